@@ -1,0 +1,138 @@
+//! The disk tier: a set of disks. A block is looked for on all of them, so adding or losing a disk moves nothing.
+
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+
+use crate::{
+    BlockKey, DiskConfig, DiskStats, Done, Event, Label, NameHash, ObjectId, ReadError, Span,
+    disk::{Command, Disk, Observer, Slot, Volume},
+};
+
+pub struct BlockCache {
+    disks: ArcSwap<Vec<Arc<Disk>>>,
+    observer: Observer,
+}
+
+/// A block that was on a disk a moment ago.
+#[derive(Clone)]
+pub struct Located {
+    disk: Arc<Disk>,
+    volume: Arc<Volume>,
+    key: BlockKey,
+    slot: Slot,
+}
+
+impl BlockCache {
+    /// A cache with no disks. `observer` hears of each event, on any thread.
+    pub fn new(observer: impl Fn(Event) + Send + Sync + 'static) -> Self {
+        Self { disks: ArcSwap::default(), observer: Arc::new(observer) }
+    }
+
+    /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no I/O itself.
+    pub fn configure(&self, configs: Vec<DiskConfig>) {
+        let before = self.disks.load_full();
+        let keep_or_open = |config: DiskConfig| match before.iter().find(|disk| disk.directory() == config.directory) {
+            Some(disk) => {
+                disk.resize(config.capacity);
+                disk.clone()
+            }
+            None => Disk::start(config, self.observer.clone()),
+        };
+        let after = Arc::new(configs.into_iter().map(keep_or_open).collect::<Vec<_>>());
+        self.disks.store(after.clone());
+        before.iter().filter(|disk| !after.iter().any(|kept| Arc::ptr_eq(disk, kept))).for_each(|disk| disk.stop());
+    }
+
+    /// Blocks until each disk has done all that was asked of it so far, or has failed. False if `limit` passes first.
+    pub fn settle(&self, limit: Duration) -> bool {
+        let deadline = Instant::now() + limit;
+        self.disks.load_full().iter().all(|disk| disk.settle(deadline))
+    }
+
+    /// Finishes queued writes and releases the disks, blocking for at most `limit`.
+    pub fn close(&self, limit: Duration) {
+        let (disks, deadline) = (self.disks.swap(Arc::default()), Instant::now() + limit);
+        disks.iter().for_each(|disk| disk.stop());
+        for disk in disks.iter() {
+            disk.settle(deadline);
+        }
+    }
+
+    pub fn locate(&self, key: BlockKey) -> Option<Located> {
+        self.disks.load().iter().find_map(|disk| {
+            let volume = disk.volume()?;
+            Some(Located { slot: volume.index.get(key)?, disk: disk.clone(), volume, key })
+        })
+    }
+
+    /// Whether a disk has a block of any version of this object.
+    pub fn holds(&self, name: NameHash) -> bool {
+        self.disks.load().iter().filter_map(|disk| disk.volume()).any(|volume| volume.index.holds(name))
+    }
+
+    /// Whether any disk can take blocks now.
+    pub fn is_usable(&self) -> bool {
+        self.disks.load().iter().any(|disk| disk.usable_capacity() > 0)
+    }
+
+    /// Queues a whole block. `done` learns whether it was stored, and is dropped uncalled if no disk takes it.
+    pub fn store(&self, key: BlockKey, label: Arc<Label>, data: Bytes, done: Done) {
+        // Weighted rendezvous hashing: disks fill in proportion to their capacity.
+        let score = |disk: &Disk| {
+            let uniform = ((key.scatter(disk.salt()) >> 11) + 1) as f64 / (1u64 << 53) as f64;
+            disk.usable_capacity() as f64 / (f64::MIN_POSITIVE - uniform.ln())
+        };
+        let disks = self.disks.load();
+        let scored = disks.iter().map(|disk| (score(disk), disk)).filter(|&(score, _)| score > 0.0);
+        if let Some((_, disk)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+            disk.send(Command::Store { key, label, data, done });
+        }
+    }
+
+    /// Frees the blocks of every version of an object but `keep`.
+    pub fn forget(&self, name: NameHash, keep: Option<ObjectId>) {
+        for disk in self.disks.load().iter() {
+            if disk.volume().is_some_and(|volume| volume.index.holds_other(name, keep)) {
+                disk.send(Command::Forget { name, keep });
+            }
+        }
+    }
+
+    pub fn stats(&self) -> Vec<DiskStats> {
+        self.disks.load().iter().map(|disk| disk.stats()).collect()
+    }
+}
+
+impl Drop for BlockCache {
+    fn drop(&mut self) {
+        self.configure(Vec::new());
+    }
+}
+
+impl Located {
+    /// Reads `range` of the block if the kernel has it in memory. It never waits for the device.
+    pub fn read_now(&self, range: Range<u32>) -> Result<Span, ReadError> {
+        self.disk.read(&self.volume, self.key, self.slot, range, false)
+    }
+
+    /// Reads `range` of the block, blocking for as long as the device takes.
+    pub fn read(&self, range: Range<u32>) -> Result<Span, ReadError> {
+        self.disk.read(&self.volume, self.key, self.slot, range, true)
+    }
+
+    /// Counts as a use of the block, without reading it.
+    pub fn touch(&self) {
+        self.volume.touch(self.slot);
+    }
+
+    /// Takes the disk out of use until it passes a probe, because a read did not return.
+    pub fn report_hung(&self) {
+        self.disk.fail(&self.volume, "a read did not return in time".into());
+    }
+}

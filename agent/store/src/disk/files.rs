@@ -1,0 +1,252 @@
+//! The files of one cache directory. Every system call on them is made here, or in `scatter`.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, BufReader, ErrorKind, Read},
+    ops::Range,
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use super::{
+    DiskConfig, FaultHook, Operation,
+    format::{self, MAX_SEGMENTS, ROW_BYTES, SEGMENT_BYTES},
+    scatter::{self, Chunks},
+};
+
+pub struct Files {
+    directory: PathBuf,
+    faults: Option<FaultHook>,
+    lock: File,
+    catalog: Tracked,
+    segments: Box<[OnceLock<Tracked>]>,
+    /// One more than the highest segment that is open.
+    segment_count: AtomicUsize,
+    /// Whether the `format` file had to be written again for a directory that was in use.
+    pub marker_was_damaged: bool,
+}
+
+struct Tracked {
+    file: File,
+    dirty: AtomicBool,
+}
+
+impl Tracked {
+    fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { file: open(path)?, dirty: AtomicBool::new(false) })
+    }
+
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)?;
+        self.dirty.store(true, Relaxed);
+        Ok(())
+    }
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(false).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path)
+}
+
+fn segment_number(name: &str) -> Option<usize> {
+    name.strip_prefix("segment-")?.parse().ok().filter(|&number| number < MAX_SEGMENTS && segment_name(number) == name)
+}
+
+fn segment_name(number: usize) -> String {
+    format!("segment-{number:05}")
+}
+
+impl Files {
+    /// Locks the directory, making it first if need be.
+    pub fn open(config: &DiskConfig, clear: bool) -> io::Result<Self> {
+        let directory = &config.directory;
+        DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+        let lock = open(&directory.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::other("another agent is using this directory"),
+            TryLockError::Error(error) => error,
+        })?;
+
+        let mut numbers = Vec::new();
+        for entry in fs::read_dir(directory)? {
+            let entry = entry?;
+            let name = entry.file_name().into_string().unwrap_or_default();
+            match segment_number(&name) {
+                number if clear && (number.is_some() || name == "catalog" || name == "format") => {
+                    fs::remove_file(entry.path())?;
+                }
+                number => numbers.extend(number),
+            }
+        }
+        let marker_was_damaged = !check_marker(directory)? && !numbers.is_empty();
+        let files = Self {
+            directory: directory.clone(),
+            faults: config.faults.clone(),
+            lock,
+            catalog: Tracked::open(&directory.join("catalog"))?,
+            segments: (0..MAX_SEGMENTS).map(|_| OnceLock::new()).collect(),
+            segment_count: AtomicUsize::new(0),
+            marker_was_damaged,
+        };
+        for number in numbers {
+            files.segment(number)?;
+        }
+        Ok(files)
+    }
+
+    /// Lets another agent have the directory, even while a stuck reader still holds these files.
+    pub fn unlock(&self) {
+        // Closing the file unlocks it too, so a failure here only delays the next owner.
+        let _ = self.lock.unlock();
+    }
+
+    /// Writes a page, flushes it and reads it back.
+    pub fn probe(&self) -> io::Result<()> {
+        let mut page = [0; 4096];
+        self.before(Operation::Write)?;
+        self.lock.set_len(0)?;
+        self.lock.write_all_at(&page, 0)?;
+        self.lock.sync_data()?;
+        self.before(Operation::Read)?;
+        self.lock.read_exact_at(&mut page, 0)
+    }
+
+    /// Calls `visit` with the number and bytes of each row of the catalog.
+    pub fn rows(&self, mut visit: impl FnMut(u32, &[u8; ROW_BYTES])) -> io::Result<()> {
+        let rows = self.catalog.file.metadata()?.len() / ROW_BYTES as u64;
+        let (mut reader, mut row) = (BufReader::with_capacity(1 << 20, &self.catalog.file), [0; ROW_BYTES]);
+        for number in 0..rows.min(u32::MAX.into()) as u32 {
+            reader.read_exact(&mut row)?;
+            visit(number, &row);
+        }
+        Ok(())
+    }
+
+    pub fn write_row(&self, number: u32, row: &[u8; ROW_BYTES]) -> io::Result<()> {
+        self.before(Operation::Write)?;
+        self.catalog.write(row, u64::from(number) * ROW_BYTES as u64)
+    }
+
+    pub fn truncate_catalog(&self, rows: usize) -> io::Result<()> {
+        self.catalog.file.set_len((rows * ROW_BYTES) as u64)
+    }
+
+    /// The length of each segment file, and 0 for one that is missing.
+    pub fn segment_lengths(&self) -> io::Result<Vec<u64>> {
+        let length = |segment: &OnceLock<Tracked>| segment.get().map_or(Ok(0), |open| Ok(open.file.metadata()?.len()));
+        self.segments[..self.segment_count.load(Relaxed)].iter().map(length).collect()
+    }
+
+    /// What the segments take on disk.
+    pub fn allocated_bytes(&self) -> io::Result<u64> {
+        self.open_segments().map(|segment| Ok(segment.file.metadata()?.blocks() * 512)).sum()
+    }
+
+    pub fn write(&self, address: u64, record: &[u8]) -> io::Result<()> {
+        self.before(Operation::Write)?;
+        self.segment((address / SEGMENT_BYTES) as usize)?.write(record, address % SEGMENT_BYTES)
+    }
+
+    pub fn read(&self, address: u64, bytes: usize, wait: bool) -> io::Result<Option<Chunks>> {
+        match self.segment_at(address) {
+            // A scripted fault may block, so it counts as a read that has to wait.
+            Some(_) if !wait && self.faults.is_some() => Ok(None),
+            Some(segment) => {
+                self.before(Operation::Read)?;
+                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait)
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in place instead.
+    pub fn punch(&self, pages: Range<u64>) -> io::Result<()> {
+        let Some(segment) = self.segment_at(pages.start).filter(|_| !pages.is_empty()) else { return Ok(()) };
+        match punch(&segment.file, pages.start % SEGMENT_BYTES, pages.end - pages.start) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Flushes what was written since the last call: segments first, as rows refer to them.
+    pub fn flush(&self) -> io::Result<()> {
+        self.tracked().filter(|tracked| tracked.dirty.swap(false, Relaxed)).try_for_each(|dirty| dirty.file.sync_data())
+    }
+
+    /// Whether someone has removed one of the files, or the directory no longer is the one that was opened.
+    pub fn are_detached(&self) -> io::Result<bool> {
+        for tracked in self.tracked() {
+            if tracked.file.metadata()?.nlink() == 0 {
+                return Ok(true);
+            }
+        }
+        let (ours, named) = (self.lock.metadata()?, fs::metadata(self.directory.join("lock")));
+        let same = named.is_ok_and(|named| (named.dev(), named.ino()) == (ours.dev(), ours.ino()));
+        Ok(!same || !self.directory.join("format").exists())
+    }
+
+    /// The size of the file system and the space that is available on it.
+    pub fn file_system_bytes(&self) -> io::Result<(u64, u64)> {
+        let stat = rustix::fs::fstatvfs(&self.lock)?;
+        Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
+    }
+
+    fn tracked(&self) -> impl Iterator<Item = &Tracked> {
+        self.open_segments().chain([&self.catalog])
+    }
+
+    fn open_segments(&self) -> impl Iterator<Item = &Tracked> {
+        self.segments[..self.segment_count.load(Relaxed)].iter().filter_map(OnceLock::get)
+    }
+
+    fn segment_at(&self, address: u64) -> Option<&Tracked> {
+        self.segments[(address / SEGMENT_BYTES) as usize].get()
+    }
+
+    fn segment(&self, number: usize) -> io::Result<&Tracked> {
+        if let Some(segment) = self.segments[number].get() {
+            return Ok(segment);
+        }
+        let segment = Tracked::open(&self.directory.join(segment_name(number)))?;
+        self.segment_count.fetch_max(number + 1, Relaxed);
+        Ok(self.segments[number].get_or_init(|| segment))
+    }
+
+    fn before(&self, operation: Operation) -> io::Result<()> {
+        self.faults.as_ref().map_or(Ok(()), |hook| hook(operation))
+    }
+}
+
+/// Refuses another version's directory. False if the marker was missing or damaged and has been written again, which
+/// is safe because every row and chunk has its own checksum.
+fn check_marker(directory: &Path) -> io::Result<bool> {
+    let (file, mut content) = (open(&directory.join("format"))?, Vec::new());
+    (&file).take(256).read_to_end(&mut content)?;
+    match format::parse_marker(&content) {
+        Some(format::VERSION) => Ok(true),
+        Some(other) => Err(io::Error::other(format!(
+            "the directory has disk format {other}, and this agent reads format {}; upgrade it, or set clearOnStart",
+            format::VERSION
+        ))),
+        None => {
+            file.set_len(0)?;
+            file.write_all_at(format::marker(format::VERSION).as_bytes(), 0)?;
+            file.sync_all().map(|()| false)
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn punch(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
+    use rustix::fs::FallocateFlags;
+    Ok(rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn punch(_: &File, _: u64, _: u64) -> io::Result<()> {
+    Err(ErrorKind::Unsupported.into())
+}

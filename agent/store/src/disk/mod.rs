@@ -1,0 +1,255 @@
+//! One disk: what callers share with its thread.
+//!
+//! Invariant: no caller waits for the disk's thread, except in `settle`. A disk that fails or hangs is out of use until
+//! its thread has opened and probed it again; meanwhile lookups miss and stores are dropped.
+
+mod files;
+mod format;
+mod index;
+mod scatter;
+mod space;
+mod supervisor;
+mod volume;
+mod writer;
+
+use std::{
+    collections::VecDeque,
+    io,
+    ops::Range,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+pub use format::Slot;
+use parking_lot::{Condvar, Mutex};
+pub use volume::{ReadError, Span, Volume};
+
+use crate::{BlockKey, Label, NameHash, ObjectId};
+
+/// Commands past this many are dropped. Callers bound the bytes, by holding back fills until `Done` is called.
+const MAX_QUEUED: usize = 16_384;
+/// A disk whose thread spends this long in one step is hung.
+const HUNG_AFTER: Duration = Duration::from_secs(5);
+
+/// Turns the size of a file system into the most that the cache may store on it.
+pub type Capacity = Arc<dyn Fn(u64) -> u64 + Send + Sync>;
+/// Learns whether a block was stored.
+pub type Done = Box<dyn FnOnce(bool) + Send>;
+/// Runs before each read and write, so that a test can fail or delay it.
+pub type FaultHook = Arc<dyn Fn(Operation) -> io::Result<()> + Send + Sync>;
+pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Stored {
+        bytes: u64,
+    },
+    Evicted,
+    /// A block, a row or a file was found changed or missing.
+    Damaged,
+    /// A disk went out of use.
+    Failed,
+}
+
+#[derive(Clone)]
+pub struct DiskConfig {
+    /// The cache's own directory. Nothing outside it is touched, except to make its parents.
+    pub directory: PathBuf,
+    pub capacity: Capacity,
+    /// Empty the directory when it is first opened.
+    pub clear: bool,
+    pub faults: Option<FaultHook>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DiskStats {
+    pub directory: PathBuf,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub blocks: u64,
+    /// Why the disk is out of use, if it is.
+    pub error: Option<String>,
+}
+
+pub enum Command {
+    Store { key: BlockKey, label: Arc<Label>, data: Bytes, done: Done },
+    Forget { name: NameHash, keep: Option<ObjectId> },
+    Discard { key: BlockKey, slot: Slot },
+    Measure,
+}
+
+pub struct Disk {
+    config: DiskConfig,
+    salt: u32,
+    observer: Observer,
+    /// `None` while the disk is out of use.
+    volume: ArcSwapOption<Volume>,
+    capacity_bytes: AtomicU64,
+    state: Mutex<State>,
+    work_arrived: Condvar,
+    settled: Condvar,
+}
+
+struct State {
+    queue: VecDeque<Command>,
+    capacity: Capacity,
+    used_bytes: u64,
+    blocks: u64,
+    error: Option<String>,
+    /// When the thread began the step that it is in, or `None` while it waits.
+    busy_since: Option<Instant>,
+    stopping: bool,
+    stopped: bool,
+}
+
+impl Disk {
+    pub fn start(config: DiskConfig, observer: Observer) -> Arc<Self> {
+        let state = State {
+            queue: VecDeque::new(),
+            capacity: config.capacity.clone(),
+            used_bytes: 0,
+            blocks: 0,
+            error: None,
+            busy_since: Some(Instant::now()),
+            stopping: false,
+            stopped: false,
+        };
+        let disk = Arc::new(Self {
+            salt: crc_fast::crc32_iscsi(config.directory.as_os_str().as_encoded_bytes()),
+            config,
+            observer,
+            volume: ArcSwapOption::empty(),
+            capacity_bytes: AtomicU64::new(0),
+            state: Mutex::new(state),
+            work_arrived: Condvar::new(),
+            settled: Condvar::new(),
+        });
+        let owned = disk.clone();
+        if let Err(error) = thread::Builder::new().name("disk".into()).spawn(move || supervisor::run(&owned)) {
+            let mut state = disk.state.lock();
+            disk.retire(&mut state, format!("cannot start a thread: {error}"));
+            state.stopped = true;
+        }
+        disk
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.config.directory
+    }
+
+    /// Sets this disk apart from the others when blocks are placed.
+    pub fn salt(&self) -> u32 {
+        self.salt
+    }
+
+    pub fn volume(&self) -> Option<Arc<Volume>> {
+        self.volume.load_full()
+    }
+
+    pub fn usable_capacity(&self) -> u64 {
+        self.capacity_bytes.load(Relaxed)
+    }
+
+    pub fn resize(&self, capacity: Capacity) {
+        self.state.lock().capacity = capacity;
+        self.send(Command::Measure);
+    }
+
+    pub fn send(&self, command: Command) {
+        let mut state = self.state.lock();
+        self.check_progress(&mut state);
+        if self.volume.load().is_some() && !state.stopping && state.queue.len() < MAX_QUEUED {
+            // The next fill of a damaged block queues behind its discard, and so replaces it.
+            state.queue.push_back(command);
+            self.work_arrived.notify_one();
+        }
+    }
+
+    pub fn read(
+        &self,
+        volume: &Arc<Volume>,
+        key: BlockKey,
+        slot: Slot,
+        range: Range<u32>,
+        wait: bool,
+    ) -> Result<Span, ReadError> {
+        let result = volume.read(key, slot, range, wait);
+        match &result {
+            Err(ReadError::Gone) => self.send(Command::Discard { key, slot }),
+            Err(ReadError::Disk(error)) => self.fail(volume, format!("cannot read: {error}")),
+            _ => {}
+        }
+        result
+    }
+
+    /// Takes the disk out of use, unless it has been opened again since `volume` was current.
+    pub fn fail(&self, volume: &Arc<Volume>, error: String) {
+        let mut state = self.state.lock();
+        if self.is_current(volume) {
+            self.retire(&mut state, error);
+        }
+    }
+
+    pub fn stop(&self) {
+        self.state.lock().stopping = true;
+        self.work_arrived.notify_one();
+    }
+
+    pub fn settle(&self, deadline: Instant) -> bool {
+        let unsettled = |state: &mut State| {
+            !state.stopped && (state.stopping || state.busy_since.is_some() || !state.queue.is_empty())
+        };
+        !self.settled.wait_while_until(&mut self.state.lock(), unsettled, deadline).timed_out()
+    }
+
+    pub fn stats(&self) -> DiskStats {
+        let mut state = self.state.lock();
+        self.check_progress(&mut state);
+        DiskStats {
+            directory: self.config.directory.clone(),
+            capacity_bytes: self.usable_capacity(),
+            used_bytes: state.used_bytes,
+            blocks: state.blocks,
+            error: state.error.clone(),
+        }
+    }
+
+    fn is_current(&self, volume: &Arc<Volume>) -> bool {
+        self.volume.load().as_ref().is_some_and(|current| Arc::ptr_eq(current, volume))
+    }
+
+    fn check_progress(&self, state: &mut State) {
+        if self.volume.load().is_some() && state.busy_since.is_some_and(|since| since.elapsed() > HUNG_AFTER) {
+            self.retire(state, format!("a write has not returned for {} s", HUNG_AFTER.as_secs()));
+        }
+    }
+
+    fn retire(&self, state: &mut State, error: String) {
+        if state.error.is_none() {
+            (self.observer)(Event::Failed);
+            tracing::error!(directory = ?self.config.directory, error, "the disk is out of use");
+        }
+        state.error = Some(error);
+        self.withdraw(state);
+    }
+
+    fn withdraw(&self, state: &mut State) {
+        self.volume.store(None);
+        self.capacity_bytes.store(0, Relaxed);
+        state.queue.clear();
+        self.work_arrived.notify_one();
+    }
+}

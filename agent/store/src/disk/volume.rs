@@ -1,0 +1,77 @@
+//! An open cache directory, as readers see it.
+
+use std::{io, ops::Range};
+
+use crossbeam_queue::ArrayQueue;
+
+use super::{
+    Slot,
+    files::Files,
+    format::{self, CHUNK_BYTES},
+    index::Index,
+    scatter::MAX_CHUNKS,
+};
+use crate::BlockKey;
+
+/// Uses that the writer has yet to note. More are dropped, which only blurs the order of eviction.
+const MAX_TOUCHES: usize = 16_384;
+
+pub struct Volume {
+    pub files: Files,
+    pub index: Index,
+    pub touches: ArrayQueue<u32>,
+}
+
+/// Verified bytes of a block. Whole chunks are read, so they may begin before the range asked for and end after it. Of
+/// a range above 8 MiB only the start is read.
+#[derive(Debug)]
+pub struct Span {
+    pub start: u32,
+    pub data: Vec<u8>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    /// Call `read` on a thread that may block.
+    #[error("the block is not in the kernel's memory")]
+    WouldBlock,
+    /// The block is no longer cached, because it was evicted or damaged. Fetch it again.
+    #[error("the block is gone")]
+    Gone,
+    /// The disk has been taken out of use. Fetch the block again.
+    #[error("cannot read the block")]
+    Disk(#[source] io::Error),
+}
+
+impl Volume {
+    pub fn new(files: Files) -> Self {
+        Self { files, index: Index::default(), touches: ArrayQueue::new(MAX_TOUCHES) }
+    }
+
+    pub fn touch(&self, slot: Slot) {
+        let _ = self.touches.push(slot.row);
+    }
+
+    pub fn read(&self, key: BlockKey, slot: Slot, range: Range<u32>, wait: bool) -> Result<Span, ReadError> {
+        if range.is_empty() || range.end > slot.data_bytes {
+            return Err(ReadError::Gone);
+        }
+        let first = range.start as usize / CHUNK_BYTES;
+        let start = first * CHUNK_BYTES;
+        let end = (range.end as usize).next_multiple_of(CHUNK_BYTES).min(slot.data_bytes as usize);
+        let bytes = (end - start).min(MAX_CHUNKS * CHUNK_BYTES);
+        let chunks = match self.files.read(slot.chunk_address(first), bytes, wait) {
+            Ok(Some(chunks)) => chunks,
+            // Some file systems refuse a read that must not wait. A real fault shows again in the one that does.
+            _ if !wait => return Err(ReadError::WouldBlock),
+            Ok(None) => return Err(ReadError::Gone),
+            Err(error) => return Err(ReadError::Disk(error)),
+        };
+        let mut pairs = chunks.data.chunks(CHUNK_BYTES).zip(&chunks.trailers).zip(first..);
+        if !pairs.all(|((data, trailer), number)| format::trailer(key, number, data) == *trailer) {
+            return Err(ReadError::Gone);
+        }
+        self.touch(slot);
+        Ok(Span { start: start as u32, data: chunks.data })
+    }
+}

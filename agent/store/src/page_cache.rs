@@ -1,0 +1,202 @@
+//! The memory tier: ranges of blocks, of any size, evicted in order of last use.
+//!
+//! Invariants: a page counts against the capacity until its last reader lets go of it, evicted or not. No page of a
+//! block contains another, so the last page that starts at or before an offset is the one that reaches furthest.
+
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Instant,
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::{BlockKey, lru::Lru};
+
+const SHARDS: usize = 64;
+/// What a page costs beyond its bytes: its entries in the map and the list, and its reference count.
+const PAGE_OVERHEAD: u64 = 256;
+
+pub struct PageCache {
+    shards: Box<[Shard]>,
+    capacity: AtomicU64,
+    used: Arc<AtomicU64>,
+    epoch: Instant,
+}
+
+#[derive(Debug)]
+pub struct PageHit {
+    pub bytes: Bytes,
+    /// True about once a second for a page in use: often enough to tell the disk tier that its block is wanted.
+    pub heartbeat: bool,
+}
+
+#[repr(align(128))]
+struct Shard {
+    pages: Mutex<Pages>,
+    /// When this shard's oldest page was used, so that eviction can pick a shard without locking them all.
+    oldest_nanos: AtomicU64,
+}
+
+#[derive(Default)]
+struct Pages {
+    by_start: BTreeMap<(BlockKey, u32), u32>,
+    order: Lru<Page>,
+}
+
+struct Page {
+    key: BlockKey,
+    start: u32,
+    bytes: Bytes,
+    used_nanos: u64,
+}
+
+impl Page {
+    fn end(&self) -> u32 {
+        self.start + self.bytes.len() as u32
+    }
+}
+
+struct Charged {
+    data: Vec<u8>,
+    used: Arc<AtomicU64>,
+}
+
+fn cost(data: &Vec<u8>) -> u64 {
+    data.capacity() as u64 + PAGE_OVERHEAD
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl Drop for Charged {
+    fn drop(&mut self) {
+        self.used.fetch_sub(cost(&self.data), Relaxed);
+    }
+}
+
+impl Pages {
+    /// The page that holds the byte at `offset`.
+    fn covering(&self, key: BlockKey, offset: u32) -> Option<(u32, &Page)> {
+        let (_, &id) = self.by_start.range(..=(key, offset)).next_back()?;
+        self.order.get(id).filter(|page| page.key == key && page.end() > offset).map(|page| (id, page))
+    }
+
+    fn remove(&mut self, key: BlockKey, start: u32) -> Option<Page> {
+        self.order.remove(self.by_start.remove(&(key, start))?)
+    }
+}
+
+impl Shard {
+    fn edit<T>(&self, edit: impl FnOnce(&mut Pages) -> T) -> T {
+        let mut pages = self.pages.lock();
+        let result = edit(&mut pages);
+        self.oldest_nanos.store(pages.order.oldest().map_or(u64::MAX, |page| page.used_nanos), Relaxed);
+        result
+    }
+}
+
+impl PageCache {
+    pub fn new(capacity: u64) -> Self {
+        let shard = |_| Shard { pages: Mutex::default(), oldest_nanos: AtomicU64::new(u64::MAX) };
+        let shards = (0..SHARDS).map(shard).collect();
+        Self { shards, capacity: capacity.into(), used: Arc::default(), epoch: Instant::now() }
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.capacity.load(Relaxed)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub fn resize(&self, capacity: u64) {
+        self.capacity.store(capacity, Relaxed);
+        while self.used() > capacity && self.evict() {}
+    }
+
+    /// The start of `range`, as far as one page holds it. The bytes are shared, not copied.
+    pub fn get(&self, key: BlockKey, range: Range<u32>) -> Option<PageHit> {
+        let now = self.now();
+        self.shard(key).edit(|pages| {
+            let (id, _) = pages.covering(key, range.start)?;
+            let page = pages.order.touch(id)?;
+            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30;
+            let within = (range.start - page.start) as usize..(range.end.min(page.end()) - page.start) as usize;
+            Some(PageHit { bytes: page.bytes.slice(within), heartbeat })
+        })
+    }
+
+    /// Whether every byte of `range` is here. This does not count as a use.
+    pub fn contains(&self, key: BlockKey, mut range: Range<u32>) -> bool {
+        let pages = self.shard(key).pages.lock();
+        while !range.is_empty() {
+            let Some((_, page)) = pages.covering(key, range.start) else { return false };
+            range.start = page.end();
+        }
+        true
+    }
+
+    /// Keeps `data`, which begins at `start` in its block, if there is room. Either way the data comes back uncopied.
+    pub fn insert(&self, key: BlockKey, start: u32, data: Vec<u8>) -> Bytes {
+        if data.is_empty() || !self.reserve(cost(&data)) {
+            return data.into();
+        }
+        let bytes = Bytes::from_owner(Charged { data, used: self.used.clone() });
+        let page = Page { key, start, bytes: bytes.clone(), used_nanos: self.now() };
+        let end = page.end();
+        self.shard(key).edit(|pages| {
+            if pages.covering(key, start).is_some_and(|(_, other)| other.end() >= end) {
+                return;
+            }
+            while let Some((&(_, inner), &id)) = pages.by_start.range((key, start)..(key, end)).next()
+                && pages.order.get(id).is_some_and(|other| other.end() <= end)
+            {
+                pages.remove(key, inner);
+            }
+            pages.by_start.insert((key, start), pages.order.push(page));
+        });
+        bytes
+    }
+
+    fn reserve(&self, bytes: u64) -> bool {
+        let fit = |used: u64| Some(used + bytes).filter(|&total| total <= self.capacity());
+        while self.used.fetch_update(Relaxed, Relaxed, fit).is_err() {
+            if bytes > self.capacity() || !self.evict() {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Drops the page that was used longest ago. False if there is none.
+    fn evict(&self) -> bool {
+        let ages = self.shards.iter().map(|shard| (shard.oldest_nanos.load(Relaxed), shard));
+        let Some((_, shard)) = ages.filter(|&(nanos, _)| nanos != u64::MAX).min_by_key(|&(nanos, _)| nanos) else {
+            return false;
+        };
+        // The page is freed out here, after the lock.
+        let _page = shard.edit(|pages| {
+            let (key, start) = pages.order.oldest().map(|page| (page.key, page.start))?;
+            pages.remove(key, start)
+        });
+        true
+    }
+
+    fn shard(&self, key: BlockKey) -> &Shard {
+        &self.shards[key.scatter(0) as usize % SHARDS]
+    }
+
+    fn now(&self) -> u64 {
+        self.epoch.elapsed().as_nanos() as u64
+    }
+}

@@ -1,0 +1,151 @@
+//! Places in S3: every bucket, one bucket, or a directory in one.
+//!
+//! Invariant: a prefix is empty or ends with a slash, so `s3://lake/a` never covers `s3://lake/ab`.
+
+use std::{borrow::Cow, fmt, str::FromStr};
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::yaml;
+
+const ALLOWED: &str = "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Location {
+    /// Empty for every bucket.
+    bucket: String,
+    prefix: String,
+}
+
+impl Location {
+    /// Whether `key`, or everything that starts with it, lies in this location. Some origins resolve `..` and take a
+    /// backslash for a slash, so a key that would then lead out of the location does not lie in it.
+    pub fn covers(&self, bucket: &str, key: &str) -> bool {
+        let descend = |depth: usize, segment: &str| match segment {
+            ".." => depth.checked_sub(1),
+            "" | "." => Some(depth),
+            _ => Some(depth + 1),
+        };
+        let stays = |rest: &str, separators: &[char]| rest.split(separators).try_fold(0, descend).is_some();
+        let inside = |rest: &str| !rest.contains("..") || stays(rest, &['/']) && stays(rest, &['/', '\\']);
+        self.is_everything() || self.bucket == bucket && key.strip_prefix(&self.prefix).is_some_and(inside)
+    }
+
+    /// Whether `key` is the name of this location's directory, or of one above it, without the last slash.
+    pub fn lies_under(&self, bucket: &str, key: &str) -> bool {
+        self.bucket == bucket && self.prefix.strip_prefix(key).is_some_and(|rest| rest.starts_with('/'))
+    }
+
+    /// Whether any part of `bucket` lies in this location.
+    pub fn touches(&self, bucket: &str) -> bool {
+        self.is_everything() || self.bucket == bucket
+    }
+
+    pub fn is_everything(&self) -> bool {
+        self.bucket.is_empty()
+    }
+
+    /// Whether `name` can be a bucket. This is wider than AWS's rule for new buckets, as old ones and other stores are.
+    pub fn is_bucket_name(name: &str) -> bool {
+        name.len() <= 255
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
+    }
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let invalid = || format!("{text:?} is not valid: must be {ALLOWED}");
+        let rest =
+            ["s3://", "s3a://", "s3n://"].iter().find_map(|scheme| text.strip_prefix(scheme)).ok_or_else(invalid)?;
+        let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+        if !rest.is_empty() && (!Self::is_bucket_name(bucket) || prefix.contains('*')) {
+            return Err(invalid());
+        }
+        let slash = if prefix.is_empty() || prefix.ends_with('/') { "" } else { "/" };
+        Ok(Self { bucket: bucket.to_owned(), prefix: format!("{prefix}{slash}") })
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_everything() { f.write_str("s3://") } else { write!(f, "s3://{}/{}", self.bucket, self.prefix) }
+    }
+}
+
+impl Serialize for Location {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Location {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        yaml::parse_scalar(deserializer, ALLOWED)
+    }
+}
+
+impl JsonSchema for Location {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Location".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "type": "string",
+            "maxLength": 1024,
+            "x-kubernetes-validations": [{
+                "rule": r"self.matches('^s3[an]?://([A-Za-z0-9][\\w.-]*(/[^*]*)?)?$')",
+                "message": format!("must be {ALLOWED}"),
+            }],
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn location(text: &str) -> Location {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn spellings_of_one_place_are_equal() {
+        for text in ["s3://lake/a", "s3a://lake/a/", "s3n://lake/a"] {
+            assert_eq!(location(text).to_string(), "s3://lake/a/");
+        }
+        assert_eq!(location("s3://lake"), location("s3://lake/"));
+    }
+
+    #[test]
+    fn a_location_ends_at_a_slash() {
+        let a = location("s3://lake/a");
+        assert!(a.covers("lake", "a/x") && a.covers("lake", "a/"));
+        assert!(!a.covers("lake", "ab/x") && !a.covers("lake", "a") && !a.covers("lake2", "a/x"));
+        assert!(location("s3://").covers("any", ""));
+    }
+
+    #[test]
+    fn dots_do_not_lead_out_of_a_location() {
+        let a = location("s3://lake/a/");
+        for key in ["a/../b", "a/x/../../b", "a//../b", "a/./..", "a/..\\b", "a/x\\y/../../b"] {
+            assert!(!a.covers("lake", key), "{key}");
+        }
+        assert!(["a/x/../y", "a/..x", "a/x..", "a//x"].iter().all(|key| a.covers("lake", key)));
+    }
+
+    #[test]
+    fn a_bad_location_is_refused() {
+        for text in ["", "lake/a", "gs://lake/", "s3:///a", "s3://la ke/", "s3://*", "s3://lake/*", "s3://../"] {
+            assert!(text.parse::<Location>().unwrap_err().contains("s3://BUCKET/"), "{text}");
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Sizes as users write them: a Kubernetes quantity, a plain number of bytes, or a percentage.
+
+use std::{borrow::Cow, fmt, str::FromStr};
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+const ALLOWED: &str = "a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%";
+
+/// An amount of bytes. It keeps the text that it was read from, and is written back as that text.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Size {
+    text: String,
+    amount: Amount,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Amount {
+    Bytes(u64),
+    Percent(f64),
+}
+
+impl Size {
+    /// The size in bytes, where `whole` is what a percentage refers to.
+    pub fn of(&self, whole: u64) -> u64 {
+        match self.amount {
+            Amount::Bytes(bytes) => bytes,
+            Amount::Percent(percent) => (whole as f64 * percent / 100.0) as u64,
+        }
+    }
+
+    /// The size in bytes, unless it is a percentage.
+    pub fn bytes(&self) -> Option<u64> {
+        match self.amount {
+            Amount::Bytes(bytes) => Some(bytes),
+            Amount::Percent(_) => None,
+        }
+    }
+
+    pub(crate) fn literal(text: &str) -> Self {
+        text.parse().expect("the defaults are valid sizes")
+    }
+}
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let amount = parse(text).ok_or_else(|| format!("{text:?} is not valid: must be {ALLOWED}"))?;
+        Ok(Self { text: text.to_owned(), amount })
+    }
+}
+
+fn parse(text: &str) -> Option<Amount> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    if number.starts_with('.') || number.ends_with('.') {
+        return None;
+    }
+    let value: f64 = number.parse().ok()?;
+    let factor = match unit {
+        "%" => return (value <= 100.0).then_some(Amount::Percent(value)),
+        "" => return number.parse::<i64>().ok().map(|bytes| Amount::Bytes(bytes as u64)),
+        _ => {
+            if let Some(power) = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"].iter().position(|&known| known == unit) {
+                1024f64.powi(power as i32 + 1)
+            } else if let Some(power) = ["k", "M", "G", "T", "P", "E"].iter().position(|&known| known == unit) {
+                1000f64.powi(power as i32 + 1)
+            } else {
+                10f64.powi(unit.strip_prefix(['e', 'E'])?.parse::<u8>().ok()?.into())
+            }
+        }
+    };
+    let bytes = (value * factor).round();
+    (bytes < i64::MAX as f64).then_some(Amount::Bytes(bytes as u64))
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.text.parse() {
+            Ok(bytes) => serializer.serialize_u64(bytes),
+            Err(_) => serializer.serialize_str(&self.text),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor;
+
+        impl de::Visitor<'_> for Visitor {
+            type Value = Size;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(ALLOWED)
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Size, E> {
+                text.parse().map_err(E::custom)
+            }
+
+            fn visit_u64<E: de::Error>(self, bytes: u64) -> Result<Size, E> {
+                self.visit_str(&bytes.to_string())
+            }
+
+            fn visit_i64<E: de::Error>(self, bytes: i64) -> Result<Size, E> {
+                self.visit_str(&bytes.to_string())
+            }
+
+            // YAML reads an unquoted 1e9 as a float.
+            fn visit_f64<E: de::Error>(self, bytes: f64) -> Result<Size, E> {
+                self.visit_str(&bytes.to_string())
+            }
+        }
+
+        deserializer.deserialize_any(Visitor)
+    }
+}
+
+impl JsonSchema for Size {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Size".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let quantity = "[0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)";
+        let percentage = "(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%";
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "maxLength": 32,
+            "x-kubernetes-validations": [{
+                "rule": format!("type(self) == int ? self >= 0 : self.matches('^({quantity}|{percentage})$')"),
+                "message": format!("must be {ALLOWED}"),
+            }],
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_gives_its_bytes() {
+        for (text, bytes) in [
+            ("0", 0),
+            ("1073741824", 1 << 30),
+            ("10Gi", 10 << 30),
+            ("10G", 10_000_000_000),
+            ("1.5Ti", 3 << 39),
+            ("64k", 64_000),
+            ("12e6", 12_000_000),
+            ("20%", 200),
+            ("12.5%", 125),
+        ] {
+            assert_eq!(Size::literal(text).of(1000), bytes, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bad_size_is_refused_with_what_is_allowed() {
+        for text in ["", "Gi", "-1", "10GB", "10 Gi", "10gi", "100m", "1.5", "101%", "1..5Gi", "9Ei", "1e99"] {
+            let error = text.parse::<Size>().unwrap_err();
+            assert!(error.contains(&format!("{text:?}")) && error.contains("512Mi"), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_size_is_written_as_it_was_read() {
+        for json in ["1073741824", "\"1.5Ti\"", "\"20%\""] {
+            assert_eq!(serde_json::to_string(&serde_json::from_str::<Size>(json).unwrap()).unwrap(), json);
+        }
+    }
+}

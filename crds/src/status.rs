@@ -1,0 +1,76 @@
+//! The status of a DataCache. Doc comments here become the descriptions in the CRD.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DataCacheStatus {
+    /// The generation of the spec that this status describes.
+    #[serde(default = "never_observed")]
+    pub observed_generation: i64,
+    /// Ready, Reconciling, Stalled and Degraded. Each message says what to fix.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The S3 endpoint to give to engines.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
+    #[serde(default)]
+    pub agents: AgentCounts,
+    #[serde(default)]
+    pub usage: Usage,
+    /// At most 20 nodes, those that need attention first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<NodeStatus>,
+}
+
+fn never_observed() -> i64 {
+    -1
+}
+
+/// The number of agent pods.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct AgentCounts {
+    /// Nodes that should run an agent.
+    pub desired: i32,
+    /// Nodes whose agent is ready.
+    pub ready: i32,
+}
+
+/// How much is cached, and how well it serves.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Usage {
+    /// What the block cache may take on disk.
+    #[schemars(with = "i64")]
+    pub capacity_bytes: u64,
+    /// What the block cache takes on disk.
+    #[schemars(with = "i64")]
+    pub used_bytes: u64,
+    /// What the page cache takes in memory.
+    #[schemars(with = "i64")]
+    pub page_cache_bytes: u64,
+    /// The share of object bytes that were served from the cache, since the agents started.
+    pub hit_percent: f64,
+    /// Object bytes read from the origin, since the agents started.
+    #[schemars(with = "i64")]
+    pub origin_bytes: u64,
+}
+
+/// One node's agent.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct NodeStatus {
+    /// The node's name.
+    pub name: String,
+    /// Whether the agent pod is ready.
+    pub ready: bool,
+    /// What is wrong here, if anything.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    pub usage: Usage,
+}

@@ -1,0 +1,158 @@
+//! The rules that types alone do not enforce. The agent and the operator both apply them, so a manifest that `check`
+//! accepts is one that a cluster accepts.
+
+use std::{
+    collections::HashSet,
+    fmt,
+    ops::RangeInclusive,
+    path::{Component, Path},
+};
+
+use crate::{DataCache, Size};
+
+/// What each rule allows, worded once for the CRD and for `validate`.
+pub(crate) mod allowed {
+    pub const NAME: &str =
+        "must be at most 63 lower-case letters, digits and dashes, and start with a letter, because it names a Service";
+    pub const CLIENT: &str = "must be at most 63 lower-case letters, digits and dashes";
+    pub const SECRET: &str = "must be the name of a Secret: lower-case letters, digits, dashes and dots";
+    pub const ENDPOINT: &str = "must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user";
+    pub const REGION: &str = "must be a region name such as us-east-1";
+    pub const BLOCK_SIZE: &str = "must be from 64Ki to 16Mi";
+    pub const PATH: &str = "must be an absolute path without ..";
+}
+
+/// One field that breaks a rule.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub field: String,
+    pub value: String,
+    pub allowed: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {:?} is not valid: {}", self.field, self.value, self.allowed)
+    }
+}
+
+/// Every problem of one DataCache.
+#[derive(Clone, Debug, Default, PartialEq, Eq, thiserror::Error)]
+#[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("; "))]
+pub struct Invalid(pub Vec<Problem>);
+
+impl Invalid {
+    fn require(&mut self, holds: bool, field: impl Into<String>, value: impl fmt::Display, allowed: &str) {
+        if !holds {
+            self.0.push(Problem { field: field.into(), value: value.to_string(), allowed: allowed.to_owned() });
+        }
+    }
+
+    fn count(&mut self, field: &str, entries: usize, range: RangeInclusive<usize>) {
+        let allowed = format!("must have {} to {} entries", range.start(), range.end());
+        self.require(range.contains(&entries), field, format_args!("{entries} entries"), &allowed);
+    }
+
+    fn secret(&mut self, field: impl Into<String>, name: Option<&str>) {
+        if let Some(name) = name {
+            let holds = name.len() <= 253 && name.split('.').all(is_dns_word);
+            self.require(holds, field, name, allowed::SECRET);
+        }
+    }
+}
+
+impl DataCache {
+    pub fn validate(&self) -> Result<(), Invalid> {
+        let mut found = Invalid::default();
+        let (name, namespace) = (self.name(), self.namespace_or_default());
+        let starts_with_letter = name.starts_with(|c: char| c.is_ascii_lowercase());
+        found.require(is_label(name) && starts_with_letter, "metadata.name", name, allowed::NAME);
+        found.require(is_label(namespace), "metadata.namespace", namespace, allowed::CLIENT);
+        self.check_origin(&mut found);
+        self.check_clients(&mut found);
+        self.check_tiers(&mut found);
+        found.secret("spec.tls.secret", self.spec.tls.as_ref().map(|tls| tls.secret.as_str()));
+        if found.0.is_empty() { Ok(()) } else { Err(found) }
+    }
+
+    fn check_origin(&self, found: &mut Invalid) {
+        let origin = &self.spec.origin;
+        if let Some(endpoint) = &origin.endpoint {
+            // What stands before an @ may be a password.
+            let shown = endpoint.rsplit_once('@').map_or(endpoint.clone(), |(_, host)| format!("…@{host}"));
+            found.require(is_endpoint(endpoint), "spec.origin.endpoint", shown, allowed::ENDPOINT);
+        }
+        found.require(crate::Origin::is_region(&origin.region), "spec.origin.region", &origin.region, allowed::REGION);
+        found.secret("spec.origin.credentialsSecret", origin.credentials_secret.as_deref());
+        found.secret("spec.origin.caSecret", origin.ca_secret.as_deref());
+    }
+
+    fn check_clients(&self, found: &mut Invalid) {
+        found.count("spec.clients", self.spec.clients.len(), 1..=64);
+        let (mut names, mut secrets) = (HashSet::new(), HashSet::new());
+        for (index, client) in self.spec.clients.iter().enumerate() {
+            let field = |name| format!("spec.clients[{index}].{name}");
+            found.require(is_label(&client.name), field("name"), &client.name, allowed::CLIENT);
+            found.secret(field("secret"), client.secret.as_deref());
+            found.count(&field("read"), client.read.len(), 0..=64);
+            found.count(&field("write"), client.write.len(), 0..=64);
+            let new_name = names.insert(&client.name);
+            found.require(new_name, field("name"), &client.name, "must differ from the other clients' names");
+            let secret = self.client_secret(client);
+            let new_secret = secrets.insert(secret.clone()) || !new_name;
+            found.require(new_secret, field("secret"), secret, "must differ from the other clients' Secrets");
+        }
+    }
+
+    fn check_tiers(&self, found: &mut Invalid) {
+        let blocks = &self.spec.block_cache;
+        let in_range = blocks.block_size.bytes().is_some_and(|bytes| (64 << 10..=16 << 20).contains(&bytes));
+        found.require(in_range, "spec.blockCache.blockSize", &blocks.block_size, allowed::BLOCK_SIZE);
+        found.count("spec.blockCache.disks", blocks.disks.len(), 1..=32);
+        let mut paths = HashSet::new();
+        for (index, disk) in blocks.disks.iter().enumerate() {
+            let (field, path) = (format!("spec.blockCache.disks[{index}].path"), Path::new(&disk.path));
+            let plain = path.has_root() && path.components().all(|part| part != Component::ParentDir);
+            found.require(plain && !disk.path.contains(char::is_control), &field, &disk.path, allowed::PATH);
+            found.require(paths.insert(path), field, &disk.path, "must differ from the other disks' paths");
+        }
+
+        let pages = &self.spec.page_cache;
+        let limit = self.spec.agent.resources.limits.get("memory").and_then(|limit| limit.0.parse::<Size>().ok());
+        if let Some(limit) = limit
+            && let Some(bytes) = limit.bytes()
+        {
+            let fits = !pages.enabled || pages.size.of(bytes) < bytes;
+            let allowed = format!("must be less than spec.agent.resources.limits.memory, which is {limit}");
+            found.require(fits, "spec.pageCache.size", &pages.size, &allowed);
+        }
+    }
+}
+
+impl crate::Origin {
+    /// Whether `name` can be a region, and so is safe in a host name and a signature's scope.
+    pub fn is_region(name: &str) -> bool {
+        (1..=63).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+    }
+}
+
+fn is_dns_word(text: &str) -> bool {
+    !text.is_empty()
+        && !text.starts_with('-')
+        && !text.ends_with('-')
+        && text.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-')
+}
+
+fn is_label(text: &str) -> bool {
+    text.len() <= 63 && is_dns_word(text)
+}
+
+fn is_endpoint(text: &str) -> bool {
+    let Ok(uri) = text.parse::<http::Uri>() else { return false };
+    let Some(authority) = uri.authority() else { return false };
+    (text.starts_with("http://") || text.starts_with("https://"))
+        && !text.contains(['@', '?', '#'])
+        && uri.path() == "/"
+        && !authority.host().is_empty()
+        && (authority.port_u16().is_some() || authority.as_str() == authority.host())
+}
