@@ -1,1 +1,131 @@
-fn main() {}
+use std::{
+    io::{self, IsTerminal, Write},
+    net::SocketAddr,
+    path::PathBuf,
+    process::ExitCode,
+    thread,
+    time::Duration,
+};
+
+use anyhow::Context;
+use clap::{Args, Parser};
+use datacache_agent::{
+    Agent,
+    config::{self, Environment},
+    server,
+};
+use datacache_crds::Period;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    runtime,
+    signal::unix::{SignalKind, signal},
+};
+use tracing::Level;
+use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// An S3 endpoint that caches objects in memory and on local disks.
+#[derive(Parser)]
+#[command(name = "datacache-agent", version)]
+enum Command {
+    /// Serve the S3 endpoint and the admin API. DATACACHE_ADMIN_TOKEN holds the admin API's token.
+    Serve(Serve),
+    /// Validate a configuration, and print the spec with its defaults as JSON.
+    Check {
+        /// A YAML file with one DataCache and the Secrets that it names.
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+}
+
+#[derive(Args)]
+struct Serve {
+    /// A YAML file with one DataCache and the Secrets that it names. It is read again when it changes.
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// The address of the S3 endpoint.
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9000")]
+    listen: SocketAddr,
+    /// The address of the admin API.
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9001")]
+    admin_listen: SocketAddr,
+    /// This node's name. Agents that share a disk path need different names.
+    #[arg(long, value_name = "NAME", default_value = "local", value_parser = node_name)]
+    node: String,
+    /// In a pod: also watch this Secret of the pod's namespace, where a change shows sooner than in a mounted file.
+    #[arg(long, value_name = "NAME")]
+    watch_secret: Option<String>,
+    /// How long to go on accepting connections after SIGTERM, while load balancers catch up.
+    #[arg(long, value_name = "DURATION", default_value = "0s")]
+    stop_delay: Period,
+}
+
+/// The name becomes a directory.
+fn node_name(name: &str) -> Result<String, &'static str> {
+    let valid = datacache_crds::Location::is_bucket_name(name);
+    valid
+        .then(|| name.to_owned())
+        .ok_or("must be letters, digits, dots, dashes and underscores, and start with a letter or digit")
+}
+
+fn main() -> ExitCode {
+    start_logging();
+    let outcome = match Command::parse() {
+        Command::Serve(options) => run(options),
+        Command::Check { config } => config::check(&config).and_then(|manifest| {
+            Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&manifest.cache.spec)?)?)
+        }),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn start_logging() {
+    let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    // Below warnings, libraries log headers, signatures and tokens.
+    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
+    let lines = fmt::layer().with_writer(io::stderr);
+    let lines = if io::stderr().is_terminal() { lines.boxed() } else { lines.json().flatten_event(true).boxed() };
+    tracing_subscriber::registry().with(lines).with(levels).with(ours).init();
+}
+
+fn run(options: Serve) -> anyhow::Result<()> {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+    // On one core, work stealing is pure cost.
+    let one_core = thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    let mut builder =
+        if one_core { runtime::Builder::new_current_thread() } else { runtime::Builder::new_multi_thread() };
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(serve(options));
+    // A thread that is stuck on a dead disk must not keep the process alive.
+    runtime.shutdown_timeout(Duration::from_millis(100));
+    outcome
+}
+
+async fn serve(options: Serve) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (file, manifest) = config::load(&options.config)?;
+    let agent = Agent::new(&manifest, Environment::of_process(options.node)?)
+        .with_context(|| options.config.display().to_string())?;
+    let listeners = server::Listeners::bind(&agent, options.listen, options.admin_listen).await?;
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    tokio::select! {
+        () = listeners.serve(&agent, stop, options.stop_delay.duration()) => Ok(()),
+        error = config::follow(&agent, &options.config, file, options.watch_secret.as_deref()) => Err(error),
+    }
+}

@@ -14,7 +14,13 @@ const SHARDS: usize = 64;
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Shard(RwLock<BTreeMap<BlockKey, Slot>>);
+struct Shard(RwLock<BTreeMap<BlockKey, Listed>>);
+
+struct Listed {
+    slot: Slot,
+    /// Hidden from lookups at once, and freed when the writer gets to it.
+    damaged: bool,
+}
 
 /// Sharded by name, so that the blocks of all versions of an object are neighbours.
 pub struct Index(Box<[Shard]>);
@@ -31,15 +37,26 @@ impl Default for Index {
 
 impl Index {
     pub fn get(&self, key: BlockKey) -> Option<Slot> {
-        self.shard(key.object.name).read().get(&key).copied()
+        self.shard(key.object.name).read().get(&key).filter(|listed| !listed.damaged).map(|listed| listed.slot)
+    }
+
+    /// Hides a block that failed its checksum, unless the reader only raced with its eviction.
+    pub fn mark_damaged(&self, key: BlockKey, slot: Slot) {
+        if let Some(listed) = self.shard(key.object.name).write().get_mut(&key) {
+            listed.damaged |= listed.slot == slot;
+        }
+    }
+
+    pub fn is_damaged(&self, key: BlockKey) -> bool {
+        self.shard(key.object.name).read().get(&key).is_some_and(|listed| listed.damaged)
     }
 
     pub fn insert(&self, key: BlockKey, slot: Slot) {
-        self.shard(key.object.name).write().insert(key, slot);
+        self.shard(key.object.name).write().insert(key, Listed { slot, damaged: false });
     }
 
     pub fn remove(&self, key: BlockKey) -> Option<Slot> {
-        self.shard(key.object.name).write().remove(&key)
+        self.shard(key.object.name).write().remove(&key).map(|listed| listed.slot)
     }
 
     pub fn holds(&self, name: NameHash) -> bool {
@@ -57,7 +74,7 @@ impl Index {
         [keys.next(), keys.next_back()].into_iter().flatten().find(|key| Some(key.object) != keep)
     }
 
-    fn shard(&self, name: NameHash) -> &RwLock<BTreeMap<BlockKey, Slot>> {
+    fn shard(&self, name: NameHash) -> &RwLock<BTreeMap<BlockKey, Listed>> {
         &self.0[usize::from(name.0[0]) % SHARDS].0
     }
 }

@@ -87,7 +87,7 @@ pub struct DiskStats {
 pub enum Command {
     Store { key: BlockKey, label: Arc<Label>, data: Bytes, done: Done },
     Forget { name: NameHash, keep: Option<ObjectId> },
-    Discard { key: BlockKey, slot: Slot },
+    Discard { key: BlockKey },
     Measure,
 }
 
@@ -172,7 +172,6 @@ impl Disk {
         let mut state = self.state.lock();
         self.check_progress(&mut state);
         if self.volume.load().is_some() && !state.stopping && state.queue.len() < MAX_QUEUED {
-            // The next fill of a damaged block queues behind its discard, and so replaces it.
             state.queue.push_back(command);
             self.work_arrived.notify_one();
         }
@@ -188,7 +187,10 @@ impl Disk {
     ) -> Result<Span, ReadError> {
         let result = volume.read(key, slot, range, wait);
         match &result {
-            Err(ReadError::Gone) => self.send(Command::Discard { key, slot }),
+            Err(ReadError::Gone) => {
+                volume.index.mark_damaged(key, slot);
+                self.send(Command::Discard { key });
+            }
             Err(ReadError::Disk(error)) => self.fail(volume, format!("cannot read: {error}")),
             _ => {}
         }

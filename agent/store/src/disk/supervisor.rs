@@ -88,7 +88,7 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
                     drop(progress(disk, &writer));
                 }
             }
-            Some(Command::Discard { key, slot }) => writer.discard(key, slot)?,
+            Some(Command::Discard { key }) => writer.discard(key)?,
             Some(Command::Measure) | None => {}
         }
         if due {

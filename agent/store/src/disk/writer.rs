@@ -109,6 +109,7 @@ impl Writer {
 
     /// Stores a block, evicting others to make room. False if it can never fit.
     pub fn store(&mut self, key: BlockKey, label: &Label, data: &[u8]) -> io::Result<bool> {
+        self.discard(key)?;
         if self.volume.index.get(key).is_some() {
             return Ok(true);
         }
@@ -140,9 +141,9 @@ impl Writer {
         self.volume.index.other_version(name, keep).map_or(Ok(false), |key| self.remove(key).map(|()| true))
     }
 
-    /// Drops a block that failed its checksum, unless the reader only raced with its eviction.
-    pub fn discard(&mut self, key: BlockKey, slot: Slot) -> io::Result<()> {
-        if self.volume.index.get(key) == Some(slot) {
+    /// Frees a block if a reader has found it damaged.
+    pub fn discard(&mut self, key: BlockKey) -> io::Result<()> {
+        if self.volume.index.is_damaged(key) {
             (self.observer)(Event::Damaged);
             self.remove(key)?;
         }

@@ -1,0 +1,198 @@
+//! Sends a request on to the origin under the agent's signature, and the answer back as it came.
+//!
+//! Invariant: from before a write is sent until its answer has ended, the keys that it names are not trusted.
+
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
+use http_body::Body as _;
+use hyper::body::Incoming;
+
+use super::{
+    buffers::MAX_XML_BYTES,
+    grant, listing,
+    operation::Operation::{self, *},
+    signature::Verified,
+    upload::{Fault, Upload},
+};
+use crate::{
+    Agent,
+    body::{self, Reply},
+    config::Settings,
+    error::{Code, S3Error},
+    metrics::Source,
+    origin::{Origin, OriginError, Payload, READ_LIMIT, WRITE_LIMIT},
+    read,
+    target::Target,
+};
+
+/// A body up to this size is read whole, so that it can be sent again after a redirect.
+const SMALL_BODY_BYTES: u64 = 32 << 10;
+/// How long a client has to send a body that the agent reads whole.
+const COLLECT_LIMIT: Duration = Duration::from_secs(60);
+const MAX_ERROR_BYTES: usize = 64 << 10;
+
+pub async fn forward(
+    agent: &Arc<Agent>,
+    settings: &Settings,
+    verified: Verified<'_>,
+    operation: Operation,
+    head: &Parts,
+    target: Target,
+    body: Incoming,
+) -> Result<Reply, S3Error> {
+    let upload = Upload::new(&head.headers, body, verified.chain)?;
+    if !matches!(operation, PutObject | UploadPart) && upload.bytes > MAX_XML_BYTES as u64 {
+        return Err(Code::MaxMessageLengthExceeded
+            .because(format!("This request's body may have {MAX_XML_BYTES} bytes at most.")));
+    }
+    let (mut headers, fault) = (end_to_end(&head.headers)?, Fault::default());
+    let mut written = match operation {
+        PutObject | DeleteObject | ChangeObject | ManageObject => vec![target.object()],
+        _ => Vec::new(),
+    };
+    let payload = if upload.bytes > SMALL_BODY_BYTES && operation != DeleteObjects && !head.method.is_safe() {
+        upload.stream(&mut headers, fault.clone())
+    } else {
+        let buffer = (upload.bytes > SMALL_BODY_BYTES).then(|| agent.buffers.start());
+        let late = |_| Code::RequestTimeout.because(format!("The body took more than {} s.", COLLECT_LIMIT.as_secs()));
+        let bytes = tokio::time::timeout(COLLECT_LIMIT, upload.collect(&mut headers, buffer)).await.map_err(late)??;
+        if operation == DeleteObjects {
+            written = listing::parse_deletions(target.bucket(), &bytes)?;
+            written.iter().try_for_each(|object| grant::check_write(&verified.client.spec, object))?;
+        }
+        if !bytes.is_empty() || matches!(head.method, Method::PUT | Method::POST) {
+            headers.insert(header::CONTENT_LENGTH, bytes.len().into());
+        }
+        Payload::Whole(bytes)
+    };
+
+    let (writing, sent_at) = (agent.cache.objects.begin_write(&written), Instant::now());
+    let sent = settings.origin.send(&agent.metrics, (head.method.clone(), &target, &headers), payload).await;
+    if let Some(fault) = fault.get() {
+        return Err(fault.clone());
+    }
+    let answer = sent?;
+    let status = answer.status();
+    if status.is_success() && matches!(operation, DeleteObject | DeleteObjects) {
+        written.iter().for_each(|object| agent.cache.forget(&object.name()));
+    }
+    match operation {
+        ListObjects | ListVersions if status == StatusCode::OK && settings.caching => {
+            learn_from_listing(agent, &target, answer, sent_at).await
+        }
+        ReadObject => {
+            if settings.caching {
+                agent.cache.objects.observe(&target.name(), status, answer.headers());
+            }
+            let agent = agent.clone();
+            let count = move |piece: &Bytes| {
+                let bytes = if status.is_success() { piece.len() as u64 } else { 0 };
+                agent.metrics.origin_bytes.inc_by(bytes);
+                agent.metrics.served(Source::Origin).inc_by(bytes);
+            };
+            relay(&settings.origin, answer, READ_LIMIT, count).await.map(|reply| read::mark(reply, Source::Origin))
+        }
+        _ => relay(&settings.origin, answer, WRITE_LIMIT, move |_| _ = &writing).await,
+    }
+}
+
+/// The headers that describe the request itself, and not the client's connection, signature or framing.
+fn end_to_end(headers: &HeaderMap) -> Result<HeaderMap, S3Error> {
+    let passes = |name: &str| match name.strip_prefix("x-amz-") {
+        Some("date" | "content-sha256" | "security-token" | "user-agent") => false,
+        Some("decoded-content-length" | "trailer" | "te") => false,
+        // The origin's account pays, so only the DataCache can agree to that.
+        Some("request-payer") => false,
+        Some(_) => true,
+        None => {
+            name.starts_with("if-")
+                || name.starts_with("content-") && name != "content-length"
+                || matches!(name, "range" | "cache-control" | "expires")
+        }
+    };
+    let copy = |(name, value): (&http::HeaderName, &HeaderValue)| match str::from_utf8(value.as_bytes()) {
+        Ok(_) => Ok((name.clone(), value.clone())),
+        Err(_) => Err(Code::InvalidArgument.because(format!("The {name} header is not UTF-8."))),
+    };
+    headers.iter().filter(|(name, _)| passes(name.as_str())).map(copy).collect()
+}
+
+/// Passes on the origin's answer, calling `each` for every piece of its body. `each` is dropped when the body ends.
+pub async fn relay(
+    origin: &Origin,
+    answer: Response<Incoming>,
+    idle: Duration,
+    each: impl FnMut(&Bytes) + Send + 'static,
+) -> Result<Reply, S3Error> {
+    let (head, mut body) = answer.into_parts();
+    let mut start = Vec::new();
+    if matches!(head.status, StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN) {
+        while start.len() < MAX_ERROR_BYTES
+            && let Some(piece) = body::next_piece(&mut body, READ_LIMIT).await.map_err(broken)?
+        {
+            start.extend_from_slice(&piece);
+        }
+        // These errors quote the agent's access key id, token or signature, and are no fault of the client's.
+        let text = String::from_utf8_lossy(&start);
+        let codes =
+            ["InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "RequestTimeTooSkewed"];
+        if codes.iter().any(|code| text.contains(&format!("<Code>{code}</Code>"))) {
+            return Err(origin.keys_refused().into());
+        }
+    }
+    Ok(pass_on(head, vec![start.into()], body, idle, each))
+}
+
+fn broken(error: io::Error) -> OriginError {
+    OriginError::Unavailable(format!("its answer broke off: {error}"))
+}
+
+/// A reply of the pieces that have been read already, then of the rest of `body`.
+fn pass_on(
+    mut head: http::response::Parts,
+    mut start: Vec<Bytes>,
+    body: Incoming,
+    idle: Duration,
+    mut each: impl FnMut(&Bytes) + Send + 'static,
+) -> Reply {
+    for name in ["connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade", "trailer"] {
+        head.headers.remove(name);
+    }
+    head.version = http::Version::default();
+    start.retain(|piece| !piece.is_empty());
+    if start.is_empty() && body.is_end_stream() {
+        return Reply::from_parts(head, body::empty());
+    }
+    let rest = stream::try_unfold(body, move |mut body| async move {
+        io::Result::Ok(body::next_piece(&mut body, idle).await?.map(|piece| (piece, body)))
+    });
+    let pieces = stream::iter(start).map(Ok).chain(rest).inspect(move |piece| piece.iter().for_each(&mut each));
+    Reply::from_parts(head, body::streamed(pieces))
+}
+
+/// The client sees a listing only after the agent has taken in what it shows.
+async fn learn_from_listing(
+    agent: &Agent,
+    target: &Target,
+    answer: Response<Incoming>,
+    sent_at: Instant,
+) -> Result<Reply, S3Error> {
+    let (head, mut body) = answer.into_parts();
+    let (mut buffer, mut overflow) = (agent.buffers.start(), None);
+    while overflow.is_none()
+        && let Some(piece) = body::next_piece(&mut body, READ_LIMIT).await.map_err(broken)?
+    {
+        overflow = (!buffer.push(&piece)).then_some(piece);
+    }
+    let xml = buffer.finish();
+    let listing = overflow.is_none().then(|| listing::parse_listing(&xml)).flatten();
+    agent.cache.objects.learn_listing(target, listing.as_ref(), sent_at);
+    Ok(pass_on(head, [xml].into_iter().chain(overflow).collect(), body, READ_LIMIT, |_| ()))
+}

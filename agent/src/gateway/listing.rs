@@ -1,0 +1,94 @@
+//! The two XML documents that the gateway reads: a page of a listing, and the keys of a DeleteObjects.
+
+use std::time::SystemTime;
+
+use roxmltree::{Document, Node, ParsingOptions};
+
+use crate::{
+    error::{Code, S3Error},
+    read::{Listed, Listing},
+    target::{Target, decode_query},
+};
+
+const MAX_DELETED_KEYS: usize = 1000;
+
+fn parse(xml: &[u8], nodes_limit: u32) -> Option<Document<'_>> {
+    Document::parse_with_options(str::from_utf8(xml).ok()?, ParsingOptions { nodes_limit, ..Default::default() }).ok()
+}
+
+fn children<'a>(parent: Node<'a, 'a>, name: &'static str) -> impl Iterator<Item = Node<'a, 'a>> {
+    parent.children().filter(move |child| child.tag_name().name() == name)
+}
+
+fn text_of<'a>(parent: Node<'a, 'a>, name: &'static str) -> Option<&'a str> {
+    children(parent, name).next()?.text()
+}
+
+/// A page of ListObjects or ListObjectsV2, or `None` if it is not one.
+pub fn parse_listing(xml: &[u8]) -> Option<Listing> {
+    let document = parse(xml, 200_000)?;
+    let root = Some(document.root_element()).filter(|root| root.tag_name().name() == "ListBucketResult")?;
+    let encoded = text_of(root, "EncodingType") == Some("url");
+    let name = |text: &str| if encoded { decode_query(text).ok() } else { Some(text.to_owned()) };
+    let object = |node| {
+        let modified = text_of(node, "LastModified").and_then(|time| time.parse::<jiff::Timestamp>().ok());
+        let listed = Listed {
+            etag: text_of(node, "ETag").unwrap_or_default().to_owned(),
+            size: text_of(node, "Size")?.parse().ok()?,
+            modified: modified.map(SystemTime::from),
+        };
+        Some((name(text_of(node, "Key")?)?, listed))
+    };
+    Some(Listing {
+        objects: children(root, "Contents").map(object).collect::<Option<_>>()?,
+        directories: children(root, "CommonPrefixes")
+            .map(|node| name(text_of(node, "Prefix")?))
+            .collect::<Option<_>>()?,
+        truncated: text_of(root, "IsTruncated") == Some("true"),
+        next_token: text_of(root, "NextContinuationToken").map(str::to_owned),
+    })
+}
+
+/// The objects that a DeleteObjects names. The origin parses the same bytes, so anything that two parsers could read
+/// differently is refused: unknown elements, repeated ones, and comments that split a key.
+pub fn parse_deletions(bucket: &str, xml: &[u8]) -> Result<Vec<Target>, S3Error> {
+    let only = |node: Node, names: &[&str]| {
+        node.children().all(|child| child.is_text() || names.contains(&child.tag_name().name()))
+    };
+    let object = |node: Node| {
+        let plain = only(node, &["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])
+            && node.children().all(|field| only(field, &[]))
+            && children(node, "Key").count() == 1
+            && children(node, "VersionId").count() <= 1;
+        Some(Target::new(bucket, text_of(node, "Key").filter(|_| plain)?).with_version(text_of(node, "VersionId")))
+    };
+    let objects = parse(xml, 30_000).and_then(|document| {
+        let root = document.root_element();
+        let plain = root.tag_name().name() == "Delete"
+            && only(root, &["Object", "Quiet"])
+            && children(root, "Quiet").all(|quiet| only(quiet, &[]));
+        children(root, "Object").map(object).collect::<Option<Vec<_>>>().filter(|_| plain)
+    });
+    let malformed = format!("The body must be a Delete of at most {MAX_DELETED_KEYS} Objects, each with one Key.");
+    objects.filter(|objects| objects.len() <= MAX_DELETED_KEYS).ok_or_else(|| Code::MalformedXML.because(malformed))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deletion_that_could_be_read_two_ways_is_refused() {
+        let keys = |object: &str| {
+            let objects = parse_deletions("b", format!("<Delete><Object>{object}</Object></Delete>").as_bytes());
+            objects.ok().map(|objects| objects[0].key().to_owned())
+        };
+        assert_eq!(keys("<Key>a/&#120;<![CDATA[&y]]></Key>").as_deref(), Some("a/x&y"));
+        for object in
+            ["<Key>a/x</Key><Key>b</Key>", "<Key>a/<!-- -->../b</Key>", "<Key>a/<i/>x</Key>", "<key>b</key>", "<Key/>"]
+        {
+            assert_eq!(keys(object), None, "{object}");
+        }
+        assert!(parse_deletions("b", b"<!DOCTYPE d [<!ENTITY e 'x'>]><Delete/>").is_err());
+    }
+}

@@ -1,0 +1,84 @@
+//! The S3 port: verify, classify, check the grant, then read through the cache or forward.
+//!
+//! Invariant: nothing reaches the cache or the origin before its signature and grant are checked.
+
+mod buffers;
+pub mod chunked;
+mod digest;
+mod forward;
+mod grant;
+pub mod listing;
+mod operation;
+pub mod signature;
+mod signing_key;
+mod upload;
+
+use std::{
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
+
+pub use buffers::Buffers;
+pub use forward::relay;
+use http::{Request, request::Parts};
+use hyper::body::Incoming;
+use operation::Operation;
+pub use signature::Client;
+
+use crate::{
+    Agent,
+    body::Reply,
+    error::{Code, S3Error},
+    metrics::Kind,
+    read,
+    target::Target,
+};
+
+/// For the URL and the headers together. S3's own limit on headers is 8 KiB.
+const MAX_HEAD_BYTES: usize = 32 << 10;
+
+pub async fn handle(agent: &Arc<Agent>, request: Request<Incoming>) -> Reply {
+    let (arrival, mut kind) = (Instant::now(), Kind::Other);
+    let (mut head, body) = request.into_parts();
+    let reply = route(agent, &mut head, body, arrival, &mut kind).await.unwrap_or_else(|error| {
+        // The query may hold a signature, so only the path is logged.
+        if error.code == Code::ServiceUnavailable {
+            tracing::warn!(method = %head.method, path = head.uri.path(), %error, "a request failed");
+        } else {
+            tracing::debug!(method = %head.method, path = head.uri.path(), %error, "refused a request");
+        }
+        error.to_reply()
+    });
+    agent.metrics.answered(kind, reply.status(), arrival.elapsed());
+    reply
+}
+
+async fn route(
+    agent: &Arc<Agent>,
+    head: &mut Parts,
+    body: Incoming,
+    arrival: Instant,
+    kind: &mut Kind,
+) -> Result<Reply, S3Error> {
+    let url_bytes = head.uri.path_and_query().map_or(0, |url| url.as_str().len());
+    let header_bytes: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if url_bytes + header_bytes > MAX_HEAD_BYTES {
+        let message = format!("The URL and headers may take {MAX_HEAD_BYTES} bytes at most.");
+        return Err(Code::RequestHeaderSectionTooLarge.because(message));
+    }
+    let settings = agent.settings.load_full();
+    let mut target = Target::parse(head.uri.path(), head.uri.query())?;
+    let verified = signature::verify(&settings.clients, head, &mut target, SystemTime::now())?;
+    let operation = Operation::of(&head.method, &target)?;
+    *kind = operation.kind(&head.method);
+    grant::check(&verified.client.spec, operation, &target, &mut head.headers)?;
+
+    if operation == Operation::ReadObject
+        && settings.caching
+        && let Some(reply) = read::serve(agent, &settings, head, &target, arrival).await?
+    {
+        return Ok(reply);
+    }
+    // Boxed, so that a hit does not carry the state of an upload.
+    Box::pin(forward::forward(agent, &settings, verified, operation, head, target, body)).await
+}

@@ -1,0 +1,69 @@
+//! SigV4's keyed hash, and the signatures that chain through an `aws-chunked` body.
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+pub type Signature = [u8; 32];
+
+/// A key derived for one scope: a day, a region and a service.
+#[derive(Clone)]
+pub struct SigningKey {
+    pub scope: String,
+    hmac: Hmac<Sha256>,
+}
+
+fn keyed(key: &[u8]) -> Hmac<Sha256> {
+    Hmac::new_from_slice(key).expect("HMAC takes a key of any length")
+}
+
+pub fn to_hex(digest: &[u8; 32]) -> [u8; 64] {
+    let mut text = [0; 64];
+    hex::encode_to_slice(digest, &mut text).expect("the lengths match");
+    text
+}
+
+pub fn from_hex(text: &[u8]) -> Option<[u8; 32]> {
+    let mut digest = [0; 32];
+    hex::decode_to_slice(text, &mut digest).ok().map(|()| digest)
+}
+
+impl SigningKey {
+    pub fn derive(secret: &str, scope: &str) -> Self {
+        let step = |key: Hmac<Sha256>, part: &str| keyed(&key.chain_update(part).finalize().into_bytes());
+        Self { scope: scope.to_owned(), hmac: scope.split('/').fold(keyed(format!("AWS4{secret}").as_bytes()), step) }
+    }
+
+    /// Signs the lines: the algorithm, the time, the scope, and each digest in hex.
+    pub fn sign(&self, algorithm: &str, time: &str, digests: &[&[u8; 32]]) -> Signature {
+        let mut hmac = self.hmac.clone();
+        for part in [algorithm, "\n", time, "\n", &self.scope] {
+            hmac.update(part.as_bytes());
+        }
+        for digest in digests {
+            hmac.update(b"\n");
+            hmac.update(&to_hex(digest));
+        }
+        hmac.finalize().into_bytes().into()
+    }
+}
+
+/// Each signature of a chunked body covers the one before it, beginning with the request's own.
+#[derive(Clone)]
+pub struct Chain {
+    pub key: SigningKey,
+    pub time: String,
+    pub previous: Signature,
+}
+
+impl Chain {
+    pub fn accept_chunk(&mut self, digest: &[u8; 32], given: &Signature) -> bool {
+        let digests = [&self.previous, &Sha256::digest([]).into(), digest];
+        self.previous = self.key.sign("AWS4-HMAC-SHA256-PAYLOAD", &self.time, &digests);
+        self.previous.ct_eq(given).into()
+    }
+
+    pub fn accept_trailer(&self, digest: &[u8; 32], given: &Signature) -> bool {
+        self.key.sign("AWS4-HMAC-SHA256-TRAILER", &self.time, &[&self.previous, digest]).ct_eq(given).into()
+    }
+}

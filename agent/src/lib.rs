@@ -1,0 +1,66 @@
+//! The agent: an S3 endpoint that caches objects in memory and on local disks.
+//!
+//! This library exists for the binary, its tests and the fuzzers. It is not a stable API.
+
+mod admin;
+mod body;
+pub mod config;
+mod error;
+#[doc(hidden)]
+pub mod fuzzing;
+mod gateway;
+mod metrics;
+mod origin;
+mod read;
+pub mod server;
+mod target;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicUsize},
+};
+
+use arc_swap::ArcSwap;
+use datacache_crds::Manifest;
+use parking_lot::Mutex;
+
+use crate::{
+    config::{Environment, Settings},
+    gateway::Buffers,
+    metrics::Metrics,
+    read::Cache,
+};
+
+/// Everything that the S3 port and the admin port share.
+pub struct Agent {
+    environment: Environment,
+    settings: ArcSwap<Settings>,
+    /// Why the newest configuration was refused, if it was.
+    config_error: Mutex<Option<String>>,
+    cache: Cache,
+    buffers: Buffers,
+    metrics: Arc<Metrics>,
+    /// Open connections on the S3 port.
+    connections: AtomicUsize,
+    /// Set when the agent has been told to stop. It goes on serving, but is no longer ready.
+    draining: AtomicBool,
+}
+
+impl Agent {
+    /// Starts to open the disks in the background.
+    pub fn new(manifest: &Manifest, environment: Environment) -> anyhow::Result<Arc<Self>> {
+        let (settings, metrics) = (Settings::new(manifest, None)?, Arc::new(Metrics::default()));
+        let agent = Self {
+            environment,
+            settings: ArcSwap::from_pointee(settings),
+            config_error: Mutex::default(),
+            cache: Cache::new(metrics.clone()),
+            buffers: Buffers::default(),
+            metrics,
+            connections: AtomicUsize::new(0),
+            draining: AtomicBool::new(false),
+        };
+        agent.size_tiers(manifest, manifest.cache.spec.block_cache.clear_on_start);
+        Ok(Arc::new(agent))
+    }
+}

@@ -1,0 +1,143 @@
+//! Signs requests to the origin with the agent's own credentials.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use aws_config::{Region, default_provider::credentials::DefaultCredentialsChain, provider_config::ProviderConfig};
+use aws_credential_types::{Credentials, provider::ProvideCredentials};
+use aws_sigv4::{
+    http_request::{
+        PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
+        UriPathNormalizationMode, sign,
+    },
+    sign::v4,
+};
+use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
+use http::Request;
+use tokio::{sync::Mutex, time::timeout};
+
+use super::{OriginConfig, OriginError};
+use crate::{body::BoxError, error::with_causes};
+
+/// Temporary credentials are renewed this long before they expire, and others this often.
+const RENEW_MARGIN: Duration = Duration::from_secs(300);
+/// The least time between two calls on the chain.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+const CHAIN_LIMIT: Duration = Duration::from_secs(10);
+
+pub enum Signer {
+    Fixed(Result<Credentials, OriginError>),
+    Chain(Box<Mutex<Chain>>),
+}
+
+pub struct Chain {
+    region: String,
+    provider: Option<DefaultCredentialsChain>,
+    latest: Result<Credentials, OriginError>,
+    renew_at: Instant,
+}
+
+impl Signer {
+    pub fn new(config: &OriginConfig) -> Self {
+        match (config.keys.clone(), config.authorities.clone()) {
+            (Some(Err(error)), _) | (_, Some(Err(error))) => {
+                Self::Fixed(Err(OriginError::Misconfigured(error.to_string())))
+            }
+            (Some(Ok(keys)), _) => Self::Fixed(Ok(Credentials::new(
+                keys.access_key_id,
+                keys.secret_access_key,
+                keys.session_token,
+                None,
+                "Secret",
+            ))),
+            (None, _) => Self::Chain(Box::new(Mutex::new(Chain {
+                region: config.spec.region.clone(),
+                provider: None,
+                latest: Err(no_credentials()),
+                renew_at: Instant::now(),
+            }))),
+        }
+    }
+
+    pub async fn credentials(&self) -> Result<Credentials, OriginError> {
+        match self {
+            Self::Fixed(credentials) => credentials.clone(),
+            Self::Chain(chain) => {
+                let mut chain = chain.lock().await;
+                if Instant::now() >= chain.renew_at {
+                    Box::pin(chain.renew()).await;
+                }
+                chain.latest.clone()
+            }
+        }
+    }
+
+    pub async fn sign<B>(
+        &self,
+        request: &mut Request<B>,
+        region: &str,
+        content_sha256: String,
+    ) -> Result<(), OriginError> {
+        let credentials = self.credentials().await?;
+        add_signature(request, credentials, region, content_sha256)
+            .map_err(|error| OriginError::Misconfigured(format!("cannot sign the request: {error}")))
+    }
+}
+
+fn no_credentials() -> OriginError {
+    let advice =
+        "the AWS SDK found no credentials; set spec.origin.credentialsSecret, or bind the ServiceAccount to a role";
+    OriginError::Misconfigured(advice.into())
+}
+
+impl Chain {
+    async fn renew(&mut self) {
+        let provider = match &mut self.provider {
+            Some(provider) => provider,
+            unset => {
+                let https = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring));
+                let config = ProviderConfig::default().with_http_client(https.build_https());
+                let builder = DefaultCredentialsChain::builder().configure(config);
+                unset.insert(builder.region(Region::new(self.region.clone())).build().await)
+            }
+        };
+        let left = |credentials: &Credentials| {
+            credentials.expiry().map(|expiry| expiry.duration_since(SystemTime::now()).unwrap_or_default())
+        };
+        let mut wait = RETRY_AFTER;
+        match timeout(CHAIN_LIMIT, provider.provide_credentials()).await {
+            Ok(Ok(credentials)) => {
+                wait = wait.max(left(&credentials).map_or(RENEW_MARGIN, |left| left.saturating_sub(RENEW_MARGIN)));
+                self.latest = Ok(credentials);
+            }
+            failure => {
+                let error = failure.ok().and_then(Result::err).map_or("timed out".into(), |error| with_causes(&error));
+                tracing::warn!(error, "cannot get credentials for the origin");
+                if self.latest.as_ref().is_ok_and(|credentials| left(credentials) == Some(Duration::ZERO)) {
+                    self.latest = Err(no_credentials());
+                }
+            }
+        }
+        self.renew_at = Instant::now() + wait;
+    }
+}
+
+fn add_signature<B>(
+    request: &mut Request<B>,
+    credentials: Credentials,
+    region: &str,
+    sha256: String,
+) -> Result<(), BoxError> {
+    let mut settings = SigningSettings::default();
+    settings.percent_encoding_mode = PercentEncodingMode::Single;
+    settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
+    settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
+    let identity = credentials.into();
+    let parameters = v4::SigningParams::builder().identity(&identity).region(region).name("s3");
+    let parameters = parameters.time(SystemTime::now()).settings(settings).build()?.into();
+    let headers = request.headers().iter().map(|(name, value)| Ok((name.as_str(), str::from_utf8(value.as_bytes())?)));
+    let headers = headers.collect::<Result<Vec<_>, BoxError>>()?;
+    let (method, url) = (request.method().as_str(), request.uri().to_string());
+    let signable = SignableRequest::new(method, url, headers.into_iter(), SignableBody::Precomputed(sha256))?;
+    sign(signable, &parameters)?.into_parts().0.apply_to_request_http1x(request);
+    Ok(())
+}

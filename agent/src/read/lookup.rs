@@ -1,0 +1,261 @@
+//! Finds the version of an object that a read may use, asking the origin when what is known is too old.
+
+use std::{
+    borrow::Cow,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use datacache_store::NameHash;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
+use hyper::body::Incoming;
+use tokio::time::timeout;
+
+use super::{
+    CHECKSUM_MODE,
+    fill::{self, Fill, Started},
+    object::{Object, extent},
+    objects::{Knowledge, Turn},
+    plan::{self, Wanted},
+};
+use crate::{
+    Agent,
+    body::Reply,
+    config::Settings,
+    error::S3Error,
+    gateway,
+    origin::{ATTEMPTS, OriginError, READ_LIMIT},
+    target::Target,
+};
+
+/// How long the origin gets, when a stale copy could be served instead.
+const STALE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Table formats overwrite these files in place to name their latest commit.
+const POINTER_FILES: &[&str] = &[
+    "_last_checkpoint",
+    "version-hint.text",
+    "version-hint.txt",
+    "hoodie.properties",
+    "_latest.manifest",
+    "LATEST",
+    "EARLIEST",
+];
+
+pub enum Found {
+    Known(Arc<Object>),
+    /// Just now from the origin, perhaps with its first blocks on their way.
+    Fetched(Arc<Object>, Option<Started>),
+    /// The origin's error, to pass on.
+    Refused(Box<Reply>),
+    /// The request has to be forwarded as it is.
+    Uncacheable,
+}
+
+pub struct Lookup<'a> {
+    agent: &'a Arc<Agent>,
+    settings: &'a Arc<Settings>,
+    target: &'a Target,
+    name: Cow<'a, str>,
+    arrival: Instant,
+    with_checksums: bool,
+    max_staleness: Duration,
+    stale_if_error: Duration,
+}
+
+impl<'a> Lookup<'a> {
+    pub fn new(
+        agent: &'a Arc<Agent>,
+        settings: &'a Arc<Settings>,
+        target: &'a Target,
+        arrival: Instant,
+        with_checksums: bool,
+    ) -> Self {
+        let file = target.key().rsplit('/').next().unwrap_or_default();
+        let (max_staleness, stale_if_error) = if POINTER_FILES.contains(&file) {
+            Default::default()
+        } else {
+            (settings.max_staleness, settings.stale_if_error)
+        };
+        Self { agent, settings, target, name: target.name(), arrival, with_checksums, max_staleness, stale_if_error }
+    }
+
+    /// Makes the next `find` ask the origin, though it may still fall back on what is known. False if it did already.
+    pub fn distrust(&mut self) -> bool {
+        self.stale_if_error += self.max_staleness;
+        !std::mem::take(&mut self.max_staleness).is_zero()
+    }
+
+    pub async fn find(&self, head: &Parts, wanted: Wanted) -> Result<Found, S3Error> {
+        let known = self.known();
+        if let Some(object) = self.usable(&known, self.max_staleness) {
+            if self.usable(&known, self.max_staleness / 2).is_none() {
+                self.refresh_in_background(object);
+            }
+            return Ok(Found::Known(object.clone()));
+        }
+        Box::pin(self.ask(head, wanted, known)).await
+    }
+
+    fn known(&self) -> Knowledge {
+        let known = self.agent.cache.objects.get(&self.name, self.arrival);
+        Knowledge { object: known.object.filter(|object| object.suits(self.settings)), ..known }
+    }
+
+    /// The known object, if the origin vouched for it at most `age` before this request arrived.
+    fn usable<'k>(&self, known: &'k Knowledge, age: Duration) -> Option<&'k Arc<Object>> {
+        let is_fresh = self.arrival.saturating_duration_since(known.validated_at?) <= age;
+        known.object.as_ref().filter(|object| is_fresh && (object.has_checksums || !self.with_checksums))
+    }
+
+    async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {
+        // With no staleness allowed, an answer that was asked for earlier is of no use, so there is nothing to wait for.
+        let shares = known.object.is_none() || !self.max_staleness.is_zero();
+        let mut _lead = None;
+        if shares {
+            match self.agent.cache.objects.take_turn(&self.name) {
+                Turn::Lead(lead) => _lead = Some(lead),
+                // After one wait each reader asks for itself, so a failing object does not make a queue.
+                Turn::Follow(lookup) => _ = timeout(READ_LIMIT, lookup.cancelled()).await,
+            }
+            known = self.known();
+            if let Some(object) = self.usable(&known, self.max_staleness) {
+                return Ok(Found::Known(object.clone()));
+            }
+        }
+
+        // A ranged GET learns the version and brings the first blocks in one round trip. It is a waste when the blocks
+        // may be cached already or may not be needed, and it cannot find a suffix or the checksums.
+        let is_new = known.object.is_none() && !self.agent.cache.blocks.holds(NameHash::of(&self.name));
+        if is_new && head.method == Method::GET && !self.with_checksums && !plan::is_conditional(&head.headers) {
+            let range = match wanted {
+                Wanted::Whole => Some(0..u64::MAX),
+                Wanted::From { start, end } => Some(start..end),
+                Wanted::Suffix { .. } => None,
+            };
+            if let Some(range) = range
+                && let Some(found) = self.get(range).await?
+            {
+                return Ok(found);
+            }
+        }
+
+        let lenient = Lookup { with_checksums: false, name: Cow::Borrowed(&self.name), ..*self };
+        let stale = lenient.usable(&known, self.max_staleness + self.stale_if_error);
+        let outcome = match stale {
+            None => self.head(known.object.as_deref(), ATTEMPTS).await,
+            Some(stale) => match timeout(STALE_PATIENCE, self.head(Some(stale), 2)).await {
+                Ok(Err(OriginError::Unavailable(_))) | Err(_) => {
+                    self.agent.metrics.stale_reads.inc();
+                    return Ok(Found::Known(stale.clone()));
+                }
+                Ok(outcome) => outcome,
+            },
+        };
+        Ok(match outcome? {
+            Ok(object) => Found::Fetched(object, None),
+            Err(answer) if head.method == Method::HEAD && answer.status().is_client_error() => {
+                self.refuse(answer).await?
+            }
+            // Only the answer to a GET has the error's body.
+            Err(_) => Found::Uncacheable,
+        })
+    }
+
+    /// Asks for the first blocks of `wanted`. `None` means that a HEAD has to decide.
+    async fn get(&self, wanted: std::ops::Range<u64>) -> Result<Option<Found>, S3Error> {
+        let block_bytes = u64::from(self.settings.block_bytes);
+        let first = wanted.start / block_bytes;
+        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(fill::run_blocks(self.settings).into());
+        let Some(end) = (first + blocks).checked_mul(block_bytes).filter(|&end| blocks > 0 && end <= i64::MAX as u64)
+        else {
+            return Ok(None);
+        };
+        let asked = first * block_bytes..end;
+        let Some(permit) = self.agent.cache.budget.wait_for(asked.end - asked.start).await else { return Ok(None) };
+        let headers = HeaderMap::from_iter([(header::RANGE, plan::range_header(&asked))]);
+        let (answer, sent_at) = self.send(Method::GET, &headers, ATTEMPTS).await?;
+        let Some(object) = self.learn(&answer, sent_at, false) else {
+            return Ok(match answer.status() {
+                StatusCode::RANGE_NOT_SATISFIABLE => None,
+                status if status.is_success() => Some(Found::Uncacheable),
+                _ => Some(self.refuse(answer).await?),
+            });
+        };
+        let range = asked.start..asked.end.min(object.size());
+        let mut started = None;
+        if !range.is_empty() && extent(&answer).is_some_and(|(sent, _)| sent.start == range.start) {
+            let blocks = object.block_at(range.start)..object.block_at(range.end - 1) + 1;
+            let fill = Fill::new(self.agent, self.settings, &object, wanted.start..wanted.end.min(object.size()));
+            started = Some(fill.start(blocks, permit, Some(answer.into_body())));
+        }
+        Ok(Some(Found::Fetched(object, started)))
+    }
+
+    /// The object as it is now, or the answer that says why there is none to cache.
+    async fn head(
+        &self,
+        known: Option<&Object>,
+        attempts: u32,
+    ) -> Result<Result<Arc<Object>, Response<Incoming>>, OriginError> {
+        let mut headers = HeaderMap::from_iter([(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"))]);
+        // If-Match, because a 304 would not show a change to the metadata alone.
+        if let Some(known) = known {
+            self.agent.metrics.revalidations.inc();
+            headers.insert(header::IF_MATCH, known.etag.clone());
+        }
+        loop {
+            let (answer, sent_at) = self.send(Method::HEAD, &headers, attempts).await?;
+            match answer.status() {
+                StatusCode::PRECONDITION_FAILED if headers.remove(header::IF_MATCH).is_some() => {
+                    known.inspect(|known| self.agent.cache.objects.doubt(known));
+                }
+                // The checksums of an object under KMS need a permission that HEAD itself does not.
+                StatusCode::FORBIDDEN if !self.with_checksums && headers.remove(CHECKSUM_MODE).is_some() => {}
+                _ => return Ok(self.learn(&answer, sent_at, headers.contains_key(CHECKSUM_MODE)).ok_or(answer)),
+            }
+        }
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        headers: &HeaderMap,
+        attempts: u32,
+    ) -> Result<(Response<Incoming>, Instant), OriginError> {
+        let (sent_at, object) = (Instant::now(), self.target.object());
+        Ok((self.settings.origin.read(&self.agent.metrics, (method, &object, headers), attempts).await?, sent_at))
+    }
+
+    fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {
+        let (cache, object) =
+            (&self.agent.cache, Object::of(self.settings, self.target, answer, has_checksums).map(Arc::new));
+        if cache.objects.learn(&self.name, object.clone(), sent_at) {
+            match &object {
+                Some(object) => cache.blocks.forget(object.id.name, Some(object.id)),
+                None if answer.status() == StatusCode::NOT_FOUND => cache.forget(&self.name),
+                None => {}
+            }
+        }
+        object
+    }
+
+    async fn refuse(&self, answer: Response<Incoming>) -> Result<Found, S3Error> {
+        Ok(Found::Refused(Box::new(gateway::relay(&self.settings.origin, answer, READ_LIMIT, |_| ()).await?)))
+    }
+
+    /// Revalidates an object that is in use before it expires, so that its readers never wait for that.
+    fn refresh_in_background(&self, object: &Arc<Object>) {
+        let Ok(place) = self.agent.cache.refreshes.clone().try_acquire_owned() else { return };
+        let Turn::Lead(lead) = self.agent.cache.objects.take_turn(&self.name) else { return };
+        let (agent, settings, object) = (self.agent.clone(), self.settings.clone(), object.clone());
+        tokio::spawn(async move {
+            let lookup = Lookup::new(&agent, &settings, &object.target, Instant::now(), false);
+            // Readers may come to wait for this, so it gets no longer than they would give it.
+            if !matches!(timeout(STALE_PATIENCE, lookup.head(Some(&object), ATTEMPTS)).await, Ok(Ok(_))) {
+                tracing::debug!(object = ?object.label.name, "a background revalidation failed");
+            }
+            drop((place, lead));
+        });
+    }
+}

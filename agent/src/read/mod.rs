@@ -1,0 +1,171 @@
+//! GetObject and HeadObject through the cache.
+//!
+//! Invariant: a reply is built from one `Object`, and every byte of it comes from a block named by that object's
+//! version. If the origin no longer has that version, the read starts again or, once headers are out, breaks off.
+
+mod download;
+mod fill;
+mod flight;
+mod listed;
+mod lookup;
+mod object;
+mod objects;
+pub mod plan;
+mod reader;
+
+use std::{sync::Arc, time::Instant};
+
+use datacache_store::{BlockCache, NameHash, PageCache};
+use download::FetchError;
+use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
+pub use listed::{Listed, Listing};
+use lookup::{Found, Lookup};
+use object::Object;
+use plan::{Plan, Wanted};
+use reader::Reader;
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
+
+use crate::{
+    Agent,
+    body::{self, Reply},
+    config::Settings,
+    error::{Code, S3Error},
+    metrics::{Metrics, Source},
+    target::Target,
+};
+
+const SOURCE: HeaderName = HeaderName::from_static("x-datacache");
+const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
+/// After this many versions have slipped away under one read, it goes straight to the origin.
+const MAX_RESTARTS: usize = 3;
+/// Reads that may wait for a disk at once, each on a thread.
+const MAX_DISK_READS: usize = 128;
+/// Background revalidations at once. Past this, objects are revalidated when they expire.
+const MAX_REFRESHES: usize = 64;
+
+pub struct Cache {
+    pub pages: PageCache,
+    pub blocks: BlockCache,
+    pub objects: Arc<objects::Objects>,
+    flights: flight::Flights,
+    budget: fill::Budget,
+    fills: TaskTracker,
+    disk_reads: Arc<Semaphore>,
+    refreshes: Arc<Semaphore>,
+}
+
+impl Cache {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        Self {
+            pages: PageCache::new(0),
+            blocks: BlockCache::new(move |event| metrics.store_event(event)),
+            objects: Arc::default(),
+            flights: Default::default(),
+            budget: Default::default(),
+            fills: TaskTracker::new(),
+            disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
+            refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
+        }
+    }
+
+    pub fn fill_bytes(&self) -> u64 {
+        self.budget.used_bytes()
+    }
+
+    pub async fn finish_fills(&self) {
+        self.fills.close();
+        self.fills.wait().await;
+    }
+
+    /// Frees the disk space of an object that no longer exists.
+    pub fn forget(&self, name: &str) {
+        self.blocks.forget(NameHash::of(name), None);
+    }
+}
+
+pub fn mark(mut reply: Reply, source: Source) -> Reply {
+    reply.headers_mut().insert(SOURCE, HeaderValue::from_static(source.name()));
+    reply
+}
+
+/// Whether only the origin can answer: the agent keeps no parts, keys or owners, and the version `null` can be replaced.
+fn passes_through(head: &Parts, target: &Target) -> bool {
+    let special =
+        |name: &str| name.starts_with("x-amz-server-side-encryption") || name == "x-amz-expected-bucket-owner";
+    head.headers.keys().any(|name| special(name.as_str()))
+        || target.parameter("partNumber").is_some()
+        || matches!(target.parameter("versionId"), Some("null" | ""))
+}
+
+/// The reply to a read, or `None` if the request must be forwarded instead.
+pub async fn serve(
+    agent: &Arc<Agent>,
+    settings: &Arc<Settings>,
+    head: &Parts,
+    target: &Target,
+    arrival: Instant,
+) -> Result<Option<Reply>, S3Error> {
+    if passes_through(head, target) {
+        return Ok(None);
+    }
+    let wanted = Wanted::of(&head.headers);
+    let with_checksums =
+        wanted == Wanted::Whole && head.headers.get(CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
+    let mut lookup = Lookup::new(agent, settings, target, arrival, with_checksums);
+    for _ in 0..MAX_RESTARTS {
+        let (object, source, started) = match lookup.find(head, wanted).await? {
+            Found::Known(object) => (object, Source::Memory, None),
+            Found::Fetched(object, started) => (object, Source::Origin, started),
+            Found::Refused(reply) => return Ok(Some(mark(*reply, Source::Origin))),
+            Found::Uncacheable => return Ok(None),
+        };
+        let (range, partial) = match plan::plan(&head.headers, wanted, &object.validators()) {
+            Plan::Send { range, partial } => (range, partial),
+            // The client may know of a newer version than the agent does.
+            Plan::PreconditionFailed if source == Source::Memory && lookup.distrust() => continue,
+            Plan::PreconditionFailed => return Err(Code::PreconditionFailed.because("A precondition does not hold.")),
+            Plan::NotModified => return Ok(Some(mark(object.not_modified(), source))),
+            Plan::Unsatisfiable => {
+                let mut reply =
+                    Code::InvalidRange.because(format!("The object has {} bytes.", object.size())).to_reply();
+                reply.headers_mut().insert(header::CONTENT_RANGE, plan::content_range(None, object.size()));
+                return Ok(Some(mark(reply, source)));
+            }
+        };
+        let mut reply = describe(&object, target, with_checksums)?;
+        reply.headers_mut().insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+        if partial {
+            *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
+            reply.headers_mut().insert(header::CONTENT_RANGE, plan::content_range(Some(&range), object.size()));
+        }
+        if head.method == Method::HEAD || range.is_empty() {
+            return Ok(Some(mark(reply, source)));
+        }
+        // The first piece is read before any header is sent, so that a failure can still be a proper error.
+        let mut reader = Reader::new(agent, settings, object, range, started);
+        match reader.next_piece().await {
+            Ok((piece, source)) => {
+                *reply.body_mut() = reader.into_body(piece);
+                return Ok(Some(mark(reply, source)));
+            }
+            Err(FetchError::Changed) => {}
+            Err(FetchError::Origin(error)) => return Err(error.into()),
+        }
+    }
+    Ok(None)
+}
+
+/// A reply with the object's headers, and those that the query overrides.
+fn describe(object: &Object, target: &Target, with_checksums: bool) -> Result<Reply, S3Error> {
+    let mut reply = Reply::new(body::empty());
+    object.describe(reply.headers_mut(), with_checksums);
+    for (parameter, value) in &target.query {
+        if let Some(name) = parameter.strip_prefix("response-") {
+            let invalid = || Code::InvalidArgument.because(format!("{parameter} is not a valid header value."));
+            let name = HeaderName::try_from(name).map_err(|_| invalid())?;
+            reply.headers_mut().insert(name, value.try_into().map_err(|_| invalid())?);
+        }
+    }
+    Ok(reply)
+}
