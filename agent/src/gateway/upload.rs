@@ -104,7 +104,7 @@ impl Upload {
                 }
             }
         }
-        self.set_encoding(headers, false);
+        drop_framing(headers);
         if let Some(checksum) = self.checksum() {
             headers.insert(checksum.name, checksum.value().try_into().expect("base64 is a valid header"));
         }
@@ -117,7 +117,7 @@ impl Upload {
     /// Only a trailer can follow the data, so such a body is framed again, as unsigned chunks.
     pub fn stream(self, headers: &mut HeaderMap, fault: Fault) -> Payload {
         let framed = self.checksum().map(|checksum| (checksum.name, trailer(checksum).len() as u64));
-        self.set_encoding(headers, framed.is_some());
+        drop_framing(headers);
         let mut content_sha256 = match &self.check {
             Check::Hash { expected, .. } => hex::encode(expected),
             _ => UNSIGNED_PAYLOAD.to_owned(),
@@ -142,22 +142,6 @@ impl Upload {
 
     fn checksum(&self) -> Option<&Checksum> {
         if let Check::Chunks(decoder) = &self.check { decoder.checksum.as_ref() } else { None }
-    }
-
-    /// `aws-chunked` describes one hop, and must not be stored with the object.
-    fn set_encoding(&self, headers: &mut HeaderMap, framed: bool) {
-        let codings =
-            headers.get_all(CONTENT_ENCODING).iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-        let is_framing = |coding: &&[u8]| coding.eq_ignore_ascii_case(b"aws-chunked");
-        let codings: Vec<_> = codings.map(<[u8]>::trim_ascii).collect();
-        if framed || codings.iter().any(is_framing) {
-            let own = codings.into_iter().filter(|coding| !is_framing(coding) && !coding.is_empty());
-            let joined = framed.then_some(&b"aws-chunked"[..]).into_iter().chain(own).collect::<Vec<_>>().join(&b',');
-            match HeaderValue::try_from(joined) {
-                Ok(value) if !value.is_empty() => headers.insert(CONTENT_ENCODING, value),
-                _ => headers.remove(CONTENT_ENCODING),
-            };
-        }
     }
 
     async fn next_piece(&mut self) -> Result<Option<Bytes>, S3Error> {
@@ -212,6 +196,20 @@ impl Upload {
             }
             _ => Ok(()),
         }
+    }
+}
+
+/// Takes `aws-chunked` out of Content-Encoding, even for a body that is framed again. S3 knows the framing from
+/// x-amz-content-sha256, and some other origins would store the word with the object.
+fn drop_framing(headers: &mut HeaderMap) {
+    let values = headers.get_all(CONTENT_ENCODING).into_iter();
+    let codings = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
+    let (framing, own): (Vec<_>, Vec<_>) = codings.partition(|coding| coding.eq_ignore_ascii_case(b"aws-chunked"));
+    if !framing.is_empty() {
+        match HeaderValue::try_from(own.join(&b',')) {
+            Ok(value) if !value.is_empty() => headers.insert(CONTENT_ENCODING, value),
+            _ => headers.remove(CONTENT_ENCODING),
+        };
     }
 }
 

@@ -1,0 +1,11 @@
+FROM rust:1.95-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked -p datacache-agent -p datacache-operator \
+ && e2e/image-root target/release /image
+
+FROM scratch
+COPY --from=build /image /
+ENV PATH=/usr/local/bin
+USER 65532:65532
+CMD ["datacache-agent", "--help"]

@@ -1,0 +1,127 @@
+"""The real agent as a process, configured by a manifest."""
+
+import copy
+import json
+import signal
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+
+from harness.process import Server, binary, eventually, free_port
+from harness.s3 import Endpoint
+
+Json = dict[str, Any]
+TOKEN = "admin-token-for-tests"
+
+
+def merged(base: Json, changes: Mapping[str, Any]) -> Json:
+    """A JSON merge patch."""
+    result = copy.deepcopy(base)
+    for name, value in changes.items():
+        if value is None:
+            result.pop(name, None)
+        else:
+            result[name] = merged(result.get(name, {}), value) if isinstance(value, dict) else value
+    return result
+
+
+def secret(name: str, entries: Mapping[str, str]) -> Json:
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": dict(entries)}
+
+
+def data_cache(name: str, spec: Json) -> Json:
+    return {"apiVersion": "datacache.dev/v1alpha1", "kind": "DataCache", "metadata": {"name": name}, "spec": spec}
+
+
+class Agent:
+    """`s3` is a client that may do anything. `spec` and `secrets` are what the next `write` puts in the manifest."""
+
+    def __init__(self, directory: Path, origin: Endpoint, /, **spec: Any) -> None:
+        directory.mkdir(parents=True, exist_ok=True)
+        self.directory, self.config, self.disk = directory, directory / "datacache.yaml", directory / "disk"
+        self.port, self.admin_port = free_port(), free_port()
+        self.s3 = Endpoint(f"http://127.0.0.1:{self.port}", "client-key-id", "client-secret-key")
+        self.secrets = {"origin-keys": origin.keys, "client-keys": self.s3.keys}
+        everything = {"read": ["s3://"], "write": ["s3://"], "manageBuckets": True}
+        defaults = {
+            "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
+            "clients": [{"name": "all", "secret": "client-keys", **everything}],
+            "pageCache": {"size": "128Mi"},
+            "blockCache": {"disks": [{"path": str(self.disk), "size": "1Gi"}]},
+            "consistency": {"maxStaleness": "1h"},
+        }
+        self.spec = merged(defaults, spec)
+        self.env: dict[str, str] = {"DATACACHE_ADMIN_TOKEN": TOKEN}
+        self.prefix: Sequence[str] = ()
+        self.server: Server | None = None
+
+    def add_client(self, name: str, **grants: Any) -> Endpoint:
+        client = replace(self.s3, key=f"{name}-key-id", secret=f"{name}-secret-key")
+        self.secrets[name] = client.keys
+        self.spec["clients"].append({"name": name, "secret": name, **grants})
+        return client
+
+    def use_tls(self, entries: Mapping[str, str], authority: Path) -> None:
+        self.secrets["tls"], self.spec["tls"] = dict(entries), {"secret": "tls"}
+        self.s3 = replace(self.s3, url=f"https://127.0.0.1:{self.port}", authority=authority)
+
+    def write(self, **spec: Any) -> None:
+        self.spec = merged(self.spec, spec)
+        secrets = (secret(name, entries) for name, entries in self.secrets.items())
+        self.config.write_text(yaml.safe_dump_all([data_cache("test", self.spec), *secrets]))
+
+    def reload(self, **spec: Any) -> None:
+        """Changes the file, and waits for the running agent to apply it."""
+        before = self.log().count("applied a new configuration")
+        self.write(**spec)
+        eventually(lambda: self.log().count("applied a new configuration") > before)
+
+    def start(self, **spec: Any) -> Self:
+        self.write(**spec)
+        listen = ("--listen", f"127.0.0.1:{self.port}", "--admin-listen", f"127.0.0.1:{self.admin_port}")
+        command = [*self.prefix, binary("datacache-agent"), "serve", "--config", self.config, *listen]
+        self.server = Server(command, self.directory / "log", self.env)  # type: ignore[arg-type]
+        self.server.await_port(self.admin_port)
+        return self
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> int | None:
+        server, self.server = self.server, None
+        return server.stop(how) if server else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(signal.SIGKILL)
+
+    @property
+    def admin(self) -> Endpoint:
+        return replace(self.s3, url=self.s3.url.replace(f":{self.port}", f":{self.admin_port}"))
+
+    def log(self) -> str:
+        return (self.directory / "log").read_text()
+
+    def report(self) -> Any:
+        return json.loads(self.admin.send("GET", "/api/report", {"Authorization": f"Bearer {TOKEN}"}).body)
+
+    def metric(self, name: str) -> float:
+        lines = self.admin.send("GET", "/metrics", {}).body.decode().splitlines()
+        return float(dict(line.rsplit(" ", 1) for line in lines)[f"datacache_{name}"])
+
+    def settle(self) -> None:
+        """Waits until every fill has been stored."""
+        eventually(lambda: self.metric("fill_buffer_bytes") == 0)
+
+    def files(self) -> list[Path]:
+        return sorted(path for path in self.disk.rglob("*") if path.is_file())
+
+    def disk_bytes(self) -> int:
+        return sum(path.stat().st_blocks * 512 for path in self.files())
+
+    def peak_rss_bytes(self) -> int:
+        assert self.server
+        status = Path(f"/proc/{self.server.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024

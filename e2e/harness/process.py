@@ -1,0 +1,97 @@
+"""Child processes, ports and waiting."""
+
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Self, TypeVar
+
+T = TypeVar("T")
+ROOT = Path(__file__).resolve().parents[2]
+CACHE = Path(os.environ.get("DATACACHE_CACHE", Path.home() / ".cache/datacache"))
+
+
+def binary(name: str) -> Path:
+    path = Path(os.environ.get("CARGO_TARGET_DIR", CACHE / "target")) / "release" / name
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is missing; run cargo build --release --workspace")
+    return path
+
+
+def _ports() -> Iterator[int]:
+    """Below the ephemeral range, so that no outgoing connection takes a port before its server has started."""
+    while True:
+        for step in range(12_000):
+            yield 20_000 + (os.getpid() * 97 + step) % 12_000
+
+
+_PORTS = _ports()
+
+
+def free_port() -> int:
+    while True:
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port := next(_PORTS)))
+            except OSError:
+                continue
+            return port
+
+
+def eventually(check: Callable[[], T | None], seconds: float = 30) -> T:
+    """The first true value of `check`. A refused connection or a failed assertion counts as not yet."""
+    deadline, pause = time.monotonic() + seconds, 0.005
+    while True:
+        try:
+            if value := check():
+                return value
+            raise AssertionError(f"still {value!r} after {seconds} s")
+        except (OSError, AssertionError):
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(pause := min(pause * 1.5, 0.5))
+
+
+def run(*command: str | Path, stdin: str | None = None, env: Mapping[str, str] | None = None) -> str:
+    """The output of a command that must succeed."""
+    done = subprocess.run(command, input=stdin, env={**os.environ, **(env or {})}, capture_output=True, text=True)
+    if done.returncode != 0:
+        raise AssertionError(f"{' '.join(map(str, command))} failed:\n{done.stdout[-3000:]}{done.stderr[-3000:]}")
+    return done.stdout
+
+
+class Server:
+    """A child process with a log file, which ends with its `with` block."""
+
+    def __init__(self, command: Sequence[str | Path], log: Path, env: Mapping[str, str] | None = None) -> None:
+        self.log = log
+        with log.open("ab") as output:
+            self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env={**os.environ, **(env or {})}
+            )
+
+    def await_port(self, port: int, host: str = "127.0.0.1") -> Self:
+        def connects() -> bool:
+            if self.process.poll() is not None:
+                raise RuntimeError(f"the server ended:\n{self.log.read_text()[-3000:]}")
+            socket.create_connection((host, port), timeout=1).close()
+            return True
+
+        eventually(connects, 60)
+        return self
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+        self.process.send_signal(how)
+        try:
+            return self.process.wait(60)
+        finally:
+            self.process.kill()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()

@@ -1,0 +1,75 @@
+import tempfile
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from harness.agent import Agent
+from harness.certificates import Authority
+from harness.origin import seaweedfs
+from harness.proxy import Proxy
+from harness.s3 import content
+
+
+@pytest.fixture(scope="session")
+def origin():
+    with tempfile.TemporaryDirectory() as directory, seaweedfs(Path(directory)) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def scratch():
+    """Unlike tmp_path it is removed at once, as it may hold a full cache."""
+    with tempfile.TemporaryDirectory() as directory:
+        yield Path(directory)
+
+
+@pytest.fixture
+def prefix():
+    """This test's own directory in the bucket `lake`."""
+    return uuid.uuid4().hex
+
+
+@pytest.fixture
+def stored(origin, prefix):
+    """Writes an object straight to the origin, and returns its path and bytes."""
+
+    def store(size, name="object", version=0):
+        path = f"/lake/{prefix}/{name}"
+        return path, origin.put(path, content(path, size, version))
+
+    return store
+
+
+@pytest.fixture
+def proxy(origin):
+    with Proxy(origin) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def authority(scratch):
+    return Authority(scratch / "authority")
+
+
+@pytest.fixture
+def new_agent(scratch):
+    """Makes agents that are not yet started. None of them may panic."""
+    agents = []
+    with ExitStack() as stack:
+
+        def make(origin, /, **spec):
+            agents.append(stack.enter_context(Agent(scratch / f"agent-{len(agents)}", origin, **spec)))
+            return agents[-1]
+
+        yield make
+    for log in (agent.log() for agent in agents if (agent.directory / "log").exists()):
+        print(log[-3000:])
+        assert "panicked" not in log
+
+
+@pytest.fixture
+def agent(new_agent, proxy):
+    """A running agent whose requests to the origin `proxy` sees."""
+    return new_agent(proxy.endpoint).start()

@@ -1,0 +1,234 @@
+//! The reconcile loop: observe, plan, apply, and report.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use datacache_crds::{DataCache, DataCacheStatus};
+use futures::StreamExt;
+use k8s_openapi::{
+    api::{
+        apps::v1::DaemonSet,
+        core::v1::{Secret, Service},
+    },
+    apimachinery::pkg::apis::meta::v1::Time,
+    jiff::Timestamp,
+};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::{DynamicObject, Patch, PatchParams},
+    core::{DeserializeGuard, PartialObjectMeta},
+    runtime::{
+        Controller,
+        controller::{self, Action},
+        reflector::{ObjectRef, Store},
+        watcher,
+    },
+};
+use parking_lot::Mutex;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Options, observe,
+    plan::{self, Desired, Facts, MANAGER, Plan},
+    reports::AdminClient,
+    status::{self, Observed, Stall},
+    workload::{self, CACHE_LABEL},
+};
+
+/// How often the figures in the status are brought up to date.
+const STATUS_EVERY: Duration = Duration::from_secs(10);
+/// How often a cache is looked at while its agents are changing.
+const RECONCILING_EVERY: Duration = Duration::from_secs(2);
+const RECONCILE_LIMIT: Duration = Duration::from_secs(60);
+const CACHES_AT_ONCE: u16 = 8;
+
+/// One stored object that does not deserialise must not stop the watch for the others.
+type Guarded = DeserializeGuard<DataCache>;
+
+struct Context {
+    client: Client,
+    options: Options,
+    caches: Store<Guarded>,
+    /// By the cache's uid. Losing it costs one redundant write of each object.
+    memos: Mutex<HashMap<String, Memo>>,
+}
+
+#[derive(Default)]
+struct Memo {
+    /// By the digest of what was applied, the resource version that came of it.
+    applied: HashMap<[u8; 32], String>,
+    status_written_at: Option<Instant>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Api(#[from] kube::Error),
+    #[error("the reconciliation took more than {} s", RECONCILE_LIMIT.as_secs())]
+    TimedOut,
+}
+
+pub fn random_hex(bytes: usize) -> String {
+    let mut random = vec![0; bytes];
+    getrandom::fill(&mut random).expect("the kernel supplies random bytes");
+    hex::encode(random)
+}
+
+pub async fn run(client: Client, options: Options) {
+    let controller = Controller::new(Api::<Guarded>::all(client.clone()), watcher::Config::default());
+    let (caches, store) = (controller.store(), controller.store());
+    let users_of = move |secret: PartialObjectMeta<Secret>| {
+        let uses = |cache: &DataCache| {
+            let name = secret.name_any();
+            cache.namespace() == secret.namespace()
+                && (cache.secret_names().contains(&name) || workload::config_secret(cache) == name)
+        };
+        let users = store.state().into_iter().filter(|cache| cache.0.as_ref().is_ok_and(uses));
+        users.map(|cache| ObjectRef::from_obj(&*cache)).collect::<Vec<_>>()
+    };
+    let labelled = watcher::Config::default().labels(CACHE_LABEL);
+    let context = Context { client: client.clone(), options, caches, memos: Mutex::default() };
+    controller
+        .owns(Api::<PartialObjectMeta<DaemonSet>>::all(client.clone()), labelled.clone())
+        .owns(Api::<PartialObjectMeta<Service>>::all(client.clone()), labelled)
+        .watches(Api::all(client), watcher::Config::default(), users_of)
+        .with_config(controller::Config::default().concurrency(CACHES_AT_ONCE).debounce(Duration::from_millis(100)))
+        .shutdown_on_signal()
+        .run(reconcile, |_, _, _| Action::requeue(RECONCILING_EVERY * 2), Arc::new(context))
+        .for_each(async |outcome| match outcome {
+            Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
+            Err(error) => tracing::warn!(
+                error = format!("{:#}", anyhow::Error::from(error)),
+                "a reconciliation failed, and will be retried"
+            ),
+        })
+        .await;
+}
+
+async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Action, Error> {
+    if guarded.meta().deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    }
+    let uid = guarded.uid().unwrap_or_default();
+    let mut memo = context.memos.lock().remove(&uid).unwrap_or_default();
+    let work = async {
+        let mut observed = match &guarded.0 {
+            Ok(cache) => converge(&context, cache, &mut memo).await?,
+            Err(invalid) => Observed { stall: Some(Stall::new("InvalidSpec", &invalid.error)), ..Default::default() },
+        };
+        observed.generation = guarded.meta().generation.unwrap_or(0);
+        report(&context, &guarded, &observed, &mut memo).await
+    };
+    let outcome = tokio::time::timeout(RECONCILE_LIMIT, work).await;
+    let (mut memos, caches) = (context.memos.lock(), context.caches.state());
+    memos.insert(uid, memo);
+    if memos.len() > caches.len() {
+        memos.retain(|uid, _| caches.iter().any(|cache| cache.meta().uid.as_ref() == Some(uid)));
+    }
+    Ok(outcome.map_err(|_| Error::TimedOut)??)
+}
+
+async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube::Result<Observed> {
+    let client = &context.client;
+    let secrets = if cache.validate().is_ok() { observe::secrets(client, cache).await? } else { Default::default() };
+    let facts =
+        Facts { secrets: &secrets, now_unix_millis: Timestamp::now().as_millisecond() as u64, random: random_hex };
+    let mut observed = Observed { endpoint: Some(workload::endpoint(cache)), ..Default::default() };
+    let admin = match plan::plan(cache, &facts, &context.options) {
+        Ok(plan) => {
+            let secret_errors: Vec<_> = plan.manifest.secret_errors().iter().map(ToString::to_string).collect();
+            let secret_stall =
+                (!secret_errors.is_empty()).then(|| Stall::new("SecretNotUsable", secret_errors.join("; ")));
+            observed.stall = apply(client, cache, &plan, memo).await?.or(secret_stall);
+            observed.revision = plan.manifest.revision();
+            AdminClient::new(&plan.manifest, &plan.admin_token).map_err(|error| format!("{error:#}"))
+        }
+        Err(stall) => {
+            observed.stall = Some(stall);
+            Err("the spec is stalled".to_owned())
+        }
+    };
+    observed.daemon_set = observe::daemon_set(client, cache).await?;
+    if let Some(set) = &observed.daemon_set {
+        observed.agents = observe::agents(client, set, admin.as_ref().map_err(String::as_str)).await?;
+        observed.stall = observed.stall.or(observe::refusal(client, set).await?);
+    }
+    Ok(observed)
+}
+
+/// Applies what has changed, in the plan or in the cluster. Nothing is written if any name is someone else's.
+async fn apply(client: &Client, cache: &DataCache, plan: &Plan, memo: &mut Memo) -> kube::Result<Option<Stall>> {
+    let namespace = cache.namespace_or_default();
+    let (mut due, before) = (Vec::new(), std::mem::take(&mut memo.applied));
+    for Desired { resource, name, object } in &plan.objects {
+        let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, resource);
+        let digest: [u8; 32] = Sha256::digest(object.to_string()).into();
+        match api.get_metadata_opt(name).await?.map(|found| found.metadata) {
+            Some(found) if !plan::is_ours(cache, &found) => {
+                let message = format!(
+                    "the {} {name:?} exists and is not this DataCache's; delete it, or choose another name",
+                    resource.kind
+                );
+                return Ok(Some(Stall::new("NameTaken", message)));
+            }
+            Some(found) if found.resource_version.as_ref() == before.get(&digest) => {
+                memo.applied.extend(found.resource_version.map(|version| (digest, version)));
+            }
+            _ => due.push((api, resource, name, object, digest)),
+        }
+    }
+    for (api, resource, name, object, digest) in due {
+        match api.patch_metadata(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(object)).await {
+            Ok(applied) => memo.applied.extend(applied.resource_version().map(|version| (digest, version))),
+            Err(kube::Error::Api(refusal)) if matches!(refusal.code, 400 | 403 | 422) => {
+                let message = format!("the API server refuses the {} {name:?}: {}", resource.kind, refusal.message);
+                return Ok(Some(Stall::new("ObjectRefused", message)));
+            }
+            Err(error) => return Err(error),
+        }
+        tracing::debug!(namespace, kind = resource.kind, name, "applied");
+    }
+    for name in &plan.obsolete_secrets {
+        Api::<Secret>::namespaced(client.clone(), namespace).delete(name, &Default::default()).await?;
+    }
+    Ok(None)
+}
+
+/// Writes the status if it has changed. Figures alone wait their turn, as each write wakes this loop again.
+async fn report(context: &Context, guarded: &Guarded, observed: &Observed, memo: &mut Memo) -> kube::Result<Action> {
+    let (name, namespace) = (guarded.name_any(), guarded.namespace().unwrap_or_default());
+    let api = Api::<DynamicObject>::namespaced_with(
+        context.client.clone(),
+        &namespace,
+        &kube::api::ApiResource::erase::<DataCache>(&()),
+    );
+    // The watch's copy may be behind our own last write, and has no status at all if the spec is unreadable.
+    let Some(stored) = api.get_opt(&name).await?.filter(|stored| stored.uid() == guarded.uid()) else {
+        return Ok(Action::await_change());
+    };
+    let previous: DataCacheStatus = serde_json::from_value(stored.data["status"].clone()).unwrap_or_default();
+    let status = status::status(observed, &previous.conditions, &Time(Timestamp::now()));
+    let is_news = status::differs_in_substance(&status, &previous);
+    if is_news || status != previous && memo.status_written_at.is_none_or(|at| at.elapsed() >= STATUS_EVERY) {
+        let patch = json!({"apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()), "status": status});
+        api.patch_status(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await?;
+        memo.status_written_at = Some(Instant::now());
+    }
+    if let Some(ready) = status.conditions.first().filter(|ready| previous.conditions.first() != Some(ready)) {
+        tracing::info!(
+            namespace,
+            name,
+            ready = ready.status,
+            reason = ready.reason,
+            detail = ready.message,
+            "the status changed"
+        );
+    }
+    let is_reconciling =
+        status.conditions.iter().any(|condition| condition.type_ == "Reconciling" && condition.status == "True");
+    Ok(Action::requeue(if is_reconciling { RECONCILING_EVERY } else { STATUS_EVERY }))
+}

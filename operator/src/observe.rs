@@ -1,0 +1,126 @@
+//! Reads what the plan and the status are decided from.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use datacache_crds::DataCache;
+use futures::{StreamExt, stream};
+use k8s_openapi::api::{
+    apps::v1::DaemonSet,
+    core::v1::{ContainerStatus, Event, Pod, Secret},
+};
+use kube::{Api, Client, ResourceExt, api::ListParams};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    plan,
+    reports::AdminClient,
+    status::{AgentState, Stall},
+    workload::{self, CACHE_LABEL, INIT_CONTAINER},
+};
+
+const REPORTS_AT_ONCE: usize = 64;
+/// For all of one cache's agents together.
+const REPORTS_LIMIT: Duration = Duration::from_secs(20);
+
+/// The Secrets that the cache names or owns.
+pub async fn secrets(client: &Client, cache: &DataCache) -> kube::Result<BTreeMap<String, Secret>> {
+    let api = Api::<Secret>::namespaced(client.clone(), cache.namespace_or_default());
+    let owned = api.list(&ListParams::default().labels(&plan::owned_selector(cache))).await?;
+    let mut secrets: BTreeMap<_, _> = owned.into_iter().map(|secret| (secret.name_any(), secret)).collect();
+    for name in cache.secret_names().into_iter().chain([workload::config_secret(cache)]) {
+        if !secrets.contains_key(&name) {
+            secrets.extend(api.get_opt(&name).await?.map(|secret| (name, secret)));
+        }
+    }
+    Ok(secrets)
+}
+
+pub async fn daemon_set(client: &Client, cache: &DataCache) -> kube::Result<Option<DaemonSet>> {
+    let found =
+        Api::<DaemonSet>::namespaced(client.clone(), cache.namespace_or_default()).get_opt(cache.name()).await?;
+    Ok(found.filter(|set| plan::is_ours(cache, &set.metadata)))
+}
+
+/// The state of each agent, in the order of the nodes' names.
+pub async fn agents(
+    client: &Client,
+    set: &DaemonSet,
+    admin: Result<&AdminClient, &str>,
+) -> kube::Result<Vec<(String, AgentState)>> {
+    let api = Api::<Pod>::namespaced(client.clone(), &set.namespace().unwrap_or_default());
+    let pods = api.list(&ListParams::default().labels(&format!("{CACHE_LABEL}={}", set.name_any()))).await?;
+    let ours = pods
+        .into_iter()
+        .filter(|pod| pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.metadata.uid.as_ref()));
+    let deadline = Instant::now() + REPORTS_LIMIT;
+    let observe = |pod: Pod| async move {
+        let node = pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_else(|| pod.name_any());
+        let state = match (address_if_ready(&pod), admin) {
+            (None, _) => why_not_ready(&pod),
+            (Some(_), Err(why)) => AgentState::Silent(why.into()),
+            (Some(address), Ok(admin)) => match timeout_at(deadline, admin.report(address)).await {
+                Ok(Ok(report)) => AgentState::Reporting(Box::new(report)),
+                Ok(Err(error)) => AgentState::Silent(format!("{error:#}")),
+                Err(_) => AgentState::Silent("too many other agents were slow to answer".into()),
+            },
+        };
+        (node, state)
+    };
+    let mut agents: Vec<_> =
+        stream::iter(ours.map(observe).collect::<Vec<_>>()).buffer_unordered(REPORTS_AT_ONCE).collect().await;
+    agents.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(agents)
+}
+
+fn address_if_ready(pod: &Pod) -> Option<std::net::IpAddr> {
+    let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
+    status.conditions.iter().flatten().find(|condition| condition.type_ == "Ready" && condition.status == "True")?;
+    status.pod_ip.as_ref()?.parse().ok()
+}
+
+fn why_not_ready(pod: &Pod) -> AgentState {
+    if pod.metadata.deletion_timestamp.is_some() {
+        return AgentState::Waiting("the pod is stopping".into());
+    }
+    let status = pod.status.clone().unwrap_or_default();
+    let last_words = |container: &ContainerStatus| {
+        let ended = [&container.state, &container.last_state]
+            .into_iter()
+            .find_map(|state| state.as_ref()?.terminated.clone())?;
+        (ended.exit_code != 0).then_some((ended.exit_code, ended.message.or(ended.reason)?))
+    };
+    for container in status.init_container_statuses.iter().chain(&status.container_statuses).flatten() {
+        let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref()?.message.clone());
+        match (last_words(container), waiting) {
+            (Some((1, message)), _) if container.name == INIT_CONTAINER => return AgentState::DiskRefused(message),
+            (Some((_, message)), _) | (None, Some(message)) => return AgentState::Waiting(message),
+            (None, None) => {}
+        }
+    }
+    let unscheduled = status.conditions.into_iter().flatten().find(|condition| condition.type_ == "PodScheduled");
+    AgentState::Waiting(unscheduled.and_then(|condition| condition.message).unwrap_or("the pod is starting".into()))
+}
+
+/// Why the API server refuses the DaemonSet's pods, if it does. Only an event records that.
+pub async fn refusal(client: &Client, set: &DaemonSet) -> kube::Result<Option<Stall>> {
+    if set.status.as_ref().is_none_or(|counts| counts.current_number_scheduled >= counts.desired_number_scheduled) {
+        return Ok(None);
+    }
+    let namespace = set.namespace().unwrap_or_default();
+    let about_the_set = ListParams::default().fields(&format!("involvedObject.uid={}", set.uid().unwrap_or_default()));
+    let events = Api::<Event>::namespaced(client.clone(), &namespace).list(&about_the_set).await?;
+    let latest = events
+        .into_iter()
+        .max_by_key(|event| (event.last_timestamp.clone(), event.reason.as_deref() != Some("FailedCreate")));
+    Ok(latest.filter(|event| event.reason.as_deref() == Some("FailedCreate")).map(|event| {
+        let message = event.message.unwrap_or_default();
+        // The message starts with a new pod name each time, which would make every status a change.
+        let cause = message.split_once("is forbidden: ").map_or(&*message, |(_, cause)| cause);
+        let fix = if cause.contains("PodSecurity") {
+            format!("; label the namespace {namespace} pod-security.kubernetes.io/enforce=privileged, or set spec.blockCache.enabled to false")
+        } else {
+            String::new()
+        };
+        Stall::new("PodsRefused", format_args!("the agent pods are refused{fix}: {cause}"))
+    }))
+}

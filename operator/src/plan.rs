@@ -1,0 +1,235 @@
+//! Decides which objects a DataCache should have. It takes facts and returns a plan, and touches nothing.
+//!
+//! Invariant: the same spec and Secrets give the same objects, so a settled cluster sees no writes.
+
+use std::collections::BTreeMap;
+
+use datacache_crds::{
+    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData,
+};
+use k8s_openapi::{
+    ByteString,
+    api::{
+        apps::v1::DaemonSet,
+        core::v1::{Secret, Service, ServiceAccount},
+        rbac::v1::{Role, RoleBinding},
+    },
+};
+use kube::{
+    Resource, ResourceExt,
+    api::{ApiResource, ObjectMeta},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    Options, disks,
+    status::Stall,
+    workload::{self, CACHE_LABEL, TOKEN_KEY},
+};
+
+pub const MANAGER: &str = "datacache-operator";
+const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+
+pub struct Facts<'a> {
+    /// The Secrets that the cache names or owns, by name.
+    pub secrets: &'a BTreeMap<String, Secret>,
+    pub now_unix_millis: u64,
+    /// Gives this many random bytes, in hex.
+    pub random: fn(usize) -> String,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Desired {
+    pub resource: ApiResource,
+    pub name: String,
+    pub object: Value,
+}
+
+pub struct Plan {
+    /// In the order to apply them.
+    pub objects: Vec<Desired>,
+    /// The Secrets of clients that are gone.
+    pub obsolete_secrets: Vec<String>,
+    pub manifest: Manifest,
+    pub admin_token: String,
+}
+
+/// Whether the operator may change this object. One that was orphaned keeps its labels, and is taken back.
+pub fn is_ours(cache: &DataCache, object: &ObjectMeta) -> bool {
+    let label = |name| object.labels.as_ref()?.get(name).map(String::as_str);
+    match object.owner_references.iter().flatten().find(|owner| owner.controller == Some(true)) {
+        Some(owner) => Some(&owner.uid) == cache.metadata.uid.as_ref(),
+        None => label(MANAGED_BY) == Some(MANAGER) && label(CACHE_LABEL) == Some(cache.name()),
+    }
+}
+
+pub fn owned_selector(cache: &DataCache) -> String {
+    format!("{MANAGED_BY}={MANAGER},{CACHE_LABEL}={}", cache.name())
+}
+
+fn desired<K: Resource<DynamicType = ()>>(cache: &DataCache, name: String, mut object: Value) -> Desired {
+    let resource = ApiResource::erase::<K>(&());
+    (object["apiVersion"], object["kind"]) = (json!(resource.api_version), json!(resource.kind));
+    let owner = json!({
+        "apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()),
+        "name": cache.name(), "uid": cache.uid(), "controller": true,
+    });
+    object["metadata"] =
+        json!({"name": name, "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()}, "ownerReferences": [owner]});
+    Desired { resource, name, object }
+}
+
+fn secret(cache: &DataCache, name: String, data: &SecretData) -> Desired {
+    let data: BTreeMap<_, _> = data.iter().map(|(key, value)| (key, ByteString(value.clone()))).collect();
+    desired::<Secret>(cache, name, json!({"data": data}))
+}
+
+/// An error leaves everything as it is, so agents that run go on with the last good spec.
+pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan, Stall> {
+    cache.validate().map_err(|invalid| Stall::new("InvalidSpec", invalid))?;
+    let mounts =
+        disks::mounts(cache, &options.allowed_host_paths).map_err(|why| Stall::new("HostPathNotAllowed", why))?;
+    let data_of = |name: &str| -> Option<SecretData> {
+        Some(
+            facts.secrets.get(name)?.data.iter().flatten().map(|(key, value)| (key.clone(), value.0.clone())).collect(),
+        )
+    };
+    let kept_or_new = |name: &str, key: &str, random_bytes| {
+        let kept = data_of(name).and_then(|mut data| data.remove(key)).filter(|value| !value.is_empty());
+        (key.to_owned(), kept.unwrap_or_else(|| (facts.random)(random_bytes).into()))
+    };
+
+    let (named, mut objects) = (cache.secret_names(), Vec::new());
+    let mut secrets: BTreeMap<_, _> = named.iter().filter_map(|name| Some((name.clone(), data_of(name)?))).collect();
+    for client in cache.spec.clients.iter().filter(|client| client.secret.is_none()) {
+        let name = cache.client_secret(client);
+        let data = SecretData::from([
+            kept_or_new(&name, ACCESS_KEY_ID, 10),
+            kept_or_new(&name, SECRET_ACCESS_KEY, 20),
+            ("AWS_ENDPOINT_URL".into(), workload::endpoint(cache).into()),
+            ("AWS_REGION".into(), cache.spec.origin.region.clone().into()),
+        ]);
+        objects.push(secret(cache, name.clone(), &data));
+        secrets.insert(name, data);
+    }
+
+    let config = workload::config_secret(cache);
+    let previous = data_of(&config).and_then(|mut data| data.remove(MANIFEST_KEY));
+    let manifest = render(cache, secrets, previous.as_deref(), facts.now_unix_millis);
+    let token = kept_or_new(&config, TOKEN_KEY, 32);
+    let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
+    objects.push(secret(cache, config.clone(), &[token, (MANIFEST_KEY.into(), manifest.to_yaml().into())].into()));
+
+    let (account, name) = (workload::account(cache), cache.name().to_owned());
+    if cache.spec.agent.service_account_name.is_none() {
+        objects.push(desired::<ServiceAccount>(cache, account.clone(), json!({})));
+    }
+    objects.extend([
+        desired::<Role>(cache, account.clone(), workload::role(cache)),
+        desired::<RoleBinding>(cache, account, workload::role_binding(cache)),
+        desired::<Service>(cache, name.clone(), workload::service(cache)),
+        desired::<DaemonSet>(cache, name, workload::daemon_set(cache, &mounts, options)),
+    ]);
+    let is_obsolete = |&(name, secret): &(&String, &Secret)| {
+        is_ours(cache, &secret.metadata) && *name != config && !named.contains(name)
+    };
+    let obsolete_secrets = facts.secrets.iter().filter(is_obsolete).map(|(name, _)| name.clone()).collect();
+    Ok(Plan { objects, obsolete_secrets, manifest, admin_token })
+}
+
+/// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the
+/// rendered Secret has been deleted.
+fn render(cache: &DataCache, secrets: BTreeMap<String, SecretData>, previous: Option<&[u8]>, now: u64) -> Manifest {
+    let with_revision = |revision: u64| {
+        let mut copy = DataCache::new(cache.name(), cache.spec.clone());
+        copy.metadata.namespace = cache.namespace();
+        copy.annotations_mut().insert(REVISION_ANNOTATION.into(), revision.to_string());
+        let mut manifest = Manifest { cache: copy, secrets: secrets.clone() };
+        manifest.drop_unused_entries();
+        manifest
+    };
+    let revision = previous.and_then(|file| Manifest::parse(file).ok()?.revision()).unwrap_or(0);
+    let unchanged = with_revision(revision);
+    if previous == Some(unchanged.to_yaml().as_bytes()) {
+        unchanged
+    } else {
+        with_revision(now.max(revision.saturating_add(1)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cache(mut spec: Value) -> DataCache {
+        if spec["clients"].is_null() {
+            spec["clients"] = json!([{"name": "engines"}]);
+        }
+        let mut cache = DataCache::new("analytics", serde_json::from_value(spec).unwrap());
+        (cache.metadata.namespace, cache.metadata.uid) = (Some("lake".into()), Some("uid".into()));
+        cache
+    }
+
+    /// Plans on top of what `before` has applied.
+    fn plan_after(before: Option<&Plan>, cache: &DataCache) -> Result<Plan, Stall> {
+        let applied = before.iter().flat_map(|plan| &plan.objects).filter(|object| object.resource.kind == "Secret");
+        let secrets = applied
+            .map(|secret| (secret.name.clone(), serde_json::from_value(secret.object.clone()).unwrap()))
+            .collect();
+        let options =
+            Options { allowed_host_paths: vec!["/var/lib/datacache".into(), "/mnt".into()], ..Default::default() };
+        plan(
+            cache,
+            &Facts { secrets: &secrets, now_unix_millis: 1000, random: crate::controller::random_hex },
+            &options,
+        )
+    }
+
+    fn pod(plan: &Plan) -> &Value {
+        &plan.objects.last().unwrap().object["spec"]["template"]["spec"]
+    }
+
+    #[test]
+    fn a_settled_cache_plans_no_change() {
+        let first = plan_after(None, &cache(json!({}))).unwrap();
+        let second = plan_after(Some(&first), &cache(json!({}))).unwrap();
+        assert_eq!((&second.objects, second.obsolete_secrets.len()), (&first.objects, 0));
+    }
+
+    #[test]
+    fn a_change_of_clients_reaches_the_agents_without_new_pods() {
+        let first = plan_after(None, &cache(json!({}))).unwrap();
+        let second = plan_after(Some(&first), &cache(json!({"clients": [{"name": "etl"}]}))).unwrap();
+        assert!(second.manifest.revision() > first.manifest.revision());
+        assert_eq!((pod(&second), &second.admin_token), (pod(&first), &first.admin_token));
+        assert_eq!(second.obsolete_secrets, ["analytics-engines"]);
+    }
+
+    #[test]
+    fn only_an_allowed_path_is_ever_a_host_path() {
+        let with_disk = |path| plan_after(None, &cache(json!({"blockCache": {"disks": [{"path": path}]}})));
+        let plan = with_disk("/mnt//nvme/").unwrap();
+        assert_eq!(pod(&plan)["volumes"][0]["hostPath"]["path"], "/mnt");
+        assert_eq!(pod(&plan)["containers"][0]["volumeMounts"][0]["subPath"], "nvme/lake_analytics");
+        for (path, reason) in
+            [("/etc", "HostPathNotAllowed"), ("/mnt2", "HostPathNotAllowed"), ("/mnt/../etc", "InvalidSpec")]
+        {
+            assert_eq!(with_disk(path).err().unwrap().reason, reason, "{path}");
+        }
+        let memory_only = plan_after(None, &cache(json!({"blockCache": {"enabled": false}}))).unwrap();
+        assert!(!pod(&memory_only).to_string().contains("hostPath") && pod(&memory_only)["initContainers"].is_null());
+    }
+
+    #[test]
+    fn memory_follows_the_page_cache() {
+        for (spec, request, limit) in [
+            (json!({}), "665Mi", "2048Mi"),
+            (json!({"pageCache": {"size": "8Gi"}}), "8448Mi", "8448Mi"),
+            (json!({"agent": {"resources": {"limits": {"memory": "200Mi"}}}}), "200Mi", "200Mi"),
+            (json!({"agent": {"resources": {"requests": {"memory": "4Gi"}}}}), "4Gi", "4096Mi"),
+        ] {
+            let resources = pod(&plan_after(None, &cache(spec)).unwrap())["containers"][0]["resources"].clone();
+            assert_eq!([&resources["requests"]["memory"], &resources["limits"]["memory"]], [request, limit]);
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Decides a DataCache's status from what was observed. Each message says what to fix.
+
+use std::fmt::Display;
+
+use datacache_crds::{AgentCounts, DataCacheStatus, NodeStatus, Report, Usage, percent};
+use k8s_openapi::{
+    api::apps::v1::DaemonSet,
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+};
+
+const MAX_NODES: usize = 20;
+const MAX_MESSAGE_CHARS: usize = 1024;
+
+/// A reason and a message. As a stall, it is something that only a person can put right.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stall {
+    pub reason: &'static str,
+    pub message: String,
+}
+
+impl Stall {
+    pub fn new(reason: &'static str, message: impl Display) -> Self {
+        let text = message.to_string();
+        let printable = text.trim().chars().map(|character| if character.is_control() { ' ' } else { character });
+        Self { reason, message: printable.take(MAX_MESSAGE_CHARS).collect() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum AgentState {
+    /// The pod is not ready, for this reason.
+    Waiting(String),
+    /// The init container refused a disk path.
+    DiskRefused(String),
+    /// The pod is ready, but gave no report.
+    Silent(String),
+    Reporting(Box<Report>),
+}
+
+#[derive(Default)]
+pub struct Observed {
+    pub generation: i64,
+    pub endpoint: Option<String>,
+    pub stall: Option<Stall>,
+    /// The revision that the agents should have.
+    pub revision: Option<u64>,
+    pub daemon_set: Option<DaemonSet>,
+    /// By node.
+    pub agents: Vec<(String, AgentState)>,
+}
+
+/// What is wrong with one agent, if anything.
+fn trouble(state: &AgentState, revision: Option<u64>) -> Option<Stall> {
+    Some(match state {
+        AgentState::Waiting(why) => Stall::new("AgentNotReady", why),
+        AgentState::DiskRefused(why) => Stall::new("HostPathNotAllowed", why),
+        AgentState::Silent(why) => {
+            Stall::new("AgentUnreachable", format_args!("the operator gets no report from the admin port: {why}"))
+        }
+        AgentState::Reporting(report) => {
+            let is_behind = revision.is_some_and(|revision| report.revision < revision);
+            let disk = report.disks.iter().find_map(|disk| Some((&disk.path, disk.error.as_ref()?)));
+            match (&report.config_error, &report.origin_error, disk) {
+                (Some(error), ..) if is_behind => Stall::new("ConfigurationRefused", error),
+                _ if is_behind => Stall::new("Reconfiguring", "the agent has yet to load the new configuration"),
+                (_, Some(error), _) => Stall::new("OriginUnavailable", error),
+                (.., Some((path, error))) => Stall::new("DiskFailed", format_args!("{path} is out of use: {error}")),
+                _ => return None,
+            }
+        }
+    })
+}
+
+pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCacheStatus {
+    let troubles: Vec<_> = observed.agents.iter().map(|(_, state)| trouble(state, observed.revision)).collect();
+    let on_nodes =
+        || observed.agents.iter().zip(&troubles).filter_map(|((node, _), trouble)| Some((node, trouble.as_ref()?)));
+    let first = |reasons: &[&str]| {
+        let (node, trouble) = on_nodes().find(|(_, trouble)| reasons.contains(&trouble.reason))?;
+        Some(Stall::new(trouble.reason, format_args!("on {node}: {}", trouble.message)))
+    };
+    let counts = observed.daemon_set.as_ref().and_then(|set| set.status.clone()).unwrap_or_default();
+    let agents = AgentCounts { desired: counts.desired_number_scheduled, ready: counts.number_ready };
+    let is_seen = observed.daemon_set.as_ref().is_some_and(|set| counts.observed_generation == set.metadata.generation);
+    let updated = if is_seen { counts.updated_number_scheduled.unwrap_or(0) } else { 0 };
+    let is_rolled_out = is_seen && [updated, agents.ready, observed.agents.len() as i32] == [agents.desired; 3];
+
+    let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed", "ConfigurationRefused"]));
+    let rollout = || {
+        let detail = first(&["AgentNotReady"]).map(|waiting| format!("; {}", waiting.message)).unwrap_or_default();
+        Stall::new(
+            "RollingOut",
+            format_args!(
+                "of {} agents, {updated} are up to date and {} are ready{detail}",
+                agents.desired, agents.ready
+            ),
+        )
+    };
+    let reconciling = (!is_rolled_out)
+        .then(rollout)
+        .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
+        .filter(|_| stalled.is_none());
+    let degraded = first(&["OriginUnavailable"]).or_else(|| first(&["DiskFailed", "AgentUnreachable"]));
+    // One node's trouble with the origin is a degradation. The cache is not ready when no node can serve a miss.
+    let cut_off = ["OriginUnavailable", "AgentUnreachable"];
+    let unusable =
+        first(&cut_off).filter(|_| troubles.iter().all(|t| t.as_ref().is_some_and(|t| cut_off.contains(&t.reason))));
+    let no_nodes = (agents.desired == 0)
+        .then(|| Stall::new("NoNodes", "no node matches spec.agent's nodeSelector, affinity and tolerations"));
+    let unready = stalled.clone().or(reconciling.clone()).or(no_nodes).or(unusable);
+
+    let condition = |type_: &str, holds: bool, cause: Option<Stall>| {
+        let status = if holds { "True" } else { "False" }.to_owned();
+        let unchanged = previous.iter().find(|old| old.type_ == type_ && old.status == status);
+        let Stall { reason, message } = cause.unwrap_or(Stall::new("AsExpected", ""));
+        Condition {
+            type_: type_.into(),
+            status,
+            reason: reason.into(),
+            message,
+            observed_generation: Some(observed.generation),
+            last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).clone(),
+        }
+    };
+    let conditions = vec![
+        condition("Ready", unready.is_none(), unready.or(Some(Stall::new("AgentsReady", "every agent is serving")))),
+        condition("Reconciling", reconciling.is_some(), reconciling),
+        condition("Stalled", stalled.is_some(), stalled),
+        condition("Degraded", degraded.is_some(), degraded),
+    ];
+
+    let node = |((name, state), trouble): (&(String, AgentState), Option<Stall>)| NodeStatus {
+        name: name.clone(),
+        ready: matches!(state, AgentState::Silent(_) | AgentState::Reporting(_)),
+        message: trouble.map(|trouble| trouble.message),
+        usage: report_of(state).map(|report| report.usage.clone()).unwrap_or_default(),
+    };
+    let mut nodes: Vec<_> = observed.agents.iter().zip(troubles).map(node).collect();
+    nodes.sort_by_key(|node| (node.ready, node.message.is_none()));
+    nodes.truncate(MAX_NODES);
+    let usage = total(&observed.agents);
+    DataCacheStatus {
+        observed_generation: observed.generation,
+        conditions,
+        endpoint: observed.endpoint.clone(),
+        agents,
+        usage,
+        nodes,
+    }
+}
+
+fn report_of(state: &AgentState) -> Option<&Report> {
+    if let AgentState::Reporting(report) = state { Some(report) } else { None }
+}
+
+fn total(agents: &[(String, AgentState)]) -> Usage {
+    let sum = |of: fn(&Report) -> u64| {
+        agents.iter().filter_map(|(_, state)| report_of(state)).map(of).fold(0, u64::saturating_add)
+    };
+    Usage {
+        capacity_bytes: sum(|report| report.usage.capacity_bytes),
+        used_bytes: sum(|report| report.usage.used_bytes),
+        page_cache_bytes: sum(|report| report.usage.page_cache_bytes),
+        hit_percent: percent(sum(|report| report.hit_bytes), sum(|report| report.served_bytes)),
+        origin_bytes: sum(|report| report.usage.origin_bytes),
+    }
+}
+
+/// Whether two statuses differ in more than their figures of use.
+pub fn differs_in_substance(a: &DataCacheStatus, b: &DataCacheStatus) -> bool {
+    let substance = |status: &DataCacheStatus| {
+        let nodes = status.nodes.iter().map(|node| NodeStatus { usage: Usage::default(), ..node.clone() }).collect();
+        DataCacheStatus { usage: Usage::default(), nodes, ..status.clone() }
+    };
+    substance(a) != substance(b)
+}
+
+#[cfg(test)]
+mod tests {
+    use k8s_openapi::jiff::Timestamp;
+    use serde_json::json;
+
+    use super::*;
+
+    fn reporting(edit: impl FnOnce(&mut Report)) -> AgentState {
+        let mut report = Report { revision: 7, ..Default::default() };
+        edit(&mut report);
+        AgentState::Reporting(Box::new(report))
+    }
+
+    fn status_of(states: Vec<AgentState>, previous: &[Condition]) -> DataCacheStatus {
+        let (all, ready) = (states.len(), states.iter().filter(|state| report_of(state).is_some()).count());
+        let counts = json!({"desiredNumberScheduled": all, "updatedNumberScheduled": all, "numberReady": ready, "observedGeneration": 1});
+        let daemon_set = serde_json::from_value(json!({"metadata": {"generation": 1}, "status": counts})).unwrap();
+        let agents = states.into_iter().enumerate().map(|(number, state)| (format!("node-{number}"), state)).collect();
+        status(
+            &Observed { revision: Some(7), daemon_set, agents, ..Default::default() },
+            previous,
+            &Time(Timestamp::now()),
+        )
+    }
+
+    #[test]
+    fn each_trouble_sets_its_conditions() {
+        let (fine, no_origin) =
+            (|| reporting(|_| ()), || reporting(|report| report.origin_error = Some("down".into())));
+        for (states, holding, reason) in [
+            (vec![fine(), fine()], &["Ready"][..], "AgentsReady"),
+            (vec![], &[], "NoNodes"),
+            (vec![fine(), AgentState::Waiting("pulling".into())], &["Reconciling"], "RollingOut"),
+            (vec![reporting(|report| report.revision = 6)], &["Reconciling"], "Reconfiguring"),
+            (vec![fine(), no_origin()], &["Ready", "Degraded"], "AgentsReady"),
+            (vec![no_origin(), no_origin()], &["Degraded"], "OriginUnavailable"),
+            (vec![AgentState::DiskRefused("symlink".into())], &["Stalled"], "HostPathNotAllowed"),
+        ] {
+            let conditions = status_of(states, &[]).conditions;
+            let held: Vec<_> = conditions.iter().filter(|c| c.status == "True").map(|c| c.type_.as_str()).collect();
+            assert_eq!((&held[..], conditions[0].reason.as_str()), (holding, reason));
+        }
+    }
+
+    #[test]
+    fn hits_are_weighed_by_bytes_and_troubled_nodes_come_first() {
+        let mut states = vec![reporting(|report| (report.served_bytes, report.hit_bytes) = (10, 10)); 30];
+        states.push(reporting(|report| (report.served_bytes, report.origin_error) = (900, Some("down".into()))));
+        let status = status_of(states.clone(), &[]);
+        assert_eq!(
+            (status.usage.hit_percent, status.nodes.len(), status.nodes[0].name.as_str()),
+            (25.0, 20, "node-30")
+        );
+        assert_eq!(status_of(states, &status.conditions), status);
+    }
+}

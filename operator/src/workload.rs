@@ -1,0 +1,193 @@
+//! The agents' DaemonSet, Service and permissions, as the operator applies them.
+//!
+//! Invariant: nothing that an agent can reload is in the pod template, so such a change restarts no pod.
+
+use std::collections::BTreeMap;
+
+use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, S3_PORT, Size};
+use serde_json::{Value, json};
+
+use crate::{
+    Options,
+    disks::{AGENT_UID, Mount},
+};
+
+pub const TOKEN_KEY: &str = "admin-token";
+pub const CACHE_LABEL: &str = "datacache.dev/cache";
+pub const INIT_CONTAINER: &str = "prepare-disks";
+/// What an agent needs beside its page cache.
+const OVERHEAD_BYTES: u64 = 256 << 20;
+const DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
+
+/// With a dot, which no client's name has, so it cannot be a client's Secret.
+pub fn config_secret(cache: &DataCache) -> String {
+    format!("{}.config", cache.name())
+}
+
+pub fn account(cache: &DataCache) -> String {
+    format!("{}-agent", cache.name())
+}
+
+pub fn endpoint(cache: &DataCache) -> String {
+    let scheme = if cache.spec.tls.is_some() { "https" } else { "http" };
+    format!("{scheme}://{}.{}.svc:{S3_PORT}", cache.name(), cache.namespace_or_default())
+}
+
+fn pod_account(cache: &DataCache) -> String {
+    cache.spec.agent.service_account_name.clone().unwrap_or_else(|| account(cache))
+}
+
+fn selector(cache: &DataCache) -> BTreeMap<String, String> {
+    [("app.kubernetes.io/name".into(), "datacache-agent".into()), (CACHE_LABEL.into(), cache.name().into())].into()
+}
+
+pub fn service(cache: &DataCache) -> Value {
+    json!({"spec": {
+        "selector": selector(cache),
+        "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "protocol": "TCP"}],
+        // Unlike internalTrafficPolicy: Local, this falls back to other nodes while an agent restarts.
+        "trafficDistribution": "PreferSameNode",
+    }})
+}
+
+/// An agent may watch its own configuration, and nothing else.
+pub fn role(cache: &DataCache) -> Value {
+    let names = [config_secret(cache)];
+    json!({"rules": [{"apiGroups": [""], "resources": ["secrets"], "resourceNames": names, "verbs": ["list", "watch"]}]})
+}
+
+pub fn role_binding(cache: &DataCache) -> Value {
+    json!({
+        "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": account(cache)},
+        "subjects": [{"kind": "ServiceAccount", "name": pod_account(cache), "namespace": cache.namespace_or_default()}],
+    })
+}
+
+fn resources(cache: &DataCache) -> Value {
+    let (given, pages) = (&cache.spec.agent.resources, &cache.spec.page_cache);
+    let bytes = |quantity: Option<&k8s_openapi::apimachinery::pkg::api::resource::Quantity>| {
+        quantity?.0.parse::<Size>().ok()?.bytes()
+    };
+    let needed = |limit| if cache.spec.enabled && pages.enabled { pages.size.of(limit) } else { 0 } + OVERHEAD_BYTES;
+    let limit = bytes(given.limits.get("memory"))
+        .unwrap_or_else(|| DEFAULT_LIMIT_BYTES.max(needed(0)).max(bytes(given.requests.get("memory")).unwrap_or(0)));
+    let mebibytes = |bytes: u64| json!(format!("{}Mi", bytes >> 20));
+    let (mut requests, mut limits) = (json!(given.requests), json!(given.limits));
+    let default = |slot: &mut Value, value| {
+        if slot.is_null() {
+            *slot = value;
+        }
+    };
+    default(&mut limits["memory"], mebibytes(limit.next_multiple_of(1 << 20)));
+    default(&mut requests["memory"], mebibytes(needed(limit).min(limit)));
+    // With a limit alone, Kubernetes requests that much, and 100m might be more.
+    if !given.limits.contains_key("cpu") {
+        default(&mut requests["cpu"], json!("100m"));
+    }
+    json!({"requests": requests, "limits": limits})
+}
+
+fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
+    let secret = config_secret(cache);
+    let scheme = if cache.spec.tls.is_some() { "HTTPS" } else { "HTTP" };
+    let probe = |path, period, failures| {
+        json!({
+            "httpGet": {"path": path, "port": "admin", "scheme": scheme},
+            "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures,
+        })
+    };
+    let disks = mounts.iter().enumerate().map(|(index, mount)| {
+        json!({"name": format!("disk-{index}"), "mountPath": mount.root.join(&mount.below), "subPath": mount.below})
+    });
+    let config = json!({"name": "config", "mountPath": "/etc/datacache", "readOnly": true});
+    json!({
+        "name": "agent",
+        "image": cache.spec.agent.image.as_ref().unwrap_or(&options.image),
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["/usr/local/bin/datacache-agent"],
+        "args": [
+            "serve",
+            format!("--config=/etc/datacache/{MANIFEST_KEY}"),
+            format!("--watch-secret={secret}"),
+            format!("--listen=[::]:{S3_PORT}"),
+            format!("--admin-listen=[::]:{ADMIN_PORT}"),
+            "--node=$(NODE_NAME)",
+            // Time for every kube-proxy to learn that the pod is going.
+            "--stop-delay=5s",
+        ],
+        "env": [
+            {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
+            {"name": "DATACACHE_MEMORY_LIMIT_BYTES", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}},
+            {"name": "DATACACHE_ADMIN_TOKEN", "valueFrom": {"secretKeyRef": {"name": secret, "key": TOKEN_KEY}}},
+        ],
+        "ports": [
+            {"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"},
+            {"name": "admin", "containerPort": ADMIN_PORT, "protocol": "TCP"},
+        ],
+        "startupProbe": probe("/healthz", 1, 120),
+        "readinessProbe": probe("/readyz", 5, 3),
+        "livenessProbe": probe("/healthz", 10, 6),
+        "resources": resources(cache),
+        "securityContext": {"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}},
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": disks.chain([config]).collect::<Vec<_>>(),
+    })
+}
+
+/// A fresh hostPath belongs to root, so root has to make the agent's directory. This never runs the DataCache's image.
+fn init_container(mounts: &[Mount], options: &Options) -> Value {
+    let pairs = mounts.iter().enumerate().flat_map(|(index, mount)| {
+        // Kubernetes expands $(NAME) in arguments, and reads $$ as one $.
+        [format!("/disks/{index}"), mount.below.to_string_lossy().replace('$', "$$")]
+    });
+    let roots =
+        (0..mounts.len()).map(|index| json!({"name": format!("disk-{index}"), "mountPath": format!("/disks/{index}")}));
+    json!({
+        "name": INIT_CONTAINER,
+        "image": options.image,
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["/usr/local/bin/datacache-operator", "prepare-disks", "--"],
+        "args": pairs.collect::<Vec<_>>(),
+        "resources": {"requests": {"cpu": "100m", "memory": "64Mi"}, "limits": {"cpu": "100m", "memory": "64Mi"}},
+        "securityContext": {
+            "runAsUser": 0, "runAsNonRoot": false, "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"], "add": ["CHOWN", "DAC_OVERRIDE"]},
+        },
+        "volumeMounts": roots.collect::<Vec<_>>(),
+    })
+}
+
+pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
+    let agent = &cache.spec.agent;
+    let disks = mounts.iter().enumerate().map(|(index, mount)| {
+        json!({"name": format!("disk-{index}"), "hostPath": {"path": mount.root, "type": "DirectoryOrCreate"}})
+    });
+    let items = [json!({"key": MANIFEST_KEY, "path": MANIFEST_KEY})];
+    let config = json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
+    let mut pod = json!({
+        "serviceAccountName": pod_account(cache),
+        "nodeSelector": agent.node_selector,
+        "tolerations": agent.tolerations,
+        "affinity": agent.affinity,
+        "priorityClassName": agent.priority_class_name,
+        "imagePullSecrets": options.image_pull_secrets.iter().map(|name| json!({"name": name})).collect::<Vec<_>>(),
+        "enableServiceLinks": false,
+        // Above the stop delay and the agent's own limits on finishing.
+        "terminationGracePeriodSeconds": 60,
+        "securityContext": {
+            "runAsNonRoot": true, "runAsUser": AGENT_UID, "runAsGroup": AGENT_UID, "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "initContainers": (!mounts.is_empty()).then(|| [init_container(mounts, options)]),
+        "containers": [agent_container(cache, mounts, options)],
+        "volumes": disks.chain([config]).collect::<Vec<_>>(),
+    });
+    let is_unset = |value: &Value| value.is_null() || *value == json!([]) || *value == json!({});
+    pod.as_object_mut().expect("it is an object").retain(|_, value| !is_unset(value));
+    let labels: BTreeMap<_, _> = agent.pod_labels.clone().into_iter().chain(selector(cache)).collect();
+    json!({"spec": {
+        "selector": {"matchLabels": selector(cache)},
+        // A new pod cannot start beside the old one, which holds the lock on the node's disks.
+        "updateStrategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 1, "maxSurge": 0}},
+        "template": {"metadata": {"labels": labels, "annotations": agent.pod_annotations}, "spec": pod},
+    }})
+}
