@@ -1,0 +1,72 @@
+"""The cluster that `e2e/cluster/run` makes, through kubectl and helm."""
+
+import base64
+import json
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from harness.agent import Json
+from harness.process import ROOT, eventually, run
+from harness.s3 import Endpoint
+
+HOST = "10.77.0.1"
+CHART = str(ROOT / "charts/datacache")
+
+
+def require_own_cluster() -> None:
+    directory = os.environ.get("CLUSTER")
+    if not directory or os.environ.get("KUBECONFIG") != f"{directory}/kubeconfig":
+        raise RuntimeError("the cluster tests run only inside e2e/cluster/run, on a cluster made for them")
+
+
+def kubectl(*arguments: str, stdin: str | None = None) -> str:
+    require_own_cluster()
+    return run("kubectl", *arguments, stdin=stdin)
+
+
+@dataclass
+class Namespace:
+    name: str
+
+    def kubectl(self, *arguments: str, stdin: str | None = None) -> str:
+        return kubectl("--namespace", self.name, *arguments, stdin=stdin)
+
+    def apply(self, *objects: Json) -> None:
+        self.kubectl("apply", "-f", "-", stdin=yaml.safe_dump_all(objects))
+
+    def get(self, *what: str) -> Any:
+        return json.loads(self.kubectl("get", *what, "-o", "json"))
+
+    def patch(self, cache: str, **spec: Any) -> None:
+        self.kubectl("patch", "datacache", cache, "--type=merge", "-p", json.dumps({"spec": spec}))
+
+    def await_ready(self, cache: str) -> Any:
+        self.kubectl("wait", "--for=condition=Ready", f"datacache/{cache}", "--timeout=150s")
+        return self.get("datacache", cache)["status"]
+
+    def await_condition(self, cache: str, kind: str, reason: str) -> str:
+        """Waits until the condition holds for this reason, and returns its message."""
+
+        def message() -> str:
+            found = self.get("datacache", cache)
+            conditions = found.get("status", {}).get("conditions", [])
+            wanted = {"type": kind, "status": "True", "reason": reason, "observedGeneration": found["metadata"]["generation"]}
+            matches = [condition for condition in conditions if wanted.items() <= condition.items()]
+            assert matches, conditions
+            return str(matches[0]["message"])
+
+        return eventually(message, 120)
+
+    def secret(self, name: str) -> dict[str, str]:
+        return {key: base64.b64decode(value).decode() for key, value in self.get("secret", name)["data"].items()}
+
+    def client(self, secret: str) -> Endpoint:
+        """The endpoint as a pod on node-1 has it from `envFrom`."""
+        entries = self.secret(secret)
+        return Endpoint(entries["AWS_ENDPOINT_URL"], entries["AWS_ACCESS_KEY_ID"], entries["AWS_SECRET_ACCESS_KEY"])
+
+    def pods(self) -> list[Any]:
+        return sorted(self.get("pods")["items"], key=lambda pod: str(pod["spec"].get("nodeName")))

@@ -1,0 +1,34 @@
+# Sourced by the scripts beside it: the environment, and the steps that install what they need.
+# Everything that is built or downloaded goes under DATACACHE_CACHE, outside the checkout.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+export DATACACHE_CACHE=${DATACACHE_CACHE:-$HOME/.cache/datacache}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$DATACACHE_CACHE/target}
+export AWS_EC2_METADATA_DISABLED=true PYTHONDONTWRITEBYTECODE=1
+export PATH=$DATACACHE_CACHE/venv/bin:$PATH
+
+step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
+
+build_binaries() { cargo build --release --locked --workspace; }
+
+install_python_packages() {
+  local venv=$DATACACHE_CACHE/venv
+  cmp -s e2e/requirements.txt "$venv/requirements.txt" && return
+  python3 -m venv "$venv"
+  "$venv/bin/pip" install --quiet --disable-pip-version-check -r e2e/requirements.txt
+  cp e2e/requirements.txt "$venv/"
+}
+
+install_debian_packages() {
+  dpkg -s "$@" >/dev/null 2>&1 && return
+  [ "$(id -u)" = 0 ] || { echo "install these first, or run as root: $*" >&2; return 1; }
+  apt-get update -qq
+  DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
+
+# Prints what the local cluster needs and this machine lacks.
+cluster_lacks() {
+  [ "$(id -u)" = 0 ] || echo root
+  command -v go >/dev/null || echo Go
+  command -v apt-get >/dev/null || echo apt-get
+}

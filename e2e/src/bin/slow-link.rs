@@ -1,0 +1,17 @@
+use std::{io, net::SocketAddr};
+
+use clap::Parser;
+use tokio::net::TcpListener;
+
+/// Forwards TCP with 30 ms of latency and 100 MB/s on each connection.
+#[derive(Parser)]
+struct Options {
+    listen: SocketAddr,
+    upstream: SocketAddr,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> io::Result<()> {
+    let options = Options::parse();
+    datacache_e2e::slow_link(TcpListener::bind(options.listen).await?, options.upstream).await
+}

@@ -1,0 +1,270 @@
+"""The chart and the operator, as a platform engineer uses them."""
+
+import json
+import subprocess
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from harness import tpch
+from harness.agent import data_cache, merged, secret
+from harness.cluster import CHART, HOST, Namespace, kubectl, require_own_cluster
+from harness.origin import seaweedfs
+from harness.process import ROOT, binary, eventually, run
+from harness.s3 import MIB
+
+pytestmark = pytest.mark.cluster
+ON_ONE_NODE = {"nodeSelector": {"kubernetes.io/hostname": "node-1"}}
+RELEASE = ("datacache", "--namespace", "datacache")
+
+
+@pytest.fixture(scope="module")
+def origin():
+    require_own_cluster()
+    run(ROOT / "e2e/cluster/install")
+    with tempfile.TemporaryDirectory() as directory, seaweedfs(Path(directory), HOST) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def lake(origin, prefix):
+    """A namespace of the test's own, with the origin's keys."""
+    namespace = Namespace(f"lake-{prefix[:8]}")
+    kubectl("create", "namespace", namespace.name)
+    namespace.apply(secret("origin-keys", origin.keys))
+    yield namespace
+    print(namespace.kubectl("get", "datacache", "-o", "yaml"), namespace.kubectl("get", "pods"))
+    kubectl("delete", "namespace", namespace.name, "--wait=false")
+
+
+@pytest.fixture
+def cache(origin):
+    def make(name="analytics", **spec):
+        defaults = {
+            "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
+            "clients": [{"name": "engines", "read": ["s3://lake/"]}],
+        }
+        return data_cache(name, merged(defaults, spec))
+
+    return make
+
+
+def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(lake, cache, origin, prefix):
+    data = tpch.generate(0.1)
+    location, expected = tpch.upload(data, origin, "lake", prefix), tpch.run_queries(data)
+    lake.apply(cache())
+    status = lake.await_ready("analytics")
+    assert status["agents"] == {"desired": 3, "ready": 3}
+    assert status["endpoint"] == f"http://analytics.{lake.name}.svc:9000"
+    assert status["endpoint"] in lake.kubectl("get", "datacache")
+    engines = lake.client("analytics-engines")
+    eventually(lambda: engines.get("/lake/.ready").status == 200)
+
+    def origin_bytes():
+        pods = [pod["metadata"]["name"] for pod in lake.pods()]
+        pages = [kubectl("get", "--raw", f"/api/v1/namespaces/{lake.name}/pods/{pod}:9001/proxy/metrics") for pod in pods]
+        return [int(page.split("\ndatacache_origin_bytes_total ")[1].split()[0]) for page in pages]
+
+    assert tpch.run_queries(location, engines) == expected
+    cold = origin_bytes()
+    assert cold[0] > 10 * MIB and sum(cold[1:]) < 10, "the Service prefers the client's own node"
+    assert tpch.run_queries(location, engines) == expected
+    assert origin_bytes() == cold
+
+    def usage():
+        return lake.get("datacache", "analytics")["status"]["usage"]
+
+    eventually(lambda: usage()["originBytes"] == sum(cold) and usage()["hitPercent"] > 50)
+    assert 0 < usage()["usedBytes"] < usage()["capacityBytes"]
+    owner = run("on-node", "1", "stat", "-c", "%u", f"/var/lib/datacache/{lake.name}_analytics/node-1/catalog")
+    assert owner.strip() == "65532"
+
+
+def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
+    path, data = stored(2 * MIB)
+    lake.apply(cache())
+    lake.await_ready("analytics")
+    engines, done = lake.client("analytics-engines"), threading.Event()
+    eventually(lambda: engines.get(path).status == 200)
+    before = {pod["metadata"]["uid"] for pod in lake.pods()}
+
+    def read():
+        while not done.wait(0.02):
+            assert engines.boto.get_object(Bucket="lake", Key=path[6:], Range="bytes=0-999")["Body"].read() == data[:1000]
+
+    with ThreadPoolExecutor() as pool:
+        readers = [pool.submit(read) for _ in range(3)]
+        try:
+            lake.patch("analytics", agent={"podAnnotations": {"changed": "yes"}})
+            lake.await_ready("analytics")
+        finally:
+            done.set()
+        [reader.result() for reader in readers]
+    assert not before & {pod["metadata"]["uid"] for pod in lake.pods()}
+    assert engines.get(path, range=f"bytes={MIB}-").source == "disk"
+
+
+def test_changes_reach_running_agents_and_deleted_objects_come_back(lake, cache, stored):
+    path, data = stored(10)
+    lake.apply(cache(agent=ON_ONE_NODE))
+    lake.await_ready("analytics")
+    engines, (pod,) = lake.client("analytics-engines"), lake.pods()
+    eventually(lambda: engines.get(path).status == 200)
+
+    lake.patch("analytics", clients=[{"name": "etl", "read": ["s3://lake/"]}])
+    lake.await_ready("analytics")
+    etl = lake.client("analytics-etl")
+    assert (engines.get(path).status, etl.get(path).body) == (403, data)
+    assert "analytics-engines" not in lake.kubectl("get", "secrets")
+    lake.kubectl("delete", "secret", "analytics-etl")
+    eventually(lambda: etl.get(path).status == 403 and lake.client("analytics-etl").get(path).status == 200, 15)
+    assert [each["metadata"]["uid"] for each in lake.pods()] == [pod["metadata"]["uid"]]
+
+    lake.kubectl("delete", "service,daemonset", "analytics")
+    eventually(lambda: lake.get("service,daemonset", "analytics"))
+    eventually(lambda: [each["metadata"]["uid"] for each in lake.pods()] != [pod["metadata"]["uid"]])
+    lake.await_ready("analytics")
+    lake.kubectl("delete", "datacache", "analytics", "--timeout=20s")
+    eventually(lambda: "analytics" not in lake.kubectl("get", "daemonsets,services,secrets,roles,serviceaccounts"), 90)
+
+
+def test_a_settled_cache_causes_no_writes(lake, cache):
+    def writes():
+        lines = kubectl("get", "--raw", "/metrics").splitlines()
+        counts = [line for line in lines if line.startswith("apiserver_request_total") and 'verb="APPLY"' in line]
+        return sum(float(line.split()[-1]) for line in counts)
+
+    lake.apply(cache(agent={**ON_ONE_NODE, "resources": {"requests": {"cpu": "0.05"}}}))
+    lake.await_ready("analytics")
+    time.sleep(3)
+    before = writes()
+    time.sleep(12)
+    assert writes() == before > 0
+
+
+def test_a_missing_secret_and_an_unreachable_origin_show_in_conditions_and_as_s3_errors(lake, cache, origin, stored):
+    path, data = stored(10)
+    lake.apply(cache(agent=ON_ONE_NODE, origin={"credentialsSecret": "later"}))
+    assert '"later" does not exist' in lake.await_condition("analytics", "Stalled", "SecretNotUsable")
+    engines = lake.client("analytics-engines")
+    answer = eventually(lambda: engines.get(path), 90)
+    assert answer.error == (503, "ServiceUnavailable") and b"later" in answer.body
+    lake.apply(secret("later", origin.keys))
+    lake.await_ready("analytics")
+    assert engines.get(path).body == data
+
+    lake.patch("analytics", origin={"endpoint": f"http://{HOST}:1"})
+    assert "refused" in lake.await_condition("analytics", "Degraded", "OriginUnavailable")
+    assert engines.get(path).error == (503, "ServiceUnavailable")
+    shown = lake.kubectl("get", "datacache,events", "-o", "yaml") + kubectl("logs", "-n", "datacache", "deploy/datacache-operator")
+    assert origin.secret not in shown and engines.secret not in shown
+
+
+def test_tls_works_through_the_service_and_rotates_in_place(lake, cache, authority, stored):
+    path, data = stored(10)
+    lake.apply(secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc")), cache(agent=ON_ONE_NODE, tls={"secret": "tls"}))
+    assert lake.await_ready("analytics")["endpoint"].startswith("https://")
+    engines = replace(lake.client("analytics-engines"), authority=authority.certificate)
+    assert eventually(lambda: engines.get(path)).body == data
+
+    def serial():
+        connection = engines.connect()
+        connection.connect()
+        return connection.sock.getpeercert()["serialNumber"]
+
+    old = serial()
+    lake.apply(secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc")))
+    eventually(lambda: serial() != old, 15)
+    lake.await_ready("analytics")
+
+
+def test_a_data_cache_cannot_reach_the_nodes_file_system(lake, cache):
+    for path, reason in [("/etc", "HostPathNotAllowed"), ("/var/lib/datacache/../kubelet", "InvalidSpec")]:
+        lake.apply(cache(agent=ON_ONE_NODE, blockCache={"disks": [{"path": path}]}))
+        assert path in lake.await_condition("analytics", "Stalled", reason)
+        assert lake.get("daemonsets,pods")["items"] == []
+
+    run("on-node", "1", "sh", "-c", "mkdir -p /var/lib/datacache /var/lib/other && ln -s ../other /var/lib/datacache/link")
+    lake.apply(cache(agent=ON_ONE_NODE, blockCache={"disks": [{"path": "/var/lib/datacache/link"}]}))
+    assert "symlink" in lake.await_condition("analytics", "Stalled", "HostPathNotAllowed")
+    assert run("on-node", "1", "ls", "/var/lib/other") == ""
+    lake.apply(cache(agent=ON_ONE_NODE, blockCache={"disks": [{"path": "/var/lib/datacache/$(HOME) x"}]}))
+    assert "message" not in lake.await_ready("analytics")["nodes"][0]
+
+
+def test_pod_security_is_explained_and_a_memory_only_cache_meets_it(lake, cache):
+    kubectl("label", "namespace", lake.name, "pod-security.kubernetes.io/enforce=restricted")
+    lake.apply(cache(agent=ON_ONE_NODE))
+    assert "enforce=privileged" in lake.await_condition("analytics", "Stalled", "PodsRefused")
+    lake.patch("analytics", blockCache={"enabled": False})
+    assert lake.await_ready("analytics")["usage"]["capacityBytes"] == 0
+
+
+def test_a_name_that_is_taken_or_a_spec_that_is_unreadable_stops_no_other_cache(lake, cache):
+    lake.kubectl("create", "service", "clusterip", "taken", "--tcp=80")
+    sizes = {"pageCache": {"size": 1073741824}, "blockCache": {"disks": [{"path": "/var/lib/datacache", "size": "1.5Ti"}]}}
+    long_name = "a" * 63
+    good = cache(long_name, **sizes, agent={**ON_ONE_NODE, "resources": {"limits": {"cpu": 1}}})
+    lake.apply(cache("taken"), cache("unreadable", pageCache={"size": "99Ei"}), good)
+    assert "Service" in lake.await_condition("taken", "Stalled", "NameTaken")
+    assert "99Ei" in lake.await_condition("unreadable", "Stalled", "InvalidSpec")
+    lake.await_ready(long_name)
+    assert lake.get("service", "taken")["spec"]["ports"][0]["port"] == 80
+
+
+@pytest.mark.parametrize(
+    ("name", "spec", "expected"),
+    [
+        ("a.b", {}, "names a Service"),
+        ("1st", {}, "names a Service"),
+        ("a", {"clients": []}, "spec.clients"),
+        ("a", {"clients": [{"name": "a", "read": ["lake/*"]}]}, "s3://BUCKET/"),
+        ("a", {"pageCache": {"size": "10GB"}}, "512Mi"),
+        ("a", {"blockCache": {"blockSize": "32Mi"}}, "64Ki to 16Mi"),
+        ("a", {"blockCache": {"fill": "Later"}}, "Async"),
+        ("a", {"consistency": {"maxStaleness": "1w"}}, "90s"),
+        ("a", {"origin": {"endpoint": "s3.storage"}}, "http://HOST"),
+    ],
+)
+def test_the_schema_refuses_a_bad_spec_and_says_what_is_allowed(cache, name, spec, expected):
+    with pytest.raises(AssertionError) as refusal:
+        kubectl("apply", "--dry-run=server", "-f", "-", stdin=json.dumps(cache(name, **spec)))
+    assert expected in str(refusal.value)
+
+
+def test_the_api_server_and_the_agent_agree_on_the_defaults(origin, scratch):
+    minimal = json.dumps(data_cache("minimal", {"clients": [{"name": "engines"}]}))
+    (scratch / "minimal.json").write_text(minimal)
+    served = json.loads(kubectl("apply", "--dry-run=server", "-o", "json", "-f", "-", stdin=minimal))["spec"]
+    assert served == json.loads(run(binary("datacache-agent"), "check", "--config", scratch / "minimal.json"))
+
+
+def test_the_chart_renders_what_is_installed_and_grants_little(origin):
+    run("helm", "lint", "--strict", CHART)
+    image = ("--set", "image.repository=localhost/datacache,image.tag=test")
+    rendered = run("helm", "template", *RELEASE, CHART, *image)
+    assert rendered == run("helm", "template", *RELEASE, CHART, *image)
+    assert kubectl("diff", "--server-side", "--field-manager=another", "-f", "-", stdin=rendered) == ""
+    for action in ("create pods", "delete daemonsets", "get nodes", "update datacaches", "create clusterroles"):
+        command = ["kubectl", "auth", "can-i", *action.split(), "--as=system:serviceaccount:datacache:datacache-operator"]
+        assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "no"
+
+
+def test_agents_and_resources_outlive_an_uninstall(lake, cache, stored):
+    path, data = stored(10)
+    lake.apply(cache(agent=ON_ONE_NODE))
+    lake.await_ready("analytics")
+    run("helm", "uninstall", *RELEASE, "--wait")
+    assert eventually(lambda: lake.client("analytics-engines").get(path)).body == data
+    assert lake.get("datacache", "analytics")["spec"]["enabled"]
+
+
+def test_the_demo_runs_on_the_cluster(origin):
+    output = subprocess.run([binary("demo"), "--cluster", "--exit"], cwd=ROOT, capture_output=True, text=True)
+    assert output.returncode == 0, output.stdout + output.stderr
+    assert output.stdout.count("ms memory") == 4
