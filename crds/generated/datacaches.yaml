@@ -726,7 +726,7 @@ spec:
                         type: string
                         x-kubernetes-validations:
                         - message: must be s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards
-                          rule: self.matches('^s3[an]?://([A-Za-z0-9][\\w.-]*(/[^*]*)?)?$')
+                          rule: self.matches('^s3[an]?://[^*]*$')
                       maxItems: 64
                       type: array
                     secret:
@@ -746,7 +746,7 @@ spec:
                         type: string
                         x-kubernetes-validations:
                         - message: must be s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards
-                          rule: self.matches('^s3[an]?://([A-Za-z0-9][\\w.-]*(/[^*]*)?)?$')
+                          rule: self.matches('^s3[an]?://[^*]*$')
                       maxItems: 64
                       type: array
                   required:

@@ -102,7 +102,8 @@ impl JsonSchema for Location {
             "type": "string",
             "maxLength": 1024,
             "x-kubernetes-validations": [{
-                "rule": r"self.matches('^s3[an]?://([A-Za-z0-9][\\w.-]*(/[^*]*)?)?$')",
+                // A pattern that checked the bucket's name too would exceed the API server's budget for rules.
+                "rule": "self.matches('^s3[an]?://[^*]*$')",
                 "message": format!("must be {ALLOWED}"),
             }],
         })
