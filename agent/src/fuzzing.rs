@@ -1,6 +1,13 @@
-//! What the fuzzers run: each function gives arbitrary bytes to one of our parsers, and panics if a promise breaks.
+//! What the fuzzers run: each gives arbitrary bytes to one of our parsers, and panics if a promise breaks.
 
-use std::{collections::HashMap, fs, path::Path, sync::Arc, time::Duration, time::SystemTime};
+use std::{
+    collections::HashMap,
+    env, fs,
+    path::Path,
+    process,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
 use datacache_store::{BlockCache, DiskConfig, Label, ObjectId};
@@ -16,6 +23,21 @@ use crate::{
     target::Target,
 };
 
+pub fn run(parser: &str, input: &[u8]) {
+    match parser {
+        "signature" => signature(input),
+        "chunked" => chunked(input),
+        "ranges" => ranges(input),
+        "xml" => xml(input),
+        "disk" => {
+            let directory = env::temp_dir().join(format!("datacache-fuzz-{}", process::id()));
+            disk(&directory, input);
+            fs::remove_dir_all(directory).expect("the directory is ours");
+        }
+        _ => panic!("there is no parser {parser:?}"),
+    }
+}
+
 /// A first line, then a header on each line.
 fn head(input: &[u8]) -> (&[u8], HeaderMap) {
     let mut lines = input.split(|&byte| byte == b'\n');
@@ -27,7 +49,7 @@ fn head(input: &[u8]) -> (&[u8], HeaderMap) {
 }
 
 /// Nobody gets in without the secret, and a URL means the same after the agent has encoded it again.
-pub fn signature(input: &[u8]) {
+fn signature(input: &[u8]) {
     let (url, headers) = head(input);
     let Ok(request) = Request::get(url).body(()) else { return };
     let (mut head, ()) = request.into_parts();
@@ -46,7 +68,7 @@ pub fn signature(input: &[u8]) {
 }
 
 /// An accepted body has its stated length, and how it was split in transit makes no difference.
-pub fn chunked(input: &[u8]) {
+fn chunked(input: &[u8]) {
     let [mode, length, piece_bytes, body @ ..] = input else { return };
     let decode = |piece_bytes: usize| {
         let chain =
@@ -68,7 +90,7 @@ pub fn chunked(input: &[u8]) {
 }
 
 /// A planned range lies in the object, and its Content-Range reads back the same.
-pub fn ranges(input: &[u8]) {
+fn ranges(input: &[u8]) {
     let (size, headers) = head(input);
     let size = str::from_utf8(size).ok().and_then(|size| size.parse().ok()).unwrap_or(10);
     let object = Validators { etag: b"\"e\"", modified: Some(SystemTime::UNIX_EPOCH), size };
@@ -84,14 +106,14 @@ pub fn ranges(input: &[u8]) {
 }
 
 /// Every key that a deletion is taken to name is a key.
-pub fn xml(input: &[u8]) {
+fn xml(input: &[u8]) {
     listing::parse_listing(input);
     assert!(listing::parse_deletions("b", input).iter().flatten().all(|object| !object.key().is_empty()));
 }
 
 /// However a cache directory is edited, it opens, gives right bytes or none, and takes blocks again. `input` is a list
 /// of edits of four bytes each, and `directory` is scratch space.
-pub fn disk(directory: &Path, input: &[u8]) {
+fn disk(directory: &Path, input: &[u8]) {
     const LIMIT: Duration = Duration::from_secs(60);
     let label = Arc::new(Label { name: "b/k".into(), version: "v".into(), size: 1 << 30 });
     let id = ObjectId::new("origin", 1 << 20, &label);
@@ -135,6 +157,7 @@ pub fn disk(directory: &Path, input: &[u8]) {
         }
         fs::write(path, file).expect("the directory is ours");
     }
+    // The first reads find the damage, and refill what they missed.
     session(false);
-    session(false);
+    assert_eq!(session(false), 4);
 }

@@ -53,7 +53,12 @@ class Namespace:
         def message() -> str:
             found = self.get("datacache", cache)
             conditions = found.get("status", {}).get("conditions", [])
-            wanted = {"type": kind, "status": "True", "reason": reason, "observedGeneration": found["metadata"]["generation"]}
+            wanted = {
+                "type": kind,
+                "status": "True",
+                "reason": reason,
+                "observedGeneration": found["metadata"]["generation"],
+            }
             matches = [condition for condition in conditions if wanted.items() <= condition.items()]
             assert matches, conditions
             return str(matches[0]["message"])
@@ -67,6 +72,18 @@ class Namespace:
         """The endpoint as a pod on node-1 has it from `envFrom`."""
         entries = self.secret(secret)
         return Endpoint(entries["AWS_ENDPOINT_URL"], entries["AWS_ACCESS_KEY_ID"], entries["AWS_SECRET_ACCESS_KEY"])
+
+    def metric(self, name: str) -> list[int]:
+        """The value on each agent, in the order of the nodes."""
+        proxies = (f"/api/v1/namespaces/{self.name}/pods/{pod['metadata']['name']}:9001/proxy" for pod in self.pods())
+        pages = (kubectl("get", "--raw", f"{proxy}/metrics") for proxy in proxies)
+        return [int(page.split(f"\ndatacache_{name} ")[1].split()[0]) for page in pages]
+
+    def await_own_node(self, client: Endpoint) -> None:
+        """Waits until the Service leads to node-1's agent, which kube-proxy learns a moment after it is ready."""
+        refusals = 'requests_total{operation="other",status="4xx"}'
+        before = self.metric(refusals)[0]
+        eventually(lambda: client.send("GET", "/", {}) and self.metric(refusals)[0] > before)
 
     def pods(self) -> list[Any]:
         return sorted(self.get("pods")["items"], key=lambda pod: str(pod["spec"].get("nodeName")))

@@ -21,7 +21,9 @@ def seaweedfs(directory: Path, host: str = "127.0.0.1", public_bucket: str | Non
     if public_bucket:
         identities.append({"name": "anonymous", "actions": [f"Read:{public_bucket}", f"List:{public_bucket}"]})
     (directory / "s3.json").write_text(json.dumps({"identities": identities}))
-    ports = {f"{part}.{name}": free_port() for part in ("master", "volume", "filer", "s3") for name in ("port", "port.grpc")}
+    ports = {
+        f"{part}.{name}": free_port() for part in ("master", "volume", "filer", "s3") for name in ("port", "port.grpc")
+    }
     command = [
         *("weed", "-logtostderr", "server", "-s3", f"-dir={directory}", f"-s3.config={directory}/s3.json"),
         *("-ip=127.0.0.1", "-ip.bind=127.0.0.1", f"-s3.ip.bind={host}", "-master.telemetry=false"),

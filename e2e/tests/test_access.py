@@ -136,7 +136,12 @@ def test_no_secret_shows_in_logs_errors_metrics_or_reports(new_agent, proxy, ori
     agent.env["RUST_LOG"] = "trace"
     s3, (path, _) = agent.start().s3, stored(10)
     url, headers = presign(s3, "get_object", Key=f"{prefix}/object"), s3.sign("GET", path, {})
-    answers = [s3.send("GET", url, {}), s3.send("PUT", url, {}), s3.send("GET", path, headers), s3.send("PUT", path, headers)]
+    answers = [
+        s3.send("GET", url, {}),
+        s3.send("PUT", url, {}),
+        s3.send("GET", path, headers),
+        s3.send("PUT", path, headers),
+    ]
 
     def quote_the_request(exchange):
         body = f"<Error><Code>SignatureDoesNotMatch</Code>{exchange.headers['authorization']}</Error>".encode()

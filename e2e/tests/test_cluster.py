@@ -63,18 +63,13 @@ def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(l
     assert status["endpoint"] == f"http://analytics.{lake.name}.svc:9000"
     assert status["endpoint"] in lake.kubectl("get", "datacache")
     engines = lake.client("analytics-engines")
-    eventually(lambda: engines.get("/lake/.ready").status == 200)
-
-    def origin_bytes():
-        pods = [pod["metadata"]["name"] for pod in lake.pods()]
-        pages = [kubectl("get", "--raw", f"/api/v1/namespaces/{lake.name}/pods/{pod}:9001/proxy/metrics") for pod in pods]
-        return [int(page.split("\ndatacache_origin_bytes_total ")[1].split()[0]) for page in pages]
+    lake.await_own_node(engines)
 
     assert tpch.run_queries(location, engines) == expected
-    cold = origin_bytes()
-    assert cold[0] > 10 * MIB and sum(cold[1:]) < 10, "the Service prefers the client's own node"
+    cold = lake.metric("origin_bytes_total")
+    assert cold[0] > 10 * MIB and cold[1:] == [0, 0], "the Service prefers the client's own node"
     assert tpch.run_queries(location, engines) == expected
-    assert origin_bytes() == cold
+    assert lake.metric("origin_bytes_total") == cold
 
     def usage():
         return lake.get("datacache", "analytics")["status"]["usage"]
@@ -90,12 +85,15 @@ def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
     lake.apply(cache())
     lake.await_ready("analytics")
     engines, done = lake.client("analytics-engines"), threading.Event()
-    eventually(lambda: engines.get(path).status == 200)
+    lake.await_own_node(engines)
+    assert engines.get(path).body == data
     before = {pod["metadata"]["uid"] for pod in lake.pods()}
 
     def read():
         while not done.wait(0.02):
-            assert engines.boto.get_object(Bucket="lake", Key=path[6:], Range="bytes=0-999")["Body"].read() == data[:1000]
+            assert (
+                engines.boto.get_object(Bucket="lake", Key=path[6:], Range="bytes=0-999")["Body"].read() == data[:1000]
+            )
 
     with ThreadPoolExecutor() as pool:
         readers = [pool.submit(read) for _ in range(3)]
@@ -106,6 +104,7 @@ def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
             done.set()
         [reader.result() for reader in readers]
     assert not before & {pod["metadata"]["uid"] for pod in lake.pods()}
+    lake.await_own_node(engines)
     assert engines.get(path, range=f"bytes={MIB}-").source == "disk"
 
 
@@ -141,6 +140,7 @@ def test_a_settled_cache_causes_no_writes(lake, cache):
 
     lake.apply(cache(agent={**ON_ONE_NODE, "resources": {"requests": {"cpu": "0.05"}}}))
     lake.await_ready("analytics")
+    eventually(lambda: len(kubectl("get", "datacaches", "-A", "-o", "name").split()) == 1, 120)
     time.sleep(3)
     before = writes()
     time.sleep(12)
@@ -161,13 +161,18 @@ def test_a_missing_secret_and_an_unreachable_origin_show_in_conditions_and_as_s3
     lake.patch("analytics", origin={"endpoint": f"http://{HOST}:1"})
     assert "refused" in lake.await_condition("analytics", "Degraded", "OriginUnavailable")
     assert engines.get(path).error == (503, "ServiceUnavailable")
-    shown = lake.kubectl("get", "datacache,events", "-o", "yaml") + kubectl("logs", "-n", "datacache", "deploy/datacache-operator")
+    shown = lake.kubectl("get", "datacache,events", "-o", "yaml") + kubectl(
+        "logs", "-n", "datacache", "deploy/datacache-operator"
+    )
     assert origin.secret not in shown and engines.secret not in shown
 
 
 def test_tls_works_through_the_service_and_rotates_in_place(lake, cache, authority, stored):
     path, data = stored(10)
-    lake.apply(secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc")), cache(agent=ON_ONE_NODE, tls={"secret": "tls"}))
+    lake.apply(
+        secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc")),
+        cache(agent=ON_ONE_NODE, tls={"secret": "tls"}),
+    )
     assert lake.await_ready("analytics")["endpoint"].startswith("https://")
     engines = replace(lake.client("analytics-engines"), authority=authority.certificate)
     assert eventually(lambda: engines.get(path)).body == data
@@ -189,7 +194,13 @@ def test_a_data_cache_cannot_reach_the_nodes_file_system(lake, cache):
         assert path in lake.await_condition("analytics", "Stalled", reason)
         assert lake.get("daemonsets,pods")["items"] == []
 
-    run("on-node", "1", "sh", "-c", "mkdir -p /var/lib/datacache /var/lib/other && ln -s ../other /var/lib/datacache/link")
+    run(
+        "on-node",
+        "1",
+        "sh",
+        "-c",
+        "mkdir -p /var/lib/datacache /var/lib/other && ln -s ../other /var/lib/datacache/link",
+    )
     lake.apply(cache(agent=ON_ONE_NODE, blockCache={"disks": [{"path": "/var/lib/datacache/link"}]}))
     assert "symlink" in lake.await_condition("analytics", "Stalled", "HostPathNotAllowed")
     assert run("on-node", "1", "ls", "/var/lib/other") == ""
@@ -207,7 +218,10 @@ def test_pod_security_is_explained_and_a_memory_only_cache_meets_it(lake, cache)
 
 def test_a_name_that_is_taken_or_a_spec_that_is_unreadable_stops_no_other_cache(lake, cache):
     lake.kubectl("create", "service", "clusterip", "taken", "--tcp=80")
-    sizes = {"pageCache": {"size": 1073741824}, "blockCache": {"disks": [{"path": "/var/lib/datacache", "size": "1.5Ti"}]}}
+    sizes = {
+        "pageCache": {"size": 1073741824},
+        "blockCache": {"disks": [{"path": "/var/lib/datacache", "size": "1.5Ti"}]},
+    }
     long_name = "a" * 63
     good = cache(long_name, **sizes, agent={**ON_ONE_NODE, "resources": {"limits": {"cpu": 1}}})
     lake.apply(cache("taken"), cache("unreadable", pageCache={"size": "99Ei"}), good)
@@ -251,7 +265,13 @@ def test_the_chart_renders_what_is_installed_and_grants_little(origin):
     assert rendered == run("helm", "template", *RELEASE, CHART, *image)
     assert kubectl("diff", "--server-side", "--field-manager=another", "-f", "-", stdin=rendered) == ""
     for action in ("create pods", "delete daemonsets", "get nodes", "update datacaches", "create clusterroles"):
-        command = ["kubectl", "auth", "can-i", *action.split(), "--as=system:serviceaccount:datacache:datacache-operator"]
+        command = [
+            "kubectl",
+            "auth",
+            "can-i",
+            *action.split(),
+            "--as=system:serviceaccount:datacache:datacache-operator",
+        ]
         assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "no"
 
 

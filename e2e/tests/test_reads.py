@@ -138,7 +138,12 @@ def test_keys_are_never_normalised(agent, proxy, key):
 def test_listings_are_the_origins_byte_for_byte(agent, origin, proxy, stored, prefix):
     for name in ["a%20b", "c/d", "c/e", "f%2Bg", "h"]:
         stored(1, name)
-    for query in ["list-type=2&encoding-type=url", "list-type=2&delimiter=%2F&max-keys=2", "delimiter=%2F", "versions="]:
+    for query in [
+        "list-type=2&encoding-type=url",
+        "list-type=2&delimiter=%2F&max-keys=2",
+        "delimiter=%2F",
+        "versions=",
+    ]:
         path = f"/lake?{query}&prefix={prefix}%2F"
         assert agent.s3.get(path).body == origin.get(path).body
     empty_page = b"<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>t</NextContinuationToken>"

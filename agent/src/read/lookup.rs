@@ -253,7 +253,7 @@ impl<'a> Lookup<'a> {
             let lookup = Lookup::new(&agent, &settings, &object.target, Instant::now(), false);
             // Readers may come to wait for this, so it gets no longer than they would give it.
             if !matches!(timeout(STALE_PATIENCE, lookup.head(Some(&object), ATTEMPTS)).await, Ok(Ok(_))) {
-                tracing::debug!(object = ?object.label.name, "a background revalidation failed");
+                tracing::debug!(object = object.label.name, "a background revalidation failed");
             }
             drop((place, lead));
         });

@@ -71,7 +71,7 @@ impl Reader {
             }
             let (piece, _) = reader.next_piece().await.inspect_err(|error| {
                 reader.fill.agent.metrics.broken_replies.inc();
-                tracing::warn!(object = ?reader.fill.object.label.name, %error, "cut off a reply");
+                tracing::warn!(object = reader.fill.object.label.name, %error, "cut off a reply");
             })?;
             Ok::<_, FetchError>(Some((piece, reader)))
         });

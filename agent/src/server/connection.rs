@@ -9,7 +9,11 @@ use std::{
 
 use axum::Router;
 use futures::{FutureExt, future};
-use http::{HeaderValue, Request, header::CONNECTION};
+use http::{
+    HeaderValue, Request,
+    header::{CONNECTION, EXPECT},
+};
+use http_body::Body;
 use http_body_util::{BodyExt, Either};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -109,6 +113,9 @@ async fn speak_http(
 }
 
 async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> Reply {
+    // hyper sends no 100 Continue for an empty body. The AWS CLI then takes this reply's status line for the next one's
+    // too, and hangs, unless the connection is closed.
+    let skips_continue = request.body().is_end_stream() && request.headers().contains_key(EXPECT);
     let mut reply = match port {
         Port::S3 => gateway::handle(agent, request).await,
         Port::Admin(router) => {
@@ -120,7 +127,7 @@ async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> 
         }
     };
     // While the agent drains, clients move to another before this one closes a connection under them.
-    if matches!(port, Port::Full { .. }) || agent.draining.load(Relaxed) {
+    if skips_continue || matches!(port, Port::Full { .. }) || agent.draining.load(Relaxed) {
         reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     reply

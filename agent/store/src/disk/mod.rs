@@ -242,7 +242,7 @@ impl Disk {
     fn retire(&self, state: &mut State, error: String) {
         if state.error.is_none() {
             (self.observer)(Event::Failed);
-            tracing::error!(directory = ?self.config.directory, error, "the disk is out of use");
+            tracing::error!(directory = %self.directory().display(), error, "the disk is out of use");
         }
         state.error = Some(error);
         self.withdraw(state);

@@ -60,7 +60,7 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
         // The size may have changed while the directory was being opened.
         state.queue.push_back(Command::Measure);
     }
-    tracing::info!(directory = ?disk.directory(), blocks = writer.blocks(), capacity, "the disk is in use");
+    tracing::info!(directory = %disk.directory().display(), blocks = writer.blocks(), capacity, "the disk is in use");
     start_flusher(disk.clone(), volume.clone())?;
 
     let mut next_tick = Instant::now() + TICK;
@@ -94,7 +94,7 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
         if due {
             next_tick = Instant::now() + TICK;
             if volume.files.are_detached()? {
-                tracing::warn!(directory = ?disk.directory(), "a cache file was removed; opening the directory again");
+                tracing::warn!(directory = %disk.directory().display(), "a cache file was removed; opening the directory again");
                 (disk.observer)(Event::Damaged);
                 return Ok(());
             }

@@ -1,0 +1,181 @@
+//! Concurrent reads, writes through and behind the agent, listings, evictions, resizes, restarts, and disk and origin
+//! faults, all checked against a model that knows every version. `SEEDS=100` runs more than the usual three.
+//!
+//! A seed fixes what each actor does. How their steps interleave is up to the scheduler.
+
+mod node;
+mod origin;
+
+use std::{
+    collections::BTreeMap,
+    env, fs,
+    net::SocketAddr,
+    os::unix::fs::FileExt,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+use http_body_util::BodyExt;
+use node::{MAX_STALENESS, Node};
+use origin::{KEYS, MAX_SIZE, Origin, content, version_in};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tokio::{net::TcpListener, sync::RwLock, task::JoinSet};
+
+const ACTORS: u64 = 8;
+const STEPS: usize = 400;
+
+struct World {
+    origin: Arc<Origin>,
+    origin_address: SocketAddr,
+    node: RwLock<Node>,
+    disk: TempDir,
+    /// For each key, the newest version that a write or a listing through the agent has shown to exist.
+    promised: [AtomicUsize; KEYS],
+    outcomes: Mutex<BTreeMap<String, usize>>,
+}
+
+impl World {
+    async fn step(&self, random: &mut Rng) {
+        let key = random.usize(..KEYS);
+        match random.u32(..1000) {
+            ..40 => self.write(key, random.u8(..6) > 0).await,
+            40..55 => _ = self.origin.write(key, random.u8(..6) > 0),
+            55..75 => self.list().await,
+            75..85 => self.damage_a_disk(random),
+            85..90 => {
+                let manifest = node::manifest(self.origin_address, self.disk.path(), random);
+                // Reloads come from one task in the real agent.
+                self.node.write().await.agent.reload(&manifest).unwrap();
+            }
+            90..93 => {
+                let mut node = self.node.write().await;
+                node.stop().await;
+                *node =
+                    Node::start(&node::manifest(self.origin_address, self.disk.path(), random), random.fork()).await;
+            }
+            _ => {
+                let outcome = self.read(key, random).await;
+                *self.outcomes.lock().entry(outcome).or_default() += 1;
+            }
+        }
+    }
+
+    async fn write(&self, key: usize, exists: bool) {
+        let node = self.node.read().await;
+        let answer = node.send(if exists { "PUT" } else { "DELETE" }, &format!("/lake/{key}"), None).await;
+        if let Some(answer) = answer.filter(|answer| answer.status().is_success()) {
+            self.promised[key].fetch_max(version_in(answer.headers()), SeqCst);
+        }
+    }
+
+    async fn list(&self) {
+        let Some(answer) = self.node.read().await.send("GET", "/lake", None).await else { return };
+        let shown = answer.headers().get("x-versions").into_iter().flat_map(|shown| shown.to_str().unwrap().split(','));
+        for (promised, version) in self.promised.iter().zip(shown) {
+            promised.fetch_max(version.parse().unwrap(), SeqCst);
+        }
+    }
+
+    fn damage_a_disk(&self, random: &mut Rng) {
+        let (disk, file) = (random.choice(["a", "b"]).unwrap(), random.choice(["segment-00000", "catalog"]).unwrap());
+        if let Ok(file) =
+            fs::File::options().write(true).open(self.disk.path().join(disk).join("default_model/node").join(file))
+        {
+            let offset = random.u64(..=file.metadata().unwrap().len());
+            if random.u8(..8) == 0 { file.set_len(offset) } else { file.write_all_at(b"damage", offset) }.unwrap();
+        }
+    }
+
+    /// Reads a range, checks the answer, and names the outcome.
+    async fn read(&self, key: usize, random: &mut Rng) -> String {
+        let start = if random.bool() { 0 } else { random.usize(..MAX_SIZE / 2) };
+        let end = start + if random.bool() { random.usize(1..5000) } else { random.usize(1..MAX_SIZE) };
+        let node = self.node.read().await;
+        let aged = self.origin.versions[key]
+            .lock()
+            .iter()
+            .rposition(|version| version.written_at + MAX_STALENESS < Instant::now());
+        let oldest_allowed = self.promised[key].load(SeqCst).max(aged.unwrap_or(0));
+        let any_allowed = |explains: &dyn Fn(usize, bool) -> bool| {
+            self.origin.versions[key]
+                .lock()
+                .iter()
+                .enumerate()
+                .skip(oldest_allowed)
+                .any(|(number, v)| explains(number, v.exists))
+        };
+
+        let range = format!("bytes={start}-{}", end - 1);
+        let Some(answer) = node.send("GET", &format!("/lake/{key}"), Some(range)).await else { return "broken".into() };
+        let (head, mut body) = answer.into_parts();
+        match head.status.as_u16() {
+            206 => {}
+            404 if any_allowed(&|_, exists| !exists) => return "absent".into(),
+            416 if any_allowed(&|version, exists| exists && content(key, version).len() <= start) => {
+                return "absent".into();
+            }
+            503 => return "broken".into(),
+            status => panic!("key {key}: no version from {oldest_allowed} on explains {status}"),
+        }
+        let version = version_in(&head.headers);
+        assert!(version >= oldest_allowed, "key {key}: version {version} was served after {oldest_allowed} was due");
+        let data = content(key, version);
+        let mut expected = &data[start..end.min(data.len())];
+        while let Some(frame) = body.frame().await {
+            let Ok(frame) = frame else { return "broken".into() };
+            expected = expected.strip_prefix(&frame.into_data().unwrap()[..]).expect("a wrong byte was served");
+            if random.u8(..50) == 0 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        }
+        assert!(expected.is_empty(), "a short body passed for a whole one");
+        head.headers["x-datacache"].to_str().unwrap().to_owned()
+    }
+}
+
+async fn run(seed: u64) -> BTreeMap<String, usize> {
+    let (origin, listener) = (Origin::new(seed), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (origin_address, disk, mut random) =
+        (listener.local_addr().unwrap(), tempfile::tempdir().unwrap(), Rng::with_seed(seed));
+    let listener = axum::serve::ListenerExt::tap_io(listener, |socket| socket.set_nodelay(true).unwrap());
+    let server = tokio::spawn(axum::serve(listener, origin.router()).into_future());
+    let node = Node::start(&node::manifest(origin_address, disk.path(), &mut random), random.fork()).await.into();
+    let world = Arc::new(World {
+        origin,
+        origin_address,
+        node,
+        disk,
+        promised: Default::default(),
+        outcomes: Mutex::default(),
+    });
+    let actor = |_| {
+        let (world, mut random) = (world.clone(), random.fork());
+        async move {
+            for _ in 0..STEPS {
+                world.step(&mut random).await;
+            }
+        }
+    };
+    (0..ACTORS).map(actor).collect::<JoinSet<()>>().join_all().await;
+    world.node.write().await.stop().await;
+    server.abort();
+    world.outcomes.lock().clone()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn every_answer_is_one_allowed_version_of_the_object() {
+    let mut total = BTreeMap::<String, usize>::new();
+    for seed in 0..env::var("SEEDS").map_or(3, |seeds| seeds.parse().unwrap()) {
+        println!("seed {seed}");
+        run(seed).await.into_iter().for_each(|(outcome, count)| *total.entry(outcome).or_default() += count);
+    }
+    println!("{total:?}");
+    let reads: usize = total.values().sum();
+    assert!(["memory", "disk", "origin"].iter().all(|&source| total[source] > reads / 50), "a tier was hardly tested");
+    assert!(total.get("broken").is_none_or(|&broken| broken < reads / 10), "too many reads failed");
+}

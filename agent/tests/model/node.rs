@@ -1,0 +1,98 @@
+//! The real agent in this process, with a disk that fails at random, and a client for it.
+
+use std::{
+    io,
+    net::SocketAddr,
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use aws_credential_types::Credentials;
+use aws_sigv4::{
+    http_request::{PayloadChecksumKind, SignableBody, SignableRequest, SigningSettings, sign},
+    sign::v4,
+};
+use bytes::Bytes;
+use datacache_agent::{Agent, config::Environment, server::Listeners};
+use datacache_crds::Manifest;
+use http::{Request, Response};
+use http_body_util::Empty;
+use hyper::body::Incoming;
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use parking_lot::Mutex;
+use serde_json::json;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+pub const MAX_STALENESS: Duration = Duration::from_millis(400);
+
+/// A manifest with random sizes, all too small for the data.
+pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> Manifest {
+    let disks = ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(100_000..900_000)}));
+    let spec = json!({
+        "origin": {"endpoint": format!("http://{origin}"), "credentialsSecret": "keys"},
+        "clients": [{"name": "all", "secret": "keys", "read": ["s3://"], "write": ["s3://"]}],
+        "pageCache": {"enabled": random.u8(..4) > 0, "size": random.u32(50_000..900_000)},
+        "blockCache": {
+            "enabled": random.u8(..8) > 0, "disks": disks,
+            "blockSize": if random.u8(..8) > 0 { 65_536 } else { 100_000 },
+            "fill": if random.bool() { "Async" } else { "Sync" },
+        },
+        "consistency": {"maxStaleness": format!("{}ms", MAX_STALENESS.as_millis())},
+    });
+    let cache = json!({"apiVersion": "datacache.dev/v1alpha1", "kind": "DataCache", "metadata": {"name": "model"}, "spec": spec});
+    let keys = json!({"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "secret"});
+    let secret = json!({"kind": "Secret", "metadata": {"name": "keys"}, "stringData": keys});
+    Manifest::parse(format!("{cache}\n---\n{secret}").as_bytes()).unwrap()
+}
+
+pub struct Node {
+    pub agent: Arc<Agent>,
+    address: SocketAddr,
+    client: Client<HttpConnector, Empty<Bytes>>,
+    stop: CancellationToken,
+    server: JoinHandle<()>,
+}
+
+impl Node {
+    pub async fn start(manifest: &Manifest, random: fastrand::Rng) -> Self {
+        let random = Mutex::new(random);
+        let fault = move |_| if random.lock().u32(..1500) == 0 { Err(io::Error::other("injected")) } else { Ok(()) };
+        let environment = Environment {
+            node: "node".into(),
+            admin_token: None,
+            memory_bytes: 1 << 30,
+            disk_faults: Some(Arc::new(fault)),
+        };
+        let (agent, any_port) = (Agent::new(manifest, environment).unwrap(), ([127, 0, 0, 1], 0).into());
+        let listeners = Listeners::bind(&agent, any_port, any_port).await.unwrap();
+        let (address, stop) = (listeners.s3_address().unwrap(), CancellationToken::new());
+        let (served, stopped) = (agent.clone(), stop.clone().cancelled_owned());
+        let server = tokio::spawn(async move { listeners.serve(&served, stopped, Duration::ZERO).await });
+        Self { agent, address, client: Client::builder(TokioExecutor::new()).build_http(), stop, server }
+    }
+
+    pub async fn stop(&mut self) {
+        self.stop.cancel();
+        (&mut self.server).await.unwrap();
+    }
+
+    /// `None` if the connection broke before the headers came.
+    pub async fn send(&self, method: &str, path: &str, range: Option<String>) -> Option<Response<Incoming>> {
+        let url = format!("http://{}{path}", self.address);
+        let mut request = Request::builder().method(method).uri(&url).body(Empty::new()).unwrap();
+        request.headers_mut().extend(range.map(|range| (http::header::RANGE, range.try_into().unwrap())));
+        let (identity, mut settings) =
+            (Credentials::new("id", "secret", None, None, "test").into(), SigningSettings::default());
+        settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
+        let signer = v4::SigningParams::builder().identity(&identity).region("any").name("s3").settings(settings);
+        let signable = SignableRequest::new(method, url, std::iter::empty(), SignableBody::UnsignedPayload).unwrap();
+        let signed = sign(signable, &signer.time(SystemTime::now()).build().unwrap().into()).unwrap();
+        signed.into_parts().0.apply_to_request_http1x(&mut request);
+        self.client.request(request).await.ok()
+    }
+}

@@ -1,0 +1,198 @@
+"""Real clients read and write through the agent, and what they wrote is checked at the origin."""
+
+import filecmp
+import json
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+
+import deltalake
+import polars
+import pyarrow
+import pyarrow.dataset
+import pyarrow.fs
+import pytest
+from pyiceberg.catalog.sql import SqlCatalog
+
+from harness import spark, tpch
+from harness.process import run
+from harness.s3 import KIB, MIB, REGION, content
+
+ROWS = 200_000
+TABLE = pyarrow.table({"id": range(ROWS), "part": [f"p {n % 3}" for n in range(ROWS)]})
+TOTAL = sum(range(ROWS))
+
+
+@pytest.fixture
+def agent(new_agent, origin):
+    return new_agent(origin)
+
+
+@pytest.fixture
+def engine(agent, prefix):
+    """A client with a grant on this test's directory and no more, as in production."""
+    client = agent.add_client("engine", read=[f"s3://lake/{prefix}/"], write=[f"s3://lake/{prefix}/"])
+    agent.start()
+    yield client
+    assert agent.metric('served_bytes_total{source="memory"}') > 0, "the client never had a hit"
+    assert agent.metric("broken_replies_total") == 0
+
+
+@pytest.fixture
+def tree(scratch):
+    """Files that take every path of an upload: empty, small, streamed and multipart."""
+    root = scratch / "tree"
+    (root / "a dir").mkdir(parents=True)
+    for name, size in [("empty", 0), ("a dir/k=v+é", 100), ("medium", 300 * KIB), ("large", 20 * MIB + 1)]:
+        (root / name).write_bytes(content(name, size))
+    return root
+
+
+def same_files(a, b):
+    files = [sorted(path.relative_to(root) for path in root.rglob("*") if path.is_file()) for root in (a, b)]
+    return files[0] == files[1] and all(filecmp.cmp(a / name, b / name, shallow=False) for name in files[0])
+
+
+@pytest.mark.parametrize("checksum", [None, "CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256"])
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_boto3(agent, origin, authority, tree, prefix, scheme, checksum):
+    """Over HTTPS, boto3 sends its checksums in trailers."""
+    if scheme == "https":
+        agent.use_tls(authority.issue(), authority.certificate)
+    s3 = agent.start().s3.boto
+    for file in (path for path in tree.rglob("*") if path.is_file()):
+        key = f"{prefix}/{file.name}"
+        s3.upload_file(file, "lake", key, {"ChecksumAlgorithm": checksum} if checksum else None)
+        s3.copy({"Bucket": "lake", "Key": key}, "lake", f"{key}.copy")
+        for client, read in [(origin.boto, key), (s3, key), (s3, key), (s3, f"{key}.copy")]:
+            assert client.get_object(Bucket="lake", Key=read)["Body"].read() == file.read_bytes()
+        assert "ContentEncoding" not in origin.boto.head_object(Bucket="lake", Key=key)
+
+
+def test_presigned_urls(engine, origin, prefix):
+    at, data = {"Bucket": "lake", "Key": f"{prefix}/a b+c"}, content(prefix, MIB)
+    put, get = (engine.boto.generate_presigned_url(operation, at) for operation in ("put_object", "get_object"))
+    urllib.request.urlopen(urllib.request.Request(put, data, {"content-type": "a/b"}, method="PUT")).close()
+    assert origin.boto.get_object(**at)["Body"].read() == data
+    assert [urllib.request.urlopen(get).read() for _ in range(2)] == [data, data]
+
+
+def test_aws_cli(engine, origin, tree, scratch, prefix):
+    def aws(*arguments, endpoint=engine):
+        env = {**endpoint.env, "AWS_DEFAULT_REGION": REGION, "AWS_MAX_ATTEMPTS": "1"}
+        return run("aws", "s3", *arguments, env=env)
+
+    remote = f"s3://lake/{prefix}/tree/"
+    aws("sync", tree, remote)
+    aws("sync", remote, scratch / "first")
+    (tree / "medium").write_bytes(b"changed")
+    (tree / "empty").unlink()
+    aws("sync", "--delete", tree, remote)
+    for name, endpoint in [("second", engine), ("direct", origin)]:
+        aws("sync", remote, scratch / name, endpoint=endpoint)
+        assert same_files(tree, scratch / name)
+    aws("mv", f"{remote}large", f"{remote}moved")
+    assert aws("cp", f"{remote}medium", "-") == "changed"
+    aws("rm", "--recursive", remote)
+    assert origin.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/tree/m")["KeyCount"] == 0
+
+
+def test_rclone(engine, origin, tree, scratch, prefix):
+    env = {"RCLONE_CONFIG": str(scratch / "rclone.conf"), "RCLONE_RETRIES": "1", "RCLONE_LOW_LEVEL_RETRIES": "1"}
+    for name, endpoint in [("CACHE", engine), ("ORIGIN", origin)]:
+        settings = {"TYPE": "s3", "PROVIDER": "Other", "ENDPOINT": endpoint.url, "NO_CHECK_BUCKET": "true"}
+        settings |= {"ACCESS_KEY_ID": endpoint.key, "SECRET_ACCESS_KEY": endpoint.secret, "UPLOAD_CUTOFF": "8Mi"}
+        env |= {f"RCLONE_CONFIG_{name}_{setting}": value for setting, value in settings.items()}
+    run("rclone", "sync", tree, f"cache:lake/{prefix}", env=env)
+    for number, remote in enumerate(["origin", "cache", "cache"]):
+        run("rclone", "copy", f"{remote}:lake/{prefix}", scratch / str(number), env=env)
+        assert same_files(tree, scratch / str(number))
+    run("rclone", "moveto", f"cache:lake/{prefix}/medium", f"cache:lake/{prefix}/moved", env=env)
+    assert run("rclone", "lsf", "--files-only", f"origin:lake/{prefix}", env=env).split() == ["empty", "large", "moved"]
+
+
+def test_duckdb(engine, origin, prefix):
+    rows = f"SELECT range AS id, 'p ' || range % 3 AS part FROM range({ROWS})"
+    tpch.connect(engine).execute(f"COPY ({rows}) TO 's3://lake/{prefix}/t' (FORMAT parquet, PARTITION_BY part)")
+    query = f"SELECT sum(id), count(DISTINCT part) FROM 's3://lake/{prefix}/t/*/*.parquet'"
+    assert [tpch.connect(side).execute(query).fetchone() for side in (origin, engine, engine)] == [(TOTAL, 3)] * 3
+
+
+def test_duckdb_runs_tpch_the_second_time_with_no_object_bytes_from_the_origin(agent, engine, origin, prefix):
+    data = tpch.generate(0.1)
+    location, expected = tpch.upload(data, origin, "lake", prefix), tpch.run_queries(data)
+    assert tpch.run_queries(location, engine) == expected
+    agent.settle()
+    cold = agent.metric("origin_bytes_total")
+    assert tpch.run_queries(location, engine) == expected
+    assert agent.metric("origin_bytes_total") == cold <= sum(path.stat().st_size for path in data.rglob("*.parquet"))
+
+
+def test_pyarrow(engine, origin, prefix):
+    def files(endpoint):
+        keys = {"access_key": endpoint.key, "secret_key": endpoint.secret}
+        return pyarrow.fs.S3FileSystem(**keys, endpoint_override=endpoint.url, region=REGION)
+
+    place = f"lake/{prefix}/t"
+    layout = {"format": "parquet", "partitioning": ["part"], "partitioning_flavor": "hive"}
+    pyarrow.dataset.write_dataset(TABLE, place, filesystem=files(engine), create_dir=False, **layout)
+    for side in (origin, engine, engine):
+        dataset = pyarrow.dataset.dataset(place, filesystem=files(side), partitioning="hive")
+        assert dataset.to_table().sort_by("id") == TABLE
+
+
+def object_store_options(endpoint):
+    return {**endpoint.env, "AWS_ALLOW_HTTP": "true"}
+
+
+def test_polars(engine, origin, prefix):
+    polars.from_arrow(TABLE).write_parquet(
+        f"s3://lake/{prefix}/t/0.parquet", storage_options=object_store_options(engine)
+    )
+    for side in (origin, engine, engine):
+        frame = polars.scan_parquet(f"s3://lake/{prefix}/t/*.parquet", storage_options=object_store_options(side))
+        assert frame.select(polars.col("id").sum()).collect().item() == TOTAL
+
+
+def test_deltalake_commits_at_once_through_two_agents(engine, new_agent, origin, prefix):
+    place, writers = f"s3://lake/{prefix}/t", [engine, new_agent(origin).start().s3]
+
+    def append(number):
+        options = object_store_options(writers[number % 2])
+        retries = deltalake.CommitProperties(max_commit_retries=50)
+        rows = pyarrow.table({"id": [number]})
+        deltalake.write_deltalake(place, rows, mode="append", storage_options=options, commit_properties=retries)
+        if number % 4 == 0:
+            deltalake.DeltaTable(place, storage_options=options).create_checkpoint()
+
+    append(0)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(append, range(1, 13)))
+    for side in (origin, *writers, engine):
+        table = deltalake.DeltaTable(place, storage_options=object_store_options(side))
+        assert (table.version(), sorted(table.to_pyarrow_dataset().to_table()["id"].to_pylist())) == (12, list(range(13)))
+
+
+def test_pyiceberg(engine, origin, scratch, prefix):
+    def catalog(endpoint):
+        s3 = {"endpoint": endpoint.url, "access-key-id": endpoint.key, "secret-access-key": endpoint.secret}
+        s3 |= {"region": REGION, "resolve-region": "false"}
+        settings = {f"s3.{name}": value for name, value in s3.items()}
+        return SqlCatalog("test", uri=f"sqlite:///{scratch}/catalog.db", warehouse=f"s3://lake/{prefix}", **settings)
+
+    catalog(engine).create_namespace("db")
+    table = catalog(engine).create_table("db.t", TABLE.schema)
+    table.append(TABLE)
+    table.delete("id >= 10")
+    for side in (origin, engine, engine):
+        assert catalog(side).load_table("db.t").scan().to_arrow().sort_by("id") == TABLE.slice(0, 10)
+
+
+@pytest.mark.spark
+@pytest.mark.timeout(900)
+def test_spark_with_s3a(engine, origin, scratch, prefix):
+    """S3A signs its chunks, commits by copying, and marks directories with empty objects."""
+    place = f"s3://lake/{prefix}/t"
+    seen = json.loads(spark.run_job(engine, place.replace("s3:", "s3a:"), scratch))
+    assert seen == {"first": sum(range(1_000_000)), "second": sum(range(1_000_000)), "replaced": TOTAL, "marker": True}
+    assert tpch.connect(origin).execute(f"SELECT sum(id) FROM '{place}-renamed/*/*.parquet'").fetchone() == (TOTAL,)
+    assert origin.boto.head_object(Bucket="lake", Key=f"{prefix}/t-empty/")["ContentLength"] == 0
