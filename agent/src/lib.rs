@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 
 use crate::{
     config::{Environment, Settings},
-    gateway::Buffers,
+    gateway::{Buffers, Writes},
     metrics::Metrics,
     read::Cache,
 };
@@ -39,6 +39,7 @@ pub struct Agent {
     config_error: Mutex<Option<String>>,
     cache: Cache,
     buffers: Buffers,
+    writes: Writes,
     metrics: Arc<Metrics>,
     /// Open connections on the S3 port.
     connections: AtomicUsize,
@@ -56,6 +57,7 @@ impl Agent {
             config_error: Mutex::default(),
             cache: Cache::new(metrics.clone()),
             buffers: Buffers::default(),
+            writes: Writes::default(),
             metrics,
             connections: AtomicUsize::new(0),
             draining: AtomicBool::new(false),

@@ -1,6 +1,4 @@
 //! Sends a request on to the origin under the agent's signature, and the answer back as it came.
-//!
-//! Invariant: from before a write is sent until its answer has ended, the keys that it names are not trusted.
 
 use std::{
     io,
@@ -27,7 +25,7 @@ use crate::{
     config::Settings,
     error::{Code, S3Error},
     metrics::Source,
-    origin::{Origin, OriginError, Payload, READ_LIMIT, WRITE_LIMIT},
+    origin::{Ask, Origin, OriginError, Pace, Payload, READ_LIMIT, WRITE_LIMIT},
     read,
     target::Target,
 };
@@ -36,6 +34,8 @@ use crate::{
 const SMALL_BODY_BYTES: u64 = 32 << 10;
 /// How long a client has to send a body that the agent reads whole.
 const COLLECT_LIMIT: Duration = Duration::from_secs(60);
+/// Enough to get past a connection that broke. The client has retries of its own.
+const READ_ATTEMPTS: u32 = 2;
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
 pub async fn forward(
@@ -73,16 +73,27 @@ pub async fn forward(
         Payload::Whole(bytes)
     };
 
-    let (writing, sent_at) = (agent.cache.objects.begin_write(&written), Instant::now());
-    let sent = settings.origin.send(&agent.metrics, (head.method.clone(), &target, &headers), payload).await;
-    if let Some(fault) = fault.get() {
-        return Err(fault.clone());
+    if !head.method.is_safe() {
+        let writing = agent.cache.objects.begin_write(&written);
+        let (shared, origin, method) = (agent.clone(), settings.origin.clone(), head.method.clone());
+        let write = async move {
+            let ask = Ask { method: &method, target: &target, headers: &headers, pace: Pace::Client };
+            let sent = origin.send(&shared.metrics, ask, payload).await;
+            let answer = fault.get().map_or_else(|| Ok(sent?), |fault| Err(fault.clone()))?;
+            if answer.status().is_success() && matches!(operation, DeleteObject | DeleteObjects) {
+                written.iter().for_each(|object| shared.cache.forget(&object.name()));
+            }
+            relay(&origin, answer, WRITE_LIMIT, |_| ()).await
+        };
+        return agent.writes.follow(writing, write).await;
     }
-    let answer = sent?;
+
+    // A read's body means nothing to S3, and is not passed on.
+    headers.remove(header::CONTENT_LENGTH);
+    let (ask, sent_at) =
+        (Ask { method: &head.method, target: &target, headers: &headers, pace: Pace::Client }, Instant::now());
+    let answer = settings.origin.read(&agent.metrics, ask, READ_ATTEMPTS).await?;
     let status = answer.status();
-    if status.is_success() && matches!(operation, DeleteObject | DeleteObjects) {
-        written.iter().for_each(|object| agent.cache.forget(&object.name()));
-    }
     match operation {
         ListObjects | ListVersions if status == StatusCode::OK && settings.caching => {
             learn_from_listing(agent, &target, answer, sent_at).await
@@ -99,7 +110,7 @@ pub async fn forward(
             };
             relay(&settings.origin, answer, READ_LIMIT, count).await.map(|reply| read::mark(reply, Source::Origin))
         }
-        _ => relay(&settings.origin, answer, WRITE_LIMIT, move |_| _ = &writing).await,
+        _ => relay(&settings.origin, answer, READ_LIMIT, |_| ()).await,
     }
 }
 
@@ -124,7 +135,7 @@ fn end_to_end(headers: &HeaderMap) -> Result<HeaderMap, S3Error> {
     headers.iter().filter(|(name, _)| passes(name.as_str())).map(copy).collect()
 }
 
-/// Passes on the origin's answer, calling `each` for every piece of its body. `each` is dropped when the body ends.
+/// Passes on the origin's answer, calling `each` for every piece of its body.
 pub async fn relay(
     origin: &Origin,
     answer: Response<Incoming>,
@@ -143,7 +154,10 @@ pub async fn relay(
         let text = String::from_utf8_lossy(&start);
         let codes =
             ["InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "RequestTimeTooSkewed"];
-        if codes.iter().any(|code| text.contains(&format!("<Code>{code}</Code>"))) {
+        let quotes = ["<Token-", "<AWSAccessKeyId>", "<SignatureProvided>"];
+        if codes.iter().any(|code| text.contains(&format!("<Code>{code}</Code>")))
+            || quotes.iter().any(|quote| text.contains(quote))
+        {
             return Err(origin.keys_refused().into());
         }
     }

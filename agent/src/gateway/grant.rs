@@ -69,12 +69,12 @@ pub fn check(client: &Client, operation: Operation, target: &Target, headers: &m
     Ok(())
 }
 
-/// Whether a header gives others access, lifts a lock, or has the origin write to other keys.
+/// Whether a header gives others access, sets or lifts a lock, or has the origin write to other keys.
 fn needs_manager(name: &str, value: &HeaderValue) -> bool {
     match name {
         "x-amz-acl" => value != "private" && value != "bucket-owner-full-control",
         "x-amz-bypass-governance-retention" | "x-amz-meta-snowball-auto-extract" => value != "false",
-        _ => name.starts_with("x-amz-grant-"),
+        _ => name.starts_with("x-amz-grant-") || name.starts_with("x-amz-object-lock-"),
     }
 }
 

@@ -7,12 +7,19 @@ use roxmltree::{Document, Node, ParsingOptions};
 use crate::{
     error::{Code, S3Error},
     read::{Listed, Listing},
-    target::{Target, decode_query},
+    target::{MAX_KEY_BYTES, Target, decode_query},
 };
 
 const MAX_DELETED_KEYS: usize = 1000;
 
+/// The parser's cost grows with the square of the attributes, of which these documents need one.
+const MAX_ATTRIBUTES: usize = 4096;
+
 fn parse(xml: &[u8], nodes_limit: u32) -> Option<Document<'_>> {
+    let opens_a_value = |rest: &&[u8]| matches!(rest.trim_ascii_start(), [b'"' | b'\'', ..]);
+    if xml.split(|&byte| byte == b'=').filter(opens_a_value).count() > MAX_ATTRIBUTES {
+        return None;
+    }
     Document::parse_with_options(str::from_utf8(xml).ok()?, ParsingOptions { nodes_limit, ..Default::default() }).ok()
 }
 
@@ -57,7 +64,9 @@ pub fn parse_deletions(bucket: &str, xml: &[u8]) -> Result<Vec<Target>, S3Error>
     };
     let object = |node: Node| {
         let plain = only(node, &["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])
-            && node.children().all(|field| only(field, &[]))
+            && node
+                .children()
+                .all(|field| only(field, &[]) && field.text().is_none_or(|text| text.len() <= MAX_KEY_BYTES))
             && children(node, "Key").count() == 1
             && children(node, "VersionId").count() <= 1;
         Some(Target::new(bucket, text_of(node, "Key").filter(|_| plain)?).with_version(text_of(node, "VersionId")))
@@ -69,7 +78,9 @@ pub fn parse_deletions(bucket: &str, xml: &[u8]) -> Result<Vec<Target>, S3Error>
             && children(root, "Quiet").all(|quiet| only(quiet, &[]));
         children(root, "Object").map(object).collect::<Option<Vec<_>>>().filter(|_| plain)
     });
-    let malformed = format!("The body must be a Delete of at most {MAX_DELETED_KEYS} Objects, each with one Key.");
+    let malformed = format!(
+        "The body must be a Delete of at most {MAX_DELETED_KEYS} Objects, each with one Key of at most {MAX_KEY_BYTES} bytes."
+    );
     objects.filter(|objects| objects.len() <= MAX_DELETED_KEYS).ok_or_else(|| Code::MalformedXML.because(malformed))
 }
 
@@ -89,6 +100,9 @@ mod tests {
         {
             assert_eq!(keys(object), None, "{object}");
         }
+        assert_eq!(keys(&format!("<Key>{}</Key>", "k".repeat(1025))), None);
+        let attributes: String = (0..5000).map(|number| format!(" xmlns:n{number} = 'u'")).collect();
+        assert_eq!(keys(&format!("<Key{attributes}>a</Key>")), None);
         assert!(parse_deletions("b", b"<!DOCTYPE d [<!ENTITY e 'x'>]><Delete/>").is_err());
     }
 }

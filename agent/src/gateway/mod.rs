@@ -12,6 +12,7 @@ mod operation;
 pub mod signature;
 mod signing_key;
 mod upload;
+mod writes;
 
 use std::{
     sync::Arc,
@@ -24,6 +25,7 @@ use http::{Request, request::Parts};
 use hyper::body::Incoming;
 use operation::Operation;
 pub use signature::Client;
+pub use writes::Writes;
 
 use crate::{
     Agent,

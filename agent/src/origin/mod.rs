@@ -87,12 +87,31 @@ pub enum Payload {
     },
 }
 
+/// A request, without its body.
+#[derive(Clone, Copy)]
+pub struct Ask<'a> {
+    pub method: &'a Method,
+    pub target: &'a Target,
+    pub headers: &'a HeaderMap,
+    pub pace: Pace,
+}
+
+/// Who sets the speed at which an answer is read. Each has a pool of connections.
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// A fill takes bytes as they come, and large buffers save it system calls.
+    Origin,
+    /// Any number of slow clients may each leave a connection's buffers full, so those are small.
+    Client,
+}
+
 pub struct Origin {
     config: OriginConfig,
     connector: Connector,
-    client: Client<Connector, Body>,
+    /// By `Pace`.
+    clients: [Client<Connector, Body>; 2],
     signer: Signer,
-    /// The buckets that are not in the configured region.
+    /// The region of each bucket that has answered.
     regions: RwLock<HashMap<String, String>>,
     keys_were_refused: AtomicBool,
 }
@@ -102,23 +121,25 @@ pub fn backoff(attempt: u32) -> Duration {
     Duration::from_millis(fastrand::u64(50..150) << (attempt - 1))
 }
 
-pub fn is_transient(status: StatusCode) -> bool {
+fn is_transient(status: StatusCode) -> bool {
     status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED || status == StatusCode::TOO_MANY_REQUESTS
 }
 
 impl Origin {
     pub fn new(config: OriginConfig) -> anyhow::Result<Self> {
         let connector = connector::new(&config)?;
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            // S3 closes an idle connection after 20 s.
-            .pool_idle_timeout(Duration::from_secs(15))
-            .pool_max_idle_per_host(128)
-            .http1_max_buf_size(128 << 10)
-            .http1_max_headers(512)
-            .build(connector.clone());
+        let clients = [128 << 10, 32 << 10].map(|buffer_bytes| {
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                // S3 closes an idle connection after 20 s.
+                .pool_idle_timeout(Duration::from_secs(15))
+                .pool_max_idle_per_host(64)
+                .http1_max_buf_size(buffer_bytes)
+                .http1_max_headers(512)
+                .build(connector.clone())
+        });
         let signer = Signer::new(&config);
-        Ok(Self { config, connector, client, signer, regions: RwLock::default(), keys_were_refused: false.into() })
+        Ok(Self { config, connector, clients, signer, regions: RwLock::default(), keys_were_refused: false.into() })
     }
 
     pub fn config(&self) -> &OriginConfig {
@@ -130,63 +151,86 @@ impl Origin {
         self.config.spec.endpoint.as_deref().map_or("aws", |endpoint| endpoint.trim_end_matches('/'))
     }
 
-    /// Sends a GET or HEAD, up to `attempts` times. Any answer that is not transient is a success.
+    /// Sends a GET or HEAD until its answer is not transient, but at most `attempts` times.
     pub async fn read(
         &self,
         metrics: &Metrics,
-        (method, target, headers): (Method, &Target, &HeaderMap),
+        ask: Ask<'_>,
         attempts: u32,
     ) -> Result<Response<Incoming>, OriginError> {
         let mut attempt = 1;
         loop {
-            let error = match self.send(metrics, (method.clone(), target, headers), Payload::Whole(Bytes::new())).await
-            {
-                Ok(answer) if is_transient(answer.status()) => {
-                    OriginError::Unavailable(format!("it answered {}", answer.status()))
-                }
-                Err(error @ OriginError::Unavailable(_)) => error,
+            match self.send_following(metrics, ask, Payload::Whole(Bytes::new())).await {
+                Ok(answer) if attempt < attempts && is_transient(answer.status()) => {}
+                Err(OriginError::Unavailable(_)) if attempt < attempts => {}
                 outcome => return outcome,
-            };
-            if attempt >= attempts {
-                return Err(error);
             }
             sleep(backoff(attempt)).await;
             attempt += 1;
         }
     }
 
-    /// Sends a request once, or twice if the bucket turns out to be in another region.
+    /// Like `read`, for the agent's own use: a transient answer is an error.
+    pub async fn fetch(
+        &self,
+        metrics: &Metrics,
+        ask: Ask<'_>,
+        attempts: u32,
+    ) -> Result<Response<Incoming>, OriginError> {
+        match self.read(metrics, ask, attempts).await? {
+            answer if is_transient(answer.status()) => {
+                Err(OriginError::Unavailable(format!("it answered {}", answer.status())))
+            }
+            answer => Ok(answer),
+        }
+    }
+
+    /// Sends a write.
     pub async fn send(
         &self,
         metrics: &Metrics,
-        (method, target, headers): (Method, &Target, &HeaderMap),
+        ask: Ask<'_>,
         payload: Payload,
     ) -> Result<Response<Incoming>, OriginError> {
-        let region = self.regions.read().get(target.bucket()).unwrap_or(&self.config.spec.region).clone();
+        // A stream cannot follow a redirect, so the region has to be known first. Even a refusal names it.
+        if matches!(payload, Payload::Streamed { .. }) && !self.regions.read().contains_key(ask.target.bucket()) {
+            let (target, headers) = (&Target::new(ask.target.bucket(), ""), &HeaderMap::new());
+            self.read(metrics, Ask { method: &Method::HEAD, target, headers, ..ask }, 2).await?;
+        }
+        self.send_following(metrics, ask, payload).await
+    }
+
+    /// Sends a request once, or twice if the bucket turns out to be in another region.
+    async fn send_following(
+        &self,
+        metrics: &Metrics,
+        ask: Ask<'_>,
+        payload: Payload,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let known = self.regions.read().get(ask.target.bucket()).cloned();
+        let region = known.as_deref().unwrap_or(&self.config.spec.region);
         let again = if let Payload::Whole(bytes) = &payload { Some(Payload::Whole(bytes.clone())) } else { None };
-        let answer = self.send_to(metrics, &region, (&method, target, headers), payload).await?;
+        let answer = self.send_to(metrics, region, ask, payload).await?;
         let named = answer.headers().get("x-amz-bucket-region").and_then(|region| region.to_str().ok());
-        let moved = named.filter(|&named| named != region && datacache_crds::Origin::is_region(named));
-        let Some(region) = moved.filter(|_| matches!(answer.status().as_u16(), 301 | 307 | 400)) else {
-            return Ok(answer);
-        };
-        {
+        let is_redirect = matches!(answer.status().as_u16(), 301 | 307 | 400);
+        let moved = named.filter(|&named| is_redirect && named != region && datacache_crds::Origin::is_region(named));
+        if moved.is_some() || known.is_none() && !is_transient(answer.status()) {
             let mut regions = self.regions.write();
             if regions.len() >= MAX_REMEMBERED_REGIONS {
                 regions.clear();
             }
-            regions.insert(target.bucket().to_owned(), region.to_owned());
+            regions.insert(ask.target.bucket().to_owned(), moved.unwrap_or(region).to_owned());
         }
-        let lost =
-            || OriginError::Unavailable(format!("the bucket is in {region}, which the agent now knows; try again"));
-        self.send_to(metrics, region, (&method, target, headers), again.ok_or_else(lost)?).await
+        let Some(region) = moved else { return Ok(answer) };
+        let lost = || OriginError::Unavailable(format!("the bucket has moved to {region}; try again"));
+        self.send_to(metrics, region, ask, again.ok_or_else(lost)?).await
     }
 
     async fn send_to(
         &self,
         metrics: &Metrics,
         region: &str,
-        (method, target, headers): (&Method, &Target, &HeaderMap),
+        Ask { method, target, headers, pace }: Ask<'_>,
         payload: Payload,
     ) -> Result<Response<Incoming>, OriginError> {
         let (body, content_sha256, sent_bytes) = match payload {
@@ -205,7 +249,7 @@ impl Origin {
 
         metrics.origin_requests.inc();
         let limit = if method.is_safe() { READ_LIMIT } else { WRITE_LIMIT };
-        let mut answer = self.client.request(request);
+        let mut answer = self.clients[pace as usize].request(request);
         let outcome = loop {
             let before = sent_bytes.load(Relaxed);
             match timeout(limit, &mut answer).await {

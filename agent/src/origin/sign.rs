@@ -1,7 +1,11 @@
 //! Signs requests to the origin with the agent's own credentials.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
 
+use arc_swap::ArcSwapOption;
 use aws_config::{Region, default_provider::credentials::DefaultCredentialsChain, provider_config::ProviderConfig};
 use aws_credential_types::{Credentials, provider::ProvideCredentials};
 use aws_sigv4::{
@@ -13,7 +17,10 @@ use aws_sigv4::{
 };
 use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
 use http::Request;
-use tokio::{sync::Mutex, time::timeout};
+use tokio::{
+    sync::{Mutex, OwnedMutexGuard},
+    time::timeout,
+};
 
 use super::{OriginConfig, OriginError};
 use crate::{body::BoxError, error::with_causes};
@@ -26,14 +33,19 @@ const CHAIN_LIMIT: Duration = Duration::from_secs(10);
 
 pub enum Signer {
     Fixed(Result<Credentials, OriginError>),
-    Chain(Box<Mutex<Chain>>),
+    Chain(Arc<Chain>),
 }
 
 pub struct Chain {
     region: String,
+    latest: ArcSwapOption<Credentials>,
+    /// Held for as long as a renewal takes.
+    renewal: Arc<Mutex<Renewal>>,
+}
+
+struct Renewal {
     provider: Option<DefaultCredentialsChain>,
-    latest: Result<Credentials, OriginError>,
-    renew_at: Instant,
+    due_at: Instant,
 }
 
 impl Signer {
@@ -49,25 +61,18 @@ impl Signer {
                 None,
                 "Secret",
             ))),
-            (None, _) => Self::Chain(Box::new(Mutex::new(Chain {
+            (None, _) => Self::Chain(Arc::new(Chain {
                 region: config.spec.region.clone(),
-                provider: None,
-                latest: Err(no_credentials()),
-                renew_at: Instant::now(),
-            }))),
+                latest: ArcSwapOption::empty(),
+                renewal: Arc::new(Mutex::new(Renewal { provider: None, due_at: Instant::now() })),
+            })),
         }
     }
 
     pub async fn credentials(&self) -> Result<Credentials, OriginError> {
         match self {
             Self::Fixed(credentials) => credentials.clone(),
-            Self::Chain(chain) => {
-                let mut chain = chain.lock().await;
-                if Instant::now() >= chain.renew_at {
-                    Box::pin(chain.renew()).await;
-                }
-                chain.latest.clone()
-            }
+            Self::Chain(chain) => chain.credentials().await,
         }
     }
 
@@ -83,15 +88,35 @@ impl Signer {
     }
 }
 
-fn no_credentials() -> OriginError {
-    let advice =
-        "the AWS SDK found no credentials; set spec.origin.credentialsSecret, or bind the ServiceAccount to a role";
-    OriginError::Misconfigured(advice.into())
+/// `None` for credentials that do not expire.
+fn time_left(credentials: &Credentials) -> Option<Duration> {
+    credentials.expiry().map(|expiry| expiry.duration_since(SystemTime::now()).unwrap_or_default())
 }
 
 impl Chain {
-    async fn renew(&mut self) {
-        let provider = match &mut self.provider {
+    /// Waits for a renewal only when the credentials in hand are of no use.
+    async fn credentials(self: &Arc<Self>) -> Result<Credentials, OriginError> {
+        let usable =
+            || self.latest.load().as_deref().filter(|latest| time_left(latest) != Some(Duration::ZERO)).cloned();
+        let in_hand = usable();
+        let renewal = match &in_hand {
+            Some(_) => self.renewal.clone().try_lock_owned().ok(),
+            None => Some(self.renewal.clone().lock_owned().await),
+        };
+        // In a task of its own, so that it outlives a caller who gives up.
+        let due = renewal.filter(|renewal| Instant::now() >= renewal.due_at);
+        if let Some(task) = due.map(|renewal| tokio::spawn(self.clone().renew(renewal)))
+            && in_hand.is_none()
+        {
+            drop(task.await);
+        }
+        let advice =
+            "the AWS SDK found no credentials; set spec.origin.credentialsSecret, or bind the ServiceAccount to a role";
+        in_hand.or_else(usable).ok_or_else(|| OriginError::Misconfigured(advice.into()))
+    }
+
+    async fn renew(self: Arc<Self>, mut renewal: OwnedMutexGuard<Renewal>) {
+        let provider = match &mut renewal.provider {
             Some(provider) => provider,
             unset => {
                 let https = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring));
@@ -100,24 +125,18 @@ impl Chain {
                 unset.insert(builder.region(Region::new(self.region.clone())).build().await)
             }
         };
-        let left = |credentials: &Credentials| {
-            credentials.expiry().map(|expiry| expiry.duration_since(SystemTime::now()).unwrap_or_default())
-        };
         let mut wait = RETRY_AFTER;
         match timeout(CHAIN_LIMIT, provider.provide_credentials()).await {
             Ok(Ok(credentials)) => {
-                wait = wait.max(left(&credentials).map_or(RENEW_MARGIN, |left| left.saturating_sub(RENEW_MARGIN)));
-                self.latest = Ok(credentials);
+                wait = wait.max(time_left(&credentials).map_or(RENEW_MARGIN, |left| left.saturating_sub(RENEW_MARGIN)));
+                self.latest.store(Some(credentials.into()));
             }
             failure => {
                 let error = failure.ok().and_then(Result::err).map_or("timed out".into(), |error| with_causes(&error));
                 tracing::warn!(error, "cannot get credentials for the origin");
-                if self.latest.as_ref().is_ok_and(|credentials| left(credentials) == Some(Duration::ZERO)) {
-                    self.latest = Err(no_credentials());
-                }
             }
         }
-        self.renew_at = Instant::now() + wait;
+        renewal.due_at = Instant::now() + wait;
     }
 }
 

@@ -9,12 +9,13 @@ use http::{HeaderMap, Method, Response, header};
 use hyper::body::Incoming;
 
 use super::{
+    fill::Fill,
     object::{Object, extent},
     plan::range_header,
 };
 use crate::{
     Agent, body,
-    origin::{ATTEMPTS, Origin, OriginError, READ_LIMIT, backoff},
+    origin::{ATTEMPTS, Ask, Origin, OriginError, Pace, READ_LIMIT, backoff},
 };
 
 /// A try that brings this much starts the count of failures anew.
@@ -36,20 +37,16 @@ pub struct Download {
     /// What is still to come.
     range: Range<u64>,
     body: Option<Incoming>,
+    pace: Pace,
     failures: u32,
     failed_at: u64,
 }
 
 impl Download {
     /// `body` is an answer that is open already, and starts at `range`.
-    pub fn new(
-        agent: Arc<Agent>,
-        origin: Arc<Origin>,
-        object: Arc<Object>,
-        range: Range<u64>,
-        body: Option<Incoming>,
-    ) -> Self {
-        Self { agent, origin, object, failed_at: range.start, range, body, failures: 0 }
+    pub fn new(fill: &Fill, range: Range<u64>, pace: Pace, body: Option<Incoming>) -> Self {
+        let (agent, origin, object) = (fill.agent.clone(), fill.settings.origin.clone(), fill.object.clone());
+        Self { agent, origin, object, failed_at: range.start, range, body, pace, failures: 0 }
     }
 
     /// The next bytes: at least one, so the range must not be used up.
@@ -88,7 +85,8 @@ impl Download {
         let object = &self.object;
         let headers =
             HeaderMap::from_iter([(header::RANGE, range_header(&self.range)), (header::IF_MATCH, object.etag.clone())]);
-        let answer = self.origin.read(&self.agent.metrics, (Method::GET, &object.target, &headers), ATTEMPTS).await?;
+        let ask = Ask { method: &Method::GET, target: &object.target, headers: &headers, pace: self.pace };
+        let answer = self.origin.fetch(&self.agent.metrics, ask, ATTEMPTS).await?;
         // Some origins ignore If-Match, so the answer's own headers decide.
         let in_place =
             extent(&answer).is_some_and(|(sent, size)| sent.start == self.range.start && size == object.size());

@@ -22,11 +22,12 @@ use super::{
     flight::{Claim, Flight, State},
     object::Object,
 };
-use crate::{Agent, config::Settings};
+use crate::{Agent, config::Settings, origin::Pace};
 
-const BUDGET_BYTES: usize = 96 << 20;
+const BUDGET_BYTES: usize = 64 << 20;
 /// A read that waits this long for the budget goes around the cache instead.
 const BUDGET_LIMIT: Duration = Duration::from_secs(10);
+const TOP_UP_LIMIT: Duration = Duration::from_millis(500);
 /// The most that one request to the origin asks for, unless a block is larger.
 const RUN_BYTES: u32 = 4 << 20;
 /// Longer than the store takes to declare a disk hung.
@@ -48,6 +49,13 @@ impl Default for Budget {
 impl Budget {
     pub async fn wait_for(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
         timeout(BUDGET_LIMIT, self.0.clone().acquire_many_owned(bytes as u32)).await.ok()?.ok()
+    }
+
+    /// Raises `permit` to `bytes`. The wait is short, because others may be waiting with permits of their own.
+    pub async fn top_up(&self, mut permit: OwnedSemaphorePermit, bytes: u64) -> Option<OwnedSemaphorePermit> {
+        let lacking = bytes.saturating_sub(permit.num_permits() as u64);
+        permit.merge(timeout(TOP_UP_LIMIT, self.wait_for(lacking)).await.ok()??);
+        Some(permit)
     }
 
     /// For reading ahead, which leaves a quarter to the reads that clients wait for.
@@ -105,10 +113,6 @@ impl Fill {
         self.object.block_range(blocks.start).start..self.object.block_range(blocks.end - 1).end
     }
 
-    pub fn download(&self, range: Range<u64>, body: Option<Incoming>) -> Download {
-        Download::new(self.agent.clone(), self.settings.origin.clone(), self.object.clone(), range, body)
-    }
-
     /// Fetches `blocks` with one request, up to the first that is cached or in flight. `permit` covers them all, and
     /// `body` is that request's answer if it has been sent already. The fetch goes on when its readers leave.
     pub fn start(&self, blocks: Range<u32>, mut permit: OwnedSemaphorePermit, body: Option<Incoming>) -> Started {
@@ -125,7 +129,8 @@ impl Fill {
             started.push_back((block, flight));
         }
         if !claims.is_empty() {
-            let download = self.download(self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32)), body);
+            let range = self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32));
+            let download = Download::new(self, range, Pace::Origin, body);
             self.agent.cache.fills.spawn(self.clone().run(download, claims));
         }
         started

@@ -15,6 +15,8 @@ use super::{
 use crate::target::Target;
 
 const MAX_PAGE_ENDS: usize = 1024;
+/// A listing shows no metadata, so listings extend the trust in a HEAD or GET for this long only, and never restore it.
+const RENEWAL_LIMIT: Duration = Duration::from_secs(300);
 
 /// One page of a listing.
 #[derive(Debug, Default)]
@@ -113,16 +115,19 @@ impl Objects {
             let matches = |listed: &Listed| entry.object.as_deref().is_some_and(|object| listed.matches(object));
             page.as_ref().map_or(Verdict::Changed, |page| page.verdict(key, matches))
         };
+        let may_renew = |entry: &Entry| {
+            let is_recent = entry.object.as_ref().is_some_and(|object| now - object.learnt_at < RENEWAL_LIMIT);
+            is_recent && entry.validated_at.is_some() && entry.accepts(sent_at)
+        };
         for shard in &self.shards {
             let entries = &mut shard.lock().entries;
             let from_prefix = entries.range_mut::<str, _>((Bound::Included(under), Bound::Unbounded));
             for (name, entry) in from_prefix.take_while(|(name, _)| name.starts_with(under)) {
                 match judge(&name[key_start..], entry) {
-                    // A listing shows no metadata, so it extends trust but does not restore it.
-                    Verdict::Unchanged if entry.validated_at.is_some() && entry.accepts(sent_at) => {
+                    Verdict::Unchanged if may_renew(entry) => {
                         entry.validated_at = Some(sent_at);
                     }
-                    Verdict::Changed if entry.object.is_some() || entry.is_being_looked_up() => entry.expire(now),
+                    Verdict::Changed => entry.expire(now),
                     _ => {}
                 }
             }

@@ -9,7 +9,7 @@ use std::{
 use datacache_store::NameHash;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use super::{
     CHECKSUM_MODE,
@@ -24,12 +24,15 @@ use crate::{
     config::Settings,
     error::S3Error,
     gateway,
-    origin::{ATTEMPTS, OriginError, READ_LIMIT},
+    origin::{ATTEMPTS, Ask, OriginError, Pace, READ_LIMIT},
     target::Target,
 };
 
 /// How long the origin gets, when a stale copy could be served instead.
 const STALE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What an answer can take in its connection's buffer before it is read.
+const DEPOSIT_BYTES: u64 = 128 << 10;
 
 /// Table formats overwrite these files in place to name their latest commit.
 const POINTER_FILES: &[&str] = &[
@@ -108,6 +111,12 @@ impl<'a> Lookup<'a> {
         known.object.as_ref().filter(|object| is_fresh && (object.has_checksums || !self.with_checksums))
     }
 
+    /// What may be served if the origin is down.
+    fn stale(&self, known: &Knowledge) -> Option<Arc<Object>> {
+        let age = self.arrival.saturating_duration_since(known.validated_at?);
+        known.object.clone().filter(|_| age <= self.max_staleness + self.stale_if_error)
+    }
+
     async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {
         // With no staleness allowed, an answer that was asked for earlier is of no use, so there is nothing to wait for.
         let shares = known.object.is_none() || !self.max_staleness.is_zero();
@@ -116,7 +125,10 @@ impl<'a> Lookup<'a> {
             match self.agent.cache.objects.take_turn(&self.name) {
                 Turn::Lead(lead) => _lead = Some(lead),
                 // After one wait each reader asks for itself, so a failing object does not make a queue.
-                Turn::Follow(lookup) => _ = timeout(READ_LIMIT, lookup.cancelled()).await,
+                Turn::Follow(lookup) => {
+                    let patience = if self.stale(&known).is_some() { STALE_PATIENCE / 2 } else { READ_LIMIT };
+                    let _ = timeout(patience, lookup.cancelled()).await;
+                }
             }
             known = self.known();
             if let Some(object) = self.usable(&known, self.max_staleness) {
@@ -140,17 +152,19 @@ impl<'a> Lookup<'a> {
             }
         }
 
-        let lenient = Lookup { with_checksums: false, name: Cow::Borrowed(&self.name), ..*self };
-        let stale = lenient.usable(&known, self.max_staleness + self.stale_if_error);
-        let outcome = match stale {
+        let mut outcome = None;
+        if let Some(stale) = self.stale(&known) {
+            outcome = timeout_at((self.arrival + STALE_PATIENCE).into(), self.head(Some(&stale), 2)).await.ok();
+            outcome.take_if(|outcome| matches!(outcome, Err(OriginError::Unavailable(_))));
+            // Look again: the origin may have got as far as saying that the object has changed.
+            if let Some(stale) = self.stale(&self.known()).filter(|_| outcome.is_none()) {
+                self.agent.metrics.stale_reads.inc();
+                return Ok(Found::Known(stale));
+            }
+        }
+        let outcome = match outcome {
+            Some(outcome) => outcome,
             None => self.head(known.object.as_deref(), ATTEMPTS).await,
-            Some(stale) => match timeout(STALE_PATIENCE, self.head(Some(stale), 2)).await {
-                Ok(Err(OriginError::Unavailable(_))) | Err(_) => {
-                    self.agent.metrics.stale_reads.inc();
-                    return Ok(Found::Known(stale.clone()));
-                }
-                Ok(outcome) => outcome,
-            },
         };
         Ok(match outcome? {
             Ok(object) => Found::Fetched(object, None),
@@ -172,7 +186,8 @@ impl<'a> Lookup<'a> {
             return Ok(None);
         };
         let asked = first * block_bytes..end;
-        let Some(permit) = self.agent.cache.budget.wait_for(asked.end - asked.start).await else { return Ok(None) };
+        // The size is not known yet, and most cold objects are small.
+        let Some(deposit) = self.agent.cache.budget.wait_for(DEPOSIT_BYTES).await else { return Ok(None) };
         let headers = HeaderMap::from_iter([(header::RANGE, plan::range_header(&asked))]);
         let (answer, sent_at) = self.send(Method::GET, &headers, ATTEMPTS).await?;
         let Some(object) = self.learn(&answer, sent_at, false) else {
@@ -184,7 +199,10 @@ impl<'a> Lookup<'a> {
         };
         let range = asked.start..asked.end.min(object.size());
         let mut started = None;
-        if !range.is_empty() && extent(&answer).is_some_and(|(sent, _)| sent.start == range.start) {
+        if !range.is_empty()
+            && extent(&answer).is_some_and(|(sent, _)| sent.start == range.start)
+            && let Some(permit) = self.agent.cache.budget.top_up(deposit, range.end - range.start).await
+        {
             let blocks = object.block_at(range.start)..object.block_at(range.end - 1) + 1;
             let fill = Fill::new(self.agent, self.settings, &object, wanted.start..wanted.end.min(object.size()));
             started = Some(fill.start(blocks, permit, Some(answer.into_body())));
@@ -224,7 +242,8 @@ impl<'a> Lookup<'a> {
         attempts: u32,
     ) -> Result<(Response<Incoming>, Instant), OriginError> {
         let (sent_at, object) = (Instant::now(), self.target.object());
-        Ok((self.settings.origin.read(&self.agent.metrics, (method, &object, headers), attempts).await?, sent_at))
+        let ask = Ask { method: &method, target: &object, headers, pace: Pace::Origin };
+        Ok((self.settings.origin.fetch(&self.agent.metrics, ask, attempts).await?, sent_at))
     }
 
     fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {

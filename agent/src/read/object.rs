@@ -1,6 +1,10 @@
 //! What the origin has said of one version of an object.
 
-use std::{ops::Range, sync::Arc, time::SystemTime};
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
 
 use datacache_store::{Label, ObjectId};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
@@ -23,6 +27,7 @@ pub struct Object {
     pub modified: Option<SystemTime>,
     /// Whether it comes from a HEAD. The answer to a ranged GET leaves out the object's checksums.
     pub has_checksums: bool,
+    pub learnt_at: Instant,
     origin: String,
     block_bytes: u32,
     headers: Box<[(HeaderName, HeaderValue)]>,
@@ -79,6 +84,7 @@ impl Object {
             etag: headers.iter().find(|(name, _)| name == header::ETAG)?.1.clone(),
             modified: text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()),
             has_checksums,
+            learnt_at: Instant::now(),
             origin: settings.origin.identity().to_owned(),
             block_bytes: settings.block_bytes,
             headers,

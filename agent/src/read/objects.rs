@@ -82,10 +82,6 @@ impl Entry {
     fn weight(&self, name: &str) -> usize {
         256 + name.len() + self.object.as_ref().map_or(0, |object| object.weight())
     }
-
-    pub fn is_being_looked_up(&self) -> bool {
-        self.lookup.as_ref().is_some_and(|lookup| !lookup.is_cancelled())
-    }
 }
 
 impl Shard {

@@ -24,12 +24,13 @@ use crate::{
     body::{self, Body},
     config::Settings,
     metrics::Source,
+    origin::Pace,
 };
 
 /// How far ahead of the client blocks are fetched. It starts at half of this, and grows as the client keeps reading.
 const WINDOW_BYTES: u64 = 32 << 20;
 /// The pieces that wait for slow clients take about this much in all.
-const ALL_PIECES_BYTES: usize = 32 << 20;
+const ALL_PIECES_BYTES: usize = 16 << 20;
 const DISK_READ_LIMIT: Duration = Duration::from_secs(3);
 /// After this many fills of one block have brought the reader nothing, it stops relying on them.
 const MAX_FILLS_OF_A_BLOCK: u8 = 2;
@@ -152,7 +153,8 @@ impl Reader {
             let is_lost = was_in_flight && !self.fill.agent.cache.blocks.is_usable();
             if is_lost || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
                 self.flights.clear();
-                self.direct = Some(Box::new(self.fill.download(self.position..self.fill.wanted.end, None)));
+                let rest = self.position..self.fill.wanted.end;
+                self.direct = Some(Box::new(Download::new(&self.fill, rest, Pace::Client, None)));
             }
         }
     }
@@ -216,7 +218,7 @@ impl Reader {
     /// The start of `range`. A piece stays in memory until its client takes it, so pieces shrink as clients multiply.
     fn one_piece(&self, range: Range<u32>) -> Range<u32> {
         let share = ALL_PIECES_BYTES / self.fill.agent.connections.load(Relaxed).max(1);
-        let bytes = 1 << share.clamp(32 << 10, 256 << 10).ilog2();
+        let bytes = 1 << share.clamp(16 << 10, 256 << 10).ilog2();
         // Ending on a multiple of 16 KiB keeps the disk from reading the chunk at the boundary twice.
         if range.len() as u32 <= bytes { range } else { range.start..range.start / (16 << 10) * (16 << 10) + bytes }
     }

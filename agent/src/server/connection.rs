@@ -29,7 +29,7 @@ use super::watchdog::{Activity, HEAD_LIMIT, Watched};
 use crate::{Agent, body::Reply, error::Code, gateway};
 
 /// Bounds a request's head, and what is queued for a client that reads slowly.
-const BUFFER_BYTES: usize = 64 << 10;
+const BUFFER_BYTES: usize = 48 << 10;
 /// Closing with unread input resets the connection, and the client would lose the error that it was just sent.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -113,9 +113,7 @@ async fn speak_http(
 }
 
 async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> Reply {
-    // hyper sends no 100 Continue for an empty body. The AWS CLI then takes this reply's status line for the next one's
-    // too, and hangs, unless the connection is closed.
-    let skips_continue = request.body().is_end_stream() && request.headers().contains_key(EXPECT);
+    let (expects_continue, is_empty) = (request.headers().contains_key(EXPECT), request.body().is_end_stream());
     let mut reply = match port {
         Port::S3 => gateway::handle(agent, request).await,
         Port::Admin(router) => {
@@ -126,6 +124,9 @@ async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> 
             Code::SlowDown.because(format!("The agent has its limit of {limit} connections.")).to_reply()
         }
     };
+    // No 100 Continue goes before an early refusal, and hyper sends none for an empty body. The AWS CLI then takes this
+    // reply's status line for the next one's too, and hangs, unless the connection is closed.
+    let skips_continue = expects_continue && (is_empty || !reply.status().is_success());
     // While the agent drains, clients move to another before this one closes a connection under them.
     if skips_continue || matches!(port, Port::Full { .. }) || agent.draining.load(Relaxed) {
         reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

@@ -67,8 +67,10 @@ struct Charged {
     used: Arc<AtomicU64>,
 }
 
+/// What the allocator takes for a page. It rounds sizes up, to one of four in each doubling.
 fn cost(data: &Vec<u8>) -> u64 {
-    data.capacity() as u64 + PAGE_OVERHEAD
+    let bytes = data.capacity() as u64;
+    bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(1)) + PAGE_OVERHEAD
 }
 
 impl AsRef<[u8]> for Charged {

@@ -37,6 +37,8 @@ use crate::{BlockKey, Label, NameHash, ObjectId};
 const MAX_QUEUED: usize = 16_384;
 /// A disk whose thread spends this long in one step is hung.
 const HUNG_AFTER: Duration = Duration::from_secs(5);
+/// A directory that takes longer to open is reported, until it has opened.
+const OPEN_LIMIT: Duration = Duration::from_secs(60);
 
 /// Turns the size of a file system into the most that the cache may store on it.
 pub type Capacity = Arc<dyn Fn(u64) -> u64 + Send + Sync>;
@@ -234,8 +236,10 @@ impl Disk {
     }
 
     fn check_progress(&self, state: &mut State) {
-        if self.volume.load().is_some() && state.busy_since.is_some_and(|since| since.elapsed() > HUNG_AFTER) {
-            self.retire(state, format!("a write has not returned for {} s", HUNG_AFTER.as_secs()));
+        let (step, limit) =
+            if self.volume.load().is_some() { ("a write", HUNG_AFTER) } else { ("opening", OPEN_LIMIT) };
+        if state.busy_since.is_some_and(|since| since.elapsed() > limit) {
+            self.retire(state, format!("{step} has taken more than {} s", limit.as_secs()));
         }
     }
 
