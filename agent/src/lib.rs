@@ -9,6 +9,7 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gateway;
+pub mod memory;
 mod metrics;
 mod origin;
 mod read;
@@ -17,7 +18,7 @@ mod target;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, AtomicUsize},
+    atomic::{AtomicBool, AtomicU64, AtomicUsize},
 };
 
 use arc_swap::ArcSwap;
@@ -38,6 +39,8 @@ pub struct Agent {
     /// Why the newest configuration was refused, if it was.
     config_error: Mutex<Option<String>>,
     cache: Cache,
+    /// The configured size. The capacity in force is lower while the process is short of memory.
+    page_cache_bytes: AtomicU64,
     buffers: Buffers,
     writes: Writes,
     metrics: Arc<Metrics>,
@@ -56,7 +59,7 @@ impl Agent {
             settings: ArcSwap::from_pointee(settings),
             config_error: Mutex::default(),
             cache: Cache::new(metrics.clone()),
-            buffers: Buffers::default(),
+            page_cache_bytes: AtomicU64::new(0), buffers: Buffers::default(),
             writes: Writes::default(),
             metrics,
             connections: AtomicUsize::new(0),

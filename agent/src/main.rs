@@ -12,7 +12,7 @@ use clap::{Args, Parser};
 use datacache_agent::{
     Agent,
     config::{self, Environment},
-    server,
+    memory, server,
 };
 use datacache_crds::Period;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -25,6 +25,12 @@ use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[expect(unsafe_code, reason = "the allocator has no safe function for this")]
+fn purge() {
+    // SAFETY: it takes no pointer, and may be called from any thread.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
 
 /// An S3 endpoint that caches objects in memory and on local disks.
 #[derive(Parser)]
@@ -126,6 +132,7 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
     };
     tokio::select! {
         () = listeners.serve(&agent, stop, options.stop_delay.duration()) => Ok(()),
+        never = memory::govern(&agent, purge) => match never {},
         error = config::follow(&agent, &options.config, file, options.watch_secret.as_deref()) => Err(error),
     }
 }

@@ -12,7 +12,7 @@ from harness.origin import seaweedfs
 from harness.process import Server, binary, free_port
 from harness.s3 import Endpoint
 
-ROUNDS = 3
+ROUNDS = 7
 
 
 def main() -> None:

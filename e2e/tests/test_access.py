@@ -96,6 +96,7 @@ def test_nothing_outside_a_grant_is_served_or_forwarded(agent, proxy, limited, s
         ("PUT", f"{base}/a/out/y?x-amz-copy-source={foreign.replace('/', '%2F')}", b"", {}),
         ("PUT", f"{base}/a/out/y", b"", {"x-amz-acl": "public-read"}),
         ("PUT", f"{base}/a/out/y", b"", {"x-amz-grant-read": "id=1"}),
+        ("PUT", f"{base}/a/out/y", b"", {"x-amz-object-lock-legal-hold": "ON"}),
         ("PUT", f"{base}/a/out/y?acl=", b"", {}),
         ("POST", "/lake?delete=", f"<Delete>{keys}</Delete>".encode(), {}),
         ("DELETE", f"{base}/a/x", b"", {}),

@@ -169,7 +169,10 @@ def test_deltalake_commits_at_once_through_two_agents(engine, new_agent, origin,
         list(pool.map(append, range(1, 13)))
     for side in (origin, *writers, engine):
         table = deltalake.DeltaTable(place, storage_options=object_store_options(side))
-        assert (table.version(), sorted(table.to_pyarrow_dataset().to_table()["id"].to_pylist())) == (12, list(range(13)))
+        assert (table.version(), sorted(table.to_pyarrow_dataset().to_table()["id"].to_pylist())) == (
+            12,
+            list(range(13)),
+        )
 
 
 def test_pyiceberg(engine, origin, scratch, prefix):

@@ -218,6 +218,15 @@ def test_a_write_with_an_unknown_outcome_leaves_nothing_stale_to_serve(new_agent
     assert agent.s3.get(path).status == 503
 
 
+def test_a_version_that_is_known_to_have_changed_is_not_served_as_stale(new_agent, proxy, stored):
+    agent = new_agent(proxy.endpoint, consistency={"maxStaleness": "1ms", "staleIfError": "1h"}).start()
+    path, _ = stored(10)
+    agent.s3.get(path)
+    stored(10, version=1)
+    proxy.rule = lambda exchange: exchange.forward() if exchange.headers["if-match"] else None
+    assert agent.s3.get(path).status == 503
+
+
 def test_an_object_without_a_strong_etag_is_not_cached(agent, proxy, stored):
     def weaken(exchange):
         response = exchange.forward()

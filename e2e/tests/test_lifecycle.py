@@ -1,5 +1,6 @@
 """Configuration, the admin port, TLS, limits and stopping."""
 
+import datetime
 import http.client
 import json
 import resource
@@ -80,6 +81,23 @@ def test_without_a_secret_the_sdks_chain_supplies_the_origins_keys(new_agent, or
     agent.stop()
     agent.env |= origin.keys
     assert agent.start().s3.get(path).body == data
+
+
+def test_temporary_credentials_are_renewed_without_holding_up_reads(new_agent, origin, scratch, stored):
+    """They expire within the margin for renewal, and the second call on their source hangs."""
+    expiry = (datetime.datetime.now(datetime.UTC) + datetime.timedelta(seconds=200)).isoformat()
+    keys = {"Version": 1, "AccessKeyId": origin.key, "SecretAccessKey": origin.secret, "Expiration": expiry}
+    (scratch / "keys").write_text(json.dumps(keys))
+    (scratch / "source").write_text(
+        f"cd {scratch}; [ -e once ] && touch twice && sleep 3 && touch ended; touch once; cat keys"
+    )
+    (scratch / "aws").write_text(f"[default]\ncredential_process = sh {scratch}/source\n")
+    agent, (path, data) = new_agent(origin, origin={"credentialsSecret": None}, enabled=False), stored(10)
+    agent.env["AWS_CONFIG_FILE"] = str(scratch / "aws")
+    agent.start()
+    while not (scratch / "twice").exists():
+        assert agent.s3.get(path).body == data
+    assert agent.s3.get(path).body == data and not (scratch / "ended").exists()
 
 
 def test_an_unreachable_origin_is_an_s3_error_and_is_reported(new_agent, origin):

@@ -159,3 +159,5 @@ def test_a_bucket_in_another_region_is_followed_and_remembered(agent, proxy, sto
         path, data = stored(10, name)
         assert agent.s3.get(path).body == data
         assert len(proxy.take()) == requests
+    agent.stop()
+    agent.start().s3.put(path, content(path, 1 << 20))

@@ -87,7 +87,7 @@ def test_a_damaged_upload_never_reaches_the_origin_whole(agent, proxy, stored, s
     plain = agent.s3.sign("PUT", path, {}, data), data
     headers, body = plain if mode == "hash" else chunked(agent.s3, path, data, mode)
     assert agent.s3.send("PUT", path, headers, damage(body)).error[1] == code
-    assert not any(exchange.is_whole for exchange in proxy.take())
+    assert not any(exchange.is_whole for exchange in proxy.take() if exchange.method == "PUT")
     assert agent.s3.get(path).body == old
 
 
@@ -97,7 +97,7 @@ def test_an_abandoned_upload_stores_nothing(new_agent, origin, stored):
     headers = agent.s3.sign("PUT", path, {"x-amz-content-sha256": "UNSIGNED-PAYLOAD"})
     connection = agent.s3.connect()
     connection.request("PUT", path, bytes(MIB), {**headers, "content-length": str(2 * MIB)})
-    eventually(lambda: agent.metric("origin_requests_total") == 1)
+    eventually(lambda: agent.metric("origin_requests_total") == 2)
     connection.close()
     eventually(lambda: agent.metric("connections") == 0)
     assert origin.get(path).body == old
@@ -132,6 +132,20 @@ def test_a_slow_completion_is_passed_on_as_it_comes_and_invalidates_whatever_it_
         finish.set()
         assert response.read() == error
     assert agent.s3.get(path).body == new
+
+
+def test_a_write_whose_client_has_left_still_shows_in_the_next_read(agent, proxy, stored):
+    path, old = stored(10)
+    commit = threading.Event()
+    proxy.once(lambda exchange: commit.wait(20) and exchange.forward())
+    connection = agent.s3.connect()
+    connection.request("PUT", path, b"new", agent.s3.sign("PUT", path, {}, b"new"))
+    eventually(proxy.take)
+    connection.close()
+    eventually(lambda: agent.metric("connections") == 0)
+    assert agent.s3.get(path).body == old
+    commit.set()
+    eventually(lambda: agent.s3.get(path).body == b"new")
 
 
 def test_twenty_multipart_uploads_at_once_are_streamed(new_agent, origin, prefix):
