@@ -44,7 +44,9 @@ mod tests {
     #[test]
     fn the_page_cache_gives_way_to_other_memory_and_comes_back() {
         const MIB: u64 = 1 << 20;
-        let settle = |start, other| (0..100).fold(start, |capacity, _| next_capacity(1000 * MIB, capacity, capacity + other * MIB));
+        let settle = |start, other| {
+            (0..100).fold(start, |capacity, _| next_capacity(1000 * MIB, capacity, capacity + other * MIB))
+        };
         assert_eq!(settle(1000 * MIB, 100), 1000 * MIB);
         assert_eq!(settle(1000 * MIB, 360) / MIB, 800);
         assert_eq!(settle(1000 * MIB, 5000), 500 * MIB);

@@ -5,7 +5,13 @@
 mod sources;
 pub(crate) mod tls;
 
-use std::{collections::HashMap, env, path::Path, sync::{Arc, atomic::Ordering::Relaxed}, time::Duration};
+use std::{
+    collections::HashMap,
+    env,
+    path::Path,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Context, bail};
 use datacache_crds::{Fill, Manifest, Size};
@@ -120,8 +126,8 @@ impl Agent {
         let enabled = spec.enabled && spec.page_cache.enabled;
         // A pod that awaits its restart has its old limit, which a new size may not fit in.
         let page_cache_bytes = if enabled { spec.page_cache.size.of(memory).min(memory / 10 * 9) } else { 0 };
-self.page_cache_bytes.store(page_cache_bytes, Relaxed);
-self.cache.pages.resize(page_cache_bytes);
+        self.page_cache_bytes.store(page_cache_bytes, Relaxed);
+        self.cache.pages.resize(page_cache_bytes);
 
         let disks = cache.active_disks().iter().map(|disk| {
             let size = disk.size.clone();

@@ -8,17 +8,22 @@ mod origin;
 
 use std::{
     collections::BTreeMap,
-    env, fs,
+    env, fs, io,
     net::SocketAddr,
     os::unix::fs::FileExt,
+    panic::AssertUnwindSafe,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
+    thread,
     time::{Duration, Instant},
 };
 
+use axum::serve::ListenerExt;
+use datacache_store::FaultHook;
 use fastrand::Rng;
+use futures::FutureExt;
 use http_body_util::BodyExt;
 use node::{MAX_STALENESS, Node};
 use origin::{KEYS, MAX_SIZE, Origin, content, version_in};
@@ -34,12 +39,22 @@ struct World {
     origin_address: SocketAddr,
     node: RwLock<Node>,
     disk: TempDir,
+    faults: FaultHook,
     /// For each key, the newest version that a write or a listing through the agent has shown to exist.
     promised: [AtomicUsize; KEYS],
     outcomes: Mutex<BTreeMap<String, usize>>,
 }
 
 impl World {
+    async fn start(random: &mut Rng, faults: FaultHook) -> Self {
+        let (origin, listener) = (Origin::new(random.u64(..)), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let (origin_address, disk) = (listener.local_addr().unwrap(), tempfile::tempdir().unwrap());
+        let listener = listener.tap_io(|socket| socket.set_nodelay(true).unwrap());
+        tokio::spawn(axum::serve(listener, origin.router()).into_future());
+        let node = Node::start(&node::manifest(origin_address, disk.path(), random), faults.clone()).await.into();
+        Self { origin, origin_address, node, disk, faults, promised: Default::default(), outcomes: Mutex::default() }
+    }
+
     async fn step(&self, random: &mut Rng) {
         let key = random.usize(..KEYS);
         match random.u32(..1000) {
@@ -56,7 +71,8 @@ impl World {
                 let mut node = self.node.write().await;
                 node.stop().await;
                 *node =
-                    Node::start(&node::manifest(self.origin_address, self.disk.path(), random), random.fork()).await;
+                    Node::start(&node::manifest(self.origin_address, self.disk.path(), random), self.faults.clone())
+                        .await;
             }
             _ => {
                 let outcome = self.read(key, random).await;
@@ -139,20 +155,10 @@ impl World {
 }
 
 async fn run(seed: u64) -> BTreeMap<String, usize> {
-    let (origin, listener) = (Origin::new(seed), TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let (origin_address, disk, mut random) =
-        (listener.local_addr().unwrap(), tempfile::tempdir().unwrap(), Rng::with_seed(seed));
-    let listener = axum::serve::ListenerExt::tap_io(listener, |socket| socket.set_nodelay(true).unwrap());
-    let server = tokio::spawn(axum::serve(listener, origin.router()).into_future());
-    let node = Node::start(&node::manifest(origin_address, disk.path(), &mut random), random.fork()).await.into();
-    let world = Arc::new(World {
-        origin,
-        origin_address,
-        node,
-        disk,
-        promised: Default::default(),
-        outcomes: Mutex::default(),
-    });
+    let mut random = Rng::with_seed(seed);
+    let dice = Mutex::new(random.fork());
+    let faults = move |_| if dice.lock().u32(..1500) == 0 { Err(io::Error::other("injected")) } else { Ok(()) };
+    let world = Arc::new(World::start(&mut random, Arc::new(faults)).await);
     let actor = |_| {
         let (world, mut random) = (world.clone(), random.fork());
         async move {
@@ -163,7 +169,6 @@ async fn run(seed: u64) -> BTreeMap<String, usize> {
     };
     (0..ACTORS).map(actor).collect::<JoinSet<()>>().join_all().await;
     world.node.write().await.stop().await;
-    server.abort();
     world.outcomes.lock().clone()
 }
 
@@ -178,4 +183,39 @@ async fn every_answer_is_one_allowed_version_of_the_object() {
     let reads: usize = total.values().sum();
     assert!(["memory", "disk", "origin"].iter().all(|&source| total[source] > reads / 50), "a tier was hardly tested");
     assert!(total.get("broken").is_none_or(|&broken| broken < reads / 10), "too many reads failed");
+}
+
+#[tokio::test]
+async fn reads_go_on_while_the_disks_hang_and_use_them_again_afterwards() {
+    let (hung, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
+    let switch = hung.clone();
+    let world = World::start(
+        &mut random,
+        Arc::new(move |_| {
+            while switch.load(SeqCst) {
+                thread::sleep(Duration::from_millis(10));
+            }
+            Ok(())
+        }),
+    )
+    .await;
+    let mut manifest = node::manifest(world.origin_address, world.disk.path(), &mut random);
+    (manifest.cache.spec.page_cache.enabled, manifest.cache.spec.block_cache.enabled) = (false, true);
+    world.node.read().await.agent.reload(&manifest).unwrap();
+
+    let until_a_disk_hit = async |random: &mut Rng| while world.read(0, random).await != "disk" {};
+    let check = async {
+        until_a_disk_hit(&mut random).await;
+        hung.store(true, SeqCst);
+        for key in (0..KEYS).cycle().take(30) {
+            let outcome = world.read(key, &mut random).await;
+            assert!(outcome == "origin" || outcome == "absent", "{outcome}");
+        }
+        hung.store(false, SeqCst);
+        until_a_disk_hit(&mut random).await;
+    };
+    let outcome = AssertUnwindSafe(tokio::time::timeout(Duration::from_secs(120), check)).catch_unwind().await;
+    // The runtime waits for its blocked threads when it ends.
+    hung.store(false, SeqCst);
+    outcome.unwrap().unwrap();
 }

@@ -1,7 +1,6 @@
-//! The real agent in this process, with a disk that fails at random, and a client for it.
+//! The real agent in this process, and a client for it.
 
 use std::{
-    io,
     net::SocketAddr,
     path::Path,
     sync::Arc,
@@ -16,6 +15,7 @@ use aws_sigv4::{
 use bytes::Bytes;
 use datacache_agent::{Agent, config::Environment, server::Listeners};
 use datacache_crds::Manifest;
+use datacache_store::FaultHook;
 use http::{Request, Response};
 use http_body_util::Empty;
 use hyper::body::Incoming;
@@ -23,7 +23,6 @@ use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::TokioExecutor,
 };
-use parking_lot::Mutex;
 use serde_json::json;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -59,15 +58,9 @@ pub struct Node {
 }
 
 impl Node {
-    pub async fn start(manifest: &Manifest, random: fastrand::Rng) -> Self {
-        let random = Mutex::new(random);
-        let fault = move |_| if random.lock().u32(..1500) == 0 { Err(io::Error::other("injected")) } else { Ok(()) };
-        let environment = Environment {
-            node: "node".into(),
-            admin_token: None,
-            memory_bytes: 1 << 30,
-            disk_faults: Some(Arc::new(fault)),
-        };
+    pub async fn start(manifest: &Manifest, faults: FaultHook) -> Self {
+        let environment =
+            Environment { node: "node".into(), admin_token: None, memory_bytes: 1 << 30, disk_faults: Some(faults) };
         let (agent, any_port) = (Agent::new(manifest, environment).unwrap(), ([127, 0, 0, 1], 0).into());
         let listeners = Listeners::bind(&agent, any_port, any_port).await.unwrap();
         let (address, stop) = (listeners.s3_address().unwrap(), CancellationToken::new());
