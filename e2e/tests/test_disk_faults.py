@@ -71,7 +71,7 @@ def test_a_hundred_kills_under_load_leave_right_bytes_no_leak_and_a_warm_cache(n
             readers = [pool.submit(load, f"{kill}/{reader}", killed) for reader in range(4)]
             eventually(lambda: agent.metric("block_cache_evictions_total") > 0)
             time.sleep(random.Random(kill).random() / 50)
-            agent.s3.get(hot_path)
+            eventually(lambda: agent.s3.get(hot_path).source == "disk")
             agent.stop(signal.SIGKILL)
             killed.set()
             [reader.result() for reader in readers]
