@@ -11,12 +11,22 @@ use aws_sigv4::{
 use bytes::Bytes;
 use datacache_crds::Keys;
 use http_body_util::{BodyExt, Empty};
-use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use hyper_util::{
+    client::legacy::{self, connect::HttpConnector},
+    rt::TokioExecutor,
+};
 
 const LIMIT: Duration = Duration::from_secs(30);
 
+pub type Client = legacy::Client<HttpConnector, Empty<Bytes>>;
+
+/// It keeps its connections, so behind a Service a cold read and its warm one reach the same agent.
+pub fn new() -> Client {
+    legacy::Client::builder(TokioExecutor::new()).build_http()
+}
+
 /// How long it takes to read `url`, and where the agent says that it came from. It fails on any byte but `expected`.
-pub async fn read(url: &str, keys: &Keys, expected: &[u8]) -> anyhow::Result<(Duration, String)> {
+pub async fn read(client: &Client, url: &str, keys: &Keys, expected: &[u8]) -> anyhow::Result<(Duration, String)> {
     let identity = Credentials::new(&keys.access_key_id, &keys.secret_access_key, None, None, "demo").into();
     let mut settings = SigningSettings::default();
     settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
@@ -31,7 +41,7 @@ pub async fn read(url: &str, keys: &Keys, expected: &[u8]) -> anyhow::Result<(Du
 
     let start = Instant::now();
     let exchange = async {
-        let (head, body) = Client::builder(TokioExecutor::new()).build_http().request(request).await?.into_parts();
+        let (head, body) = client.request(request).await?.into_parts();
         anyhow::Ok((head, body.collect().await?))
     };
     let (head, body) =

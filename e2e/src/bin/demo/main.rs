@@ -69,7 +69,8 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
     fs::write(&config, manifest.to_yaml())?;
     let (address, mut agent) =
         if options.cluster { (install(&config).await?, None) } else { start_agent(&config).await? };
-    let keys = manifest.client_keys().remove(0).1?;
+    await_port(&address).await?;
+    let (client, keys) = (client::new(), manifest.client_keys().remove(0).1?);
 
     println!(
         "\nThe origin is {} ms and {} MB/s a connection away.\n",
@@ -81,7 +82,7 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
         print!("{key:<28}{:>6.1} MB", data.len() as f64 / 1e6);
         for (host, width) in [(&origin.to_string(), 11), (&address, 20), (&address, 20)] {
             let (time, source) =
-                client::read(&format!("http://{host}/lake/{}", key.replace('=', "%3D")), &keys, data).await?;
+                client::read(&client, &format!("http://{host}/lake/{}", key.replace('=', "%3D")), &keys, data).await?;
             print!("{:>width$}", format!("{:.1} ms {source}", time.as_secs_f64() * 1e3).trim_end());
         }
         println!();
@@ -113,14 +114,19 @@ async fn start_agent(config: &Path) -> anyhow::Result<(String, Option<Child>)> {
     command.env("RUST_LOG", "warn").env("AWS_EC2_METADATA_DISABLED", "true");
     // In a group of its own, Ctrl-C reaches the demo alone, which then cleans up in order.
     let agent = command.process_group(0).kill_on_drop(true).spawn().context("cannot start datacache-agent")?;
-    for _ in 0..300 {
-        if TcpStream::connect(s3).await.is_ok() {
-            println!("The agent serves S3 at http://{s3} and metrics at http://{admin}/metrics.");
-            return Ok((s3.to_string(), Some(agent)));
+    println!("The agent serves S3 at http://{s3} and metrics at http://{admin}/metrics.");
+    Ok((s3.to_string(), Some(agent)))
+}
+
+async fn await_port(address: &str) -> anyhow::Result<()> {
+    let connect = async {
+        while TcpStream::connect(address).await.is_err() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
         }
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-    bail!("the agent did not start within 30 s")
+    };
+    tokio::time::timeout(Duration::from_secs(30), connect)
+        .await
+        .with_context(|| format!("nothing answers at {address}"))
 }
 
 async fn install(config: &Path) -> anyhow::Result<String> {
