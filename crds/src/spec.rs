@@ -284,6 +284,16 @@ pub struct Resources {
     pub limits: BTreeMap<String, Quantity>,
 }
 
+impl Resources {
+    pub fn memory_request(&self) -> Option<Size> {
+        self.requests.get("memory")?.0.parse().ok()
+    }
+
+    pub fn memory_limit(&self) -> Option<Size> {
+        self.limits.get("memory")?.0.parse().ok()
+    }
+}
+
 impl DataCache {
     pub fn name(&self) -> &str {
         self.metadata.name.as_deref().unwrap_or_default()

@@ -8,7 +8,7 @@ use std::{
     path::{Component, Path},
 };
 
-use crate::{DataCache, Size};
+use crate::DataCache;
 
 /// What each rule allows, worded once for the CRD and for `validate`.
 pub(crate) mod allowed {
@@ -118,8 +118,7 @@ impl DataCache {
         }
 
         let pages = &self.spec.page_cache;
-        let limit = self.spec.agent.resources.limits.get("memory").and_then(|limit| limit.0.parse::<Size>().ok());
-        if let Some(limit) = limit
+        if let Some(limit) = self.spec.agent.resources.memory_limit()
             && let Some(bytes) = limit.bytes()
         {
             let fits = !pages.enabled || pages.size.of(bytes) < bytes;

@@ -65,12 +65,10 @@ pub fn role_binding(cache: &DataCache) -> Value {
 
 fn resources(cache: &DataCache) -> Value {
     let (given, pages) = (&cache.spec.agent.resources, &cache.spec.page_cache);
-    let bytes = |quantity: Option<&k8s_openapi::apimachinery::pkg::api::resource::Quantity>| {
-        quantity?.0.parse::<Size>().ok()?.bytes()
-    };
+    let bytes = |size: Option<Size>| size?.bytes();
     let needed = |limit| if cache.spec.enabled && pages.enabled { pages.size.of(limit) } else { 0 } + OVERHEAD_BYTES;
-    let limit = bytes(given.limits.get("memory"))
-        .unwrap_or_else(|| DEFAULT_LIMIT_BYTES.max(needed(0)).max(bytes(given.requests.get("memory")).unwrap_or(0)));
+    let limit = bytes(given.memory_limit())
+        .unwrap_or_else(|| DEFAULT_LIMIT_BYTES.max(needed(0)).max(bytes(given.memory_request()).unwrap_or(0)));
     let mebibytes = |bytes: u64| json!(format!("{}Mi", bytes >> 20));
     let (mut requests, mut limits) = (json!(given.requests), json!(given.limits));
     let default = |slot: &mut Value, value| {

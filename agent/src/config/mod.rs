@@ -14,7 +14,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use datacache_crds::{Fill, Manifest, Size};
+use datacache_crds::{Fill, Manifest};
 use datacache_store::{DiskConfig, FaultHook};
 pub use sources::{check, follow, load};
 use sysinfo::{MemoryRefreshKind, RefreshKind, System};
@@ -121,7 +121,7 @@ impl Agent {
 
     pub(crate) fn size_tiers(&self, manifest: &Manifest, clear: bool) {
         let (cache, spec) = (&manifest.cache, &manifest.cache.spec);
-        let limit = spec.agent.resources.limits.get("memory").and_then(|limit| limit.0.parse::<Size>().ok()?.bytes());
+        let limit = spec.agent.resources.memory_limit().and_then(|limit| limit.bytes());
         let memory = limit.unwrap_or(u64::MAX).min(self.environment.memory_bytes);
         let enabled = spec.enabled && spec.page_cache.enabled;
         // A pod that awaits its restart has its old limit, which a new size may not fit in.

@@ -1,7 +1,7 @@
 //! Fetches runs of adjacent blocks, and hands each to the caches when it is whole.
 //!
-//! Invariants: every buffered byte is covered by the budget, from before its request until the disk has it, so a slow
-//! disk holds back fills. A block stays in flight until it can be found in the cache, so it is fetched once.
+//! Invariants: every buffered byte is covered by the budget until the disk has it, so a slow disk holds back fills.
+//! A block stays in flight until it can be found in the cache, so it is fetched once.
 
 use std::{
     collections::VecDeque,

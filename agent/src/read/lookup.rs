@@ -105,16 +105,14 @@ impl<'a> Lookup<'a> {
         Knowledge { object: known.object.filter(|object| object.suits(self.settings)), ..known }
     }
 
-    /// The known object, if the origin vouched for it at most `age` before this request arrived.
+    /// The known object, if it is no older than `age` and says all that this request needs.
     fn usable<'k>(&self, known: &'k Knowledge, age: Duration) -> Option<&'k Arc<Object>> {
-        let is_fresh = self.arrival.saturating_duration_since(known.validated_at?) <= age;
-        known.object.as_ref().filter(|object| is_fresh && (object.has_checksums || !self.with_checksums))
+        known.within(age, self.arrival).filter(|object| object.has_checksums || !self.with_checksums)
     }
 
     /// What may be served if the origin is down.
     fn stale(&self, known: &Knowledge) -> Option<Arc<Object>> {
-        let age = self.arrival.saturating_duration_since(known.validated_at?);
-        known.object.clone().filter(|_| age <= self.max_staleness + self.stale_if_error)
+        known.within(self.max_staleness + self.stale_if_error, self.arrival).cloned()
     }
 
     async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {

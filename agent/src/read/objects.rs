@@ -8,7 +8,7 @@ use std::{
     collections::{BTreeMap, HashMap},
     hash::{BuildHasher, RandomState},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use http::{HeaderMap, StatusCode, header};
@@ -53,6 +53,14 @@ pub(super) struct Entry {
 pub struct Knowledge {
     pub object: Option<Arc<Object>>,
     pub validated_at: Option<Instant>,
+}
+
+impl Knowledge {
+    /// The object, if the origin vouched for it at most `age` before `time`.
+    pub fn within(&self, age: Duration, time: Instant) -> Option<&Arc<Object>> {
+        let is_recent = time.saturating_duration_since(self.validated_at?) <= age;
+        self.object.as_ref().filter(|_| is_recent)
+    }
 }
 
 pub enum Turn {
