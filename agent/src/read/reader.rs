@@ -146,12 +146,8 @@ impl Reader {
             if let Some((bytes, source)) = cached {
                 return Ok((bytes, if was_in_flight { Source::Origin } else { source }));
             }
-            if was_in_flight {
-                self.flights.pop_front();
-            }
             // A block that was fetched and is nowhere would be lost again, and so would the rest.
-            let is_lost = was_in_flight && !self.fill.agent.cache.blocks.is_usable();
-            if is_lost || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
+            if was_in_flight || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
                 self.flights.clear();
                 let rest = self.position..self.fill.wanted.end;
                 self.direct = Some(Box::new(Download::new(&self.fill, rest, Pace::Client, None)));
