@@ -108,6 +108,8 @@ fn ranges(input: &[u8]) {
 /// Every key that a deletion is taken to name is a key.
 fn xml(input: &[u8]) {
     listing::parse_listing(input);
+    listing::parse_parts(input);
+    listing::parse_completion(input);
     assert!(listing::parse_deletions("b", input).iter().flatten().all(|object| !object.key().is_empty()));
 }
 
@@ -121,19 +123,14 @@ fn disk(directory: &Path, input: &[u8]) {
     // Checks the blocks that are there, stores the rest, and counts the former.
     let session = |clear| {
         let cache = BlockCache::new(drop);
-        cache.configure(vec![DiskConfig {
-            directory: directory.into(),
-            capacity: Arc::new(|_| 1 << 20),
-            clear,
-            faults: None,
-        }]);
+        cache.configure(vec![DiskConfig { clear, ..DiskConfig::new(directory, 1 << 20) }], Default::default());
         assert!(cache.settle(LIMIT) && cache.is_usable());
         let is_hit = |&block: &u32| {
             let data = content(block);
             let span = cache.locate(id.block(block)).and_then(|located| located.read(0..data.len() as u32).ok());
             match &span {
                 Some(span) => assert!(span.data.starts_with(&data)),
-                None => cache.store(id.block(block), label.clone(), data, Box::new(drop)),
+                None => cache.store(id.block(block), label.clone(), data, Default::default(), Box::new(drop)),
             }
             span.is_some()
         };

@@ -3,6 +3,7 @@
 //! This library exists for the binary, its tests and the fuzzers. It is not a stable API.
 
 mod admin;
+mod admission;
 mod body;
 pub mod config;
 mod error;
@@ -15,21 +16,25 @@ mod origin;
 mod read;
 pub mod server;
 mod target;
+mod write_through;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, AtomicU64, AtomicUsize},
+    atomic::{AtomicBool, AtomicUsize},
 };
 
 use arc_swap::ArcSwap;
 use datacache_crds::Manifest;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::{
+    admission::{Profiles, Scans},
     config::{Environment, Settings},
     gateway::{Buffers, Writes},
     metrics::Metrics,
     read::Cache,
+    write_through::WriteThrough,
 };
 
 /// Everything that the S3 port and the admin port share.
@@ -39,8 +44,11 @@ pub struct Agent {
     /// Why the newest configuration was refused, if it was.
     config_error: Mutex<Option<String>>,
     cache: Cache,
-    /// The configured size. The capacity in force is lower while the process is short of memory.
-    page_cache_bytes: AtomicU64,
+    memory: memory::Limits,
+    scans: Scans,
+    profiles: Profiles,
+    write_through: WriteThrough,
+    clearings: Arc<Semaphore>,
     buffers: Buffers,
     writes: Writes,
     metrics: Arc<Metrics>,
@@ -59,7 +67,11 @@ impl Agent {
             settings: ArcSwap::from_pointee(settings),
             config_error: Mutex::default(),
             cache: Cache::new(metrics.clone()),
-            page_cache_bytes: AtomicU64::new(0),
+            memory: memory::Limits::default(),
+            scans: Scans::default(),
+            profiles: Profiles::default(),
+            write_through: WriteThrough::default(),
+            clearings: Arc::new(Semaphore::new(admin::MAX_CLEARINGS)),
             buffers: Buffers::default(),
             writes: Writes::default(),
             metrics,

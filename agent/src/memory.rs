@@ -1,25 +1,82 @@
-//! Keeps the process within the page cache's size plus 256 MiB.
+//! Makes the page cache give way to the rest of the process.
 //!
-//! Every buffer has a limit, but the allocator holds more than is in use: pages of mixed sizes leave gaps, and freed
-//! memory goes back late. That excess has no bound of its own, so the page cache gives way to it.
+//! The process is to stay within the page cache's size, the block index and 256 MiB. Every buffer has a limit, but the
+//! allocator holds more than is in use: pages of mixed sizes leave gaps, and freed memory goes back late. It is also to
+//! stay clear of its memory limit, whatever the page cache's size.
+//!
+//! The measure is resident memory. A cgroup's own figure includes the kernel's cache of the disks, which it reclaims.
 
-use std::{fs, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    fs,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use datacache_store::INDEX_BYTES_PER_BLOCK;
 
 use crate::Agent;
 
-/// How far resident memory may exceed the page cache's size. The rest of the 256 MiB is for growth between two checks.
+/// The rest of the 256 MiB is for growth between two checks.
 const ALLOWANCE_BYTES: u64 = 160 << 20;
+const GIVE_WAY_PERCENT: u64 = 75;
+const AT_ONCE_PERCENT: u64 = 85;
 const CHECK_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub(crate) struct Limits {
+    /// The configured size. The capacity in force is lower while the process is short of memory.
+    pub page_cache_bytes: AtomicU64,
+    pub limit_bytes: AtomicU64,
+}
+
+/// In bytes.
+#[derive(Clone, Copy)]
+struct Facts {
+    size: u64,
+    capacity: u64,
+    used: u64,
+    index: u64,
+    resident: u64,
+    limit: u64,
+}
+
+impl Facts {
+    /// How far resident memory is below what the sizes allow, and below the level at which the page cache gives way.
+    fn spare(&self) -> [i64; 2] {
+        [self.size + self.index + ALLOWANCE_BYTES, self.limit / 100 * GIVE_WAY_PERCENT]
+            .map(|most| most as i64 - self.resident as i64)
+    }
+
+    /// Closes a part of each gap, since evicted memory takes a moment to show. Only the limit takes more than half.
+    fn next_capacity(&self) -> u64 {
+        let [by_size, by_limit] = self.spare();
+        let within_size = self.capacity.saturating_add_signed(by_size / 4).clamp(self.size / 2, self.size);
+        let (from, step) = match () {
+            () if self.resident > self.limit / 100 * AT_ONCE_PERCENT => (self.used.min(self.capacity), by_limit),
+            () if by_limit < 0 => (self.used.min(self.capacity), by_limit / 4),
+            () => (self.capacity, by_limit / 4),
+        };
+        within_size.min(from.saturating_add_signed(step))
+    }
+}
 
 /// Runs for as long as the agent does. `purge` has the allocator return its free memory.
 pub async fn govern(agent: &Agent, purge: fn()) -> std::convert::Infallible {
-    while let Some(mut resident) = resident_bytes() {
-        let (size, pages) = (agent.page_cache_bytes.load(Relaxed), &agent.cache.pages);
-        if resident > size + ALLOWANCE_BYTES {
+    let pages = &agent.cache.pages;
+    while let Some(resident) = resident_bytes() {
+        let mut facts = Facts {
+            size: agent.memory.page_cache_bytes.load(Relaxed),
+            capacity: pages.capacity(),
+            used: pages.used(),
+            index: agent.cache.blocks.blocks() * INDEX_BYTES_PER_BLOCK,
+            resident,
+            limit: agent.memory.limit_bytes.load(Relaxed),
+        };
+        if facts.spare().iter().any(|&spare| spare < 0) {
             purge();
-            resident = resident_bytes().unwrap_or(resident);
+            facts.resident = resident_bytes().unwrap_or(resident);
         }
-        pages.resize(next_capacity(size, pages.capacity(), resident));
+        pages.resize(facts.next_capacity());
         tokio::time::sleep(CHECK_EVERY).await;
     }
     std::future::pending().await
@@ -31,25 +88,30 @@ fn resident_bytes() -> Option<u64> {
     Some(pages * rustix::param::page_size() as u64)
 }
 
-/// Closes a part of the gap each time, since evicted memory takes a moment to show. Half of the size is always kept.
-fn next_capacity(size: u64, capacity: u64, resident: u64) -> u64 {
-    let spare = (size + ALLOWANCE_BYTES) as i64 - resident as i64;
-    capacity.saturating_add_signed(spare / 4).clamp(size / 2, size)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// The capacity after some checks, with a full page cache of 1000. All figures are in MiB.
+    fn after(checks: usize, start: u64, other: u64, limit: u64) -> u64 {
+        let check = |capacity, _| {
+            let (size, resident, limit) = (1000 << 20, capacity + (other << 20), limit << 20);
+            Facts { size, capacity, used: capacity, index: 0, resident, limit }.next_capacity()
+        };
+        ((0..checks).fold(start << 20, check) + 1000) >> 20
+    }
+
     #[test]
     fn the_page_cache_gives_way_to_other_memory_and_comes_back() {
-        const MIB: u64 = 1 << 20;
-        let settle = |start, other| {
-            (0..100).fold(start, |capacity, _| next_capacity(1000 * MIB, capacity, capacity + other * MIB))
-        };
-        assert_eq!(settle(1000 * MIB, 100), 1000 * MIB);
-        assert_eq!(settle(1000 * MIB, 360) / MIB, 800);
-        assert_eq!(settle(1000 * MIB, 5000), 500 * MIB);
-        assert_eq!(settle(500 * MIB, 100), 1000 * MIB);
+        for (start, other, expected) in [(1000, 100, 1000), (1000, 360, 800), (1000, 5000, 500), (500, 100, 1000)] {
+            assert_eq!(after(100, start, other, 100_000), expected);
+        }
+    }
+
+    #[test]
+    fn it_gives_way_slowly_from_75_percent_of_the_limit_and_at_once_from_85() {
+        assert_eq!([after(1, 800, 20, 1000), after(100, 800, 20, 1000)], [782, 730]);
+        assert_eq!([after(1, 800, 100, 1000), after(100, 800, 900, 1000)], [650, 0]);
+        assert_eq!(after(100, 0, 50, 1000), 700);
     }
 }

@@ -589,13 +589,13 @@ spec:
                         additionalProperties:
                           description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.\n\nThe serialization format is:\n\n``` <quantity>        ::= <signedNumber><suffix>\n\n\t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)\n\n<digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei\n\n\t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)\n\n<decimalSI>       ::= m | \"\" | k | M | G | T | P | E\n\n\t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)\n\n<decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```\n\nNo matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.\n\nWhen a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.\n\nBefore serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:\n\n- No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.\n\nThe sign will be omitted unless the number is negative.\n\nExamples:\n\n- 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"\n\nNote that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.\n\nNon-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)\n\nThis format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
                           x-kubernetes-int-or-string: true
-                        description: Where unset, memory is 2Gi, or more if the page cache's size or the memory request needs it.
+                        description: Where unset, memory is 2Gi, doubled until the page cache and 256Mi take at most three quarters of it.
                         type: object
                       requests:
                         additionalProperties:
                           description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.\n\nThe serialization format is:\n\n``` <quantity>        ::= <signedNumber><suffix>\n\n\t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)\n\n<digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei\n\n\t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)\n\n<decimalSI>       ::= m | \"\" | k | M | G | T | P | E\n\n\t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)\n\n<decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```\n\nNo matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.\n\nWhen a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.\n\nBefore serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:\n\n- No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.\n\nThe sign will be omitted unless the number is negative.\n\nExamples:\n\n- 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"\n\nNote that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.\n\nNon-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)\n\nThis format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
                           x-kubernetes-int-or-string: true
-                        description: Where unset, cpu is 100m, and memory is the page cache's size plus 256Mi.
+                        description: Where unset, cpu is 100m, and memory is the limit that is given, or else half of the default limit.
                         type: object
                     type: object
                   serviceAccountName:
@@ -628,15 +628,93 @@ spec:
                 type: object
               blockCache:
                 default:
+                  autoScale:
+                    enabled: true
+                    expandAfter: 2h
+                    interval: 10s
+                    minSize: 0
                   blockSize: 1Mi
                   clearOnStart: false
                   disks:
                   - path: /var/lib/datacache
                     size: 100%
                   enabled: true
+                  evictAhead:
+                    enabled: true
+                    startPercent: 88
+                    stopPercent: 85
+                  evictionPolicy: Adaptive
                   fill: Async
+                  ioAdaptor: true
+                  queues:
+                    disposable: 5
+                    index: 5
+                    normal: 40
+                    ttl: 50
                 description: The disk tier.
                 properties:
+                  autoScale:
+                    default:
+                      enabled: true
+                      expandAfter: 2h
+                      interval: 10s
+                      minSize: 0
+                    description: Fits the capacity to what others leave free on each file system. Levels are percentages of the file system.
+                    properties:
+                      enabled:
+                        default: true
+                        description: When false, a disk keeps its size until its file system is 99% full.
+                        type: boolean
+                      expandAfter:
+                        default: 2h
+                        description: How long the file system must stay below lowPercent before the cache grows.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                          rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                      highPercent:
+                        description: Above this the cache shrinks at once. Unset, it is 90, and 80 on the kubelet's own file system.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      interval:
+                        default: 10s
+                        description: How often the levels are checked. While the cache itself grows, that is every second.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                          rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                      lowPercent:
+                        description: Below this a full cache grows. Unset, it is 60, and 50 on the kubelet's own file system.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      minSize:
+                        default: 0
+                        description: A disk whose capacity would be less than this is emptied, until there is room again.
+                        maxLength: 32
+                        nullable: true
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                          rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                      safePercent:
+                        description: The level that the cache shrinks and grows to. Unset, it is 80, and 70 on the kubelet's own file system.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - message: must have lowPercent < safePercent < highPercent, where unset levels are 60, 80 and 90
+                      rule: '(has(self.lowPercent) ? self.lowPercent : 60) < (has(self.safePercent) ? self.safePercent : 80) && (has(self.safePercent) ? self.safePercent : 80) < (has(self.highPercent) ? self.highPercent : 90)'
                   blockSize:
                     default: 1Mi
                     description: |-
@@ -669,9 +747,7 @@ spec:
                             rule: self.startsWith('/')
                         size:
                           default: 100%
-                          description: |-
-                            The most that the cache stores here: a quantity, or a percentage of the file system. Whatever the size, the agent
-                            leaves a fifth of the space that it could take free.
+                          description: 'The most that the cache stores here: a quantity, or a percentage of the file system. autoScale may allow less.'
                           maxLength: 32
                           nullable: true
                           x-kubernetes-int-or-string: true
@@ -691,6 +767,45 @@ spec:
                     default: true
                     description: When false, nothing is cached on disk, and the pods mount no host path.
                     type: boolean
+                  evictAhead:
+                    default:
+                      enabled: true
+                      startPercent: 88
+                      stopPercent: 85
+                    description: Makes room in the background, so that fills do not wait for evictions.
+                    properties:
+                      enabled:
+                        default: true
+                        description: When false, blocks are evicted only when the cache is full.
+                        type: boolean
+                      startPercent:
+                        default: 88
+                        description: Eviction starts above this share of the capacity.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        type: integer
+                      stopPercent:
+                        default: 85
+                        description: It stops at this share.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - message: stopPercent must be below startPercent
+                      rule: self.stopPercent < self.startPercent
+                  evictionPolicy:
+                    default: Adaptive
+                    description: |-
+                      Which block of the normal and index queues goes first. Adaptive keeps what is read again, whatever scans and loops
+                      pass through. SLRU protects up to 65% that was read twice. LRU keeps what was read last.
+                    enum:
+                    - Adaptive
+                    - SLRU
+                    - LRU
+                    type: string
                   fill:
                     default: Async
                     description: |-
@@ -700,6 +815,50 @@ spec:
                     - Async
                     - Sync
                     type: string
+                  ioAdaptor:
+                    default: true
+                    description: When true, hits go to the origin while a disk would take longer.
+                    type: boolean
+                  queues:
+                    default:
+                      disposable: 5
+                      index: 5
+                      normal: 40
+                      ttl: 50
+                    description: Each queue's share of a full cache, in percent. Any queue may use free space.
+                    properties:
+                      disposable:
+                        default: 5
+                        description: For data that is not expected to be read again.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 0.0
+                        type: integer
+                      index:
+                        default: 5
+                        description: For the footers and page indexes of Parquet and ORC files, and the metadata of table formats.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 0.0
+                        type: integer
+                      normal:
+                        default: 40
+                        description: For all other data.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 0.0
+                        type: integer
+                      ttl:
+                        default: 50
+                        description: For data that is within its table's ttl.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 0.0
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - message: the four shares must total 100
+                      rule: self.ttl + self.normal + self.index + self.disposable == 100
                 type: object
               clients:
                 description: Who may use the endpoint, and for what.
@@ -719,6 +878,27 @@ spec:
                       x-kubernetes-validations:
                       - message: must be at most 63 lower-case letters, digits and dashes
                         rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                    populate:
+                      default: Auto
+                      description: |-
+                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
+                        Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
+                        Disposable, that over Always, and that over Auto.
+                      enum:
+                      - Auto
+                      - Always
+                      - Disposable
+                      - Never
+                      type: string
+                    queryQuotaPercent:
+                      default: 100
+                      description: |-
+                        How much of the block cache one query may fill, before it replaces its own oldest blocks. Requests without an
+                        x-datacache-query header count as one query.
+                      format: int32
+                      maximum: 100.0
+                      minimum: 1.0
+                      type: integer
                     read:
                       description: The client may get, head and list under these locations. s3:// is every bucket.
                       items:
@@ -785,6 +965,39 @@ spec:
                 default: true
                 description: When false, every request passes through to the origin. Signatures and grants are still checked.
                 type: boolean
+              nodeOverrides:
+                description: Other sizes for some nodes. The first entry that selects a node applies to it.
+                items:
+                  description: Other sizes for some nodes.
+                  properties:
+                    diskSize:
+                      description: In place of the size of each of blockCache.disks.
+                      maxLength: 32
+                      nullable: true
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                        rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      description: The labels that a node must have. Outside a cluster a node has one, kubernetes.io/hostname.
+                      maxProperties: 16
+                      minProperties: 1
+                      type: object
+                    pageCacheSize:
+                      description: In place of pageCache.size.
+                      maxLength: 32
+                      nullable: true
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                        rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                  required:
+                  - nodeSelector
+                  type: object
+                maxItems: 64
+                type: array
               origin:
                 default:
                   region: us-east-1
@@ -850,6 +1063,69 @@ spec:
                     - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
                       rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
                 type: object
+              tables:
+                description: Rules for the objects under a location. No two locations may overlap.
+                items:
+                  description: The objects under one location.
+                  properties:
+                    format:
+                      default: Parquet
+                      description: How a table's files are laid out. Parquet is for any files in Hive-style partitions.
+                      enum:
+                      - Parquet
+                      - Iceberg
+                      - Delta
+                      type: string
+                    immutable:
+                      default: false
+                      description: When true, an object is never revalidated. The data files of Iceberg and Delta tables never are.
+                      type: boolean
+                    location:
+                      description: The table's root, such as s3://lake/customer/.
+                      maxLength: 400
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be s3://BUCKET/ or s3://BUCKET/PREFIX/, of at most 400 characters
+                        rule: self.matches('^s3[an]?://[A-Za-z0-9][^*]*$')
+                    name:
+                      description: Names the table in status and explanations.
+                      maxLength: 63
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be at most 63 letters, digits, dots, dashes and underscores
+                        rule: self.matches('^[-._A-Za-z0-9]+$')
+                    populate:
+                      default: Auto
+                      description: |-
+                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
+                        Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
+                        Disposable, that over Always, and that over Auto.
+                      enum:
+                      - Auto
+                      - Always
+                      - Disposable
+                      - Never
+                      type: string
+                    ttl:
+                      description: Cached data stays in the TTL queue until this long after it was written. Omit it for none.
+                      maxLength: 32
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                        rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                  required:
+                  - location
+                  - name
+                  type: object
+                maxItems: 100
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+                x-kubernetes-validations:
+                - message: each location must not lie in or around another table's
+                  rule: 'self.all(a, self.exists_one(b, a.location == b.location || a.location.startsWith(b.location.endsWith(''/'') ? b.location : b.location + ''/'')))'
               tls:
                 description: Serves HTTPS on every port. Omit it for plain HTTP.
                 nullable: true
@@ -933,6 +1209,34 @@ spec:
                 items:
                   description: One node's agent.
                   properties:
+                    lastCapacityChange:
+                      description: A change in what the block cache may take on one disk.
+                      nullable: true
+                      properties:
+                        fromBytes:
+                          default: 0
+                          description: The capacity before.
+                          format: int64
+                          type: integer
+                        path:
+                          default: ''
+                          description: The disk's path.
+                          type: string
+                        reason:
+                          default: ''
+                          description: Started, Configured, HighUsage, LowUsage, FileSystemResized, BelowMinSize or Inodes.
+                          type: string
+                        time:
+                          description: When it happened.
+                          format: date-time
+                          nullable: true
+                          type: string
+                        toBytes:
+                          default: 0
+                          description: The capacity since.
+                          format: int64
+                          type: integer
+                      type: object
                     message:
                       description: What is wrong here, if anything.
                       nullable: true
@@ -974,6 +1278,23 @@ spec:
                           description: What the page cache takes in memory.
                           format: int64
                           type: integer
+                        queues:
+                          additionalProperties:
+                            description: What one queue holds.
+                            properties:
+                              blocks:
+                                default: 0
+                                description: The number of its blocks.
+                                format: int64
+                                type: integer
+                              usedBytes:
+                                default: 0
+                                description: What its blocks take on disk.
+                                format: int64
+                                type: integer
+                            type: object
+                          description: 'What each queue of the block cache holds: ttl, normal, index and disposable.'
+                          type: object
                         usedBytes:
                           default: 0
                           description: What the block cache takes on disk.
@@ -1016,6 +1337,23 @@ spec:
                     description: What the page cache takes in memory.
                     format: int64
                     type: integer
+                  queues:
+                    additionalProperties:
+                      description: What one queue holds.
+                      properties:
+                        blocks:
+                          default: 0
+                          description: The number of its blocks.
+                          format: int64
+                          type: integer
+                        usedBytes:
+                          default: 0
+                          description: What its blocks take on disk.
+                          format: int64
+                          type: integer
+                      type: object
+                    description: 'What each queue of the block cache holds: ttl, normal, index and disposable.'
+                    type: object
                   usedBytes:
                     default: 0
                     description: What the block cache takes on disk.

@@ -3,6 +3,7 @@
 //!
 //! Everything here is a public contract. Add fields; never rename or remove one.
 
+pub mod admin;
 mod location;
 mod manifest;
 mod period;
@@ -14,15 +15,15 @@ mod validate;
 pub mod yaml;
 
 pub use location::Location;
-pub use manifest::{ACCESS_KEY_ID, Keys, Manifest, ManifestError, REVISION_ANNOTATION, SECRET_ACCESS_KEY};
+pub use manifest::{
+    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION, SECRET_ACCESS_KEY,
+};
 pub use manifest::{Pem, SecretData, SecretError};
 pub use period::Period;
 pub use report::{DiskReport, Report, percent};
 pub use size::Size;
-pub use spec::{
-    Agent, BlockCache, Client, Consistency, DataCache, DataCacheSpec, Disk, Fill, Origin, PageCache, Resources, Tls,
-};
-pub use status::{AgentCounts, DataCacheStatus, NodeStatus, Usage};
+pub use spec::*;
+pub use status::{AgentCounts, CapacityChange, DataCacheStatus, NodeStatus, QueueUsage, Usage};
 pub use validate::{Invalid, Problem};
 
 /// The port of the S3 endpoint, in pods and on the Service.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::yaml;
 
+const SCHEMES: [&str; 3] = ["s3://", "s3a://", "s3n://"];
 const ALLOWED: &str = "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +33,24 @@ impl Location {
         self.is_everything() || self.bucket == bucket && key.strip_prefix(&self.prefix).is_some_and(inside)
     }
 
+    /// Whether `key` starts with this location's prefix. Unlike `covers`, it is not fit to decide access.
+    pub fn holds(&self, bucket: &str, key: &str) -> bool {
+        self.is_everything() || self.bucket == bucket && key.starts_with(&self.prefix)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.holds(&other.bucket, &other.prefix) || other.holds(&self.bucket, &self.prefix)
+    }
+
+    pub fn bucket(&self) -> &str {
+        &self.bucket
+    }
+
+    /// Empty, or ending with a slash.
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
     /// Whether `key` is the name of this location's directory, or of one above it, without the last slash.
     pub fn lies_under(&self, bucket: &str, key: &str) -> bool {
         self.bucket == bucket && self.prefix.strip_prefix(key).is_some_and(|rest| rest.starts_with('/'))
@@ -44,6 +63,12 @@ impl Location {
 
     pub fn is_everything(&self) -> bool {
         self.bucket.is_empty()
+    }
+
+    /// The bucket of an S3 URL, and all that follows its slash.
+    pub fn split(url: &str) -> Option<(&str, &str)> {
+        let rest = SCHEMES.iter().find_map(|scheme| url.strip_prefix(scheme))?;
+        Some(rest.split_once('/').unwrap_or((rest, ""))).filter(|(bucket, _)| Self::is_bucket_name(bucket))
     }
 
     /// Whether `name` can be a bucket. This is wider than AWS's rule for new buckets, as old ones and other stores are.
@@ -59,12 +84,8 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let invalid = || format!("{text:?} is not valid: must be {ALLOWED}");
-        let rest =
-            ["s3://", "s3a://", "s3n://"].iter().find_map(|scheme| text.strip_prefix(scheme)).ok_or_else(invalid)?;
-        let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-        if !rest.is_empty() && (!Self::is_bucket_name(bucket) || prefix.contains('*')) {
-            return Err(invalid());
-        }
+        let parts = if SCHEMES.contains(&text) { Some(("", "")) } else { Self::split(text) };
+        let (bucket, prefix) = parts.filter(|(_, prefix)| !prefix.contains('*')).ok_or_else(invalid)?;
         let slash = if prefix.is_empty() || prefix.ends_with('/') { "" } else { "/" };
         Ok(Self { bucket: bucket.to_owned(), prefix: format!("{prefix}{slash}") })
     }

@@ -10,7 +10,7 @@ use kube::Resource;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
-use crate::{Client, DataCache, DataCacheSpec, Invalid, yaml, yaml::YamlError};
+use crate::{Client, DataCache, DataCacheSpec, Invalid, NodeOverride, yaml, yaml::YamlError};
 
 pub const ACCESS_KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 pub const SECRET_ACCESS_KEY: &str = "AWS_SECRET_ACCESS_KEY";
@@ -18,6 +18,10 @@ const SESSION_TOKEN: &str = "AWS_SESSION_TOKEN";
 
 /// Marks a manifest that the operator rendered. A higher number is a newer manifest.
 pub const REVISION_ANNOTATION: &str = "datacache.dev/revision";
+
+/// In a manifest that the operator rendered: a JSON object from node names to indexes into `nodeOverrides`. Agents may not
+/// read their nodes' labels.
+pub const OVERRIDES_ANNOTATION: &str = "datacache.dev/node-overrides";
 
 /// The decoded entries of one Secret.
 pub type SecretData = BTreeMap<String, Vec<u8>>;
@@ -139,6 +143,17 @@ impl Manifest {
     /// The operator's revision, or `None` for a manifest that a user wrote.
     pub fn revision(&self) -> Option<u64> {
         self.cache.metadata.annotations.as_ref()?.get(REVISION_ANNOTATION)?.parse().ok()
+    }
+
+    /// The entry of `nodeOverrides` that applies to a node.
+    pub fn node_override(&self, node: &str) -> Option<&NodeOverride> {
+        let overrides = &self.cache.spec.node_overrides;
+        match self.cache.metadata.annotations.as_ref().and_then(|all| all.get(OVERRIDES_ANNOTATION)) {
+            Some(json) => overrides.get(*serde_json::from_str::<BTreeMap<String, usize>>(json).ok()?.get(node)?),
+            None => {
+                overrides.iter().find(|entry| entry.selects(&[("kubernetes.io/hostname".into(), node.into())].into()))
+            }
+        }
     }
 
     /// The keys for the origin, or `None` where the SDK's chain supplies them.

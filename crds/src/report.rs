@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Usage;
+use crate::{CapacityChange, Usage};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -17,6 +17,8 @@ pub struct Report {
     /// The part of `served_bytes` that came from the cache.
     pub hit_bytes: u64,
     pub disks: Vec<DiskReport>,
+    /// The latest few of each disk, oldest first.
+    pub capacity_changes: Vec<CapacityChange>,
     /// Why the origin cannot be used, if it cannot.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin_error: Option<String>,
@@ -32,6 +34,10 @@ pub struct DiskReport {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub blocks: u64,
+    pub file_system_bytes: u64,
+    pub available_bytes: u64,
+    /// Whether the lower default levels of `autoScale` apply.
+    pub shared_with_kubelet: bool,
     /// Why the disk is out of use, if it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,

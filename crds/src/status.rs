@@ -1,6 +1,8 @@
 //! The status of a DataCache. Doc comments here become the descriptions in the CRD.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +61,48 @@ pub struct Usage {
     /// Object bytes read from the origin, since the agents started.
     #[schemars(with = "i64")]
     pub origin_bytes: u64,
+    /// What each queue of the block cache holds: ttl, normal, index and disposable.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub queues: BTreeMap<String, QueueUsage>,
+}
+
+/// What one queue holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct QueueUsage {
+    /// What its blocks take on disk.
+    #[schemars(with = "i64")]
+    pub used_bytes: u64,
+    /// The number of its blocks.
+    #[schemars(with = "i64")]
+    pub blocks: u64,
+}
+
+impl Usage {
+    pub fn add_queue(&mut self, name: &str, more: QueueUsage) {
+        let queue = self.queues.entry(name.to_owned()).or_default();
+        queue.used_bytes = queue.used_bytes.saturating_add(more.used_bytes);
+        queue.blocks = queue.blocks.saturating_add(more.blocks);
+    }
+}
+
+/// A change in what the block cache may take on one disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CapacityChange {
+    /// The disk's path.
+    pub path: String,
+    /// When it happened.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<Time>,
+    /// The capacity before.
+    #[schemars(with = "i64")]
+    pub from_bytes: u64,
+    /// The capacity since.
+    #[schemars(with = "i64")]
+    pub to_bytes: u64,
+    /// Started, Configured, HighUsage, LowUsage, FileSystemResized, BelowMinSize or Inodes.
+    pub reason: String,
 }
 
 /// One node's agent.
@@ -73,4 +117,6 @@ pub struct NodeStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     pub usage: Usage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_capacity_change: Option<CapacityChange>,
 }

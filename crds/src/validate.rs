@@ -19,6 +19,12 @@ pub(crate) mod allowed {
     pub const ENDPOINT: &str = "must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user";
     pub const REGION: &str = "must be a region name such as us-east-1";
     pub const BLOCK_SIZE: &str = "must be from 64Ki to 16Mi";
+    pub const SHARES: &str = "the four shares must total 100";
+    pub const AHEAD: &str = "stopPercent must be below startPercent";
+    pub const LEVELS: &str = "must have lowPercent < safePercent < highPercent, where unset levels are 60, 80 and 90";
+    pub const TABLE: &str = "must be at most 63 letters, digits, dots, dashes and underscores";
+    pub const IN_A_BUCKET: &str = "must be s3://BUCKET/ or s3://BUCKET/PREFIX/, of at most 400 characters";
+    pub const DISJOINT: &str = "must not lie in or around another table's";
     pub const PATH: &str = "must be an absolute path without ..";
 }
 
@@ -53,6 +59,10 @@ impl Invalid {
         self.require(range.contains(&entries), field, format_args!("{entries} entries"), &allowed);
     }
 
+    fn percent(&mut self, field: impl Into<String>, value: u8, least: u8) {
+        self.require((least..=100).contains(&value), field, value, &format!("must be from {least} to 100"));
+    }
+
     fn secret(&mut self, field: impl Into<String>, name: Option<&str>) {
         if let Some(name) = name {
             let holds = name.len() <= 253 && name.split('.').all(is_dns_word);
@@ -71,6 +81,8 @@ impl DataCache {
         self.check_origin(&mut found);
         self.check_clients(&mut found);
         self.check_tiers(&mut found);
+        self.check_eviction(&mut found);
+        self.check_tables(&mut found);
         found.secret("spec.tls.secret", self.spec.tls.as_ref().map(|tls| tls.secret.as_str()));
         if found.0.is_empty() { Ok(()) } else { Err(found) }
     }
@@ -96,6 +108,7 @@ impl DataCache {
             found.secret(field("secret"), client.secret.as_deref());
             found.count(&field("read"), client.read.len(), 0..=64);
             found.count(&field("write"), client.write.len(), 0..=64);
+            found.percent(field("queryQuotaPercent"), client.query_quota_percent, 1);
             let new_name = names.insert(&client.name);
             found.require(new_name, field("name"), &client.name, "must differ from the other clients' names");
             let secret = self.client_secret(client);
@@ -117,13 +130,64 @@ impl DataCache {
             found.require(paths.insert(path), field, &disk.path, "must differ from the other disks' paths");
         }
 
-        let pages = &self.spec.page_cache;
+        let overrides = &self.spec.node_overrides;
+        found.count("spec.nodeOverrides", overrides.len(), 0..=64);
+        let mut page_sizes = vec![("spec.pageCache.size".to_owned(), &self.spec.page_cache.size)];
+        for (index, entry) in overrides.iter().enumerate() {
+            found.count(&format!("spec.nodeOverrides[{index}].nodeSelector"), entry.node_selector.len(), 1..=16);
+            page_sizes.extend(
+                entry.page_cache_size.iter().map(|size| (format!("spec.nodeOverrides[{index}].pageCacheSize"), size)),
+            );
+        }
         if let Some(limit) = self.spec.agent.resources.memory_limit()
             && let Some(bytes) = limit.bytes()
+            && self.spec.page_cache.enabled
         {
-            let fits = !pages.enabled || pages.size.of(bytes) < bytes;
             let allowed = format!("must be less than spec.agent.resources.limits.memory, which is {limit}");
-            found.require(fits, "spec.pageCache.size", &pages.size, &allowed);
+            page_sizes
+                .into_iter()
+                .for_each(|(field, size)| found.require(size.of(bytes) < bytes, field, size, &allowed));
+        }
+    }
+
+    fn check_eviction(&self, found: &mut Invalid) {
+        let blocks = &self.spec.block_cache;
+        let shares = blocks.queues.percents().map(u32::from);
+        let sum = shares.map(|share| share.to_string()).join(" + ");
+        found.require(shares.iter().sum::<u32>() == 100, "spec.blockCache.queues", sum, allowed::SHARES);
+
+        let (start, stop) = (blocks.evict_ahead.start_percent, blocks.evict_ahead.stop_percent);
+        found.percent("spec.blockCache.evictAhead.startPercent", start, 1);
+        found.percent("spec.blockCache.evictAhead.stopPercent", stop, 1);
+        found.require(
+            stop < start,
+            "spec.blockCache.evictAhead",
+            format_args!("start {start}, stop {stop}"),
+            allowed::AHEAD,
+        );
+
+        let [high, safe, low] = blocks.auto_scale.levels();
+        found.percent("spec.blockCache.autoScale.highPercent", high, 1);
+        found.percent("spec.blockCache.autoScale.lowPercent", low, 1);
+        let levels = format_args!("low {low}, safe {safe}, high {high}");
+        found.require(low < safe && safe < high, "spec.blockCache.autoScale", levels, allowed::LEVELS);
+    }
+
+    fn check_tables(&self, found: &mut Invalid) {
+        let tables = &self.spec.tables;
+        found.count("spec.tables", tables.len(), 0..=100);
+        for (index, table) in tables.iter().enumerate().take(100) {
+            let (field, location) = (|name| format!("spec.tables[{index}].{name}"), &table.location);
+            let is_plain = table.name.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b));
+            found.require(is_plain && (1..=63).contains(&table.name.len()), field("name"), &table.name, allowed::TABLE);
+            let is_new = tables[..index].iter().all(|other| other.name != table.name);
+            found.require(is_new, field("name"), &table.name, "must differ from the other tables' names");
+            let is_bounded = !location.is_everything() && location.to_string().chars().count() <= 401;
+            found.require(is_bounded, field("location"), location, allowed::IN_A_BUCKET);
+            if let Some(other) = tables[..index].iter().find(|other| other.location.overlaps(location)) {
+                let allowed = format!("{}, and {:?} is at {}", allowed::DISJOINT, other.name, other.location);
+                found.require(false, field("location"), location, &allowed);
+            }
         }
     }
 }

@@ -41,11 +41,17 @@ fn only_clients_is_required() {
     let expected = json!({
         "enabled": true,
         "origin": {"region": "us-east-1", "requesterPays": false},
-        "clients": [{"name": "engines", "secret": "keys", "read": ["s3://lake/a/"], "manageBuckets": false}],
+        "clients": [{
+            "name": "engines", "secret": "keys", "read": ["s3://lake/a/"], "manageBuckets": false,
+            "populate": "Auto", "queryQuotaPercent": 100,
+        }],
         "pageCache": {"enabled": true, "size": "20%"},
         "blockCache": {
             "enabled": true, "blockSize": "1Mi", "disks": [{"path": "/var/lib/datacache", "size": "100%"}],
-            "fill": "Async", "clearOnStart": false,
+            "evictionPolicy": "Adaptive", "queues": {"ttl": 50, "normal": 40, "index": 5, "disposable": 5},
+            "fill": "Async", "evictAhead": {"enabled": true, "startPercent": 88, "stopPercent": 85},
+            "clearOnStart": false, "ioAdaptor": true,
+            "autoScale": {"enabled": true, "interval": "10s", "expandAfter": "2h", "minSize": 0},
         },
         "consistency": {"maxStaleness": "10s", "staleIfError": "0s"},
         "agent": {"resources": {}},
@@ -97,6 +103,21 @@ fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
         ("blockCache: {disks: [{path: cache}]}", ["disks[0].path", "cache", "absolute"]),
         ("blockCache: {disks: [{path: /a/../b}]}", ["disks[0].path", "/a/../b", "without .."]),
         ("blockCache: {disks: [{path: /a}, {path: /a/}]}", ["disks[1].path", "/a/", "must differ"]),
+        ("blockCache: {queues: {ttl: 60}}", ["spec.blockCache.queues", "60 + 40 + 5 + 5", "total 100"]),
+        ("blockCache: {evictAhead: {startPercent: 80}}", ["evictAhead", "start 80, stop 85", "must be below"]),
+        ("blockCache: {autoScale: {highPercent: 75}}", ["autoScale", "safe 80, high 75", "safePercent < highPercent"]),
+        ("blockCache: {autoScale: {highPercent: 101}}", ["autoScale.highPercent", "101", "1 to 100"]),
+        ("blockCache: {evictionPolicy: lru}", ["evictionPolicy", "lru", "`LRU`"]),
+        (
+            "tables: [{name: a, location: 's3://b/t'}, {name: c, location: 's3a://b/t/u'}]",
+            ["tables[1].location", "s3://b/t/u/", "\"a\" is at"],
+        ),
+        (
+            "tables: [{name: a, location: 's3://b/t'}, {name: a, location: 's3://b/tt'}]",
+            ["tables[1].name", "\"a\"", "must differ"],
+        ),
+        ("tables: [{name: a, location: 's3://'}]", ["tables[0].location", "s3://", "BUCKET"]),
+        ("nodeOverrides: [{nodeSelector: {}}]", ["nodeOverrides[0].nodeSelector", "0 entries", "1 to 16"]),
         ("consistency: {maxStaleness: 10}", ["spec.consistency.maxStaleness", "10", "90s"]),
         ("origin: {endpoint: 's3.storage:8333'}", ["spec.origin.endpoint", "s3.storage:8333", "http://HOST"]),
         ("origin: {endpoint: 'http://s3:99999'}", ["spec.origin.endpoint", "99999", "http://HOST"]),
@@ -106,6 +127,15 @@ fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
     ] {
         let message = error(format!("{CACHE}  {addition}\n---\n{SECRET}"));
         assert!(parts.iter().all(|part| message.contains(part)), "{addition}: {message}");
+    }
+}
+
+#[test]
+fn unset_levels_are_lower_on_the_kubelets_file_system_where_they_stay_in_order() {
+    for (given, expected) in [("", [80, 70, 50]), ("highPercent: 95", [95, 70, 50]), ("safePercent: 85", [90, 85, 50])]
+    {
+        let manifest = parse(format!("{CACHE}  blockCache: {{autoScale: {{{given}}}}}"));
+        assert_eq!(manifest.cache.spec.block_cache.auto_scale.kubelet_levels(), expected);
     }
 }
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from harness.process import Server, free_port
+from harness.process import Server, binary, free_port
 from harness.s3 import Endpoint
 
 # A listing has a query, and is not cached. tcp_nopush would stall each slice by 40 ms.
@@ -80,6 +80,15 @@ def varnish(origin: Endpoint, prefix: Sequence[str] = ()) -> Iterator[Endpoint]:
         ]
         with Server([*prefix, "varnishd", *options], directory / "log").await_port(port):
             yield replace(origin, url=f"http://127.0.0.1:{port}")
+
+
+@contextmanager
+def slow_link(origin: Endpoint, directory: Path) -> Iterator[Endpoint]:
+    """The origin, 30 ms and 100 MB/s a connection away."""
+    port = free_port()
+    with Server([binary("slow-link"), f"127.0.0.1:{port}", origin.address], directory / "link.log") as link:
+        link.await_port(port)
+        yield replace(origin, url=f"http://127.0.0.1:{port}")
 
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

@@ -3,13 +3,11 @@
 import statistics
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 
-from benchmarks.peers import nginx, print_table, scratch, varnish
+from benchmarks.peers import nginx, print_table, scratch, slow_link, varnish
 from harness import tpch
 from harness.agent import Agent
 from harness.origin import seaweedfs
-from harness.process import Server, binary, free_port
 from harness.s3 import Endpoint
 
 ROUNDS = 7
@@ -19,12 +17,10 @@ def main() -> None:
     data = tpch.generate(1)
     expected = tpch.run_queries(data)
     with ExitStack() as stack:
-        directory, port = stack.enter_context(scratch()), free_port()
+        directory = stack.enter_context(scratch())
         near = stack.enter_context(seaweedfs(directory / "origin", public_bucket="lake"))
         location = tpch.upload(data, near, "lake", "tpch")
-        link = Server([binary("slow-link"), f"127.0.0.1:{port}", near.address], directory / "link.log")
-        stack.enter_context(link).await_port(port)
-        origin = replace(near, url=f"http://127.0.0.1:{port}")
+        origin = stack.enter_context(slow_link(near, directory))
         # The page cache has its size in a pod with the default memory limit, and maxStaleness has its default.
         agent = stack.enter_context(Agent(directory / "agent", origin, pageCache={"size": "409Mi"}, consistency=None))
         caches = {

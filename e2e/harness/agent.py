@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import urlencode
 
 import yaml
 
 from harness.process import Server, binary, eventually, free_port
-from harness.s3 import Endpoint
+from harness.s3 import Answer, Endpoint
 
 Json = dict[str, Any]
 TOKEN = "admin-token-for-tests"
@@ -104,8 +105,23 @@ class Agent:
     def log(self) -> str:
         return (self.directory / "log").read_text()
 
+    def ask(self, route: str, method: str = "GET", **parameters: str) -> Answer:
+        return self.admin.send(method, f"/api/{route}?{urlencode(parameters)}", {"Authorization": f"Bearer {TOKEN}"})
+
+    def api(self, route: str, method: str = "GET", **parameters: str) -> Any:
+        answer = self.ask(route, method, **parameters)
+        assert answer.status == 200, answer
+        return json.loads(answer.body)
+
     def report(self) -> Any:
-        return json.loads(self.admin.send("GET", "/api/report", {"Authorization": f"Bearer {TOKEN}"}).body)
+        return self.api("report")
+
+    def explain(self, path: str) -> Any:
+        return self.api("explain", url=f"s3:/{path}")
+
+    def queue_blocks(self) -> dict[str, int]:
+        """The queues that hold anything."""
+        return {name: queue["blocks"] for name, queue in self.report()["usage"]["queues"].items() if queue["blocks"]}
 
     def metric(self, name: str) -> float:
         lines = self.admin.send("GET", "/metrics", {}).body.decode().splitlines()
@@ -122,6 +138,12 @@ class Agent:
         return sum(path.stat().st_blocks * 512 for path in self.files())
 
     def peak_rss_bytes(self) -> int:
+        return self._memory_bytes("VmHWM")
+
+    def rss_bytes(self) -> int:
+        return self._memory_bytes("VmRSS")
+
+    def _memory_bytes(self, field: str) -> int:
         assert self.server
         status = Path(f"/proc/{self.server.process.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024
+        return int(status.split(f"{field}:")[1].split()[0]) * 1024

@@ -8,6 +8,7 @@ import pytest
 from harness.agent import Agent
 from harness.certificates import Authority
 from harness.origin import seaweedfs
+from harness.process import Server, eventually
 from harness.proxy import Proxy
 from harness.s3 import content
 
@@ -73,3 +74,11 @@ def new_agent(scratch):
 def agent(new_agent, proxy):
     """A running agent whose requests to the origin `proxy` sees."""
     return new_agent(proxy.endpoint).start()
+
+
+@pytest.fixture
+def mounts(scratch):
+    """The prefix that runs a command in a mount namespace of this test's own."""
+    with Server(["unshare", "--mount", "sh", "-c", "echo ready; exec sleep 600"], scratch / "mounts") as holder:
+        eventually(holder.log.read_text)
+        yield ("nsenter", f"--target={holder.process.pid}", "--mount")

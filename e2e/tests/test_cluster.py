@@ -132,6 +132,66 @@ def test_changes_reach_running_agents_and_deleted_objects_come_back(lake, cache,
     eventually(lambda: "analytics" not in lake.kubectl("get", "daemonsets,services,secrets,roles,serviceaccounts"), 90)
 
 
+def test_sizes_and_rules_change_on_running_agents_and_an_override_follows_a_nodes_labels(lake, cache):
+    lake.apply(cache(blockCache={"disks": [{"path": "/var/lib/datacache", "size": "1Gi"}]}))
+    lake.await_ready("analytics")
+    before = [pod["metadata"]["uid"] for pod in lake.pods()]
+    kubectl("label", "node", "node-2", f"{lake.name}=small")
+    lake.patch(
+        "analytics",
+        nodeOverrides=[{"nodeSelector": {lake.name: "small"}, "pageCacheSize": "100Mi", "diskSize": "200Mi"}],
+        pageCache={"size": "500Mi"},
+        blockCache={"evictionPolicy": "SLRU", "queues": {"ttl": 10, "normal": 80}},
+        tables=[{"name": "t", "location": "s3://lake/t", "ttl": "1d"}, {"name": "tt", "location": "s3://lake/tt"}],
+    )
+    eventually(lambda: lake.metric("block_cache_capacity_bytes") == [1024 * MIB, 200 * MIB, 1024 * MIB])
+    assert lake.metric("page_cache_capacity_bytes") == [500 * MIB, 100 * MIB, 500 * MIB]
+    kubectl("label", "node", "node-2", f"{lake.name}-")
+    eventually(lambda: lake.metric("block_cache_capacity_bytes") == [1024 * MIB] * 3)
+    assert [pod["metadata"]["uid"] for pod in lake.pods()] == before
+
+
+def test_the_cache_makes_way_on_the_kubelets_file_system_before_there_is_disk_pressure(lake, cache, stored):
+    def on_node(script):
+        return run("on-node", "1", "sh", "-c", script)
+
+    def df():
+        return [int(bytes) for bytes in on_node("df -B1 --output=size,avail /var/lib | tail -1").split()]
+
+    def percent_used():
+        total, available = df()
+        return 100 - 100 * available / total
+
+    def take_up_to(percent, name):
+        total, available = df()
+        on_node(f"fallocate -l {available - total * (100 - percent) // 100} /var/lib/{name}")
+
+    def disk_pressure():
+        conditions = json.loads(kubectl("get", "node", "node-1", "-o", "json"))["status"]["conditions"]
+        return [(each["status"], each["lastTransitionTime"]) for each in conditions if each["type"] == "DiskPressure"]
+
+    objects, calm = [stored(64 * MIB, f"{number}") for number in range(8)], disk_pressure()
+    try:
+        take_up_to(65, "ballast-1")
+        lake.apply(cache(agent=ON_ONE_NODE, blockCache={"autoScale": {"interval": "1s", "expandAfter": "2s"}}))
+        lake.await_ready("analytics")
+        engines = lake.client("analytics-engines")
+        assert all(eventually(lambda path=path: engines.get(path)).body == data for path, data in objects)
+        assert 68 < percent_used() <= 70, "the cache stops at the lower safe level"
+        take_up_to(82, "ballast-2")
+        eventually(lambda: lake.metric("block_cache_used_bytes") == [0] and percent_used() < 79)
+        assert "no disk has room" in lake.await_condition("analytics", "Degraded", "NoCapacity")
+        change = lake.get("datacache", "analytics")["status"]["nodes"][0]["lastCapacityChange"]
+        assert (change["reason"], change["toBytes"]) == ("HighUsage", 0)
+        assert engines.get(objects[0][0]).body == objects[0][1]
+    finally:
+        on_node("rm -f /var/lib/ballast-*")
+    eventually(lambda: lake.metric("block_cache_capacity_bytes")[0] > 4096 * MIB)
+    events = eventually(lambda: "CapacityGrown" in (shown := lake.kubectl("describe", "datacache")) and shown)
+    assert "CapacityShrunk" in events and "above highPercent" in events
+    assert disk_pressure() == calm and calm[0][0] == "False"
+
+
 def test_a_settled_cache_causes_no_writes(lake, cache):
     def writes():
         lines = kubectl("get", "--raw", "/metrics").splitlines()
@@ -241,6 +301,11 @@ def test_a_name_that_is_taken_or_a_spec_that_is_unreadable_stops_no_other_cache(
         ("a", {"pageCache": {"size": "10GB"}}, "512Mi"),
         ("a", {"blockCache": {"blockSize": "32Mi"}}, "64Ki to 16Mi"),
         ("a", {"blockCache": {"fill": "Later"}}, "Async"),
+        ("a", {"blockCache": {"queues": {"ttl": 60}}}, "must total 100"),
+        ("a", {"blockCache": {"evictAhead": {"stopPercent": 90}}}, "must be below startPercent"),
+        ("a", {"blockCache": {"autoScale": {"lowPercent": 85}}}, "lowPercent < safePercent"),
+        ("a", {"blockCache": {"disks": [{"path": "/a"}, {"path": "/a"}]}}, "Duplicate"),
+        ("a", {"tables": [{"name": "a", "location": "s3://b/t"}, {"name": "b", "location": "s3://b/t/u"}]}, "around"),
         ("a", {"consistency": {"maxStaleness": "1w"}}, "90s"),
         ("a", {"origin": {"endpoint": "s3.storage"}}, "http://HOST"),
     ],

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import pytest
 
-from harness.process import Server, eventually, run
+from harness.process import eventually, run
 from harness.s3 import KIB, MIB
 
 NO_MEMORY = {"pageCache": {"enabled": False}}
@@ -76,19 +76,11 @@ def test_a_hundred_kills_under_load_leave_right_bytes_no_leak_and_a_warm_cache(n
             killed.set()
             [reader.result() for reader in readers]
         used = agent.start().report()["usage"]["usedBytes"]
-        assert 22 * MIB < used <= 24 * MIB, "the cache is still full"
+        assert 19 * MIB < used <= 24 * MIB, "the cache is still full"
         assert agent.disk_bytes() <= used + 64 * KIB, "no space is held that the cache does not know of"
         assert agent.metric("block_cache_corruptions_total") == 0
         assert agent.s3.get(hot_path, range="bytes=0-99").body == hot_data[:100]
         assert agent.metric('served_bytes_total{source="disk"}') == 100
-
-
-@pytest.fixture
-def mounts(scratch):
-    """The prefix that runs a command in a mount namespace of this test's own."""
-    with Server(["unshare", "--mount", "sh", "-c", "echo ready; exec sleep 600"], scratch / "mounts") as holder:
-        eventually(holder.log.read_text)
-        yield ("nsenter", f"--target={holder.process.pid}", "--mount")
 
 
 def fill_up(disk):

@@ -1,7 +1,7 @@
 //! The reconcile loop: observe, plan, apply, and report.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -32,7 +32,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Options, observe,
+    Options, events, observe,
     plan::{self, Desired, Facts, MANAGER, Plan},
     reports::AdminClient,
     status::{self, Observed, Stall},
@@ -62,6 +62,7 @@ struct Memo {
     /// By the digest of what was applied, the resource version that came of it.
     applied: HashMap<[u8; 32], String>,
     status_written_at: Option<Instant>,
+    sent_events: HashSet<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -135,8 +136,13 @@ async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Actio
 async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube::Result<Observed> {
     let client = &context.client;
     let secrets = if cache.validate().is_ok() { observe::secrets(client, cache).await? } else { Default::default() };
-    let facts =
-        Facts { secrets: &secrets, now_unix_millis: Timestamp::now().as_millisecond() as u64, random: random_hex };
+    let overrides = observe::overrides(client, cache).await?;
+    let facts = Facts {
+        secrets: &secrets,
+        overrides,
+        now_unix_millis: Timestamp::now().as_millisecond() as u64,
+        random: random_hex,
+    };
     let mut observed = Observed { endpoint: Some(workload::endpoint(cache)), ..Default::default() };
     let admin = match plan::plan(cache, &facts, &context.options) {
         Ok(plan) => {
@@ -155,6 +161,7 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     observed.daemon_set = observe::daemon_set(client, cache).await?;
     if let Some(set) = &observed.daemon_set {
         observed.agents = observe::agents(client, set, admin.as_ref().map_err(String::as_str)).await?;
+        events::publish(client, cache, &observed.agents, &mut memo.sent_events).await;
         observed.stall = observed.stall.or(observe::refusal(client, set).await?);
     }
     Ok(observed)

@@ -35,7 +35,9 @@ pub fn mounts(cache: &DataCache, allowed: &[PathBuf]) -> Result<Vec<Mount>, Stri
         })?;
         Ok(Mount { root: root.clone(), below: rest.join(cache.directory()).components().collect() })
     };
-    cache.active_disks().iter().map(|disk| mount(&disk.path)).collect()
+    // Also while `spec.enabled` is false, so that turning the cache off and on restarts no pod.
+    let blocks = &cache.spec.block_cache;
+    blocks.disks.iter().filter(|_| blocks.enabled).map(|disk| mount(&disk.path)).collect()
 }
 
 /// Makes `below` under `root` and gives it to `owner`, following no symlink on the way.

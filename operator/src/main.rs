@@ -2,6 +2,7 @@
 
 mod controller;
 mod disks;
+mod events;
 mod observe;
 mod plan;
 mod reports;

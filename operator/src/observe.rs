@@ -6,7 +6,7 @@ use datacache_crds::DataCache;
 use futures::{StreamExt, stream};
 use k8s_openapi::api::{
     apps::v1::DaemonSet,
-    core::v1::{ContainerStatus, Event, Pod, Secret},
+    core::v1::{ContainerStatus, Event, Node, Pod, Secret},
 };
 use kube::{Api, Client, ResourceExt, api::ListParams};
 use tokio::time::{Instant, timeout_at};
@@ -21,6 +21,19 @@ use crate::{
 const REPORTS_AT_ONCE: usize = 64;
 /// For all of one cache's agents together.
 const REPORTS_LIMIT: Duration = Duration::from_secs(20);
+
+/// By node, the first entry of `nodeOverrides` that selects it.
+pub async fn overrides(client: &Client, cache: &DataCache) -> kube::Result<BTreeMap<String, usize>> {
+    let entries = &cache.spec.node_overrides;
+    if entries.is_empty() {
+        return Ok(BTreeMap::new());
+    }
+    let nodes = Api::<Node>::all(client.clone()).list_metadata(&ListParams::default()).await?;
+    Ok(nodes
+        .iter()
+        .filter_map(|node| Some((node.name_any(), entries.iter().position(|entry| entry.selects(node.labels()))?)))
+        .collect())
+}
 
 /// The Secrets that the cache names or owns.
 pub async fn secrets(client: &Client, cache: &DataCache) -> kube::Result<BTreeMap<String, Secret>> {

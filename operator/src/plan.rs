@@ -5,7 +5,8 @@
 use std::collections::BTreeMap;
 
 use datacache_crds::{
-    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData,
+    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, OVERRIDES_ANNOTATION, REVISION_ANNOTATION, SECRET_ACCESS_KEY,
+    SecretData,
 };
 use k8s_openapi::{
     ByteString,
@@ -33,6 +34,8 @@ const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 pub struct Facts<'a> {
     /// The Secrets that the cache names or owns, by name.
     pub secrets: &'a BTreeMap<String, Secret>,
+    /// By node, the first entry of `nodeOverrides` that selects it.
+    pub overrides: BTreeMap<String, usize>,
     pub now_unix_millis: u64,
     /// Gives this many random bytes, in hex.
     pub random: fn(usize) -> String,
@@ -115,7 +118,7 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
 
     let config = workload::config_secret(cache);
     let previous = data_of(&config).and_then(|mut data| data.remove(MANIFEST_KEY));
-    let manifest = render(cache, secrets, previous.as_deref(), facts.now_unix_millis);
+    let manifest = render(cache, secrets, previous.as_deref(), facts);
     let token = kept_or_new(&config, TOKEN_KEY, 32);
     let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
     objects.push(secret(cache, config.clone(), &[token, (MANIFEST_KEY.into(), manifest.to_yaml().into())].into()));
@@ -139,11 +142,19 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
 
 /// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the
 /// rendered Secret has been deleted.
-fn render(cache: &DataCache, secrets: BTreeMap<String, SecretData>, previous: Option<&[u8]>, now: u64) -> Manifest {
+fn render(
+    cache: &DataCache,
+    secrets: BTreeMap<String, SecretData>,
+    previous: Option<&[u8]>,
+    facts: &Facts,
+) -> Manifest {
     let with_revision = |revision: u64| {
         let mut copy = DataCache::new(cache.name(), cache.spec.clone());
         copy.metadata.namespace = cache.namespace();
         copy.annotations_mut().insert(REVISION_ANNOTATION.into(), revision.to_string());
+        if !cache.spec.node_overrides.is_empty() {
+            copy.annotations_mut().insert(OVERRIDES_ANNOTATION.into(), json!(facts.overrides).to_string());
+        }
         let mut manifest = Manifest { cache: copy, secrets: secrets.clone() };
         manifest.drop_unused_entries();
         manifest
@@ -153,7 +164,7 @@ fn render(cache: &DataCache, secrets: BTreeMap<String, SecretData>, previous: Op
     if previous == Some(unchanged.to_yaml().as_bytes()) {
         unchanged
     } else {
-        with_revision(now.max(revision.saturating_add(1)))
+        with_revision(facts.now_unix_millis.max(revision.saturating_add(1)))
     }
 }
 
@@ -180,7 +191,12 @@ mod tests {
             Options { allowed_host_paths: vec!["/var/lib/datacache".into(), "/mnt".into()], ..Default::default() };
         plan(
             cache,
-            &Facts { secrets: &secrets, now_unix_millis: 1000, random: crate::controller::random_hex },
+            &Facts {
+                secrets: &secrets,
+                overrides: [("large".into(), 0)].into(),
+                now_unix_millis: 1000,
+                random: crate::controller::random_hex,
+            },
             &options,
         )
     }
@@ -223,13 +239,26 @@ mod tests {
     #[test]
     fn memory_follows_the_page_cache() {
         for (spec, request, limit) in [
-            (json!({}), "665Mi", "2048Mi"),
-            (json!({"pageCache": {"size": "8Gi"}}), "8448Mi", "8448Mi"),
-            (json!({"agent": {"resources": {"limits": {"memory": "200Mi"}}}}), "200Mi", "200Mi"),
-            (json!({"agent": {"resources": {"requests": {"memory": "4Gi"}}}}), "4Gi", "4096Mi"),
+            (json!({}), Some("1024Mi"), "2048Mi"),
+            (json!({"pageCache": {"size": "1Gi"}}), Some("1024Mi"), "2048Mi"),
+            (json!({"pageCache": {"size": "8Gi"}}), Some("8192Mi"), "16384Mi"),
+            (json!({"agent": {"resources": {"limits": {"memory": "200Mi"}}}}), None, "200Mi"),
+            (json!({"agent": {"resources": {"requests": {"memory": "4Gi"}}}}), Some("4Gi"), "4096Mi"),
         ] {
             let resources = pod(&plan_after(None, &cache(spec)).unwrap())["containers"][0]["resources"].clone();
-            assert_eq!([&resources["requests"]["memory"], &resources["limits"]["memory"]], [request, limit]);
+            assert_eq!(
+                [&resources["requests"]["memory"], &resources["limits"]["memory"]],
+                [&json!(request), &json!(limit)]
+            );
         }
+    }
+
+    #[test]
+    fn an_override_reaches_its_nodes_and_raises_the_limit_for_all() {
+        let spec = json!({"pageCache": {"size": "1Gi"}, "nodeOverrides": [{"nodeSelector": {"ram": "large"}, "pageCacheSize": "10Gi"}]});
+        let plan = plan_after(None, &cache(spec)).unwrap();
+        assert!(plan.manifest.node_override("large").is_some() && plan.manifest.node_override("small").is_none());
+        let resources = &pod(&plan)["containers"][0]["resources"];
+        assert_eq!([&resources["requests"]["memory"], &resources["limits"]["memory"]], ["1024Mi", "16384Mi"]);
     }
 }

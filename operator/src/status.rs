@@ -37,6 +37,12 @@ pub enum AgentState {
     Reporting(Box<Report>),
 }
 
+impl AgentState {
+    pub fn report(&self) -> Option<&Report> {
+        if let Self::Reporting(report) = self { Some(report) } else { None }
+    }
+}
+
 #[derive(Default)]
 pub struct Observed {
     pub generation: i64,
@@ -64,6 +70,10 @@ fn trouble(state: &AgentState, revision: Option<u64>) -> Option<Stall> {
                 (Some(error), ..) if is_behind => Stall::new("ConfigurationRefused", error),
                 _ if is_behind => Stall::new("Reconfiguring", "the agent has yet to load the new configuration"),
                 (_, Some(error), _) => Stall::new("OriginUnavailable", error),
+                (.., None) if !report.disks.is_empty() && report.usage.capacity_bytes == 0 => Stall::new(
+                    "NoCapacity",
+                    "no disk has room for the cache; free some space, or see spec.blockCache.autoScale",
+                ),
                 (.., Some((path, error))) => Stall::new("DiskFailed", format_args!("{path} is out of use: {error}")),
                 _ => return None,
             }
@@ -100,7 +110,7 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
         .then(rollout)
         .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
         .filter(|_| stalled.is_none());
-    let degraded = first(&["OriginUnavailable"]).or_else(|| first(&["DiskFailed", "AgentUnreachable"]));
+    let degraded = first(&["OriginUnavailable"]).or_else(|| first(&["DiskFailed", "NoCapacity", "AgentUnreachable"]));
     // One node's trouble with the origin is a degradation. The cache is not ready when no node can serve a miss.
     let cut_off = ["OriginUnavailable", "AgentUnreachable"];
     let unusable =
@@ -133,7 +143,8 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
         name: name.clone(),
         ready: matches!(state, AgentState::Silent(_) | AgentState::Reporting(_)),
         message: trouble.map(|trouble| trouble.message),
-        usage: report_of(state).map(|report| report.usage.clone()).unwrap_or_default(),
+        usage: state.report().map(|report| report.usage.clone()).unwrap_or_default(),
+        last_capacity_change: state.report().and_then(|report| report.capacity_changes.last().cloned()),
     };
     let mut nodes: Vec<_> = observed.agents.iter().zip(troubles).map(node).collect();
     nodes.sort_by_key(|node| (node.ready, node.message.is_none()));
@@ -149,21 +160,21 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
     }
 }
 
-fn report_of(state: &AgentState) -> Option<&Report> {
-    if let AgentState::Reporting(report) = state { Some(report) } else { None }
-}
-
 fn total(agents: &[(String, AgentState)]) -> Usage {
     let sum = |of: fn(&Report) -> u64| {
-        agents.iter().filter_map(|(_, state)| report_of(state)).map(of).fold(0, u64::saturating_add)
+        agents.iter().filter_map(|(_, state)| state.report()).map(of).fold(0, u64::saturating_add)
     };
-    Usage {
+    let mut usage = Usage {
         capacity_bytes: sum(|report| report.usage.capacity_bytes),
         used_bytes: sum(|report| report.usage.used_bytes),
         page_cache_bytes: sum(|report| report.usage.page_cache_bytes),
         hit_percent: percent(sum(|report| report.hit_bytes), sum(|report| report.served_bytes)),
         origin_bytes: sum(|report| report.usage.origin_bytes),
-    }
+        ..Usage::default()
+    };
+    let queues = agents.iter().filter_map(|(_, state)| state.report()).flat_map(|report| &report.usage.queues);
+    queues.for_each(|(name, &queue)| usage.add_queue(name, queue));
+    usage
 }
 
 /// Whether two statuses differ in more than their figures of use.
@@ -189,7 +200,7 @@ mod tests {
     }
 
     fn status_of(states: Vec<AgentState>, previous: &[Condition]) -> DataCacheStatus {
-        let (all, ready) = (states.len(), states.iter().filter(|state| report_of(state).is_some()).count());
+        let (all, ready) = (states.len(), states.iter().filter(|state| state.report().is_some()).count());
         let counts = json!({"desiredNumberScheduled": all, "updatedNumberScheduled": all, "numberReady": ready, "observedGeneration": 1});
         let daemon_set = serde_json::from_value(json!({"metadata": {"generation": 1}, "status": counts})).unwrap();
         let agents = states.into_iter().enumerate().map(|(number, state)| (format!("node-{number}"), state)).collect();

@@ -1,6 +1,7 @@
 //! The agents' DaemonSet, Service and permissions, as the operator applies them.
 //!
-//! Invariant: nothing that an agent can reload is in the pod template, so such a change restarts no pod.
+//! Invariant: of what an agent can reload, only the disks' paths and the memory that the page cache needs are in the pod
+//! template, so no other change restarts a pod.
 
 use std::collections::BTreeMap;
 
@@ -63,12 +64,18 @@ pub fn role_binding(cache: &DataCache) -> Value {
     })
 }
 
+/// The default limit moves in doublings, so that most changes to a page cache's size restart no pod. One template serves
+/// every node, so the limit allows for the largest override, and the request does not.
 fn resources(cache: &DataCache) -> Value {
     let (given, pages) = (&cache.spec.agent.resources, &cache.spec.page_cache);
     let bytes = |size: Option<Size>| size?.bytes();
-    let needed = |limit| if cache.spec.enabled && pages.enabled { pages.size.of(limit) } else { 0 } + OVERHEAD_BYTES;
-    let limit = bytes(given.memory_limit())
-        .unwrap_or_else(|| DEFAULT_LIMIT_BYTES.max(needed(0)).max(bytes(given.memory_request()).unwrap_or(0)));
+    // The page cache gives way from three quarters of the limit.
+    let limit_for = |page_bytes: u64| {
+        ((page_bytes.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4).next_power_of_two().max(DEFAULT_LIMIT_BYTES)
+    };
+    let overrides = cache.spec.node_overrides.iter().filter_map(|entry| entry.page_cache_size.as_ref());
+    let largest = overrides.chain([&pages.size]).map(|size| size.of(0)).max().unwrap_or(0);
+    let limit = limit_for(largest).max(bytes(given.memory_request()).unwrap_or(0));
     let mebibytes = |bytes: u64| json!(format!("{}Mi", bytes >> 20));
     let (mut requests, mut limits) = (json!(given.requests), json!(given.limits));
     let default = |slot: &mut Value, value| {
@@ -77,8 +84,10 @@ fn resources(cache: &DataCache) -> Value {
         }
     };
     default(&mut limits["memory"], mebibytes(limit.next_multiple_of(1 << 20)));
-    default(&mut requests["memory"], mebibytes(needed(limit).min(limit)));
-    // With a limit alone, Kubernetes requests that much, and 100m might be more.
+    // With a limit alone, Kubernetes requests that much, and a default might be more.
+    if !given.limits.contains_key("memory") {
+        default(&mut requests["memory"], mebibytes(limit_for(pages.size.of(limit)).min(limit) / 2));
+    }
     if !given.limits.contains_key("cpu") {
         default(&mut requests["cpu"], json!("100m"));
     }

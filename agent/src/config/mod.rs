@@ -3,19 +3,14 @@
 //! Invariant: a manifest is applied whole or not at all, and a request keeps the settings that it began with.
 
 mod sources;
+mod tiers;
 pub(crate) mod tls;
 
-use std::{
-    collections::HashMap,
-    env,
-    path::Path,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{collections::HashMap, env, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
-use datacache_crds::{Fill, Manifest};
-use datacache_store::{DiskConfig, FaultHook};
+use datacache_crds::{DataCache, Fill, Manifest};
+use datacache_store::FaultHook;
 pub use sources::{check, follow, load};
 use sysinfo::{MemoryRefreshKind, RefreshKind, System};
 use tokio_rustls::TlsAcceptor;
@@ -32,6 +27,8 @@ pub struct Environment {
     pub admin_token: Option<String>,
     /// The memory that this process may use, unless the manifest names a limit.
     pub memory_bytes: u64,
+    /// Paths on the file systems that the kubelet watches.
+    pub kubelet_paths: Vec<PathBuf>,
     pub disk_faults: Option<FaultHook>,
 }
 
@@ -44,16 +41,21 @@ impl Environment {
         // The operator passes the container's limit, which is right under either version of cgroups.
         let given = env::var("DATACACHE_MEMORY_LIMIT_BYTES").ok().and_then(|bytes| bytes.parse().ok());
         let cgroup = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
+        // In a pod, the first is a file in the kubelet's directory, and the root lies with the images.
+        let in_pod = env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+        let kubelet_paths: &[&str] = if in_pod { &["/dev/termination-log", "/"] } else { &["/var/lib/kubelet"] };
         Ok(Self {
             node,
             admin_token: Some(token.trim().to_owned()).filter(|token| !token.is_empty()),
             memory_bytes: given.unwrap_or(cgroup).min(system.total_memory()),
+            kubelet_paths: kubelet_paths.iter().map(PathBuf::from).collect(),
             disk_faults: None,
         })
     }
 }
 
 pub(crate) struct Settings {
+    pub cache: DataCache,
     pub revision: Option<u64>,
     /// By access key id.
     pub clients: HashMap<String, Client>,
@@ -91,6 +93,7 @@ impl Settings {
             None => Arc::new(Origin::new(config)?),
         };
         Ok(Self {
+            cache: manifest.cache.clone(),
             revision,
             clients,
             origin,
@@ -117,27 +120,5 @@ impl Agent {
         *self.config_error.lock() = None;
         tracing::info!(revision = manifest.revision(), "applied a new configuration");
         Ok(())
-    }
-
-    pub(crate) fn size_tiers(&self, manifest: &Manifest, clear: bool) {
-        let (cache, spec) = (&manifest.cache, &manifest.cache.spec);
-        let limit = spec.agent.resources.memory_limit().and_then(|limit| limit.bytes());
-        let memory = limit.unwrap_or(u64::MAX).min(self.environment.memory_bytes);
-        let enabled = spec.enabled && spec.page_cache.enabled;
-        // A pod that awaits its restart has its old limit, which a new size may not fit in.
-        let page_cache_bytes = if enabled { spec.page_cache.size.of(memory).min(memory / 10 * 9) } else { 0 };
-        self.page_cache_bytes.store(page_cache_bytes, Relaxed);
-        self.cache.pages.resize(page_cache_bytes);
-
-        let disks = cache.active_disks().iter().map(|disk| {
-            let size = disk.size.clone();
-            DiskConfig {
-                directory: Path::new(&disk.path).join(cache.directory()).join(&self.environment.node),
-                capacity: Arc::new(move |file_system_bytes| size.of(file_system_bytes)),
-                clear,
-                faults: self.environment.disk_faults.clone(),
-            }
-        });
-        self.cache.blocks.configure(disks.collect());
     }
 }

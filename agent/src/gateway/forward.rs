@@ -21,6 +21,7 @@ use super::{
 };
 use crate::{
     Agent,
+    admission::Terms,
     body::{self, Reply},
     config::Settings,
     error::{Code, S3Error},
@@ -28,6 +29,7 @@ use crate::{
     origin::{Ask, Origin, OriginError, Pace, Payload, READ_LIMIT, WRITE_LIMIT},
     read,
     target::Target,
+    write_through::Sequel,
 };
 
 /// A body up to this size is read whole, so that it can be sent again after a redirect.
@@ -38,16 +40,18 @@ const COLLECT_LIMIT: Duration = Duration::from_secs(60);
 const READ_ATTEMPTS: u32 = 2;
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
+#[expect(clippy::too_many_arguments, reason = "they are the parts of one request, each checked by the caller")]
 pub async fn forward(
     agent: &Arc<Agent>,
-    settings: &Settings,
+    settings: &Arc<Settings>,
+    terms: &Terms,
     verified: Verified<'_>,
     operation: Operation,
     head: &Parts,
     target: Target,
     body: Incoming,
 ) -> Result<Reply, S3Error> {
-    let upload = Upload::new(&head.headers, body, verified.chain)?;
+    let mut upload = Upload::new(&head.headers, body, verified.chain)?;
     if !matches!(operation, PutObject | UploadPart) && upload.bytes > MAX_XML_BYTES as u64 {
         return Err(Code::MaxMessageLengthExceeded
             .because(format!("This request's body may have {MAX_XML_BYTES} bytes at most.")));
@@ -57,7 +61,10 @@ pub async fn forward(
         PutObject | DeleteObject | ChangeObject | ManageObject => vec![target.object()],
         _ => Vec::new(),
     };
-    let payload = if upload.bytes > SMALL_BODY_BYTES && operation != DeleteObjects && !head.method.is_safe() {
+    let (mut sequel, capture) = Sequel::of((agent, settings, terms), (operation, head, &target), upload.bytes);
+    upload.capture = capture.map(Box::new);
+    let is_read_whole = operation == DeleteObjects || sequel.as_ref().is_some_and(Sequel::needs_body);
+    let payload = if upload.bytes > SMALL_BODY_BYTES && !is_read_whole && !head.method.is_safe() {
         upload.stream(&mut headers, fault.clone())
     } else {
         let buffer = (upload.bytes > SMALL_BODY_BYTES).then(|| agent.buffers.start());
@@ -67,6 +74,7 @@ pub async fn forward(
             written = listing::parse_deletions(target.bucket(), &bytes)?;
             written.iter().try_for_each(|object| grant::check_write(&verified.client.spec, object))?;
         }
+        sequel.iter_mut().for_each(|sequel| sequel.read_body(&bytes));
         if !bytes.is_empty() || matches!(head.method, Method::PUT | Method::POST) {
             headers.insert(header::CONTENT_LENGTH, bytes.len().into());
         }
@@ -83,7 +91,12 @@ pub async fn forward(
             if answer.status().is_success() && matches!(operation, DeleteObject | DeleteObjects) {
                 written.iter().for_each(|object| shared.cache.forget(&object.name()));
             }
-            relay(&origin, answer, WRITE_LIMIT, |_| ()).await
+            let mut completion =
+                sequel.filter(|_| answer.status().is_success()).and_then(|sequel| sequel.accepted(&answer));
+            relay(&origin, answer, WRITE_LIMIT, move |piece| {
+                completion.iter_mut().for_each(|completion| completion.see(piece))
+            })
+            .await
         };
         return agent.writes.follow(writing, write).await;
     }
@@ -96,17 +109,28 @@ pub async fn forward(
     let status = answer.status();
     match operation {
         ListObjects | ListVersions if status == StatusCode::OK && settings.caching => {
+            if !["continuation-token", "marker"]
+                .iter()
+                .any(|name| target.parameter(name).is_some_and(|value| !value.is_empty()))
+            {
+                let under = Target::new(target.bucket(), target.parameter("prefix").unwrap_or_default());
+                agent.scans.listed(terms.query, under.current_name(), sent_at);
+            }
             learn_from_listing(agent, &target, answer, sent_at).await
         }
         ReadObject => {
             if settings.caching {
                 agent.cache.objects.observe(&target.name(), status, answer.headers());
             }
-            let agent = agent.clone();
+            let (agent, profile) = (agent.clone(), terms.profile.clone().filter(|_| status.is_success()));
+            profile
+                .as_ref()
+                .inspect(|profile| profile.read(Source::Origin, 0, head.method == Method::GET, sent_at.elapsed()));
             let count = move |piece: &Bytes| {
                 let bytes = if status.is_success() { piece.len() as u64 } else { 0 };
                 agent.metrics.origin_bytes.inc_by(bytes);
                 agent.metrics.served(Source::Origin).inc_by(bytes);
+                profile.as_ref().inspect(|profile| profile.read(Source::Origin, bytes, false, Duration::ZERO));
             };
             relay(&settings.origin, answer, READ_LIMIT, count).await.map(|reply| read::mark(reply, Source::Origin))
         }
@@ -207,6 +231,11 @@ async fn learn_from_listing(
     }
     let xml = buffer.finish();
     let listing = overflow.is_none().then(|| listing::parse_listing(&xml)).flatten();
-    agent.cache.objects.learn_listing(target, listing.as_ref(), sent_at);
+    agent
+        .cache
+        .objects
+        .learn_listing(target, listing.as_ref(), sent_at)
+        .iter()
+        .for_each(|name| agent.cache.forget(name));
     Ok(pass_on(head, [xml].into_iter().chain(overflow).collect(), body, READ_LIMIT, |_| ()))
 }

@@ -1,4 +1,4 @@
-//! The two XML documents that the gateway reads: a page of a listing, and the keys of a DeleteObjects.
+//! The XML that the gateway reads: a page of a listing, the keys of a DeleteObjects, and the end of a multipart upload.
 
 use std::time::SystemTime;
 
@@ -54,6 +54,27 @@ pub fn parse_listing(xml: &[u8]) -> Option<Listing> {
         truncated: text_of(root, "IsTruncated") == Some("true"),
         next_token: text_of(root, "NextContinuationToken").map(str::to_owned),
     })
+}
+
+/// The number and ETag of each part that a CompleteMultipartUpload lists. As with deletions, anything that the origin
+/// might read differently is `None`.
+pub fn parse_parts(xml: &[u8]) -> Option<Vec<(u32, String)>> {
+    let document = parse(xml, 200_000)?;
+    let part = |node: Node| {
+        let only = |name| {
+            text_of(node, name).filter(|_| children(node, name).flat_map(|field| field.descendants()).count() == 2)
+        };
+        Some((only("PartNumber")?.parse().ok()?, only("ETag")?.to_owned())).filter(|_| node.tag_name().name() == "Part")
+    };
+    document.root_element().children().filter(Node::is_element).map(part).collect()
+}
+
+/// The ETag in the answer to a CompleteMultipartUpload.
+pub fn parse_completion(xml: &[u8]) -> Option<String> {
+    let document = parse(xml, 100)?;
+    let root =
+        Some(document.root_element()).filter(|root| root.tag_name().name() == "CompleteMultipartUploadResult")?;
+    text_of(root, "ETag").map(str::to_owned)
 }
 
 /// The objects that a DeleteObjects names. The origin parses the same bytes, so anything that two parsers could read

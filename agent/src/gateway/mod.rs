@@ -23,12 +23,13 @@ pub use buffers::Buffers;
 pub use forward::relay;
 use http::{Request, request::Parts};
 use hyper::body::Incoming;
-use operation::Operation;
+pub use operation::Operation;
 pub use signature::Client;
 pub use writes::Writes;
 
 use crate::{
     Agent,
+    admission::Terms,
     body::Reply,
     error::{Code, S3Error},
     metrics::Kind,
@@ -75,12 +76,14 @@ async fn route(
     *kind = operation.kind(&head.method);
     grant::check(&verified.client.spec, operation, &target, &mut head.headers)?;
 
+    let terms = Terms::of(agent, &settings, &verified.client.spec, &target, &head.headers)?;
+
     if operation == Operation::ReadObject
         && settings.caching
-        && let Some(reply) = read::serve(agent, &settings, head, &target, arrival).await?
+        && let Some(reply) = read::serve(agent, &settings, head, &target, &terms, arrival).await?
     {
         return Ok(reply);
     }
     // Boxed, so that a hit does not carry the state of an upload.
-    Box::pin(forward::forward(agent, &settings, verified, operation, head, target, body)).await
+    Box::pin(forward::forward(agent, &settings, &terms, verified, operation, head, target, body)).await
 }

@@ -32,6 +32,7 @@ use crate::{
     body,
     error::{Code, S3Error},
     origin::Payload,
+    write_through::Capture,
 };
 
 /// How long a client may be silent in the middle of a body.
@@ -44,6 +45,8 @@ pub struct Upload {
     body: Incoming,
     /// Without any chunk framing.
     pub bytes: u64,
+    /// Sees the data, and hears of the end only if it was right.
+    pub capture: Option<Box<Capture>>,
     check: Check,
     /// Received, and not yet decoded.
     input: Bytes,
@@ -88,7 +91,7 @@ impl Upload {
                 (length(body.size_hint().exact(), "Content-Length")?, Check::Hash { expected, hash: Sha256::new() })
             }
         };
-        Ok(Self { body, bytes, check, input: Bytes::new(), passed_bytes: 0 })
+        Ok(Self { body, bytes, capture: None, check, input: Bytes::new(), passed_bytes: 0 })
     }
 
     /// Reads the whole body, and sets the headers that describe it to the origin. A trailer becomes a header. `buffer`
@@ -173,12 +176,19 @@ impl Upload {
                 if let Check::Hash { hash, .. } = &mut self.check {
                     hash.update(&data);
                 }
+                if let Some(capture) = self.capture.take() {
+                    self.capture = capture.push(&data).await;
+                }
                 self.passed_bytes += data.len() as u64;
                 return Ok(Some(data));
             }
             match body::next_piece(&mut self.body, IDLE_LIMIT).await {
                 Ok(Some(input)) => self.input = input,
-                Ok(None) => return self.verify().map(|()| None),
+                Ok(None) => {
+                    self.verify()?;
+                    self.capture.take().into_iter().for_each(|capture| capture.finish());
+                    return Ok(None);
+                }
                 Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
                     return Err(Code::RequestTimeout
                         .because(format!("No part of the body came for {} s.", IDLE_LIMIT.as_secs())));

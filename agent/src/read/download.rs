@@ -2,7 +2,7 @@
 //!
 //! Invariant: bytes are accepted only from an answer with this version's ETag and size, which starts where it should.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, header};
@@ -49,6 +49,10 @@ impl Download {
         Self { agent, origin, object, failed_at: range.start, range, body, pace, failures: 0 }
     }
 
+    pub fn is_done(&self) -> bool {
+        self.range.is_empty()
+    }
+
     /// The next bytes: at least one, so the range must not be used up.
     pub async fn next_piece(&mut self) -> Result<Bytes, FetchError> {
         loop {
@@ -86,7 +90,9 @@ impl Download {
         let headers =
             HeaderMap::from_iter([(header::RANGE, range_header(&self.range)), (header::IF_MATCH, object.etag.clone())]);
         let ask = Ask { method: &Method::GET, target: &object.target, headers: &headers, pace: self.pace };
+        let sent_at = Instant::now();
         let answer = self.origin.fetch(&self.agent.metrics, ask, ATTEMPTS).await?;
+        self.agent.cache.adaptor.origin_took(sent_at.elapsed());
         // Some origins ignore If-Match, so the answer's own headers decide.
         let in_place =
             extent(&answer).is_some_and(|(sent, size)| sent.start == self.range.start && size == object.size());

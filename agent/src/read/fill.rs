@@ -7,22 +7,24 @@ use std::{
     collections::VecDeque,
     ops::Range,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
+use datacache_crds::Populate;
+use datacache_store::{Admission, Class};
 use hyper::body::Incoming;
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
 };
 
 use super::{
     download::Download,
     flight::{Claim, Flight, State},
-    object::Object,
+    object::{Object, unix_seconds},
 };
-use crate::{Agent, config::Settings, origin::Pace};
+use crate::{Agent, admission::Terms, config::Settings, metrics::Skip, origin::Pace};
 
 const BUDGET_BYTES: usize = 64 << 20;
 /// A read that waits this long for the budget goes around the cache instead.
@@ -30,8 +32,6 @@ const BUDGET_LIMIT: Duration = Duration::from_secs(10);
 const TOP_UP_LIMIT: Duration = Duration::from_millis(500);
 /// The most that one request to the origin asks for, unless a block is larger.
 const RUN_BYTES: u32 = 4 << 20;
-/// Longer than the store takes to declare a disk hung.
-const STORE_LIMIT: Duration = Duration::from_secs(6);
 /// How long a block that no disk took waits for its readers: when others need the budget, and when they do not.
 const LINGER_WHEN_SHORT: Duration = Duration::from_secs(1);
 const LINGER: Duration = Duration::from_secs(30);
@@ -84,22 +84,53 @@ pub type Started = VecDeque<(u32, Flight)>;
 pub struct Fill {
     pub agent: Arc<Agent>,
     pub settings: Arc<Settings>,
+    pub terms: Terms,
     pub object: Arc<Object>,
     /// All that the client asked for.
     pub wanted: Range<u64>,
 }
 
 impl Fill {
-    pub fn new(agent: &Arc<Agent>, settings: &Arc<Settings>, object: &Arc<Object>, wanted: Range<u64>) -> Self {
-        Self { agent: agent.clone(), settings: settings.clone(), object: object.clone(), wanted }
-    }
-
     /// Whether this read's bytes enter the page cache. One long scan must not empty it.
     pub fn is_paged(&self) -> bool {
         let (cache, bytes) = (&self.agent.cache, self.wanted.end.saturating_sub(self.wanted.start));
         let capacity = cache.pages.capacity();
-        capacity > 0
-            && (bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4) || bytes <= capacity / 2 && !cache.blocks.is_usable())
+        match () {
+            () if capacity == 0 || self.terms.populate == Populate::Never => false,
+            () if self.is_disposable() => !cache.blocks.is_usable() && cache.pages.used() + bytes <= capacity / 10 * 9,
+            () => bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4) || bytes <= capacity / 2 && !cache.blocks.is_usable(),
+        }
+    }
+
+    /// The queue that this read would have `block` in, unless it is disposable or a TTL holds it.
+    pub fn class_of(&self, block: u32) -> Class {
+        if self.object.is_index(block, self.wanted.start) { Class::Index } else { Class::Normal }
+    }
+
+    fn is_disposable(&self) -> bool {
+        match self.terms.populate {
+            Populate::Auto => {
+                self.agent.scans.is_scanning(self.terms.query, &self.object.label.name)
+                    && !self.terms.ttl_holds(self.written())
+            }
+            populate => populate == Populate::Disposable,
+        }
+    }
+
+    fn written(&self) -> SystemTime {
+        self.object.modified.unwrap_or_else(SystemTime::now)
+    }
+
+    fn admission(&self, block: u32) -> Admission {
+        // A scan reads footers like any query, and the next query will too.
+        let class = match self.class_of(block) {
+            Class::Index if self.terms.refreshes() => Class::Index,
+            _ if self.is_disposable() => Class::Disposable,
+            class => class,
+        };
+        let (offset, written_unix_seconds) =
+            (self.object.within(block, &self.wanted).start, unix_seconds(self.written()));
+        Admission { class, written_unix_seconds, offset, quota: self.terms.quota, staged: false }
     }
 
     /// Whether the wanted part of `block` can be had without the origin.
@@ -130,8 +161,19 @@ impl Fill {
         }
         if !claims.is_empty() {
             let range = self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32));
+            if self.terms.populate == Populate::Auto {
+                let (object, capacity) = (&self.object, self.agent.cache.capacity());
+                self.agent.scans.missed(
+                    self.terms.query,
+                    object.id.name,
+                    &object.label,
+                    range.end - range.start,
+                    capacity,
+                    Instant::now(),
+                );
+            }
             let download = Download::new(self, range, Pace::Origin, body);
-            self.agent.cache.fills.spawn(self.clone().run(download, claims));
+            self.agent.cache.spawn_fill(self.clone().run(download, claims));
         }
         started
     }
@@ -157,26 +199,28 @@ impl Fill {
             if let Some(data) = whole
                 && let Some((claim, permit)) = claims.pop_front()
             {
-                self.agent.cache.fills.spawn(self.clone().keep(claim, data, permit));
+                self.agent.cache.spawn_fill(self.clone().keep(claim, data, permit));
             }
         }
     }
 
     async fn keep(self, claim: Claim, data: Bytes, _permit: OwnedSemaphorePermit) {
         let (cache, key) = (&self.agent.cache, claim.key);
+        let (label, mut paged_bytes) = (&self.object.label, 0);
+        self.object.study(key.block, &data);
         if self.is_paged() {
             // Without a disk, the rest of the block has nowhere else to go.
             let keeps_all = !cache.blocks.is_usable() && data.len() as u64 <= cache.pages.capacity() / 4;
             let kept = if keeps_all { 0..data.len() as u32 } else { self.object.within(key.block, &self.wanted) };
-            cache.pages.insert(key, kept.start, data[kept.start as usize..kept.end as usize].to_vec());
+            paged_bytes =
+                cache.pages.insert(key, label, kept.start, data[kept.start as usize..kept.end as usize].to_vec()).len();
         }
-        let (done, outcome) = oneshot::channel();
-        cache.blocks.store(key, self.object.label.clone(), data.clone(), Box::new(move |stored| _ = done.send(stored)));
-        match timeout(STORE_LIMIT, outcome).await {
-            Ok(Ok(true)) => return,
-            // Asking for the figures makes the store notice that the disk is hung, and drop what is queued for it.
-            Err(_) => drop(cache.blocks.stats()),
-            Ok(_) => {}
+        if cache.store(key, label, data.clone(), self.admission(key.block)).await {
+            return self.terms.filled(data.len() as u64);
+        }
+        match paged_bytes {
+            1.. if !cache.blocks.is_usable() => self.terms.filled(paged_bytes as u64),
+            _ => self.terms.skipped(&self.agent, Skip::NoRoom),
         }
         claim.state.send_replace(State::Unstored(data));
         let since = Instant::now();

@@ -3,7 +3,6 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    ops::Bound,
     time::{Duration, Instant, SystemTime},
 };
 
@@ -54,11 +53,14 @@ struct Page<'a> {
 }
 
 impl Listed {
+    fn has_bytes_of(&self, object: &Object) -> bool {
+        unquoted(self.etag.as_bytes()) == unquoted(object.etag.as_bytes()) && self.size == object.size()
+    }
+
     /// A later time under the same ETag is a new write of the same bytes, whose metadata may differ. Headers have whole
     /// seconds only, hence the margin.
     fn matches(&self, object: &Object) -> bool {
-        unquoted(self.etag.as_bytes()) == unquoted(object.etag.as_bytes())
-            && self.size == object.size()
+        self.has_bytes_of(object)
             && self.modified.zip(object.modified).is_none_or(|(listed, known)| listed <= known + Duration::from_secs(1))
     }
 }
@@ -79,7 +81,8 @@ impl Page<'_> {
 
 impl Objects {
     /// Takes in the answer to the listing `request`. Where it could not be read, everything under its prefix expires.
-    pub fn learn_listing(&self, request: &Target, listing: Option<&Listing>, sent_at: Instant) {
+    /// Returns the names of the objects whose bytes it shows to be gone.
+    pub fn learn_listing(&self, request: &Target, listing: Option<&Listing>, sent_at: Instant) -> Vec<String> {
         let prefix = request.parameter("prefix").unwrap_or_default();
         let resumed =
             request.parameter("continuation-token").map(|token| self.page_ends.lock().get(&self.hash(token)).cloned());
@@ -119,19 +122,21 @@ impl Objects {
             let is_recent = entry.object.as_ref().is_some_and(|object| now - object.learnt_at < RENEWAL_LIMIT);
             is_recent && entry.validated_at.is_some() && entry.accepts(sent_at)
         };
-        for shard in &self.shards {
-            let entries = &mut shard.lock().entries;
-            let from_prefix = entries.range_mut::<str, _>((Bound::Included(under), Bound::Unbounded));
-            for (name, entry) in from_prefix.take_while(|(name, _)| name.starts_with(under)) {
-                match judge(&name[key_start..], entry) {
-                    Verdict::Unchanged if may_renew(entry) => {
-                        entry.validated_at = Some(sent_at);
-                    }
-                    Verdict::Changed => entry.expire(now),
-                    _ => {}
+        let mut replaced = Vec::new();
+        self.each_under(under, |name, entry| match judge(&name[key_start..], entry) {
+            Verdict::Unchanged if may_renew(entry) => entry.validated_at = Some(sent_at),
+            Verdict::Changed => {
+                let shown = listing.map(|listing| listing.objects.get(&name[key_start..]));
+                let known = entry.object.as_deref().filter(|_| entry.validated_at.is_some() && entry.accepts(sent_at));
+                if known.zip(shown).is_some_and(|(known, shown)| shown.is_none_or(|listed| !listed.has_bytes_of(known)))
+                {
+                    replaced.push(name.to_owned());
                 }
+                entry.expire(now);
             }
-        }
+            _ => {}
+        });
+        replaced
     }
 }
 

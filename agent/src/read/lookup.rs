@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use datacache_crds::Populate;
 use datacache_store::NameHash;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
@@ -20,10 +21,12 @@ use super::{
 };
 use crate::{
     Agent,
+    admission::{Terms, layout},
     body::Reply,
     config::Settings,
     error::S3Error,
     gateway,
+    metrics::Skip,
     origin::{ATTEMPTS, Ask, OriginError, Pace, READ_LIMIT},
     target::Target,
 };
@@ -34,16 +37,9 @@ const STALE_PATIENCE: Duration = Duration::from_secs(2);
 /// What an answer can take in its connection's buffer before it is read.
 const DEPOSIT_BYTES: u64 = 128 << 10;
 
-/// Table formats overwrite these files in place to name their latest commit.
-const POINTER_FILES: &[&str] = &[
-    "_last_checkpoint",
-    "version-hint.text",
-    "version-hint.txt",
-    "hoodie.properties",
-    "_latest.manifest",
-    "LATEST",
-    "EARLIEST",
-];
+/// How long a read waits for an object that was just written to be cached.
+const WRITE_THROUGH_LIMIT: Duration = Duration::from_secs(2);
+const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 pub enum Found {
     Known(Arc<Object>),
@@ -59,6 +55,7 @@ pub struct Lookup<'a> {
     agent: &'a Arc<Agent>,
     settings: &'a Arc<Settings>,
     target: &'a Target,
+    terms: &'a Terms,
     name: Cow<'a, str>,
     arrival: Instant,
     with_checksums: bool,
@@ -71,16 +68,26 @@ impl<'a> Lookup<'a> {
         agent: &'a Arc<Agent>,
         settings: &'a Arc<Settings>,
         target: &'a Target,
+        terms: &'a Terms,
         arrival: Instant,
         with_checksums: bool,
     ) -> Self {
-        let file = target.key().rsplit('/').next().unwrap_or_default();
-        let (max_staleness, stale_if_error) = if POINTER_FILES.contains(&file) {
-            Default::default()
-        } else {
-            (settings.max_staleness, settings.stale_if_error)
+        let (max_staleness, stale_if_error) = match () {
+            () if layout::is_pointer(target.key()) => Default::default(),
+            () if terms.is_immutable => (FOR_EVER, settings.stale_if_error),
+            () => (settings.max_staleness, settings.stale_if_error),
         };
-        Self { agent, settings, target, name: target.name(), arrival, with_checksums, max_staleness, stale_if_error }
+        Self {
+            agent,
+            settings,
+            target,
+            terms,
+            name: target.name(),
+            arrival,
+            with_checksums,
+            max_staleness,
+            stale_if_error,
+        }
     }
 
     /// Makes the next `find` ask the origin, though it may still fall back on what is known. False if it did already.
@@ -116,6 +123,9 @@ impl<'a> Lookup<'a> {
     }
 
     async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {
+        if let Some(written) = &known.write_through {
+            let _ = timeout(WRITE_THROUGH_LIMIT, written.cancelled()).await;
+        }
         // With no staleness allowed, an answer that was asked for earlier is of no use, so there is nothing to wait for.
         let shares = known.object.is_none() || !self.max_staleness.is_zero();
         let mut _lead = None;
@@ -136,7 +146,13 @@ impl<'a> Lookup<'a> {
 
         // A ranged GET learns the version and brings the first blocks in one round trip. It is a waste when the blocks
         // may be cached already or may not be needed, and it cannot find a suffix or the checksums.
-        let is_new = known.object.is_none() && !self.agent.cache.blocks.holds(NameHash::of(&self.name));
+        let is_new = known.object.is_none()
+            && known.write_through.is_none()
+            && !self.agent.cache.blocks.holds(NameHash::of(&self.name));
+        if is_new && head.method == Method::GET && self.terms.populate == Populate::Never {
+            self.terms.skipped(self.agent, Skip::Never);
+            return Ok(Found::Uncacheable);
+        }
         if is_new && head.method == Method::GET && !self.with_checksums && !plan::is_conditional(&head.headers) {
             let range = match wanted {
                 Wanted::Whole => Some(0..u64::MAX),
@@ -202,7 +218,13 @@ impl<'a> Lookup<'a> {
             && let Some(permit) = self.agent.cache.budget.top_up(deposit, range.end - range.start).await
         {
             let blocks = object.block_at(range.start)..object.block_at(range.end - 1) + 1;
-            let fill = Fill::new(self.agent, self.settings, &object, wanted.start..wanted.end.min(object.size()));
+            let fill = Fill {
+                agent: self.agent.clone(),
+                settings: self.settings.clone(),
+                terms: self.terms.clone(),
+                object: object.clone(),
+                wanted: wanted.start..wanted.end.min(object.size()),
+            };
             started = Some(fill.start(blocks, permit, Some(answer.into_body())));
         }
         Ok(Some(Found::Fetched(object, started)))
@@ -241,7 +263,9 @@ impl<'a> Lookup<'a> {
     ) -> Result<(Response<Incoming>, Instant), OriginError> {
         let (sent_at, object) = (Instant::now(), self.target.object());
         let ask = Ask { method: &method, target: &object, headers, pace: Pace::Origin };
-        Ok((self.settings.origin.fetch(&self.agent.metrics, ask, attempts).await?, sent_at))
+        let answer = self.settings.origin.fetch(&self.agent.metrics, ask, attempts).await?;
+        self.agent.cache.adaptor.origin_took(sent_at.elapsed());
+        Ok((answer, sent_at))
     }
 
     fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {
@@ -267,7 +291,8 @@ impl<'a> Lookup<'a> {
         let Turn::Lead(lead) = self.agent.cache.objects.take_turn(&self.name) else { return };
         let (agent, settings, object) = (self.agent.clone(), self.settings.clone(), object.clone());
         tokio::spawn(async move {
-            let lookup = Lookup::new(&agent, &settings, &object.target, Instant::now(), false);
+            let terms = Terms::default();
+            let lookup = Lookup::new(&agent, &settings, &object.target, &terms, Instant::now(), false);
             // Readers may come to wait for this, so it gets no longer than they would give it.
             if !matches!(timeout(STALE_PATIENCE, lookup.head(Some(&object), ATTEMPTS)).await, Ok(Ok(_))) {
                 tracing::debug!(object = object.label.name, "a background revalidation failed");

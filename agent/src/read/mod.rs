@@ -3,6 +3,8 @@
 //! Invariant: a reply is built from one `Object`, and every byte of it comes from a block named by that object's
 //! version. If the origin no longer has that version, the read starts again or, once headers are out, breaks off.
 
+mod adaptor;
+mod cache;
 mod download;
 mod fill;
 mod flight;
@@ -15,23 +17,25 @@ mod reader;
 
 use std::{sync::Arc, time::Instant};
 
-use datacache_store::{BlockCache, NameHash, PageCache};
+pub use adaptor::Adaptor;
+pub use cache::Cache;
 use download::FetchError;
+use fill::Fill;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
 pub use listed::{Listed, Listing};
 use lookup::{Found, Lookup};
 use object::Object;
+pub use object::{unix_seconds, version_of};
 use plan::{Plan, Wanted};
 use reader::Reader;
-use tokio::sync::Semaphore;
-use tokio_util::task::TaskTracker;
 
 use crate::{
     Agent,
+    admission::Terms,
     body::{self, Reply},
     config::Settings,
     error::{Code, S3Error},
-    metrics::{Metrics, Source},
+    metrics::Source,
     target::Target,
 };
 
@@ -39,50 +43,6 @@ const SOURCE: HeaderName = HeaderName::from_static("x-datacache");
 const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
 /// After this many versions have slipped away under one read, it goes straight to the origin.
 const MAX_RESTARTS: usize = 3;
-/// Reads that may wait for a disk at once, each on a thread.
-const MAX_DISK_READS: usize = 128;
-/// Background revalidations at once. Past this, objects are revalidated when they expire.
-const MAX_REFRESHES: usize = 64;
-
-pub struct Cache {
-    pub pages: PageCache,
-    pub blocks: BlockCache,
-    pub objects: Arc<objects::Objects>,
-    flights: flight::Flights,
-    budget: fill::Budget,
-    fills: TaskTracker,
-    disk_reads: Arc<Semaphore>,
-    refreshes: Arc<Semaphore>,
-}
-
-impl Cache {
-    pub fn new(metrics: Arc<Metrics>) -> Self {
-        Self {
-            pages: PageCache::new(0),
-            blocks: BlockCache::new(move |event| metrics.store_event(event)),
-            objects: Arc::default(),
-            flights: Default::default(),
-            budget: Default::default(),
-            fills: TaskTracker::new(),
-            disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
-            refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
-        }
-    }
-
-    pub fn fill_bytes(&self) -> u64 {
-        self.budget.used_bytes()
-    }
-
-    pub async fn finish_fills(&self) {
-        self.fills.close();
-        self.fills.wait().await;
-    }
-
-    /// Frees the disk space of an object that no longer exists.
-    pub fn forget(&self, name: &str) {
-        self.blocks.forget(NameHash::of(name), None);
-    }
-}
 
 pub fn mark(mut reply: Reply, source: Source) -> Reply {
     reply.headers_mut().insert(SOURCE, HeaderValue::from_static(source.name()));
@@ -104,6 +64,7 @@ pub async fn serve(
     settings: &Arc<Settings>,
     head: &Parts,
     target: &Target,
+    terms: &Terms,
     arrival: Instant,
 ) -> Result<Option<Reply>, S3Error> {
     if passes_through(head, target) {
@@ -112,7 +73,7 @@ pub async fn serve(
     let wanted = Wanted::of(&head.headers);
     let with_checksums =
         wanted == Wanted::Whole && head.headers.get(CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
-    let mut lookup = Lookup::new(agent, settings, target, arrival, with_checksums);
+    let mut lookup = Lookup::new(agent, settings, target, terms, arrival, with_checksums);
     for _ in 0..MAX_RESTARTS {
         let (object, source, started) = match lookup.find(head, wanted).await? {
             Found::Known(object) => (object, Source::Memory, None),
@@ -143,7 +104,12 @@ pub async fn serve(
             return Ok(Some(mark(reply, source)));
         }
         // The first piece is read before any header is sent, so that a failure can still be a proper error.
-        let mut reader = Reader::new(agent, settings, object, range, started);
+        let fill =
+            Fill { agent: agent.clone(), settings: settings.clone(), terms: terms.clone(), object, wanted: range };
+        let mut reader = Reader::new(fill, started);
+        if source == Source::Origin {
+            terms.profile.as_ref().inspect(|profile| profile.read(source, 0, false, arrival.elapsed()));
+        }
         match reader.next_piece().await {
             Ok((piece, source)) => {
                 *reply.body_mut() = reader.into_body(piece);

@@ -2,7 +2,10 @@
 
 use std::{
     ops::Range,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Instant, SystemTime},
 };
 
@@ -11,6 +14,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
 use super::plan::{Validators, parse_content_range};
 use crate::{
+    admission::layout,
     body::{self, Reply},
     config::Settings,
     target::Target,
@@ -18,6 +22,8 @@ use crate::{
 
 /// S3's largest object is a fifth of this. It keeps block numbers within 32 bits.
 const MAX_SIZE: u64 = (64 << 10) * u32::MAX as u64;
+
+const LARGE_FILE_BLOCKS: u32 = 20;
 
 pub struct Object {
     pub target: Target,
@@ -28,6 +34,9 @@ pub struct Object {
     /// Whether it comes from a HEAD. The answer to a ranged GET leaves out the object's checksums.
     pub has_checksums: bool,
     pub learnt_at: Instant,
+    is_metadata: bool,
+    /// Where a columnar file's footer and page indexes start, as far as is known.
+    index_start: AtomicU64,
     origin: String,
     block_bytes: u32,
     headers: Box<[(HeaderName, HeaderValue)]>,
@@ -42,6 +51,17 @@ pub fn extent<B>(answer: &Response<B>) -> Option<(Range<u64>, u64)> {
         }
         _ => None,
     }
+}
+
+pub fn version_of(etag: &str, version_id: Option<&str>) -> String {
+    match version_id {
+        None | Some("null") => etag.to_owned(),
+        Some(id) => format!("{etag} {id}"),
+    }
+}
+
+pub fn unix_seconds(time: SystemTime) -> u32 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs().min(u32::MAX.into()) as u32)
 }
 
 fn is_checksum(name: &HeaderName) -> bool {
@@ -67,10 +87,7 @@ impl Object {
         let text = |name: &str| answer.headers().get(name)?.to_str().ok();
         let etag = text("etag").filter(|etag| !etag.starts_with("W/") && !etag.trim_matches('"').is_empty())?;
         let (_, size) = extent(answer).filter(|&(_, size)| size <= MAX_SIZE)?;
-        let version = match text("x-amz-version-id") {
-            None | Some("null") => etag.to_owned(),
-            Some(id) => format!("{etag} {id}"),
-        };
+        let version = version_of(etag, text("x-amz-version-id"));
         let label = Label { name: target.name().into_owned(), version, size };
         let kept = answer
             .headers()
@@ -85,6 +102,8 @@ impl Object {
             modified: text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()),
             has_checksums,
             learnt_at: Instant::now(),
+            is_metadata: layout::is_metadata(target.key()),
+            index_start: layout::index_start_by_name(target.key(), size).unwrap_or(u64::MAX).into(),
             origin: settings.origin.identity().to_owned(),
             block_bytes: settings.block_bytes,
             headers,
@@ -114,6 +133,24 @@ impl Object {
     pub fn within(&self, block: u32, range: &Range<u64>) -> Range<u32> {
         let Range { start, end } = self.block_range(block);
         (range.start.clamp(start, end) - start) as u32..(range.end.clamp(start, end) - start) as u32
+    }
+
+    /// Learns what the content of `block` says of the file's layout.
+    pub fn study(&self, block: u32, data: &[u8]) {
+        if self.block_range(block).end == self.size()
+            && let Some(start) = layout::index_start_by_content(data, self.size())
+        {
+            self.index_start.fetch_min(start, Relaxed);
+        }
+    }
+
+    /// Whether `block` belongs in the index queue, for a read that began at `offset`. The last block of a small file is
+    /// mostly data, so it does only if the read was for the end of the file, and the first never does.
+    pub fn is_index(&self, block: u32, offset: u64) -> bool {
+        let start = self.index_start.load(Relaxed).max(self.block_bytes.into());
+        let is_aimed = || self.block_at(offset) >= self.block_at(start) || offset >= self.index_start.load(Relaxed);
+        self.is_metadata
+            || self.block_range(block).end > start && (self.block_at(self.size()) >= LARGE_FILE_BLOCKS || is_aimed())
     }
 
     pub fn validators(&self) -> Validators<'_> {

@@ -7,6 +7,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{BuildHasher, RandomState},
+    ops::Bound,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -24,14 +25,14 @@ const MAX_BYTES: usize = 40 << 20;
 
 pub struct Objects {
     hasher: RandomState,
-    pub(super) shards: Box<[Mutex<Shard>]>,
+    shards: Box<[Mutex<Shard>]>,
     /// The last key of recent pages of listings, by the token that continues them.
     pub(super) page_ends: Mutex<HashMap<u64, String>>,
 }
 
 #[repr(align(128))]
-pub(super) struct Shard {
-    pub entries: BTreeMap<Box<str>, Entry>,
+struct Shard {
+    entries: BTreeMap<Box<str>, Entry>,
     /// Stands in for `changed_at` of the entries that were dropped.
     floor: Instant,
     bytes: usize,
@@ -46,6 +47,7 @@ pub(super) struct Entry {
     writers: u32,
     /// Cancelled when the lookup that others may wait for has ended.
     lookup: Option<CancellationToken>,
+    write_through: Option<CancellationToken>,
 }
 
 /// What is known of an object.
@@ -53,6 +55,8 @@ pub(super) struct Entry {
 pub struct Knowledge {
     pub object: Option<Arc<Object>>,
     pub validated_at: Option<Instant>,
+    /// Set from a write until the next lookup, and cancelled once the written bytes are cached.
+    pub write_through: Option<CancellationToken>,
 }
 
 impl Knowledge {
@@ -99,7 +103,15 @@ impl Shard {
         }
         let entry = self.entries.entry(name.into()).or_insert_with(|| {
             let (changed_at, used_at) = (self.floor, Instant::now());
-            let entry = Entry { object: None, validated_at: None, changed_at, used_at, writers: 0, lookup: None };
+            let entry = Entry {
+                object: None,
+                validated_at: None,
+                changed_at,
+                used_at,
+                writers: 0,
+                lookup: None,
+                write_through: None,
+            };
             self.bytes += entry.weight(name);
             entry
         });
@@ -135,7 +147,11 @@ impl Objects {
     pub fn get(&self, name: &str, now: Instant) -> Knowledge {
         self.shard(name).lock().entries.get_mut(name).map_or_else(Knowledge::default, |entry| {
             entry.used_at = now;
-            Knowledge { object: entry.object.clone(), validated_at: entry.validated_at }
+            Knowledge {
+                object: entry.object.clone(),
+                validated_at: entry.validated_at,
+                write_through: entry.write_through.clone(),
+            }
         })
     }
 
@@ -154,7 +170,7 @@ impl Objects {
             let accepted = entry.accepts(sent_at);
             let version = |object: &Option<Arc<Object>>| object.as_ref().map(|object| object.id);
             if accepted {
-                (entry.validated_at, entry.object) = (Some(sent_at), object);
+                (entry.validated_at, entry.object, entry.write_through) = (Some(sent_at), object, None);
             } else if entry.validated_at.is_some()
                 && sent_at > entry.changed_at
                 && version(&entry.object) != version(&object)
@@ -184,6 +200,27 @@ impl Objects {
         names.dedup();
         names.iter().for_each(|name| self.count_writer(name, 1));
         Writing { objects: self.clone(), names }
+    }
+
+    /// Tells reads that the object is being cached, until the guard is dropped.
+    pub fn expect_write_through(&self, name: &str) -> DropGuard {
+        self.shard(name)
+            .lock()
+            .edit(name, |entry| entry.write_through.insert(CancellationToken::new()).clone().drop_guard())
+    }
+
+    /// Stops trusting every object whose name starts with `prefix`.
+    pub fn expire_under(&self, prefix: &str) {
+        let now = Instant::now();
+        self.each_under(prefix, |_, entry| entry.expire(now));
+    }
+
+    pub(super) fn each_under(&self, prefix: &str, mut visit: impl FnMut(&str, &mut Entry)) {
+        for shard in &self.shards {
+            let entries = &mut shard.lock().entries;
+            let from_prefix = entries.range_mut::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+            from_prefix.take_while(|(name, _)| name.starts_with(prefix)).for_each(|(name, entry)| visit(name, entry));
+        }
     }
 
     fn count_writer(&self, name: &str, change: i32) {

@@ -4,26 +4,24 @@
 
 use std::{
     ops::Range,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use datacache_crds::Fill as FillMode;
+use datacache_crds::{Fill as FillMode, Populate};
 use datacache_store::{BlockKey, Located, Span};
 use futures::{StreamExt, stream};
-use tokio::{task::spawn_blocking, time::timeout};
+use tokio::time::timeout;
 
 use super::{
+    adaptor::Route,
     download::{Download, FetchError},
     fill::{Fill, Started, run_blocks},
-    object::Object,
 };
 use crate::{
-    Agent,
     body::{self, Body},
-    config::Settings,
-    metrics::Source,
+    metrics::{Skip, Source},
     origin::Pace,
 };
 
@@ -31,7 +29,10 @@ use crate::{
 const WINDOW_BYTES: u64 = 32 << 20;
 /// The pieces that wait for slow clients take about this much in all.
 const ALL_PIECES_BYTES: usize = 16 << 20;
-const DISK_READ_LIMIT: Duration = Duration::from_secs(3);
+/// How long the origin gets for bytes that a slow disk has too.
+const DIVERSION_LIMIT: Duration = Duration::from_secs(1);
+/// How far a read that may not fill looks ahead for a block that is cached.
+const MAX_UNFILLED_RUN_BLOCKS: u32 = 1024;
 /// After this many fills of one block have brought the reader nothing, it stops relying on them.
 const MAX_FILLS_OF_A_BLOCK: u8 = 2;
 
@@ -43,22 +44,24 @@ pub struct Reader {
     /// Blocks before this have been considered for reading ahead.
     planned: u32,
     fills_of_this_block: u8,
-    /// Set once the cache has proved unable to hold blocks for as long as this client takes.
-    direct: Option<Box<Download>>,
+    direct: Option<Box<Direct>>,
+    /// False once the origin has failed a diversion.
+    may_divert: bool,
+    /// A bit for each source that has given bytes.
+    sources: u8,
+}
+
+/// Bytes that go around the cache: it may not keep them, cannot for as long as the client takes, or has a slow disk.
+struct Direct {
+    download: Download,
+    is_diversion: bool,
 }
 
 impl Reader {
-    pub fn new(
-        agent: &Arc<Agent>,
-        settings: &Arc<Settings>,
-        object: Arc<Object>,
-        range: Range<u64>,
-        started: Option<Started>,
-    ) -> Self {
-        let (flights, position) = (started.unwrap_or_default(), range.start);
-        let planned = flights.back().map_or(object.block_at(position), |&(block, _)| block + 1);
-        let fill = Fill { agent: agent.clone(), settings: settings.clone(), object, wanted: range };
-        Self { fill, position, flights, planned, fills_of_this_block: 0, direct: None }
+    pub fn new(fill: Fill, started: Option<Started>) -> Self {
+        let (flights, position) = (started.unwrap_or_default(), fill.wanted.start);
+        let planned = flights.back().map_or(fill.object.block_at(position), |&(block, _)| block + 1);
+        Self { fill, position, flights, planned, fills_of_this_block: 0, direct: None, may_divert: true, sources: 0 }
     }
 
     /// The body that begins with `first`, the piece that has been read already.
@@ -88,12 +91,17 @@ impl Reader {
         let range = self.fill.object.within(block, &(self.position..self.fill.wanted.end));
         let key = self.fill.object.id.block(block);
         let plain = self.flights.is_empty() && self.direct.is_none();
-        let (piece, source) = match plain.then(|| self.read_without_waiting(key, range.clone())).flatten() {
+        let since = self.fill.terms.profile.as_ref().map(|_| Instant::now());
+        let (piece, source) = match plain.then(|| self.read_without_waiting(key, range.clone(), true)).flatten() {
             Some(hit) => hit,
-            None => Box::pin(self.read_slowly(key, range.clone())).await?,
+            None => Box::pin(self.read_slowly(key, range.clone(), plain)).await?,
         };
         self.position += piece.len() as u64;
         self.fill.agent.metrics.served(source).inc_by(piece.len() as u64);
+        if let Some((profile, since)) = self.fill.terms.profile.as_ref().zip(since) {
+            profile.read(source, piece.len() as u64, self.sources & 1 << source as u8 == 0, since.elapsed());
+            self.sources |= 1 << source as u8;
+        }
         if piece.len() >= range.len() {
             self.fills_of_this_block = 0;
             if let Some((_, mut flight)) = self.flights.pop_front_if(|(followed, _)| *followed == block)
@@ -108,51 +116,125 @@ impl Reader {
         Ok((piece, source))
     }
 
-    fn read_without_waiting(&self, key: BlockKey, range: Range<u32>) -> Option<(Bytes, Source)> {
+    /// With `is_use` a hit counts towards keeping the block. The pieces after the first of a block never do.
+    fn read_without_waiting(&self, key: BlockKey, range: Range<u32>, is_use: bool) -> Option<(Bytes, Source)> {
         let cache = &self.fill.agent.cache;
-        if let Some(hit) = cache.pages.get(key, range.clone()) {
+        if !is_use || !self.fill.terms.refreshes() {
+            if let Some(bytes) = cache.pages.peek(key, range.clone()) {
+                return Some((bytes, Source::Memory));
+            }
+        } else if let Some(hit) = cache.pages.get(key, range.clone()) {
             if hit.heartbeat {
-                cache.blocks.locate(key).inspect(|block| block.touch());
+                cache.blocks.locate(key).inspect(|located| self.touch(located, key, range.start));
             }
             return Some((hit.bytes, Source::Memory));
         }
-        let span = cache.blocks.locate(key)?.read_now(self.one_piece(range.clone())).ok()?;
+        // Even a read that does not wait has the kernel fetch the bytes, and would keep a slow disk busy.
+        let located = cache.blocks.locate(key).filter(|located| !cache.adaptor.is_slow(located.disk_id()))?;
+        let span = located.read_now(self.one_piece(range.clone())).ok()?;
+        if is_use {
+            self.touch(&located, key, range.start);
+        }
         Some((self.admit(key, span, range), Source::Disk))
     }
 
-    async fn read_slowly(&mut self, key: BlockKey, range: Range<u32>) -> Result<(Bytes, Source), FetchError> {
+    fn touch(&self, located: &Located, key: BlockKey, offset: u32) {
+        if self.fill.terms.refreshes() && (offset == 0 || self.position == self.fill.wanted.start) {
+            located.touch(offset, self.fill.class_of(key.block));
+        }
+    }
+
+    /// `was_tried` is whether a read without waiting has just missed.
+    async fn read_slowly(
+        &mut self,
+        key: BlockKey,
+        range: Range<u32>,
+        mut was_tried: bool,
+    ) -> Result<(Bytes, Source), FetchError> {
         loop {
-            if let Some(download) = &mut self.direct {
-                return Ok((download.next_piece().await?, Source::Origin));
+            if let Some(piece) = self.read_directly().await? {
+                return Ok((piece, Source::Origin));
             }
-            let piece = self.one_piece(range.clone());
             let followed = self.flights.front_mut().filter(|(block, _)| *block == key.block);
             let was_in_flight = followed.is_some();
             if let Some((_, flight)) = followed {
                 let mut flight = flight.clone();
                 self.read_ahead();
-                if let Some(data) = flight.read(piece.clone()).await? {
+                if let Some(data) = flight.read(self.one_piece(range.clone())).await? {
                     return Ok((self.admit(key, Span { start: range.start, data }, range), Source::Origin));
                 }
             }
-            let located = self.fill.agent.cache.blocks.locate(key);
-            let cached = match (self.read_without_waiting(key, range.clone()), located) {
-                (None, Some(located)) => self
-                    .read_disk(located, piece)
-                    .await
-                    .map(|span| (self.admit(key, span, range.clone()), Source::Disk)),
-                (hit, _) => hit,
-            };
+            let is_due = !std::mem::take(&mut was_tried);
+            let mut cached = is_due.then(|| self.read_without_waiting(key, range.clone(), !was_in_flight)).flatten();
+            if cached.is_none()
+                && let Some(located) = self.fill.agent.cache.blocks.locate(key)
+            {
+                if !was_in_flight {
+                    self.touch(&located, key, range.start);
+                }
+                let span = self.read_disk(located, &range).await;
+                cached = span.map(|span| (self.admit(key, span, range.clone()), Source::Disk));
+            }
             if let Some((bytes, source)) = cached {
                 return Ok((bytes, if was_in_flight { Source::Origin } else { source }));
             }
-            // A block that was fetched and is nowhere would be lost again, and so would the rest.
-            if was_in_flight || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
-                self.flights.clear();
-                let rest = self.position..self.fill.wanted.end;
-                self.direct = Some(Box::new(Download::new(&self.fill, rest, Pace::Client, None)));
+            if self.direct.is_some() {
+                continue;
+            }
+            let (agent, wanted_end) = (self.fill.agent.clone(), self.fill.wanted.end);
+            if self.fill.terms.populate == Populate::Never {
+                self.fill.terms.skipped(&agent, Skip::Never);
+                let end = self.fill.bytes_of(&self.missing_run(key.block, MAX_UNFILLED_RUN_BLOCKS)).end;
+                self.go_direct(end.min(wanted_end), false);
+            } else if was_in_flight || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
+                // A block that was fetched and is nowhere would be lost again, and so would the rest.
+                self.fill.terms.skipped(&agent, Skip::Busy);
+                self.go_direct(wanted_end, false);
             }
         }
+    }
+
+    /// Has the bytes up to `end` come straight from the origin. A diversion ends within its block, and may be given up.
+    fn go_direct(&mut self, end: u64, is_diversion: bool) {
+        if !is_diversion {
+            self.flights.clear();
+        }
+        let download = Download::new(&self.fill, self.position..end, Pace::Client, None);
+        self.direct = Some(Box::new(Direct { download, is_diversion }));
+    }
+
+    async fn read_directly(&mut self) -> Result<Option<Bytes>, FetchError> {
+        let Some(mut direct) = self.direct.take() else { return Ok(None) };
+        let piece = if direct.is_diversion {
+            let Ok(Ok(piece)) = timeout(DIVERSION_LIMIT, direct.download.next_piece()).await else {
+                self.fill.agent.cache.adaptor.origin_took(DIVERSION_LIMIT);
+                self.may_divert = false;
+                return Ok(None);
+            };
+            piece
+        } else {
+            direct.download.next_piece().await?
+        };
+        self.direct = Some(direct).filter(|direct| !direct.download.is_done());
+        Ok(Some(piece))
+    }
+
+    /// The start of `range` from the disk. `None` if that fails, or if the read has been diverted to the origin.
+    async fn read_disk(&mut self, located: Located, range: &Range<u32>) -> Option<Span> {
+        let (cache, piece) = (&self.fill.agent.cache, self.one_piece(range.clone()));
+        let adapts = self.may_divert && self.fill.settings.cache.spec.block_cache.io_adaptor;
+        match adapts.then(|| cache.adaptor.route(located.disk_id(), piece.len() as u64, Instant::now())) {
+            None | Some(Route::Disk) => return cache.read_disk(located, piece).await,
+            Some(Route::Hedged(patience)) => {
+                if let Ok(read) = timeout(patience, tokio::spawn(cache.read_disk(located, piece))).await {
+                    return read.ok()?;
+                }
+            }
+            Some(Route::Origin { probe }) => drop(probe.then(|| tokio::spawn(cache.read_disk(located, piece)))),
+        }
+        self.fill.agent.metrics.diverted_reads.inc();
+        self.go_direct(self.position + range.len() as u64, true);
+        None
     }
 
     /// Follows the block that the client waits for, fetching it if nobody is. False if there is no memory for that.
@@ -161,7 +243,7 @@ impl Reader {
         let cache = &self.fill.agent.cache;
         let mut started = Started::new();
         if cache.flights.join(key).is_none() {
-            let blocks = self.missing_run(key.block);
+            let blocks = self.missing_run(key.block, run_blocks(&self.fill.settings));
             let bytes = self.fill.bytes_of(&blocks);
             let Some(permit) = cache.budget.wait_for(bytes.end - bytes.start).await else { return false };
             started = self.fill.start(blocks, permit, None);
@@ -178,7 +260,14 @@ impl Reader {
     /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget has room.
     fn read_ahead(&mut self) {
         let (fill, cache) = (&self.fill, &self.fill.agent.cache);
-        let window = (WINDOW_BYTES / 2 + (self.position - fill.wanted.start)).min(WINDOW_BYTES);
+        if fill.terms.populate == Populate::Never {
+            return;
+        }
+        let mut window = (WINDOW_BYTES / 2 + (self.position - fill.wanted.start)).min(WINDOW_BYTES);
+        // A small disk would evict blocks before their turn came.
+        if let capacity @ 1.. = cache.blocks.capacity() {
+            window = window.min(capacity / 32);
+        }
         let last = fill.object.block_at((self.position + window).min(fill.wanted.end - 1));
         self.planned = self.planned.max(fill.object.block_at(self.position) + 1);
         while self.planned <= last {
@@ -186,7 +275,7 @@ impl Reader {
             if let Some(flight) = cache.flights.join(fill.object.id.block(block)) {
                 self.flights.push_back((block, flight));
             } else if !fill.is_cached(block) {
-                let blocks = self.missing_run(block);
+                let blocks = self.missing_run(block, run_blocks(&fill.settings));
                 let bytes = fill.bytes_of(&blocks);
                 let Some(permit) = cache.budget.spare(bytes.end - bytes.start) else { return };
                 self.flights.extend(fill.start(blocks, permit, None));
@@ -195,20 +284,10 @@ impl Reader {
         }
     }
 
-    /// `first` and the wanted blocks after it that are missing too, as many as one request takes.
-    fn missing_run(&self, first: u32) -> Range<u32> {
-        let limit = (self.fill.object.block_at(self.fill.wanted.end - 1) + 1)
-            .min(first.saturating_add(run_blocks(&self.fill.settings)));
+    /// `first` and the wanted blocks after it that are missing too, `most` at most.
+    fn missing_run(&self, first: u32, most: u32) -> Range<u32> {
+        let limit = (self.fill.object.block_at(self.fill.wanted.end - 1) + 1).min(first.saturating_add(most));
         first..(first + 1..limit).find(|&block| self.fill.is_cached(block)).unwrap_or(limit)
-    }
-
-    async fn read_disk(&self, located: Located, range: Range<u32>) -> Option<Span> {
-        let place =
-            timeout(DISK_READ_LIMIT, self.fill.agent.cache.disk_reads.clone().acquire_owned()).await.ok()?.ok()?;
-        let block = located.clone();
-        let outcome = timeout(DISK_READ_LIMIT, spawn_blocking(move || (block.read(range), place).0)).await;
-        // The store has counted any other failure, and dealt with it.
-        outcome.inspect_err(|_| located.report_hung()).ok()?.ok()?.ok()
     }
 
     /// The start of `range`. A piece stays in memory until its client takes it, so pieces shrink as clients multiply.
@@ -222,7 +301,11 @@ impl Reader {
     /// Offers `span` to the page cache, and returns the part of `range` that it holds.
     fn admit(&self, key: BlockKey, span: Span, range: Range<u32>) -> Bytes {
         let pages = &self.fill.agent.cache.pages;
-        let bytes = if self.fill.is_paged() { pages.insert(key, span.start, span.data) } else { span.data.into() };
+        let bytes = if self.fill.is_paged() {
+            pages.insert(key, &self.fill.object.label, span.start, span.data)
+        } else {
+            span.data.into()
+        };
         bytes.slice((range.start - span.start) as usize..bytes.len().min((range.end - span.start) as usize))
     }
 }

@@ -42,15 +42,19 @@ impl Listeners {
     /// Waits for the disks first, so that the first read after a restart is a hit.
     pub async fn bind(agent: &Arc<Agent>, s3: SocketAddr, admin: SocketAddr) -> anyhow::Result<Self> {
         let opening = agent.clone();
-        spawn_blocking(move || opening.cache.blocks.settle(DISK_OPEN_LIMIT)).await?;
+        spawn_blocking(move || opening.cache.blocks.await_open(DISK_OPEN_LIMIT)).await?;
         let bind = |address| listen(address).with_context(|| format!("cannot listen on {address}"));
         let listeners = Self { s3: bind(s3)?, admin: bind(admin)? };
-        tracing::info!(s3 = %listeners.s3_address()?, admin = %listeners.admin.local_addr()?, "listening");
+        tracing::info!(s3 = %listeners.s3_address()?, admin = %listeners.admin_address()?, "listening");
         Ok(listeners)
     }
 
     pub fn s3_address(&self) -> io::Result<SocketAddr> {
         self.s3.local_addr()
+    }
+
+    pub fn admin_address(&self) -> io::Result<SocketAddr> {
+        self.admin.local_addr()
     }
 
     /// Serves until `delay` after `stop` completes, then finishes the replies and fills that are in flight.

@@ -10,12 +10,16 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 
 use crate::{
-    BlockKey, DiskConfig, DiskStats, Done, Event, Label, NameHash, ObjectId, ReadError, Span,
+    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Label, NameHash, ObjectId,
+    ReadError, Rules, Span,
+    capacity::Devices,
     disk::{Command, Disk, Observer, Slot, Volume},
+    policy::{self, Touch},
 };
 
 pub struct BlockCache {
     disks: ArcSwap<Vec<Arc<Disk>>>,
+    devices: Arc<Devices>,
     observer: Observer,
 }
 
@@ -31,22 +35,28 @@ pub struct Located {
 impl BlockCache {
     /// A cache with no disks. `observer` hears of each event, on any thread.
     pub fn new(observer: impl Fn(Event) + Send + Sync + 'static) -> Self {
-        Self { disks: ArcSwap::default(), observer: Arc::new(observer) }
+        Self { disks: ArcSwap::default(), devices: Arc::default(), observer: Arc::new(observer) }
     }
 
     /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no I/O itself.
-    pub fn configure(&self, configs: Vec<DiskConfig>) {
-        let before = self.disks.load_full();
+    pub fn configure(&self, configs: Vec<DiskConfig>, rules: Rules) {
+        let (before, rules) = (self.disks.load_full(), Arc::new(rules));
         let keep_or_open = |config: DiskConfig| match before.iter().find(|disk| disk.directory() == config.directory) {
             Some(disk) => {
-                disk.resize(config.capacity);
+                disk.reconfigure(config.size, rules.clone());
                 disk.clone()
             }
-            None => Disk::start(config, self.observer.clone()),
+            None => Disk::start(config, rules.clone(), self.devices.clone(), self.observer.clone()),
         };
         let after = Arc::new(configs.into_iter().map(keep_or_open).collect::<Vec<_>>());
         self.disks.store(after.clone());
         before.iter().filter(|disk| !after.iter().any(|kept| Arc::ptr_eq(disk, kept))).for_each(|disk| disk.stop());
+    }
+
+    /// Blocks until each disk is in use or has failed to open, but for at most `limit`.
+    pub fn await_open(&self, limit: Duration) {
+        let deadline = Instant::now() + limit;
+        self.disks.load_full().iter().for_each(|disk| disk.await_open(deadline));
     }
 
     /// Blocks until each disk has done all that was asked of it so far, or has failed. False if `limit` passes first.
@@ -67,13 +77,18 @@ impl BlockCache {
     pub fn locate(&self, key: BlockKey) -> Option<Located> {
         self.disks.load().iter().find_map(|disk| {
             let volume = disk.volume()?;
-            Some(Located { slot: volume.index.get(key)?, disk: disk.clone(), volume, key })
+            let slot = volume.index.read().get(key)?;
+            Some(Located { slot, disk: disk.clone(), volume, key })
         })
     }
 
     /// Whether a disk has a block of any version of this object.
     pub fn holds(&self, name: NameHash) -> bool {
-        self.disks.load().iter().filter_map(|disk| disk.volume()).any(|volume| volume.index.holds(name))
+        self.disks
+            .load()
+            .iter()
+            .filter_map(|disk| disk.volume())
+            .any(|volume| volume.index.read().holds_other(name, None))
     }
 
     /// Whether any disk can take blocks now.
@@ -81,8 +96,16 @@ impl BlockCache {
         self.disks.load().iter().any(|disk| disk.usable_capacity() > 0)
     }
 
+    pub fn capacity(&self) -> u64 {
+        self.disks.load().iter().map(|disk| disk.usable_capacity()).sum()
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.disks.load().iter().map(|disk| disk.blocks()).sum()
+    }
+
     /// Queues a whole block. `done` learns whether it was stored, and is dropped uncalled if no disk takes it.
-    pub fn store(&self, key: BlockKey, label: Arc<Label>, data: Bytes, done: Done) {
+    pub fn store(&self, key: BlockKey, label: Arc<Label>, data: Bytes, admission: Admission, done: Done) {
         // Weighted rendezvous hashing: disks fill in proportion to their capacity.
         let score = |disk: &Disk| {
             let uniform = ((key.scatter(disk.salt()) >> 11) + 1) as f64 / (1u64 << 53) as f64;
@@ -91,17 +114,40 @@ impl BlockCache {
         let disks = self.disks.load();
         let scored = disks.iter().map(|disk| (score(disk), disk)).filter(|&(score, _)| score > 0.0);
         if let Some((_, disk)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-            disk.send(Command::Store { key, label, data, done });
+            disk.send(Command::Store { key, label, data, admission, done });
         }
     }
 
     /// Frees the blocks of every version of an object but `keep`.
     pub fn forget(&self, name: NameHash, keep: Option<ObjectId>) {
         for disk in self.disks.load().iter() {
-            if disk.volume().is_some_and(|volume| volume.index.holds_other(name, keep)) {
+            if disk.volume().is_some_and(|volume| volume.index.read().holds_other(name, keep)) {
                 disk.send(Command::Forget { name, keep });
             }
         }
+    }
+
+    /// Frees one block.
+    pub fn remove(&self, key: BlockKey) {
+        self.locate(key).inspect(|located| located.disk.send(Command::Remove { key }));
+    }
+
+    /// Frees the blocks of an object, also those that are still queued.
+    pub fn withdraw(&self, name: NameHash) {
+        self.disks.load().iter().for_each(|disk| disk.send(Command::Forget { name, keep: None }));
+    }
+
+    /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each calls its copy of `done`
+    /// at the end, or drops it uncalled if it is out of use. The caller bounds how many clearings run at once.
+    pub fn clear(&self, prefix: &str, done: impl FnOnce(Cleared) + Clone + Send + 'static) -> usize {
+        let disks = self.disks.load();
+        disks.iter().for_each(|disk| disk.send(Command::Clear { prefix: prefix.into(), done: Box::new(done.clone()) }));
+        disks.len()
+    }
+
+    /// Each disk that is in use calls its copy of `done` with what it holds of an object.
+    pub fn inspect(&self, name: NameHash, done: impl FnOnce(Vec<Holding>) + Clone + Send + 'static) {
+        self.disks.load().iter().for_each(|disk| disk.send(Command::Inspect { name, done: Box::new(done.clone()) }));
     }
 
     pub fn stats(&self) -> Vec<DiskStats> {
@@ -111,7 +157,7 @@ impl BlockCache {
 
 impl Drop for BlockCache {
     fn drop(&mut self) {
-        self.configure(Vec::new());
+        self.configure(Vec::new(), Rules::default());
     }
 }
 
@@ -126,9 +172,15 @@ impl Located {
         self.disk.read(&self.volume, self.key, self.slot, range, true)
     }
 
-    /// Counts as a use of the block, without reading it.
-    pub fn touch(&self) {
-        self.volume.touch(self.slot);
+    /// Counts a read that began at `offset` as a use of the block. A disposable block then becomes `class`.
+    pub fn touch(&self, offset: u32, class: Class) {
+        let position = policy::position(offset, self.slot.data_bytes);
+        let _ = self.volume.touches.push(Touch { row: self.slot.row, position, class });
+    }
+
+    /// Tells this block's disk from the others.
+    pub fn disk_id(&self) -> u32 {
+        self.disk.salt()
     }
 
     /// Takes the disk out of use until it passes a probe, because a read did not return.

@@ -1,14 +1,20 @@
 //! How cached bytes are named. These hashes are part of the disk format.
 
+use std::borrow::Cow;
+
 use sha2::{Digest, Sha256};
 
 /// Stands for an object's name. Only housekeeping relies on it, so a collision costs a miss and nothing worse.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NameHash(pub(crate) [u8; 8]);
 
 impl NameHash {
     pub fn of(name: &str) -> Self {
         Self(digest(&[name.as_bytes()]))
+    }
+
+    pub(crate) fn bits(self) -> u64 {
+        u64::from_le_bytes(self.0)
     }
 }
 
@@ -20,8 +26,16 @@ pub struct Label {
     pub size: u64,
 }
 
+impl Label {
+    /// `bucket/key`, also where the name is `bucket?version/key`.
+    pub fn path(&self) -> Cow<'_, str> {
+        let versioned = self.name.split_once('/').and_then(|(first, key)| Some((first.split_once('?')?.0, key)));
+        versioned.map_or(Cow::Borrowed(&self.name), |(bucket, key)| format!("{bucket}/{key}").into())
+    }
+}
+
 /// One version of one object from one origin, cut into blocks of one size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectId {
     pub name: NameHash,
     pub(crate) version: [u8; 16],
@@ -44,7 +58,7 @@ impl ObjectId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockKey {
     pub object: ObjectId,
     pub block: u32,
@@ -60,7 +74,7 @@ impl BlockKey {
 }
 
 /// The SplitMix64 finaliser: a permutation in which every input bit reaches every output bit.
-fn mix(mut bits: u64) -> u64 {
+pub(crate) fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ bits >> 31

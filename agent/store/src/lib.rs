@@ -3,12 +3,22 @@
 //! Invariant: a lookup returns the bytes that were stored under its key, or nothing.
 
 mod block_cache;
+mod capacity;
+mod column;
 mod disk;
 mod key;
 mod lru;
 mod page_cache;
+mod policy;
+mod rules;
 
 pub use block_cache::{BlockCache, Located};
-pub use disk::{Capacity, DiskConfig, DiskStats, Done, Event, FaultHook, Operation, ReadError, Span};
+pub use capacity::{FileSystem, Levels, Reason, Scaling, Size};
+pub use disk::{
+    CapacityChange, Cleared, Clock, DiskConfig, DiskStats, Done, Event, Evictions, FaultHook, Holding, Operation,
+    ReadError, Span,
+};
 pub use key::{BlockKey, Label, NameHash, ObjectId};
 pub use page_cache::{PageCache, PageHit};
+pub use policy::Replay;
+pub use rules::{Admission, Cause, Class, EvictAhead, INDEX_BYTES_PER_BLOCK, Policy, Queue, Quota, Rules, Table};

@@ -22,16 +22,6 @@ impl<T> Default for Lru<T> {
 }
 
 impl<T> Lru<T> {
-    /// Restores values under the numbers that they had, oldest first. The numbers must be distinct.
-    pub fn restore(values: impl IntoIterator<Item = (u32, T)>) -> Self {
-        let mut lru = Self::default();
-        for (id, value) in values {
-            lru.place(id, value);
-        }
-        lru.vacant = (0..lru.nodes.len() as u32).rev().filter(|&id| lru.get(id).is_none()).collect();
-        lru
-    }
-
     /// Adds `value` as the newest.
     pub fn push(&mut self, value: T) -> u32 {
         let id = self.vacant.pop().unwrap_or(self.nodes.len() as u32);
@@ -62,15 +52,6 @@ impl<T> Lru<T> {
 
     pub fn oldest(&self) -> Option<&T> {
         self.get(self.oldest)
-    }
-
-    pub fn len(&self) -> usize {
-        self.nodes.len() - self.vacant.len()
-    }
-
-    /// One more than the highest number ever given out.
-    pub fn span(&self) -> usize {
-        self.nodes.len()
     }
 
     fn place(&mut self, id: u32, value: T) {
@@ -111,8 +92,7 @@ mod tests {
     #[test]
     fn the_order_matches_a_plain_list() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut model = vec![(5, 0), (2, 1)];
-        let mut lru = Lru::restore(model.clone());
+        let (mut model, mut lru) = (Vec::<(u32, u32)>::new(), Lru::default());
         for value in 2..5000 {
             let picked = (!model.is_empty()).then(|| random.usize(..model.len()));
             match (random.u8(..3), picked) {
@@ -123,7 +103,7 @@ mod tests {
                 }
                 _ => model.push((lru.push(value), value)),
             }
-            assert_eq!((lru.oldest(), lru.len()), (model.first().map(|(_, value)| value), model.len()));
+            assert_eq!(lru.oldest(), model.first().map(|(_, value)| value));
         }
     }
 }

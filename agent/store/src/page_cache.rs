@@ -16,11 +16,13 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::{BlockKey, lru::Lru};
+use crate::{BlockKey, Label, NameHash, ObjectId, lru::Lru};
 
 const SHARDS: usize = 64;
-/// What a page costs beyond its bytes: its entries in the map and the list, and its reference count.
-const PAGE_OVERHEAD: u64 = 256;
+/// What a page costs beyond its bytes: its entries in the map and the list, its reference count and a usual label.
+const PAGE_OVERHEAD: u64 = 512;
+/// So many of a page's first hits are all reported, as they decide whether the disk tier keeps its block.
+const EARLY_HITS: u8 = 3;
 
 pub struct PageCache {
     shards: Box<[Shard]>,
@@ -32,7 +34,7 @@ pub struct PageCache {
 #[derive(Debug)]
 pub struct PageHit {
     pub bytes: Bytes,
-    /// True about once a second for a page in use: often enough to tell the disk tier that its block is wanted.
+    /// True at first, then about once a second: often enough to tell the disk tier that its block is wanted.
     pub heartbeat: bool,
 }
 
@@ -53,10 +55,16 @@ struct Page {
     key: BlockKey,
     start: u32,
     bytes: Bytes,
+    label: Arc<Label>,
     used_nanos: u64,
+    hits: u8,
 }
 
 impl Page {
+    fn slice(&self, range: Range<u32>) -> Bytes {
+        self.bytes.slice((range.start - self.start) as usize..(range.end.min(self.end()) - self.start) as usize)
+    }
+
     fn end(&self) -> u32 {
         self.start + self.bytes.len() as u32
     }
@@ -90,6 +98,10 @@ impl Pages {
     fn covering(&self, key: BlockKey, offset: u32) -> Option<(u32, &Page)> {
         let (_, &id) = self.by_start.range(..=(key, offset)).next_back()?;
         self.order.get(id).filter(|page| page.key == key && page.end() > offset).map(|page| (id, page))
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Page> {
+        self.by_start.values().filter_map(|&id| self.order.get(id))
     }
 
     fn remove(&mut self, key: BlockKey, start: u32) -> Option<Page> {
@@ -132,10 +144,15 @@ impl PageCache {
         self.shard(key).edit(|pages| {
             let (id, _) = pages.covering(key, range.start)?;
             let page = pages.order.touch(id)?;
-            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30;
-            let within = (range.start - page.start) as usize..(range.end.min(page.end()) - page.start) as usize;
-            Some(PageHit { bytes: page.bytes.slice(within), heartbeat })
+            page.hits = page.hits.saturating_add(1);
+            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30 || page.hits <= EARLY_HITS;
+            Some(PageHit { bytes: page.slice(range), heartbeat })
         })
+    }
+
+    /// Like `get`, but it does not count as a use.
+    pub fn peek(&self, key: BlockKey, range: Range<u32>) -> Option<Bytes> {
+        self.shard(key).pages.lock().covering(key, range.start).map(|(_, page)| page.slice(range))
     }
 
     /// Whether every byte of `range` is here. This does not count as a use.
@@ -149,12 +166,12 @@ impl PageCache {
     }
 
     /// Keeps `data`, which begins at `start` in its block, if there is room. Either way the data comes back uncopied.
-    pub fn insert(&self, key: BlockKey, start: u32, data: Vec<u8>) -> Bytes {
+    pub fn insert(&self, key: BlockKey, label: &Arc<Label>, start: u32, data: Vec<u8>) -> Bytes {
         if data.is_empty() || !self.reserve(cost(&data)) {
             return data.into();
         }
         let bytes = Bytes::from_owner(Charged { data, used: self.used.clone() });
-        let page = Page { key, start, bytes: bytes.clone(), used_nanos: self.now() };
+        let page = Page { key, start, bytes: bytes.clone(), label: label.clone(), used_nanos: self.now(), hits: 0 };
         let end = page.end();
         self.shard(key).edit(|pages| {
             if pages.covering(key, start).is_some_and(|(_, other)| other.end() >= end) {
@@ -168,6 +185,42 @@ impl PageCache {
             pages.by_start.insert((key, start), pages.order.push(page));
         });
         bytes
+    }
+
+    /// Drops the pages of the objects whose path starts with `prefix`, and returns their bytes.
+    pub fn clear(&self, prefix: &str) -> u64 {
+        let take = |pages: &mut Pages| {
+            let under = pages.all().filter(|page| page.label.path().starts_with(prefix));
+            let starts: Vec<_> = under.map(|page| (page.key, page.start)).collect();
+            starts.into_iter().filter_map(|(key, start)| pages.remove(key, start)).collect::<Vec<_>>()
+        };
+        self.shards.iter().flat_map(|shard| shard.edit(take)).map(|page| page.bytes.len() as u64).sum()
+    }
+
+    /// Drops the pages of one block.
+    pub fn forget(&self, key: BlockKey) {
+        self.shard(key).edit(|pages| {
+            while let Some((&(_, start), _)) = pages.by_start.range((key, 0)..=(key, u32::MAX)).next() {
+                pages.remove(key, start);
+            }
+        });
+    }
+
+    /// Drops the pages of every version of an object.
+    pub fn forget_object(&self, name: NameHash) {
+        self.pages_of(name).into_iter().for_each(|(_, key, _)| self.forget(key));
+    }
+
+    /// The pages of every version of an object, as a label, a key and a range of that block.
+    pub fn pages_of(&self, name: NameHash) -> Vec<(Arc<Label>, BlockKey, Range<u32>)> {
+        let first = (ObjectId { name, version: [0; 16] }.block(0), 0);
+        let of_shard = |shard: &Shard| {
+            let pages = shard.pages.lock();
+            let named = pages.by_start.range(first..).take_while(|((key, _), _)| key.object.name == name);
+            let found = named.filter_map(|(_, &id)| pages.order.get(id));
+            found.map(|page| (page.label.clone(), page.key, page.start..page.end())).collect::<Vec<_>>()
+        };
+        self.shards.iter().flat_map(of_shard).collect()
     }
 
     fn reserve(&self, bytes: u64) -> bool {

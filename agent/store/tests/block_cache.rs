@@ -14,7 +14,9 @@ use std::{
 };
 
 use common::{content, key, label};
-use datacache_store::{BlockCache, BlockKey, DiskConfig, Event, FaultHook, Operation, ReadError};
+use datacache_store::{
+    Admission, BlockCache, BlockKey, Class, DiskConfig, Event, FaultHook, Operation, Policy, ReadError, Rules,
+};
 use tempfile::tempdir;
 
 const LIMIT: Duration = Duration::from_secs(30);
@@ -25,8 +27,8 @@ struct Cache {
     damaged: Arc<AtomicU64>,
 }
 
-fn config(directory: &Path, capacity: u64) -> DiskConfig {
-    DiskConfig { directory: directory.into(), capacity: Arc::new(move |_| capacity), clear: false, faults: None }
+fn lru() -> Rules {
+    Rules { policy: Policy::Lru, ..Rules::default() }
 }
 
 impl Cache {
@@ -34,19 +36,19 @@ impl Cache {
         let damaged = Arc::new(AtomicU64::new(0));
         let counter = damaged.clone();
         let blocks = BlockCache::new(move |event| _ = counter.fetch_add((event == Event::Damaged).into(), SeqCst));
-        blocks.configure(configs);
+        blocks.configure(configs, lru());
         assert!(blocks.settle(LIMIT));
         Self { blocks, damaged }
     }
 
     fn open(directory: &Path) -> Self {
-        Self::with(vec![config(directory, 64 << 20)])
+        Self::with(vec![DiskConfig::new(directory, 64 << 20)])
     }
 
     fn put(&self, key: BlockKey, bytes: usize) -> bool {
         let (sender, receiver) = mpsc::channel();
         let done = Box::new(move |stored| sender.send(stored).unwrap());
-        self.blocks.store(key, label(0, 0).into(), content(key, bytes).into(), done);
+        self.blocks.store(key, label(0, 0).into(), content(key, bytes).into(), Admission::default(), done);
         receiver.recv().unwrap_or(false)
     }
 
@@ -59,6 +61,7 @@ impl Cache {
             result => result,
         };
         let Ok(span) = span else { return false };
+        located.touch(start as u32, Class::Normal);
         assert!(span.data[start - span.start as usize..end - span.start as usize] == content(key, end)[start..]);
         true
     }
@@ -101,7 +104,7 @@ fn blocks_survive_a_restart_unless_cleared() {
     assert_eq!(Cache::open(directory.path()).hits(20), 20);
 
     fs::write(directory.path().join("notes"), "not ours").unwrap();
-    let cleared = Cache::with(vec![DiskConfig { clear: true, ..config(directory.path(), 64 << 20) }]);
+    let cleared = Cache::with(vec![DiskConfig { clear: true, ..DiskConfig::new(directory.path(), 64 << 20) }]);
     assert_eq!((cleared.hits(20), cleared.damaged.load(SeqCst)), (0, 0));
     assert!(bytes_on_disk(directory.path()) < 20_000 && directory.path().join("notes").exists());
 }
@@ -112,7 +115,7 @@ fn the_block_used_longest_ago_goes_first_and_shrinking_gives_space_back() {
     let cache = Cache::open(directory.path());
     cache.fill(40);
     assert!(cache.hit(key(1, 1, 0), 0, 1));
-    cache.blocks.configure(vec![config(directory.path(), 1 << 20)]);
+    cache.blocks.configure(vec![DiskConfig::new(directory.path(), 1 << 20)], lru());
     assert!(cache.blocks.settle(LIMIT));
     assert!(bytes_on_disk(directory.path()) <= 1 << 20);
     let kept: Vec<_> = (0..40).filter(|&block| cache.hit(key(1, 1, block), 0, BLOCK)).collect();
@@ -125,15 +128,17 @@ fn small_blocks_share_pages_and_files() {
     let cache = Cache::open(directory.path());
     assert!((0..2000).all(|object| cache.put(key(object, 1, 0), 900)));
     assert!(bytes_on_disk(directory.path()) < 2000 * 1200);
-    assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 4);
+    assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 5);
 }
 
 #[test]
 fn disks_fill_in_proportion_and_a_new_disk_loses_nothing() {
     let (small, large) = (tempdir().unwrap(), tempdir().unwrap());
-    let cache = Cache::with(vec![config(small.path(), 16 << 20)]);
+    let cache = Cache::with(vec![DiskConfig::new(small.path(), 16 << 20)]);
     cache.fill(10);
-    cache.blocks.configure(vec![config(small.path(), 16 << 20), config(large.path(), 48 << 20)]);
+    cache
+        .blocks
+        .configure(vec![DiskConfig::new(small.path(), 16 << 20), DiskConfig::new(large.path(), 48 << 20)], lru());
     assert!(cache.blocks.settle(LIMIT));
     assert!((0..1000).all(|block| cache.put(key(2, 1, block), 100)));
     assert_eq!(cache.hits(10), 10);
@@ -193,10 +198,11 @@ fn a_failing_or_hung_disk_is_out_of_use_until_it_recovers() {
             }
             if operation == failing && switch.load(SeqCst) { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
         });
-        let cache = Cache::with(vec![DiskConfig { faults: Some(faults), ..config(directory.path(), 64 << 20) }]);
+        let cache =
+            Cache::with(vec![DiskConfig { faults: Some(faults), ..DiskConfig::new(directory.path(), 64 << 20) }]);
         cache.fill(3);
         broken.store(true, SeqCst);
-        cache.blocks.store(key(2, 1, 0), label(2, 1).into(), vec![0; 10].into(), Box::new(drop));
+        cache.blocks.store(key(2, 1, 0), label(2, 1).into(), vec![0; 10].into(), Admission::default(), Box::new(drop));
         cache.hits(3);
         eventually("the disk is reported", || cache.error().is_some());
         assert!(!cache.blocks.is_usable() && cache.hits(3) == 0 && !cache.put(key(3, 1, 0), 10));
@@ -247,7 +253,7 @@ fn the_fixture_of_format_1_opens_whole() {
 #[test]
 fn readers_racing_with_eviction_get_right_bytes_within_the_size() {
     let directory = tempdir().unwrap();
-    let cache = Cache::with(vec![config(directory.path(), 1 << 20)]);
+    let cache = Cache::with(vec![DiskConfig::new(directory.path(), 1 << 20)]);
     let length = |key: BlockKey| 1 + key.scatter(u32::MAX) as usize % 80_000;
     let client = |seed| {
         let (mut random, mut hits) = (fastrand::Rng::with_seed(seed), 0);

@@ -1,12 +1,12 @@
 mod common;
 
-use common::{content, key};
+use common::{content, key, label};
 use datacache_store::PageCache;
 
 #[test]
 fn a_hit_shares_the_stored_bytes() {
     let cache = PageCache::new(1 << 20);
-    let stored = cache.insert(key(1, 1, 0), 100, vec![7; 1000]);
+    let stored = cache.insert(key(1, 1, 0), &label(1, 1).into(), 100, vec![7; 1000]);
     let hit = cache.get(key(1, 1, 0), 150..5000).unwrap().bytes;
     assert_eq!((hit.as_ptr(), hit.len()), (stored[50..].as_ptr(), 950));
     assert!(cache.get(key(1, 1, 0), 99..200).is_none() && cache.get(key(1, 2, 0), 150..200).is_none());
@@ -16,10 +16,10 @@ fn a_hit_shares_the_stored_bytes() {
 fn the_page_used_longest_ago_goes_first() {
     let cache = PageCache::new(35_000);
     for object in 0..3 {
-        cache.insert(key(object, 1, 0), 0, vec![0; 10_000]);
+        cache.insert(key(object, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
     }
     cache.get(key(0, 1, 0), 0..1).unwrap();
-    cache.insert(key(3, 1, 0), 0, vec![0; 10_000]);
+    cache.insert(key(3, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
     let kept: Vec<_> = (0..4).filter(|&object| cache.contains(key(object, 1, 0), 0..10_000)).collect();
     assert_eq!(kept, [0, 2, 3]);
 }
@@ -27,8 +27,8 @@ fn the_page_used_longest_ago_goes_first() {
 #[test]
 fn an_evicted_page_counts_until_its_reader_is_done() {
     let cache = PageCache::new(15_000);
-    let held = cache.insert(key(1, 1, 0), 0, vec![0; 10_000]);
-    cache.insert(key(2, 1, 0), 0, vec![0; 10_000]);
+    let held = cache.insert(key(1, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
+    cache.insert(key(2, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
     assert!(!cache.contains(key(2, 1, 0), 0..1) && cache.used() >= 10_000);
     drop(held);
     assert_eq!(cache.used(), 0);
@@ -48,7 +48,7 @@ fn overlapping_pages_give_the_right_bytes_within_the_limit() {
             hits += 1;
         }
         if random.bool() {
-            cache.insert(key, range.start, block[start..].to_vec());
+            cache.insert(key, &label(1, 1).into(), range.start, block[start..].to_vec());
             assert!(cache.contains(key, range));
         }
         if step % 500 == 0 {
@@ -59,4 +59,14 @@ fn overlapping_pages_give_the_right_bytes_within_the_limit() {
     assert!(hits > 500, "{hits}");
     cache.resize(0);
     assert_eq!(cache.used(), 0);
+}
+
+#[test]
+fn clearing_takes_only_the_pages_under_the_prefix() {
+    let cache = PageCache::new(1 << 20);
+    for object in [1, 12, 2] {
+        cache.insert(key(object, 1, 0), &label(object, 1).into(), 0, vec![0; 100]);
+    }
+    assert_eq!(cache.clear("lake/1"), 200);
+    assert_eq!([1, 12, 2].map(|object| cache.pages_of(key(object, 1, 0).object.name).len()), [0, 0, 1]);
 }

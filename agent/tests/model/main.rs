@@ -1,4 +1,4 @@
-//! Concurrent reads, writes through and behind the agent, listings, evictions, resizes, restarts, and disk and origin
+//! Concurrent reads, writes through and behind the agent, listings, clearings, resizes, restarts, and disk and origin
 //! faults, all checked against a model that knows every version. `SEEDS=100` runs more than the usual three.
 //!
 //! A seed fixes what each actor does. How their steps interleave is up to the scheduler.
@@ -21,7 +21,7 @@ use std::{
 };
 
 use axum::serve::ListenerExt;
-use datacache_store::FaultHook;
+use datacache_store::{FaultHook, Operation};
 use fastrand::Rng;
 use futures::FutureExt;
 use http_body_util::BodyExt;
@@ -55,6 +55,17 @@ impl World {
         Self { origin, origin_address, node, disk, faults, promised: Default::default(), outcomes: Mutex::default() }
     }
 
+    /// With no page cache, and room on the disks for everything.
+    async fn start_on_disks(random: &mut Rng, faults: FaultHook) -> Self {
+        let world = Self::start(random, faults).await;
+        let mut manifest = node::manifest(world.origin_address, world.disk.path(), random);
+        let spec = &mut manifest.cache.spec;
+        (spec.page_cache.enabled, spec.block_cache.enabled) = (false, true);
+        spec.block_cache.disks.iter_mut().for_each(|disk| disk.size = "64Mi".parse().unwrap());
+        world.node.read().await.agent.reload(&manifest).unwrap();
+        world
+    }
+
     async fn step(&self, random: &mut Rng) {
         let key = random.usize(..KEYS);
         match random.u32(..1000) {
@@ -73,6 +84,14 @@ impl World {
                 *node =
                     Node::start(&node::manifest(self.origin_address, self.disk.path(), random), self.faults.clone())
                         .await;
+            }
+            93..98 => {
+                let prefix = if random.bool() { format!("&prefix=s3://lake/{key}") } else { String::new() };
+                self.node
+                    .read()
+                    .await
+                    .ask_admin(&format!("/api/file_cache?op=clear&sync={}{prefix}", random.bool()))
+                    .await;
             }
             _ => {
                 let outcome = self.read(key, random).await;
@@ -186,10 +205,40 @@ async fn every_answer_is_one_allowed_version_of_the_object() {
 }
 
 #[tokio::test]
+async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards() {
+    let (slow, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
+    let switch = slow.clone();
+    let delay = move |operation| {
+        thread::sleep(Duration::from_millis(if operation == Operation::Read && switch.load(SeqCst) { 300 } else { 0 }));
+        Ok(())
+    };
+    let world = World::start_on_disks(&mut random, Arc::new(delay)).await;
+    let diverted = async || {
+        let metrics = world.node.read().await.ask_admin("/metrics").await;
+        metrics
+            .lines()
+            .find_map(|line| line.strip_prefix("datacache_diverted_reads_total ")?.parse::<u32>().ok())
+            .unwrap()
+    };
+    let check = async {
+        slow.store(true, SeqCst);
+        while diverted().await < 20 {
+            world.read(0, &mut random).await;
+        }
+        slow.store(false, SeqCst);
+        let mut hits_in_a_row = 0;
+        while hits_in_a_row < 10 {
+            hits_in_a_row = if world.read(0, &mut random).await == "origin" { 0 } else { hits_in_a_row + 1 };
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(120), check).await.unwrap();
+}
+
+#[tokio::test]
 async fn reads_go_on_while_the_disks_hang_and_use_them_again_afterwards() {
     let (hung, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
     let switch = hung.clone();
-    let world = World::start(
+    let world = World::start_on_disks(
         &mut random,
         Arc::new(move |_| {
             while switch.load(SeqCst) {
@@ -199,9 +248,6 @@ async fn reads_go_on_while_the_disks_hang_and_use_them_again_afterwards() {
         }),
     )
     .await;
-    let mut manifest = node::manifest(world.origin_address, world.disk.path(), &mut random);
-    (manifest.cache.spec.page_cache.enabled, manifest.cache.spec.block_cache.enabled) = (false, true);
-    world.node.read().await.agent.reload(&manifest).unwrap();
 
     let until_a_disk_hit = async |random: &mut Rng| while world.read(0, random).await != "disk" {};
     let check = async {

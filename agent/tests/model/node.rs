@@ -17,7 +17,7 @@ use datacache_agent::{Agent, config::Environment, server::Listeners};
 use datacache_crds::Manifest;
 use datacache_store::FaultHook;
 use http::{Request, Response};
-use http_body_util::Empty;
+use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
@@ -34,12 +34,18 @@ pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> 
     let disks = ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(100_000..900_000)}));
     let spec = json!({
         "origin": {"endpoint": format!("http://{origin}"), "credentialsSecret": "keys"},
-        "clients": [{"name": "all", "secret": "keys", "read": ["s3://"], "write": ["s3://"]}],
+        "clients": [{
+            "name": "all", "secret": "keys", "read": ["s3://"], "write": ["s3://"],
+            "populate": random.choice(["Auto", "Auto", "Auto", "Always", "Disposable"]),
+            "queryQuotaPercent": random.choice([100, 100, 40]),
+        }],
+        "tables": [{"name": "all", "location": "s3://lake/", "ttl": random.choice(["0s", "0s", "36500d"])}],
         "pageCache": {"enabled": random.u8(..4) > 0, "size": random.u32(50_000..900_000)},
         "blockCache": {
             "enabled": random.u8(..8) > 0, "disks": disks,
             "blockSize": if random.u8(..8) > 0 { 65_536 } else { 100_000 },
             "fill": if random.bool() { "Async" } else { "Sync" },
+            "evictionPolicy": random.choice(["Adaptive", "SLRU", "LRU"]), "evictAhead": {"enabled": random.bool()},
         },
         "consistency": {"maxStaleness": format!("{}ms", MAX_STALENESS.as_millis())},
     });
@@ -52,6 +58,7 @@ pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> 
 pub struct Node {
     pub agent: Arc<Agent>,
     address: SocketAddr,
+    admin: SocketAddr,
     client: Client<HttpConnector, Empty<Bytes>>,
     stop: CancellationToken,
     server: JoinHandle<()>,
@@ -59,19 +66,31 @@ pub struct Node {
 
 impl Node {
     pub async fn start(manifest: &Manifest, faults: FaultHook) -> Self {
-        let environment =
-            Environment { node: "node".into(), admin_token: None, memory_bytes: 1 << 30, disk_faults: Some(faults) };
+        let environment = Environment {
+            node: "node".into(),
+            admin_token: Some("token".into()),
+            memory_bytes: 1 << 30,
+            kubelet_paths: Vec::new(),
+            disk_faults: Some(faults),
+        };
         let (agent, any_port) = (Agent::new(manifest, environment).unwrap(), ([127, 0, 0, 1], 0).into());
         let listeners = Listeners::bind(&agent, any_port, any_port).await.unwrap();
         let (address, stop) = (listeners.s3_address().unwrap(), CancellationToken::new());
+        let admin = listeners.admin_address().unwrap();
         let (served, stopped) = (agent.clone(), stop.clone().cancelled_owned());
         let server = tokio::spawn(async move { listeners.serve(&served, stopped, Duration::ZERO).await });
-        Self { agent, address, client: Client::builder(TokioExecutor::new()).build_http(), stop, server }
+        Self { agent, address, admin, client: Client::builder(TokioExecutor::new()).build_http(), stop, server }
     }
 
     pub async fn stop(&mut self) {
         self.stop.cancel();
         (&mut self.server).await.unwrap();
+    }
+
+    pub async fn ask_admin(&self, path: &str) -> String {
+        let request = Request::get(format!("http://{}{path}", self.admin)).header("authorization", "Bearer token");
+        let answer = self.client.request(request.body(Empty::new()).unwrap()).await.unwrap();
+        String::from_utf8(answer.collect().await.unwrap().to_bytes().into()).unwrap()
     }
 
     /// `None` if the connection broke before the headers came.

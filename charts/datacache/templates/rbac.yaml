@@ -34,7 +34,14 @@ rules:
     verbs: [get, create, patch]
   # For the status: where the agents are, and why a pod was refused.
   - apiGroups: [""]
-    resources: [pods, events]
+    resources: [pods]
+    verbs: [list]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list, create]
+  # For the labels that nodeOverrides select by.
+  - apiGroups: [""]
+    resources: [nodes]
     verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -14,9 +14,10 @@ use std::{
 
 use super::{
     DiskConfig, FaultHook, Operation,
-    format::{self, MAX_SEGMENTS, ROW_BYTES, SEGMENT_BYTES},
+    format::{self, MAX_ROWS, MAX_SEGMENTS, ROW_BYTES, SEGMENT_BYTES},
     scatter::{self, Chunks},
 };
+use crate::FileSystem;
 
 pub struct Files {
     directory: PathBuf,
@@ -76,7 +77,7 @@ impl Files {
             let entry = entry?;
             let name = entry.file_name().into_string().unwrap_or_default();
             match segment_number(&name) {
-                number if clear && (number.is_some() || name == "catalog" || name == "format") => {
+                number if clear && (number.is_some() || ["catalog", "format", "tables"].contains(&&*name)) => {
                     fs::remove_file(entry.path())?;
                 }
                 number => numbers.extend(number),
@@ -115,24 +116,50 @@ impl Files {
         self.lock.read_exact_at(&mut page, 0)
     }
 
+    pub fn row_count(&self) -> io::Result<u32> {
+        Ok((self.catalog.file.metadata()?.len() / ROW_BYTES as u64).min(MAX_ROWS.into()) as u32)
+    }
+
     /// Calls `visit` with the number and bytes of each row of the catalog.
     pub fn rows(&self, mut visit: impl FnMut(u32, &[u8; ROW_BYTES])) -> io::Result<()> {
-        let rows = self.catalog.file.metadata()?.len() / ROW_BYTES as u64;
         let (mut reader, mut row) = (BufReader::with_capacity(1 << 20, &self.catalog.file), [0; ROW_BYTES]);
-        for number in 0..rows.min(u32::MAX.into()) as u32 {
+        for number in 0..self.row_count()? {
             reader.read_exact(&mut row)?;
             visit(number, &row);
         }
         Ok(())
     }
 
-    pub fn write_row(&self, number: u32, row: &[u8; ROW_BYTES]) -> io::Result<()> {
+    pub fn write_rows(&self, first: u32, rows: &[[u8; ROW_BYTES]]) -> io::Result<()> {
         self.before(Operation::Write)?;
-        self.catalog.write(row, u64::from(number) * ROW_BYTES as u64)
+        self.catalog.write(rows.as_flattened(), u64::from(first) * ROW_BYTES as u64)
     }
 
-    pub fn truncate_catalog(&self, rows: usize) -> io::Result<()> {
-        self.catalog.file.set_len((rows * ROW_BYTES) as u64)
+    pub fn truncate_catalog(&self, rows: u32) -> io::Result<()> {
+        self.catalog.file.set_len(u64::from(rows) * ROW_BYTES as u64)
+    }
+
+    /// The digest of the tables that the rows' tags refer to.
+    pub fn tables(&self) -> io::Result<Vec<u8>> {
+        let mut digest = Vec::new();
+        open(&self.directory.join("tables"))?.take(1 << 20).read_to_end(&mut digest)?;
+        Ok(digest)
+    }
+
+    pub fn set_tables(&self, digest: &str) -> io::Result<()> {
+        let file = open(&self.directory.join("tables"))?;
+        file.write_all_at(digest.as_bytes(), 0)?;
+        file.set_len(digest.len() as u64)
+    }
+
+    /// `None` if the file ends first.
+    pub fn read_label(&self, address: u64, bytes: u16) -> io::Result<Option<Vec<u8>>> {
+        let (Some(segment), mut label) = (self.segment_at(address), vec![0; bytes.into()]) else { return Ok(None) };
+        self.before(Operation::Read)?;
+        match segment.file.read_exact_at(&mut label, address % SEGMENT_BYTES) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(None),
+            result => result.map(|()| Some(label)),
+        }
     }
 
     /// The length of each segment file, and 0 for one that is missing.
@@ -189,10 +216,22 @@ impl Files {
         Ok(!same || !self.directory.join("format").exists())
     }
 
-    /// The size of the file system and the space that is available on it.
-    pub fn file_system_bytes(&self) -> io::Result<(u64, u64)> {
-        let stat = rustix::fs::fstatvfs(&self.lock)?;
-        Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
+    pub fn file_system(&self, kubelet_paths: &[PathBuf]) -> io::Result<FileSystem> {
+        let (stat, device) = (rustix::fs::fstatvfs(&self.lock)?, self.lock.metadata()?.dev());
+        // A container's root is an overlay with a device number of its own, but has the figures of what lies under it.
+        let is_on_it = |path: &PathBuf| {
+            fs::metadata(path).is_ok_and(|found| found.dev() == device)
+                || rustix::fs::statvfs(path)
+                    .is_ok_and(|other| (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files))
+        };
+        Ok(FileSystem {
+            device,
+            total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+            available_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
+            total_inodes: stat.f_files,
+            available_inodes: stat.f_favail,
+            is_kubelets: kubelet_paths.iter().any(is_on_it),
+        })
     }
 
     fn tracked(&self) -> impl Iterator<Item = &Tracked> {

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use crate::{BlockKey, Label, NameHash, ObjectId};
+use crate::{BlockKey, Label, NameHash, ObjectId, policy::Mark};
 
 pub const VERSION: u32 = 1;
 pub const SEGMENT_BYTES: u64 = 1 << 32;
@@ -16,6 +16,8 @@ pub const GRANULE: u64 = 256;
 pub const CHUNK_BYTES: usize = 16 << 10;
 pub const TRAILER_BYTES: usize = 8;
 pub const ROW_BYTES: usize = 64;
+/// A row's number shares 64 bits with an address when rows are sorted.
+pub const MAX_ROWS: u32 = 1 << 26;
 pub const MAX_BLOCK_BYTES: usize = 16 << 20;
 
 fn crc32c(bytes: &[u8]) -> u32 {
@@ -52,8 +54,12 @@ impl Slot {
         (usize::from(self.label_bytes) + data + data.div_ceil(CHUNK_BYTES) * TRAILER_BYTES) as u64
     }
 
+    pub fn padded_bytes(&self) -> u32 {
+        self.record_bytes().next_multiple_of(GRANULE) as u32
+    }
+
     pub fn extent(&self) -> Range<u64> {
-        self.address..self.address + self.record_bytes().next_multiple_of(GRANULE)
+        self.address..self.address + u64::from(self.padded_bytes())
     }
 
     pub fn chunk_address(&self, chunk: usize) -> u64 {
@@ -82,12 +88,26 @@ pub fn encode_record(record: &mut Vec<u8>, key: BlockKey, label: &Label, data: &
     Some(label_bytes)
 }
 
+/// The label that starts a record, unless it is damaged or another block's.
+pub fn decode_label(key: BlockKey, bytes: &[u8]) -> Option<Label> {
+    let (content, checksum) = bytes.split_last_chunk()?;
+    let (size, mut rest) = content.split_first_chunk().filter(|_| crc32c(content).to_le_bytes() == *checksum)?;
+    let mut text = || {
+        let (length, after) = rest.split_first_chunk()?;
+        let text;
+        (text, rest) = after.split_at_checked(u16::from_le_bytes(*length).into())?;
+        String::from_utf8(text.to_vec()).ok()
+    };
+    let label = Label { name: text()?, version: text()?, size: u64::from_le_bytes(*size) };
+    (NameHash::of(&label.name) == key.object.name).then_some(label)
+}
+
 /// One entry of the catalog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Row {
     pub key: BlockKey,
     pub slot: Slot,
-    pub used_unix_micros: u64,
+    pub mark: Mark,
 }
 
 impl Row {
@@ -97,9 +117,13 @@ impl Row {
         row[8..24].copy_from_slice(&self.key.object.version);
         row[24..28].copy_from_slice(&self.key.block.to_le_bytes());
         row[28..32].copy_from_slice(&self.slot.data_bytes.to_le_bytes());
-        row[32..40].copy_from_slice(&self.slot.address.to_le_bytes());
-        row[40..48].copy_from_slice(&self.used_unix_micros.to_le_bytes());
+        row[32..38].copy_from_slice(&self.slot.address.to_le_bytes()[..6]);
+        (row[38], row[39]) = (self.mark.state, self.mark.position);
+        row[40..48].copy_from_slice(&self.mark.used_unix_micros.to_le_bytes());
         row[48..50].copy_from_slice(&self.slot.label_bytes.to_le_bytes());
+        row[50..54].copy_from_slice(&self.mark.written_unix_seconds.to_le_bytes());
+        row[54..58].copy_from_slice(&self.mark.pinned_until_unix_seconds.to_le_bytes());
+        row[58..60].copy_from_slice(&self.mark.table.to_le_bytes());
         let checksum = crc32c(&row[..60]);
         row[60..].copy_from_slice(&checksum.to_le_bytes());
         row
@@ -112,17 +136,26 @@ impl Row {
         }
         let object = ObjectId { name: NameHash(field(row, 0)), version: field(row, 8) };
         let slot = Slot {
-            address: u64::from_le_bytes(field(row, 32)),
+            address: u64::from_le_bytes(field(row, 32)) % (1 << 48),
             data_bytes: u32::from_le_bytes(field(row, 28)),
             label_bytes: u16::from_le_bytes(field(row, 48)),
             row: number,
         };
+        let mark = Mark {
+            used_unix_micros: u64::from_le_bytes(field(row, 40)),
+            written_unix_seconds: u32::from_le_bytes(field(row, 50)),
+            pinned_until_unix_seconds: u32::from_le_bytes(field(row, 54)),
+            table: u16::from_le_bytes(field(row, 58)),
+            position: row[39],
+            state: row[38],
+        };
         let sound = crc32c(&row[..60]) == u32::from_le_bytes(field(row, 60))
             && (1..=MAX_BLOCK_BYTES).contains(&(slot.data_bytes as usize))
+            && mark.used_unix_micros < 1 << 53
             && slot.address.is_multiple_of(GRANULE)
             && slot.address / SEGMENT_BYTES < MAX_SEGMENTS as u64
             && slot.address % SEGMENT_BYTES + slot.record_bytes() <= SEGMENT_BYTES;
         let key = object.block(u32::from_le_bytes(field(row, 24)));
-        sound.then_some(Self { key, slot, used_unix_micros: u64::from_le_bytes(field(row, 40)) })
+        sound.then_some(Self { key, slot, mark })
     }
 }

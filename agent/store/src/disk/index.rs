@@ -1,80 +1,186 @@
-//! Maps the blocks on one disk to their slots.
+//! Maps the blocks on one disk to their slots, in about 57 bytes each.
 //!
 //! Invariant: a slot is listed only after its write completes. It may be reused while someone still reads it; that
 //! reader fails its checksum, finds the slot unlisted, and has a miss.
+//!
+//! The blocks of one name form a ring. One of them, the head, is hashed by its name alone and the rest by their keys, so
+//! one table finds both a block and everything under a name.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use hashbrown::HashTable;
 
-use parking_lot::RwLock;
+use super::{Slot, format::GRANULE};
+use crate::{BlockKey, NameHash, ObjectId, column::Column};
 
-use super::Slot;
-use crate::{BlockKey, NameHash, ObjectId};
+/// The table is in parts, so that growing one holds up readers only briefly.
+const PARTS: usize = 256;
 
-const SHARDS: usize = 64;
+const HEAD: u8 = 1;
+/// Hidden from lookups at once, and freed when the writer gets to it.
+const DAMAGED: u8 = 2;
 
-#[derive(Default)]
-#[repr(align(128))]
-struct Shard(RwLock<BTreeMap<BlockKey, Listed>>);
-
-struct Listed {
-    slot: Slot,
-    /// Hidden from lookups at once, and freed when the writer gets to it.
-    damaged: bool,
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    key: BlockKey,
+    previous: u32,
+    next: u32,
+    /// The address in granules, of which 40 bits are enough.
+    granule: [u8; 5],
+    data_bytes: u32,
+    label_bytes: u16,
+    flags: u8,
 }
 
-/// Sharded by name, so that the blocks of all versions of an object are neighbours.
-pub struct Index(Box<[Shard]>);
-
-fn blocks_of(name: NameHash) -> RangeInclusive<BlockKey> {
-    ObjectId { name, version: [0; 16] }.block(0)..=ObjectId { name, version: [u8::MAX; 16] }.block(u32::MAX)
-}
-
-impl Default for Index {
-    fn default() -> Self {
-        Self((0..SHARDS).map(|_| Shard::default()).collect())
+impl Entry {
+    fn is_head(&self) -> bool {
+        self.flags & HEAD != 0
     }
+
+    fn hash(&self) -> u64 {
+        if self.is_head() { self.key.object.name.bits() } else { self.key.scatter(0) }
+    }
+
+    fn slot(&self, row: u32) -> Slot {
+        let [a, b, c, d, e] = self.granule;
+        let address = u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]) * GRANULE;
+        Slot { address, data_bytes: self.data_bytes, label_bytes: self.label_bytes, row }
+    }
+}
+
+pub struct Index {
+    /// By catalog row. One with no bytes is vacant.
+    entries: Column<Entry>,
+    parts: Box<[HashTable<u32>]>,
+}
+
+fn part(hash: u64) -> usize {
+    (hash >> 40) as usize % PARTS
 }
 
 impl Index {
-    pub fn get(&self, key: BlockKey) -> Option<Slot> {
-        self.shard(key.object.name).read().get(&key).filter(|listed| !listed.damaged).map(|listed| listed.slot)
-    }
-
-    /// Hides a block that failed its checksum, unless the reader only raced with its eviction.
-    pub fn mark_damaged(&self, key: BlockKey, slot: Slot) {
-        if let Some(listed) = self.shard(key.object.name).write().get_mut(&key) {
-            listed.damaged |= listed.slot == slot;
+    pub fn with_capacity(blocks: usize) -> Self {
+        Self {
+            entries: Column::default(),
+            parts: (0..PARTS).map(|_| HashTable::with_capacity(blocks / PARTS)).collect(),
         }
     }
 
-    pub fn is_damaged(&self, key: BlockKey) -> bool {
-        self.shard(key.object.name).read().get(&key).is_some_and(|listed| listed.damaged)
+    pub fn get(&self, key: BlockKey) -> Option<Slot> {
+        self.find(key).filter(|&row| self.entries[row].flags & DAMAGED == 0).map(|row| self.entries[row].slot(row))
     }
 
-    pub fn insert(&self, key: BlockKey, slot: Slot) {
-        self.shard(key.object.name).write().insert(key, Listed { slot, damaged: false });
+    /// The row of a block, even if it is damaged.
+    pub fn find(&self, key: BlockKey) -> Option<u32> {
+        let (hash, is_it) = (key.scatter(0), |row: &u32| self.entries[*row].key == key);
+        Some(self.head(key.object.name)?).filter(is_it).or_else(|| self.parts[part(hash)].find(hash, is_it).copied())
     }
 
-    pub fn remove(&self, key: BlockKey) -> Option<Slot> {
-        self.shard(key.object.name).write().remove(&key).map(|listed| listed.slot)
+    pub fn row(&self, row: u32) -> Option<(BlockKey, Slot)> {
+        self.entries.get(row).filter(|entry| entry.data_bytes > 0).map(|entry| (entry.key, entry.slot(row)))
     }
 
-    pub fn holds(&self, name: NameHash) -> bool {
-        self.holds_other(name, None)
+    /// Hides a block that failed its checksum, unless the reader only raced with its eviction.
+    pub fn mark_damaged(&mut self, key: BlockKey, slot: Slot) {
+        if self.row(slot.row) == Some((key, slot)) {
+            self.entries[slot.row].flags |= DAMAGED;
+        }
     }
 
+    /// The key must not be listed yet.
+    pub fn insert(&mut self, key: BlockKey, Slot { address, data_bytes, label_bytes, row }: Slot) {
+        let head = self.head(key.object.name);
+        // The head's version stays at the front of the ring, and others join at its back.
+        let previous = head.map_or(row, |head| match &self.entries[head] {
+            entry if entry.key.object == key.object => head,
+            entry => entry.previous,
+        });
+        let next = head.map_or(row, |_| self.entries[previous].next);
+        let ([granule @ .., _, _, _], flags) =
+            ((address / GRANULE).to_le_bytes(), if head.is_none() { HEAD } else { 0 });
+        self.entries.set(row, Entry { key, previous, next, granule, data_bytes, label_bytes, flags });
+        (self.entries[previous].next, self.entries[next].previous) = (row, row);
+        self.list(row);
+    }
+
+    pub fn remove(&mut self, row: u32) -> Option<(BlockKey, Slot)> {
+        let removed = self.row(row)?;
+        self.unlist(row);
+        let Entry { previous, next, flags, .. } = std::mem::take(&mut self.entries[row]);
+        if next != row {
+            (self.entries[previous].next, self.entries[next].previous) = (next, previous);
+            if flags & HEAD != 0 {
+                self.unlist(next);
+                self.entries[next].flags |= HEAD;
+                self.list(next);
+            }
+        }
+        Some(removed)
+    }
+
+    /// Whether a block of `name` is not of version `keep`. Only the ends of the ring are looked at, which can miss one
+    /// when three versions were cached at once.
     pub fn holds_other(&self, name: NameHash, keep: Option<ObjectId>) -> bool {
-        self.other_version(name, keep).is_some()
+        let is_other = |row: u32| Some(self.entries[row].key.object) != keep;
+        self.head(name).is_some_and(|head| is_other(head) || is_other(self.entries[head].previous))
     }
 
-    /// Some block of `name` that is not of version `keep`. Versions sort together, so one is at an end if any is.
-    pub fn other_version(&self, name: NameHash, keep: Option<ObjectId>) -> Option<BlockKey> {
-        let shard = self.shard(name).read();
-        let mut keys = shard.range(blocks_of(name)).map(|(&key, _)| key);
-        [keys.next(), keys.next_back()].into_iter().flatten().find(|key| Some(key.object) != keep)
+    /// The blocks of every version of `name`.
+    pub fn blocks_of(&self, name: NameHash) -> impl Iterator<Item = (BlockKey, Slot)> {
+        let next = |&row: &u32| Some(self.entries[row].next).filter(|&next| !self.entries[next].is_head());
+        std::iter::successors(self.head(name), next).filter_map(|row| self.row(row))
     }
 
-    fn shard(&self, name: NameHash) -> &RwLock<BTreeMap<BlockKey, Listed>> {
-        &self.0[usize::from(name.0[0]) % SHARDS].0
+    fn head(&self, name: NameHash) -> Option<u32> {
+        let is_it = |&row: &u32| self.entries[row].is_head() && self.entries[row].key.object.name == name;
+        self.parts[part(name.bits())].find(name.bits(), is_it).copied()
+    }
+
+    fn list(&mut self, row: u32) {
+        let hash = self.entries[row].hash();
+        self.parts[part(hash)].insert_unique(hash, row, |&row| self.entries[row].hash());
+    }
+
+    fn unlist(&mut self, row: u32) {
+        let hash = self.entries[row].hash();
+        let table = &mut self.parts[part(hash)];
+        table.find_entry(hash, |&other| other == row).expect("every entry is in the table").remove();
+        // Removals leave marks that in time make a table grow, though it holds no more.
+        if table.capacity() > table.len() * 5 / 2 + 64 {
+            table.shrink_to(table.len() * 9 / 8, |&row| self.entries[row].hash());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::Label;
+
+    #[test]
+    fn an_entry_takes_48_bytes() {
+        assert_eq!(size_of::<Entry>(), 48);
+    }
+
+    #[test]
+    fn the_index_matches_a_plain_map() {
+        let (mut random, mut index, mut model) =
+            (fastrand::Rng::with_seed(4), Index::with_capacity(0), BTreeMap::new());
+        for row in 0..6000 {
+            let label = Label { name: random.u8(..20).to_string(), version: random.u8(..2).to_string(), size: 0 };
+            let key = ObjectId::new("", 0, &label).block(random.u32(..4));
+            assert_eq!(index.get(key), model.get(&key).copied());
+            if let Some(slot) = model.remove(&key) {
+                assert_eq!(index.remove(slot.row), Some((key, slot)));
+            } else {
+                let slot = Slot { address: random.u64(..1 << 38) * GRANULE, data_bytes: 1 + row, label_bytes: 9, row };
+                index.insert(key, *model.entry(key).or_insert(slot));
+            }
+            let named = model.iter().filter(|(other, _)| other.object.name == key.object.name);
+            let expected: BTreeMap<_, _> = named.map(|(&key, &slot)| (key, slot)).collect();
+            assert_eq!(index.blocks_of(key.object.name).collect::<BTreeMap<_, _>>(), expected);
+            let has_other = expected.keys().any(|other| other.object != key.object);
+            assert_eq!(index.holds_other(key.object.name, Some(key.object)), has_other);
+        }
     }
 }

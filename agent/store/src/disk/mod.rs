@@ -3,12 +3,19 @@
 //! Invariant: no caller waits for the disk's thread, except in `settle`. A disk that fails or hangs is out of use until
 //! its thread has opened and probed it again; meanwhile lookups miss and stores are dropped.
 
+mod chores;
 mod files;
 mod format;
+mod gauge;
+mod holdings;
 mod index;
+mod quotas;
+mod recovery;
 mod scatter;
 mod space;
+mod stats;
 mod supervisor;
+mod sweep;
 mod volume;
 mod writer;
 
@@ -22,16 +29,22 @@ use std::{
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     thread,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 pub use format::Slot;
+pub use holdings::Holding;
 use parking_lot::{Condvar, Mutex};
+pub use stats::{CapacityChange, DiskStats, Evictions};
+pub use sweep::Cleared;
 pub use volume::{ReadError, Span, Volume};
 
-use crate::{BlockKey, Label, NameHash, ObjectId};
+use crate::{
+    Admission, BlockKey, Label, NameHash, ObjectId, Rules, Size,
+    capacity::{Demand, Devices},
+};
 
 /// Commands past this many are dropped. Callers bound the bytes, by holding back fills until `Done` is called.
 const MAX_QUEUED: usize = 16_384;
@@ -40,8 +53,8 @@ const HUNG_AFTER: Duration = Duration::from_secs(5);
 /// A directory that takes longer to open is reported, until it has opened.
 const OPEN_LIMIT: Duration = Duration::from_secs(60);
 
-/// Turns the size of a file system into the most that the cache may store on it.
-pub type Capacity = Arc<dyn Fn(u64) -> u64 + Send + Sync>;
+/// Tells the time, so that a test can advance it.
+pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 /// Learns whether a block was stored.
 pub type Done = Box<dyn FnOnce(bool) + Send>;
 /// Runs before each read and write, so that a test can fail or delay it.
@@ -70,26 +83,48 @@ pub enum Event {
 pub struct DiskConfig {
     /// The cache's own directory. Nothing outside it is touched, except to make its parents.
     pub directory: PathBuf,
-    pub capacity: Capacity,
+    pub size: Size,
     /// Empty the directory when it is first opened.
     pub clear: bool,
     pub faults: Option<FaultHook>,
+    pub clock: Clock,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct DiskStats {
-    pub directory: PathBuf,
-    pub capacity_bytes: u64,
-    pub used_bytes: u64,
-    pub blocks: u64,
-    /// Why the disk is out of use, if it is.
-    pub error: Option<String>,
+impl DiskConfig {
+    /// A disk of at most `bytes`, on the system's clock.
+    pub fn new(directory: impl Into<PathBuf>, bytes: u64) -> Self {
+        let (size, clock) = (Arc::new(move |_| bytes), Arc::new(SystemTime::now));
+        Self { directory: directory.into(), size, clear: false, faults: None, clock }
+    }
 }
 
 pub enum Command {
-    Store { key: BlockKey, label: Arc<Label>, data: Bytes, done: Done },
-    Forget { name: NameHash, keep: Option<ObjectId> },
-    Discard { key: BlockKey },
+    Store {
+        key: BlockKey,
+        label: Arc<Label>,
+        data: Bytes,
+        admission: Admission,
+        done: Done,
+    },
+    Forget {
+        name: NameHash,
+        keep: Option<ObjectId>,
+    },
+    Discard {
+        key: BlockKey,
+    },
+    Remove {
+        key: BlockKey,
+    },
+    Clear {
+        prefix: String,
+        done: Box<dyn FnOnce(Cleared) + Send>,
+    },
+    Inspect {
+        name: NameHash,
+        done: Box<dyn FnOnce(Vec<Holding>) + Send>,
+    },
+    /// Take up new settings, and measure the file system.
     Measure,
 }
 
@@ -97,6 +132,8 @@ pub struct Disk {
     config: DiskConfig,
     salt: u32,
     observer: Observer,
+    devices: Arc<Devices>,
+    demand: Arc<Mutex<Demand>>,
     /// `None` while the disk is out of use.
     volume: ArcSwapOption<Volume>,
     capacity_bytes: AtomicU64,
@@ -107,10 +144,8 @@ pub struct Disk {
 
 struct State {
     queue: VecDeque<Command>,
-    capacity: Capacity,
-    used_bytes: u64,
-    blocks: u64,
-    error: Option<String>,
+    rules: Arc<Rules>,
+    stats: DiskStats,
     /// When the thread began the step that it is in, or `None` while it waits.
     busy_since: Option<Instant>,
     stopping: bool,
@@ -118,21 +153,21 @@ struct State {
 }
 
 impl Disk {
-    pub fn start(config: DiskConfig, observer: Observer) -> Arc<Self> {
+    pub fn start(config: DiskConfig, rules: Arc<Rules>, devices: Arc<Devices>, observer: Observer) -> Arc<Self> {
         let state = State {
             queue: VecDeque::new(),
-            capacity: config.capacity.clone(),
-            used_bytes: 0,
-            blocks: 0,
-            error: None,
+            rules,
+            stats: DiskStats { directory: config.directory.clone(), ..DiskStats::default() },
             busy_since: Some(Instant::now()),
             stopping: false,
             stopped: false,
         };
         let disk = Arc::new(Self {
             salt: crc_fast::crc32_iscsi(config.directory.as_os_str().as_encoded_bytes()),
+            demand: Arc::new(Mutex::new(Demand { size: config.size.clone(), used_bytes: 0, is_full: false })),
             config,
             observer,
+            devices,
             volume: ArcSwapOption::empty(),
             capacity_bytes: AtomicU64::new(0),
             state: Mutex::new(state),
@@ -165,8 +200,9 @@ impl Disk {
         self.capacity_bytes.load(Relaxed)
     }
 
-    pub fn resize(&self, capacity: Capacity) {
-        self.state.lock().capacity = capacity;
+    pub fn reconfigure(&self, size: Size, rules: Arc<Rules>) {
+        self.demand.lock().size = size;
+        self.state.lock().rules = rules;
         self.send(Command::Measure);
     }
 
@@ -190,7 +226,7 @@ impl Disk {
         let result = volume.read(key, slot, range, wait);
         match &result {
             Err(ReadError::Gone) => {
-                volume.index.mark_damaged(key, slot);
+                volume.index.write().mark_damaged(key, slot);
                 self.send(Command::Discard { key });
             }
             Err(ReadError::Disk(error)) => self.fail(volume, format!("cannot read: {error}")),
@@ -219,16 +255,30 @@ impl Disk {
         !self.settled.wait_while_until(&mut self.state.lock(), unsettled, deadline).timed_out()
     }
 
+    /// Waits until the disk is in use, or has failed to open.
+    pub fn await_open(&self, deadline: Instant) {
+        let is_opening =
+            |state: &mut State| !state.stopped && state.stats.error.is_none() && self.volume.load().is_none();
+        self.settled.wait_while_until(&mut self.state.lock(), is_opening, deadline);
+    }
+
     pub fn stats(&self) -> DiskStats {
         let mut state = self.state.lock();
         self.check_progress(&mut state);
-        DiskStats {
-            directory: self.config.directory.clone(),
-            capacity_bytes: self.usable_capacity(),
-            used_bytes: state.used_bytes,
-            blocks: state.blocks,
-            error: state.error.clone(),
-        }
+        DiskStats { id: self.salt, capacity_bytes: self.usable_capacity(), ..state.stats.clone() }
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.state.lock().stats.blocks
+    }
+
+    fn observe(&self, event: Event) {
+        (self.observer)(event);
+    }
+
+    /// In microseconds since 1970.
+    fn now(&self) -> u64 {
+        (self.config.clock)().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_micros() as u64)
     }
 
     fn is_current(&self, volume: &Arc<Volume>) -> bool {
@@ -244,11 +294,11 @@ impl Disk {
     }
 
     fn retire(&self, state: &mut State, error: String) {
-        if state.error.is_none() {
-            (self.observer)(Event::Failed);
+        if state.stats.error.is_none() {
+            self.observe(Event::Failed);
             tracing::error!(directory = %self.directory().display(), error, "the disk is out of use");
         }
-        state.error = Some(error);
+        state.stats.error = Some(error);
         self.withdraw(state);
     }
 

@@ -37,10 +37,14 @@ impl Space {
         self.segments * SEGMENT_BYTES - self.hole_bytes
     }
 
-    /// The address of the smallest free extent that fits. `None` when every address is taken.
-    pub fn allocate(&mut self, bytes: u64) -> Option<u64> {
-        let best = self.by_length.range((bytes, 0)..).next();
-        let start = best.map_or(self.segments * SEGMENT_BYTES, |&(_, start)| start);
+    pub fn segments(&self) -> u64 {
+        self.segments
+    }
+
+    /// The address of the smallest free extent that fits. `None` if that takes more than `max_segments`.
+    pub fn allocate(&mut self, bytes: u64, max_segments: u64) -> Option<u64> {
+        let best = self.by_length.range((bytes, 0)..).next().map(|&(_, start)| start);
+        let start = best.or((self.segments < max_segments).then_some(self.segments * SEGMENT_BYTES))?;
         self.claim(start..start + bytes).then_some(start)
     }
 
@@ -116,7 +120,7 @@ mod tests {
         for _ in 0..3000 {
             if live.is_empty() || random.bool() {
                 let bytes = random.u64(1..80) * 256;
-                let extent = space.allocate(bytes).map(|start| start..start + bytes).unwrap();
+                let extent = space.allocate(bytes, 1).map(|start| start..start + bytes).unwrap();
                 assert!(live.iter().all(|other| other.end <= extent.start || extent.end <= other.start));
                 written.extend(touched(&extent));
                 live.push(extent);
@@ -132,8 +136,8 @@ mod tests {
     #[test]
     fn no_extent_crosses_a_segment() {
         let mut space = Space::default();
-        let first = space.allocate(SEGMENT_BYTES - 256).unwrap();
-        assert_eq!(space.allocate(512), Some(SEGMENT_BYTES));
+        let first = space.allocate(SEGMENT_BYTES - 256, 1).unwrap();
+        assert_eq!((space.allocate(512, 1), space.allocate(512, 2)), (None, Some(SEGMENT_BYTES)));
         space.free(SEGMENT_BYTES..SEGMENT_BYTES + 512);
         space.free(first..SEGMENT_BYTES - 256);
         assert_eq!(space.holes().collect::<Vec<_>>(), [0..SEGMENT_BYTES, SEGMENT_BYTES..2 * SEGMENT_BYTES]);

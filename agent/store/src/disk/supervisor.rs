@@ -10,7 +10,15 @@ use std::{
 
 use parking_lot::MutexGuard;
 
-use super::{Command, Disk, Event, State, Volume, files::Files, writer::Writer};
+use super::{
+    Command, Disk, Event, State, Volume,
+    chores::{self, Chores},
+    files::Files,
+    gauge::Gauge,
+    holdings,
+    writer::Writer,
+};
+use crate::Cause;
 
 /// How often writes are flushed, the file system is measured, and a disk that is out of use is probed.
 const TICK: Duration = Duration::from_secs(1);
@@ -34,7 +42,7 @@ pub fn run(disk: &Arc<Disk>) {
             Err(_) => disk.retire(&mut state, "the disk's thread panicked".into()),
         }
         let retry_at = Instant::now() + TICK;
-        while state.error.is_some() && !state.stopping && Instant::now() < retry_at {
+        while state.stats.error.is_some() && !state.stopping && Instant::now() < retry_at {
             rest(disk, &mut state, retry_at);
         }
         if state.stopping {
@@ -47,27 +55,34 @@ pub fn run(disk: &Arc<Disk>) {
 
 /// Returns when the disk is stopping, or the directory has to be opened again.
 fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
-    let mut writer = Writer::recover(volume.clone(), disk.observer.clone())?;
+    let (mut writer, mut gauge) = (Writer::recover(disk.clone(), volume.clone())?, Gauge::default());
+    writer.order.set_time(disk.now());
+    let mut chores = Chores::new(&mut writer)?;
+    gauge.measure(&mut writer)?;
     // On a full file system, giving space back is what lets the probe pass.
-    let capacity = measure(disk, &mut writer)?;
-    while writer.shrink()? {}
-    volume.files.probe()?;
+    if volume.files.probe().is_err() {
+        while writer.shrink()? {}
+        volume.files.probe()?;
+    }
+    writer.publish();
     {
         let mut state = disk.state.lock();
-        (state.error, state.busy_since) = (None, Some(Instant::now()));
-        disk.capacity_bytes.store(capacity, Relaxed);
+        state.stats.error = None;
+        disk.capacity_bytes.store(writer.capacity, Relaxed);
         disk.volume.store(Some(volume.clone()));
-        // The size may have changed while the directory was being opened.
+        // The settings may have changed while the directory was being opened.
         state.queue.push_back(Command::Measure);
+        disk.settled.notify_all();
     }
-    tracing::info!(directory = %disk.directory().display(), blocks = writer.blocks(), capacity, "the disk is in use");
+    tracing::info!(directory = %disk.directory().display(), blocks = writer.order.blocks(), "the disk is in use");
     start_flusher(disk.clone(), volume.clone())?;
 
-    let mut next_tick = Instant::now() + TICK;
+    let (mut next_tick, mut has_chores) = (Instant::now() + TICK, false);
     loop {
+        writer.publish();
         let command = {
-            let mut state = progress(disk, &writer);
-            if state.queue.is_empty() && !state.stopping && disk.is_current(volume) {
+            let mut state = disk.state.lock();
+            if state.queue.is_empty() && !has_chores && !state.stopping && disk.is_current(volume) {
                 rest(disk, &mut state, Instant::now() + IDLE_WAKE);
             }
             if !disk.is_current(volume) || state.stopping && state.queue.is_empty() {
@@ -75,47 +90,43 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
             }
             state.queue.pop_front()
         };
-        writer.note_touches()?;
-        let due = Instant::now() >= next_tick || matches!(command, Some(Command::Measure));
-        match command {
-            Some(Command::Store { key, label, data, done }) => {
-                let stored = writer.store(key, &label, &data)?;
-                drop((data, progress(disk, &writer)));
-                done(stored);
-            }
-            Some(Command::Forget { name, keep }) => {
-                while writer.forget(name, keep)? {
-                    drop(progress(disk, &writer));
-                }
-            }
-            Some(Command::Discard { key }) => writer.discard(key)?,
-            Some(Command::Measure) | None => {}
-        }
-        if due {
+        writer.order.set_time(disk.now());
+        writer.note_touches();
+        if Instant::now() >= next_tick || gauge.is_due(&writer) || matches!(command, Some(Command::Measure)) {
             next_tick = Instant::now() + TICK;
             if volume.files.are_detached()? {
                 tracing::warn!(directory = %disk.directory().display(), "a cache file was removed; opening the directory again");
-                (disk.observer)(Event::Damaged);
+                disk.observe(Event::Damaged);
                 return Ok(());
             }
-            let capacity = measure(disk, &mut writer)?;
-            while writer.shrink()? {
-                drop(progress(disk, &writer));
-            }
-            let _state = disk.state.lock();
-            if disk.is_current(volume) {
-                disk.capacity_bytes.store(capacity, Relaxed);
-            }
+            let rules = disk.state.lock().rules.clone();
+            chores.adopt(&mut writer, rules);
+            gauge.measure(&mut writer)?;
         }
+        match command {
+            Some(Command::Store { key, label, data, admission, done }) => {
+                let stored = writer.store(key, &label, &data, admission)?;
+                drop(data);
+                writer.publish();
+                done(stored);
+            }
+            Some(Command::Forget { name, keep }) => writer.forget(name, keep)?,
+            Some(Command::Discard { key }) => writer.discard(key)?,
+            Some(Command::Remove { key }) => {
+                let row = volume.index.read().find(key);
+                row.map_or(Ok(()), |row| writer.remove(row, Cause::Replaced, None))?;
+            }
+            Some(Command::Clear { prefix, done }) => chores.clear(&mut writer, prefix, done)?,
+            Some(Command::Inspect { name, done }) => done(holdings::of(&writer, name)?),
+            Some(Command::Measure) | None => {}
+        }
+        has_chores = chores.step(&mut writer)?;
+    }
+    if disk.is_current(volume) {
+        writer.note_touches();
+        chores::save(&mut writer)?;
     }
     volume.files.flush()
-}
-
-/// Publishes the writer's figures, and shows that it is not hung.
-fn progress<'a>(disk: &'a Disk, writer: &Writer) -> MutexGuard<'a, State> {
-    let mut state = disk.state.lock();
-    (state.used_bytes, state.blocks, state.busy_since) = (writer.used_bytes(), writer.blocks(), Some(Instant::now()));
-    state
 }
 
 fn rest(disk: &Disk, state: &mut MutexGuard<'_, State>, until: Instant) {
@@ -123,15 +134,6 @@ fn rest(disk: &Disk, state: &mut MutexGuard<'_, State>, until: Instant) {
     disk.settled.notify_all();
     disk.work_arrived.wait_until(state, until);
     state.busy_since = Some(Instant::now());
-}
-
-/// Sets the writer's capacity: the configured size, but no more than four fifths of what the cache could take.
-fn measure(disk: &Disk, writer: &mut Writer) -> io::Result<u64> {
-    let (total, available) = writer.volume.files.file_system_bytes()?;
-    let configured = disk.state.lock().capacity.clone();
-    let capacity = configured(total).min((writer.used_bytes() + available) / 5 * 4);
-    writer.resize(capacity);
-    Ok(capacity)
 }
 
 /// Flushing has its own thread, so that fills do not wait behind it. It ends when `volume` goes out of use.

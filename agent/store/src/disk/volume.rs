@@ -3,6 +3,7 @@
 use std::{io, ops::Range};
 
 use crossbeam_queue::ArrayQueue;
+use parking_lot::RwLock;
 
 use super::{
     Slot,
@@ -11,15 +12,16 @@ use super::{
     index::Index,
     scatter::MAX_CHUNKS,
 };
-use crate::BlockKey;
+use crate::{BlockKey, Label, policy::Touch};
 
 /// Uses that the writer has yet to note. More are dropped, which only blurs the order of eviction.
 const MAX_TOUCHES: usize = 16_384;
 
 pub struct Volume {
     pub files: Files,
-    pub index: Index,
-    pub touches: ArrayQueue<u32>,
+    /// The writer holds the lock for one entry at a time, and never around I/O.
+    pub index: RwLock<Index>,
+    pub touches: ArrayQueue<Touch>,
 }
 
 /// Verified bytes of a block. Whole chunks are read, so they may begin before the range asked for and end after it. Of
@@ -45,11 +47,12 @@ pub enum ReadError {
 
 impl Volume {
     pub fn new(files: Files) -> Self {
-        Self { files, index: Index::default(), touches: ArrayQueue::new(MAX_TOUCHES) }
+        Self { files, index: Index::with_capacity(0).into(), touches: ArrayQueue::new(MAX_TOUCHES) }
     }
 
-    pub fn touch(&self, slot: Slot) {
-        let _ = self.touches.push(slot.row);
+    /// `None` if it is damaged.
+    pub fn label(&self, key: BlockKey, slot: Slot) -> io::Result<Option<Label>> {
+        Ok(self.files.read_label(slot.address, slot.label_bytes)?.and_then(|bytes| format::decode_label(key, &bytes)))
     }
 
     pub fn read(&self, key: BlockKey, slot: Slot, range: Range<u32>, wait: bool) -> Result<Span, ReadError> {
@@ -71,7 +74,6 @@ impl Volume {
         if !pairs.all(|((data, trailer), number)| format::trailer(key, number, data) == *trailer) {
             return Err(ReadError::Gone);
         }
-        self.touch(slot);
         Ok(Span { start: start as u32, data: chunks.data })
     }
 }

@@ -1,190 +1,273 @@
-//! Every change to a cache directory: recovery, stores and evictions. One thread makes them all, so none takes a lock
-//! around I/O.
+//! Every change to a cache directory. One thread makes them all, so none takes a lock around I/O.
 //!
 //! Invariant: a record is written before its row, and a row is cleared before its space is freed. A killed process so
 //! leaves at most unlisted bytes, which recovery punches out. After a power cut any order is possible, and the
 //! checksums decide.
 
-use std::{
-    io,
-    sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::{io, sync::Arc, time::Instant};
 
 use super::{
-    Event, Observer, Slot, Volume,
-    format::{self, ROW_BYTES, Row, SEGMENT_BYTES},
+    Disk, Event, Slot, Volume,
+    format::{self, MAX_ROWS, MAX_SEGMENTS, ROW_BYTES, Row},
+    index::Index,
+    quotas::Quotas,
+    recovery::{self, Recovered},
     space::{PAGE_BYTES, Space},
 };
-use crate::{BlockKey, Label, NameHash, ObjectId, lru::Lru};
+use crate::{
+    Admission, BlockKey, Cause, Label, NameHash, ObjectId, Queue, Rules,
+    policy::{self, Mark, Order, shares},
+};
 
-/// A block's time of use is written to its row at most this often.
-const STAMP_EVERY_SECONDS: u32 = 60;
-/// The `format` and `lock` files, and the rounding of the catalog to a page.
-const FIXED_BYTES: u64 = 3 * PAGE_BYTES;
+/// The `format`, `lock` and `tables` files, and the rounding of the catalog to a page.
+const FIXED_BYTES: u64 = 4 * PAGE_BYTES;
 
 pub struct Writer {
+    pub disk: Arc<Disk>,
     pub volume: Arc<Volume>,
-    observer: Observer,
+    pub order: Order,
+    pub rules: Arc<Rules>,
+    pub capacity: u64,
+    pub max_segments: u64,
+    /// Whether a block has been too large for the present capacity.
+    pub has_refused: bool,
     space: Space,
-    /// Numbered by catalog row.
-    order: Lru<Entry>,
+    quotas: Quotas,
     record: Vec<u8>,
-    capacity: u64,
-}
-
-struct Entry {
-    key: BlockKey,
-    stamped_unix_seconds: u32,
-}
-
-impl Entry {
-    fn new(key: BlockKey, unix_micros: u64) -> Self {
-        Self { key, stamped_unix_seconds: (unix_micros / 1_000_000) as u32 }
-    }
-}
-
-fn unix_micros() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_micros() as u64)
+    is_evicting_ahead: bool,
+    /// By queue: what it held when there last was nothing to evict ahead, and what has been stored in it since.
+    settled_bytes: [u64; 4],
+    filled_bytes: [u64; 4],
 }
 
 impl Writer {
-    /// Rebuilds the index from the catalog alone, so the time taken depends on the number of blocks and not their size.
-    pub fn recover(volume: Arc<Volume>, observer: Observer) -> io::Result<Self> {
-        let files = &volume.files;
-        let (mut rows, mut bad) = (Vec::new(), Vec::new());
-        files.rows(|number, bytes| match Row::decode(number, bytes) {
-            Some(row) => rows.push(row),
-            None if *bytes == [0; ROW_BYTES] => {}
-            None => bad.push(number),
-        })?;
-
-        let (lengths, mut space) = (files.segment_lengths()?, Space::default());
-        space.grow(lengths.len() as u64);
-        // Of two rows that claim one block or one place, the newer wins.
-        rows.sort_unstable_by_key(|row| std::cmp::Reverse(row.used_unix_micros));
-        rows.retain(|&Row { key, slot, .. }| {
-            let length = lengths.get((slot.address / SEGMENT_BYTES) as usize).copied().unwrap_or(0);
-            let present = slot.address % SEGMENT_BYTES + slot.record_bytes() <= length;
-            let sound = present && volume.index.get(key).is_none() && space.claim(slot.extent());
-            if sound {
-                volume.index.insert(key, slot)
-            } else {
-                bad.push(slot.row)
-            }
-            sound
-        });
-        let order =
-            Lru::restore(rows.iter().rev().map(|row| (row.slot.row, Entry::new(row.key, row.used_unix_micros))));
-
-        let before = files.allocated_bytes()?;
-        space.holes().try_for_each(|hole| files.punch(hole))?;
-        // A kill leaves one unlisted record at most. More means that rows were lost, as when the catalog is cut short.
-        let lost_rows = rows.is_empty() && bad.is_empty() && before > 0
-            || before.saturating_sub(files.allocated_bytes()?) > 2 * format::MAX_BLOCK_BYTES as u64;
-        bad.iter().try_for_each(|&number| files.write_row(number, &[0; ROW_BYTES]))?;
-        files.truncate_catalog(order.span())?;
-        let damaged = bad.len() + usize::from(files.marker_was_damaged) + usize::from(lost_rows);
-        (0..damaged).for_each(|_| observer(Event::Damaged));
-        Ok(Self { volume, observer, space, order, record: Vec::new(), capacity: 0 })
+    pub fn recover(disk: Arc<Disk>, volume: Arc<Volume>) -> io::Result<Self> {
+        let Recovered { lists, space, damaged } = recovery::recover(&volume)?;
+        (0..damaged).for_each(|_| disk.observe(Event::Damaged));
+        let rules = disk.state.lock().rules.clone();
+        let order = Order::new(lists, rules.policy);
+        Ok(Self {
+            settled_bytes: order.bytes(),
+            filled_bytes: [0; 4],
+            order,
+            disk,
+            volume,
+            rules,
+            capacity: 0,
+            max_segments: MAX_SEGMENTS as u64,
+            has_refused: false,
+            space,
+            quotas: Quotas::default(),
+            record: Vec::new(),
+            is_evicting_ahead: false,
+        })
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.space.used_bytes() + (self.order.span() * ROW_BYTES) as u64
+        self.space.used_bytes() + u64::from(self.order.lists.span()) * ROW_BYTES as u64
     }
 
-    pub fn blocks(&self) -> u64 {
-        self.order.len() as u64
+    pub fn segments(&self) -> u64 {
+        self.space.segments()
     }
 
-    /// Sets the capacity. `shrink` then brings the use down to it.
-    pub fn resize(&mut self, capacity: u64) {
-        self.capacity = capacity;
+    /// Publishes the figures, and shows that the thread is not hung.
+    pub fn publish(&self) {
+        self.disk.demand.lock().used_bytes = self.used_bytes();
+        let mut state = self.disk.state.lock();
+        (state.stats.used_bytes, state.stats.blocks) = (self.used_bytes(), self.order.blocks());
+        state.stats.queue_bytes = self.order.bytes();
+        state.stats.queue_blocks = Queue::ALL.map(|queue| self.order.lists.blocks(queue));
+        state.busy_since = Some(Instant::now());
     }
 
-    /// Evicts one block if the disk is over its capacity, and says whether it did.
-    pub fn shrink(&mut self) -> io::Result<bool> {
-        Ok(!self.fits(0) && self.evict()?)
-    }
-
-    /// Stores a block, evicting others to make room. False if it can never fit.
-    pub fn store(&mut self, key: BlockKey, label: &Label, data: &[u8]) -> io::Result<bool> {
+    /// Stores a block, evicting others to make room. False if its queue may take no room.
+    pub fn store(&mut self, key: BlockKey, label: &Label, data: &[u8], admission: Admission) -> io::Result<bool> {
         self.discard(key)?;
-        if self.volume.index.get(key).is_some() {
+        if self.volume.index.read().get(key).is_some() {
             return Ok(true);
         }
         let Some(label_bytes) = format::encode_record(&mut self.record, key, label, data) else { return Ok(false) };
         let mut slot = Slot { address: 0, data_bytes: data.len() as u32, label_bytes, row: 0 };
-        let bytes = slot.extent().end;
-        // The record may begin and end in pages that it does not fill.
-        let cost = bytes + 2 * PAGE_BYTES + ROW_BYTES as u64;
-        if cost + FIXED_BYTES > self.capacity {
-            return Ok(false);
+        let mark = Mark {
+            written_unix_seconds: admission.written_unix_seconds,
+            table: self.order.tables().tag_of(label),
+            position: policy::position(admission.offset, slot.data_bytes),
+            ..Mark::default()
+        };
+        let mark = self.order.classify(mark.with_class(admission.class).with_staged(admission.staged));
+        let (bytes, queue) = (slot.padded_bytes(), mark.queue());
+        // TTL data has a limit of its own, and a promise to stay.
+        let quota = admission.quota.filter(|_| queue != Queue::Ttl);
+        if let Some(quota) = quota {
+            let allowed = (self.capacity / 100 * u64::from(quota.percent)).checked_sub(bytes.into());
+            let Some(allowed) = allowed else { return Ok(false) };
+            self.enforce_quota(quota.query, allowed, queue)?;
         }
-        while !self.fits(cost) {
-            if !self.evict()? {
-                return Ok(false);
-            }
-        }
-        let Some(address) = self.space.allocate(bytes) else { return self.evict().map(|_| false) };
-        let now = unix_micros();
-        (slot.address, slot.row) = (address, self.order.push(Entry::new(key, now)));
+        let Some(address) = self.make_room(queue, bytes.into())? else { return Ok(false) };
+        (slot.address, slot.row) = (address, self.order.insert(key.scatter(0), bytes, mark));
+        let mark = self.order.lists.get(slot.row).expect("it was just inserted");
         self.volume.files.write(address, &self.record)?;
-        self.volume.files.write_row(slot.row, &Row { key, slot, used_unix_micros: now }.encode())?;
-        self.volume.index.insert(key, slot);
-        (self.observer)(Event::Stored { bytes: data.len() as u64 });
+        self.volume.files.write_rows(slot.row, &[Row { key, slot, mark }.encode()])?;
+        self.volume.index.write().insert(key, slot);
+        self.filled_bytes[queue as usize] += u64::from(bytes);
+        quota.inspect(|quota| self.quotas.record(quota.query, slot.row, key, bytes));
+        self.disk.observe(Event::Stored { bytes: data.len() as u64 });
         Ok(true)
     }
 
-    /// Drops one block of `name` that is not of version `keep`, and says whether there was one.
-    pub fn forget(&mut self, name: NameHash, keep: Option<ObjectId>) -> io::Result<bool> {
-        self.volume.index.other_version(name, keep).map_or(Ok(false), |key| self.remove(key).map(|()| true))
+    /// Drops the blocks of `name` that are not of version `keep`.
+    pub fn forget(&mut self, name: NameHash, keep: Option<ObjectId>) -> io::Result<()> {
+        let is_other = |(key, _): &(BlockKey, Slot)| Some(key.object) != keep;
+        let rows: Vec<_> =
+            self.volume.index.read().blocks_of(name).filter(is_other).map(|(_, slot)| slot.row).collect();
+        rows.into_iter().try_for_each(|row| self.remove(row, Cause::Replaced, None))
     }
 
     /// Frees a block if a reader has found it damaged.
     pub fn discard(&mut self, key: BlockKey) -> io::Result<()> {
-        if self.volume.index.is_damaged(key) {
-            (self.observer)(Event::Damaged);
-            self.remove(key)?;
+        let index = self.volume.index.read();
+        let damaged = index.find(key).filter(|_| index.get(key).is_none());
+        drop(index);
+        damaged.map_or(Ok(()), |row| self.remove(row, Cause::Damaged, None))
+    }
+
+    /// Notes the uses that readers have reported.
+    pub fn note_touches(&mut self) {
+        let touches = &self.volume.touches;
+        std::iter::from_fn(|| touches.pop()).take(touches.capacity()).for_each(|touch| self.order.touch(touch));
+    }
+
+    /// Evicts one block if the disk is over its capacity or its limit for TTL data, and says whether it did.
+    pub fn shrink(&mut self) -> io::Result<bool> {
+        let choice = match () {
+            () if self.is_over(100, 0) => self.standing().yields_to_shrink(),
+            () if self.is_over_ttl_limit(0) => Some((Queue::Ttl, Cause::TtlLimit)),
+            () => None,
+        };
+        self.evict(choice, None)
+    }
+
+    /// Evicts one block if the disk is on its way from the upper level to the lower, and says whether it did.
+    pub fn evict_ahead(&mut self) -> io::Result<bool> {
+        let Some(levels) = self.rules.evict_ahead else { return Ok(false) };
+        let level = if self.is_evicting_ahead { levels.stop_percent } else { levels.start_percent };
+        let choice =
+            self.is_over(level, 0).then(|| self.standing().yields_ahead(levels.stop_percent, self.settled_bytes));
+        let gainer = Queue::ALL.into_iter().max_by_key(|&queue| self.filled_bytes[queue as usize]);
+        self.is_evicting_ahead = self.evict(choice.flatten(), gainer)?;
+        if !self.is_evicting_ahead && (choice.is_some() || !self.is_over(levels.stop_percent, 0)) {
+            (self.settled_bytes, self.filled_bytes) = (self.order.bytes(), [0; 4]);
+        }
+        Ok(self.is_evicting_ahead)
+    }
+
+    /// Drops every block at once.
+    pub fn clear(&mut self) -> io::Result<()> {
+        let unlisted = std::mem::replace(&mut *self.volume.index.write(), Index::with_capacity(0));
+        for queue in Queue::ALL {
+            self.disk.state.lock().stats.evictions.add(queue, Cause::Cleared, None, self.order.lists.blocks(queue));
+        }
+        self.order.clear();
+        drop(unlisted);
+        self.volume.files.truncate_catalog(0)?;
+        let segments = std::mem::take(&mut self.space).segments();
+        self.space.grow(segments);
+        // In steps, each of which shows that the disk is not hung.
+        const STEP: u64 = 256 << 20;
+        for start in (0..segments * format::SEGMENT_BYTES).step_by(STEP as usize) {
+            self.volume.files.punch(start..start + STEP)?;
+            self.disk.state.lock().busy_since = Some(Instant::now());
         }
         Ok(())
     }
 
-    /// Notes the uses that readers have reported.
-    pub fn note_touches(&mut self) -> io::Result<()> {
-        let now = unix_micros();
-        for row in std::iter::from_fn(|| self.volume.touches.pop()).take(self.volume.touches.capacity()) {
-            let Some(entry) = self.order.touch(row) else { continue };
-            let stamped = Entry::new(entry.key, now);
-            if stamped.stamped_unix_seconds.abs_diff(entry.stamped_unix_seconds) >= STAMP_EVERY_SECONDS
-                && let Some(slot) = self.volume.index.get(entry.key)
-            {
-                *entry = stamped;
-                self.volume.files.write_row(row, &Row { key: entry.key, slot, used_unix_micros: now }.encode())?;
+    pub fn remove(&mut self, row: u32, cause: Cause, gainer: Option<Queue>) -> io::Result<()> {
+        let (key, slot) = self.volume.index.write().remove(row).expect("only this thread unlists blocks");
+        let mark = self.order.lists.get(row).expect("a listed block has a place in the order");
+        self.order.remove(row, key.scatter(0), cause);
+        {
+            let mut state = self.disk.state.lock();
+            state.stats.evictions.add(mark.queue(), cause, gainer, (!mark.is_staged() || cause.makes_room()).into());
+            state.busy_since = Some(Instant::now());
+        }
+        match cause {
+            Cause::Damaged => self.disk.observe(Event::Damaged),
+            _ if cause.makes_room() => self.disk.observe(Event::Evicted),
+            _ => {}
+        }
+        self.volume.files.write_rows(row, &[[0; ROW_BYTES]])?;
+        self.volume.files.punch(self.space.free(slot.extent()))?;
+        if self.order.blocks() == 0 {
+            self.order.clear();
+            *self.volume.index.write() = Index::with_capacity(0);
+            self.volume.files.truncate_catalog(0)?;
+        }
+        Ok(())
+    }
+
+    fn enforce_quota(&mut self, query: u64, allowed_bytes: u64, gainer: Queue) -> io::Result<()> {
+        while let Some(filled) = self.quotas.take_excess(query, allowed_bytes) {
+            let is_there = self.volume.index.read().row(filled.row).is_some_and(|(key, _)| filled.is(key));
+            if is_there && self.order.lists.get(filled.row).is_some_and(|mark| mark.queue() != Queue::Ttl) {
+                self.remove(filled.row, Cause::Quota, Some(gainer))?;
             }
         }
         Ok(())
     }
 
-    fn fits(&self, bytes: u64) -> bool {
-        self.used_bytes() + FIXED_BYTES + bytes <= self.capacity
-    }
-
-    fn evict(&mut self) -> io::Result<bool> {
-        let Some(key) = self.order.oldest().map(|entry| entry.key) else { return Ok(false) };
-        (self.observer)(Event::Evicted);
-        self.remove(key).map(|()| true)
-    }
-
-    fn remove(&mut self, key: BlockKey) -> io::Result<()> {
-        let slot = self.volume.index.remove(key).expect("only this thread unlists blocks");
-        self.order.remove(slot.row);
-        self.volume.files.write_row(slot.row, &[0; ROW_BYTES])?;
-        self.volume.files.punch(self.space.free(slot.extent()))?;
-        if self.order.len() == 0 {
-            self.order = Lru::default();
-            self.volume.files.truncate_catalog(0)?;
+    /// An address for a record of `bytes`, or `None` if the fill is to be skipped.
+    fn make_room(&mut self, queue: Queue, bytes: u64) -> io::Result<Option<u64>> {
+        // The record may begin and end in pages that it does not fill.
+        let cost = bytes + 2 * PAGE_BYTES + ROW_BYTES as u64;
+        let too_large = cost + FIXED_BYTES > self.capacity;
+        self.has_refused |= too_large;
+        // While the disk shrinks, a fill would have to wait for all of that.
+        if too_large || self.is_over(100, 0) || queue == Queue::Ttl && shares::is_over_ttl_limit(bytes, self.capacity) {
+            return Ok(None);
         }
-        Ok(())
+        loop {
+            let choice = if queue == Queue::Ttl && self.is_over_ttl_limit(bytes) {
+                Some((Queue::Ttl, Cause::TtlLimit))
+            } else if !self.is_over(100, cost)
+                && let Some(address) = self.space.allocate(bytes, self.max_segments)
+            {
+                return Ok(Some(address));
+            } else {
+                self.standing().yields_to(queue)
+            };
+            if !self.evict(choice, Some(queue))? {
+                return Ok(None);
+            }
+        }
+    }
+
+    fn evict(&mut self, choice: Option<(Queue, Cause)>, gainer: Option<Queue>) -> io::Result<bool> {
+        let victim = choice.and_then(|(queue, cause)| Some((self.order.victim(queue)?, cause)));
+        victim.map_or(Ok(false), |(row, cause)| self.remove(row, cause, gainer).map(|()| true))
+    }
+
+    /// Whether, with a new block of `cost` bytes if that is not 0, the disk is above `percent` of its bytes or blocks.
+    fn is_over(&self, percent: u8, cost: u64) -> bool {
+        let part = |whole: u64| (u128::from(whole) * u128::from(percent) / 100) as u64;
+        self.used_bytes() + FIXED_BYTES + cost > part(self.capacity)
+            || self.order.blocks() + u64::from(cost > 0) > part(self.max_blocks())
+    }
+
+    fn is_over_ttl_limit(&self, bytes: u64) -> bool {
+        shares::is_over_ttl_limit(self.order.bytes()[Queue::Ttl as usize] + bytes, self.capacity)
+    }
+
+    fn max_blocks(&self) -> u64 {
+        self.rules.max_blocks.min(MAX_ROWS.into())
+    }
+
+    /// The shares are of the room that blocks can really have: less what is lost between them, and no more than the
+    /// limit on their number lets them take.
+    fn standing(&self) -> shares::Standing {
+        let held: u64 = self.order.bytes().iter().sum();
+        let by_bytes = (self.capacity + held).saturating_sub(self.used_bytes() + FIXED_BYTES);
+        let by_count = (held / self.order.blocks().max(1)).saturating_mul(self.max_blocks());
+        self.order.standing(by_bytes.min(by_count), self.rules.shares)
     }
 }

@@ -1,5 +1,7 @@
 //! The agent's metrics. Every series is made at the start, so counting takes no lock and labels are a fixed set.
 
+mod disks;
+
 use std::{
     fmt,
     sync::{
@@ -9,13 +11,15 @@ use std::{
     time::Duration,
 };
 
-use datacache_store::Event;
+use datacache_store::{DiskStats, Event};
 use http::StatusCode;
 use prometheus_client::{
     encoding::{EncodeMetric, MetricEncoder, NoLabelSet, text},
     metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
+
+use crate::read::Adaptor;
 
 type Labels = Vec<(&'static str, &'static str)>;
 
@@ -24,14 +28,33 @@ type Labels = Vec<(&'static str, &'static str)>;
 pub enum Source {
     Memory,
     Disk,
+    Peer,
     Origin,
 }
 
-const SOURCES: [&str; 3] = ["memory", "disk", "origin"];
-
 impl Source {
+    pub const ALL: [Self; 4] = [Self::Memory, Self::Disk, Self::Peer, Self::Origin];
+
     pub fn name(self) -> &'static str {
-        SOURCES[self as usize]
+        ["memory", "disk", "peer", "origin"][self as usize]
+    }
+}
+
+/// Why bytes that passed through were not cached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Skip {
+    Never,
+    /// The queue's share, the quota or the capacity left none.
+    NoRoom,
+    /// The memory for fills was in use, or the client was too slow for the cache to hold its blocks.
+    Busy,
+}
+
+impl Skip {
+    pub const ALL: [Self; 3] = [Self::Never, Self::NoRoom, Self::Busy];
+
+    pub fn name(self) -> &'static str {
+        ["never", "no_room", "busy"][self as usize]
     }
 }
 
@@ -52,7 +75,9 @@ pub struct Metrics {
     registry: Registry,
     requests: [[Counter; 4]; 5],
     first_byte: Latency,
-    served_bytes: [Counter; 3],
+    served_bytes: [Counter; 4],
+    skipped_fills: [Counter; 3],
+    pub diverted_reads: Counter,
     stored_bytes: Counter,
     evictions: Counter,
     damaged: Counter,
@@ -92,10 +117,13 @@ impl Default for Metrics {
         let r = &mut registry;
         let requests: Family<Labels, Counter> = register(r, "requests", "S3 requests answered");
         let served: Family<Labels, Counter> = register(r, "served_bytes", "Object bytes sent to clients");
+        let skipped: Family<Labels, Counter> = register(r, "skipped_fills", "Misses and writes that were not cached");
         let request = |kind, class| requests.get_or_create(&vec![("operation", kind), ("status", class)]).clone();
         Self {
             requests: KINDS.map(|kind| STATUS_CLASSES.map(|class| request(kind, class))),
-            served_bytes: SOURCES.map(|source| served.get_or_create(&vec![("source", source)]).clone()),
+            served_bytes: Source::ALL.map(|source| served.get_or_create(&vec![("source", source.name())]).clone()),
+            skipped_fills: Skip::ALL.map(|why| skipped.get_or_create(&vec![("reason", why.name())]).clone()),
+            diverted_reads: register(r, "diverted_reads", "Hits that the I/O adaptor sent to the origin"),
             first_byte: register(r, "get_first_byte_seconds", "Time until a GetObject has its first byte"),
             stored_bytes: register(r, "block_cache_written_bytes", "Object bytes written to disk"),
             evictions: register(r, "block_cache_evictions", "Blocks evicted to make room"),
@@ -140,6 +168,10 @@ impl Metrics {
         &self.served_bytes[source as usize]
     }
 
+    pub fn skipped(&self, why: Skip) -> &Counter {
+        &self.skipped_fills[why as usize]
+    }
+
     pub fn store_event(&self, event: Event) {
         match event {
             Event::Stored { bytes } => self.stored_bytes.inc_by(bytes),
@@ -149,9 +181,12 @@ impl Metrics {
         };
     }
 
-    pub fn encode(&self) -> String {
+    pub fn encode(&self, disks: &[DiskStats], adaptor: &Adaptor) -> String {
         let mut page = String::new();
-        text::encode(&mut page, &self.registry).expect("writing to a string cannot fail");
+        let written = text::encode_registry(&mut page, &self.registry);
+        written
+            .and_then(|()| text::encode(&mut page, &disks::registry(disks, adaptor)))
+            .expect("writing to a string cannot fail");
         page
     }
 }

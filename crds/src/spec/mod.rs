@@ -2,17 +2,21 @@
 //!
 //! Each CEL rule has a twin in `validate`, which is what applies where there is no API server.
 
-use std::collections::BTreeMap;
+mod eviction;
+mod pods;
+mod tables;
+mod tiers;
 
-use k8s_openapi::{
-    api::core::v1::{Affinity, Toleration},
-    apimachinery::pkg::api::resource::Quantity,
-};
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{DataCacheStatus, Location, Period, Size, validate::allowed};
+pub use eviction::{AutoScale, EvictAhead, EvictionPolicy, Queues};
+pub use pods::{Agent, Resources};
+pub use tables::{Format, Populate, Table};
+pub use tiers::{BlockCache, Disk, Fill, NodeOverride, PageCache};
+
+use crate::{DataCacheStatus, Location, Period, validate::allowed};
 
 /// A cache between query engines and S3: one agent on every selected node, behind one S3 endpoint.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +57,22 @@ pub struct DataCacheSpec {
     pub block_cache: BlockCache,
     #[serde(default)]
     pub consistency: Consistency,
+    /// Rules for the objects under a location. No two locations may overlap.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["name"],
+        "x-kubernetes-validations" = [{
+            "rule": "self.all(a, self.exists_one(b, a.location == b.location || \
+                     a.location.startsWith(b.location.endsWith('/') ? b.location : b.location + '/')))",
+            "message": format!("each location {}", allowed::DISJOINT),
+        }],
+    ))]
+    pub tables: Vec<Table>,
+    /// Other sizes for some nodes. The first entry that selects a node applies to it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub node_overrides: Vec<NodeOverride>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
     #[serde(default)]
@@ -137,83 +157,17 @@ pub struct Client {
     /// as a whole.
     #[serde(default)]
     pub manage_buckets: bool,
+    #[serde(default)]
+    pub populate: Populate,
+    /// How much of the block cache one query may fill, before it replaces its own oldest blocks. Requests without an
+    /// x-datacache-query header count as one query.
+    #[serde(default = "all")]
+    #[schemars(with = "i32", range(min = 1, max = 100))]
+    pub query_quota_percent: u8,
 }
 
-/// The memory tier, for footers and hot ranges.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
-pub struct PageCache {
-    /// When false, nothing is cached in memory.
-    pub enabled: bool,
-    /// The most that each agent keeps in memory: a quantity, or a percentage of the agent's memory limit.
-    pub size: Size,
-}
-
-impl Default for PageCache {
-    fn default() -> Self {
-        Self { enabled: true, size: Size::literal("20%") }
-    }
-}
-
-/// The disk tier.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
-pub struct BlockCache {
-    /// When false, nothing is cached on disk, and the pods mount no host path.
-    pub enabled: bool,
-    /// The unit in which objects are fetched and stored, from 64Ki to 16Mi. After a change, everything is fetched
-    /// again.
-    #[schemars(extend("x-kubernetes-validations" = [{
-        "rule": "type(self) == int ? self >= 65536 && self <= 16777216 : isQuantity(self) && \
-                 !quantity(self).isLessThan(quantity('64Ki')) && !quantity(self).isGreaterThan(quantity('16Mi'))",
-        "message": allowed::BLOCK_SIZE,
-    }]))]
-    pub block_size: Size,
-    /// The directories to use on each node. Changing a path restarts the agents.
-    #[schemars(length(min = 1, max = 32), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["path"]))]
-    pub disks: Vec<Disk>,
-    pub fill: Fill,
-    /// When true, an agent empties its disks each time that it starts.
-    pub clear_on_start: bool,
-}
-
-impl Default for BlockCache {
-    fn default() -> Self {
-        Self {
-            enabled: true,
-            block_size: Size::literal("1Mi"),
-            disks: vec![Disk { path: "/var/lib/datacache".into(), size: whole_disk() }],
-            fill: Fill::Async,
-            clear_on_start: false,
-        }
-    }
-}
-
-/// A directory on each node. The agent keeps to a subdirectory of its own.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Disk {
-    /// An absolute path on the node, under one of the operator's allowedHostPaths.
-    #[schemars(length(max = 1024), extend("x-kubernetes-validations" = [{
-        "rule": "self.startsWith('/')", "message": allowed::PATH,
-    }]))]
-    pub path: String,
-    /// The most that the cache stores here: a quantity, or a percentage of the file system. Whatever the size, the agent
-    /// leaves a fifth of the space that it could take free.
-    #[serde(default = "whole_disk")]
-    pub size: Size,
-}
-
-fn whole_disk() -> Size {
-    Size::literal("100%")
-}
-
-/// When a missed block is written to disk. With Async a reply does not wait for the write. With Sync a reply ends only
-/// when its blocks are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Fill {
-    Async,
-    Sync,
+fn all() -> u8 {
+    100
 }
 
 /// How soon changes that bypass an agent become visible through it.
@@ -241,59 +195,6 @@ pub struct Tls {
     pub secret: String,
 }
 
-/// Where and how the agent pods run.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
-pub struct Agent {
-    /// Run only on nodes with these labels.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub node_selector: BTreeMap<String, String>,
-    /// The pods' tolerations.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub tolerations: Vec<Toleration>,
-    /// The pods' affinity.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub affinity: Option<Affinity>,
-    pub resources: Resources,
-    /// The agent's image. Omit it to use the operator's.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub image: Option<String>,
-    /// An existing ServiceAccount, such as one bound to an IAM role. Omit it, and the operator makes one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub service_account_name: Option<String>,
-    /// The pods' priority class.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub priority_class_name: Option<String>,
-    /// Labels to add to the pods.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub pod_labels: BTreeMap<String, String>,
-    /// Annotations to add to the pods.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub pod_annotations: BTreeMap<String, String>,
-}
-
-/// The agent container's resources.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Resources {
-    /// Where unset, cpu is 100m, and memory is the page cache's size plus 256Mi.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub requests: BTreeMap<String, Quantity>,
-    /// Where unset, memory is 2Gi, or more if the page cache's size or the memory request needs it.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub limits: BTreeMap<String, Quantity>,
-}
-
-impl Resources {
-    pub fn memory_request(&self) -> Option<Size> {
-        self.requests.get("memory")?.0.parse().ok()
-    }
-
-    pub fn memory_limit(&self) -> Option<Size> {
-        self.limits.get("memory")?.0.parse().ok()
-    }
-}
-
 impl DataCache {
     pub fn name(&self) -> &str {
         self.metadata.name.as_deref().unwrap_or_default()
@@ -312,6 +213,11 @@ impl DataCache {
     /// caches share one.
     pub fn directory(&self) -> String {
         format!("{}_{}", self.namespace_or_default(), self.name())
+    }
+
+    /// The table that holds an object.
+    pub fn table_of(&self, bucket: &str, key: &str) -> Option<&Table> {
+        self.spec.tables.iter().find(|table| table.location.holds(bucket, key))
     }
 
     /// The disks in use: none while the cache or its disk tier is off.

@@ -1,24 +1,35 @@
 //! The admin port: health and metrics for anyone, and `/api` for the holder of the admin token.
 
+mod clear;
+mod explain;
+mod report;
+
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use axum::{
     Json, Router,
-    extract::{Request, State},
+    extract::{Path, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::get,
 };
-use datacache_crds::{DiskReport, Report, Usage, percent};
+pub use clear::MAX_CLEARINGS;
+use datacache_crds::{Location, admin::Profile};
 use datacache_store::DiskStats;
 use http::{StatusCode, header};
 use subtle::ConstantTimeEq;
 
-use crate::{Agent, metrics::Source};
+use crate::{Agent, target::Target};
+
+/// A status, and a line of plain text that says why.
+type Refusal = (StatusCode, String);
 
 pub fn router(agent: Arc<Agent>) -> Router {
     Router::new()
-        .route("/api/report", get(report))
+        .route("/api/report", get(report::report))
+        .route("/api/explain", get(explain::explain))
+        .route("/api/profile/{*id}", get(profile))
+        .route("/api/file_cache", get(clear::clear).post(clear::clear))
         .route_layer(middleware::from_fn_with_state(agent.clone(), require_token))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
@@ -56,42 +67,31 @@ async fn metrics(State(agent): State<Arc<Agent>>) -> impl IntoResponse {
         (&gauges.disk_capacity_bytes, total(|disk| disk.capacity_bytes)),
         (&gauges.blocks, total(|disk| disk.blocks)),
         (&gauges.disks_out_of_use, total(|disk| disk.error.is_some().into())),
-        (&gauges.fill_bytes, agent.cache.fill_bytes()),
+        (&gauges.fill_bytes, agent.cache.fill_bytes() + agent.write_through.used_bytes()),
         (&gauges.connections, agent.connections.load(Relaxed) as u64),
     ] {
         gauge.set(value as i64);
     }
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], agent.metrics.encode())
+    (
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        agent.metrics.encode(&disks, &agent.cache.adaptor),
+    )
 }
 
-async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
-    let settings = agent.settings.load_full();
-    let origin_error = settings.origin.problem().await;
-    let disk = |disk: DiskStats| DiskReport {
-        path: disk.directory.ancestors().nth(2).unwrap_or(&disk.directory).display().to_string(),
-        capacity_bytes: disk.capacity_bytes,
-        used_bytes: disk.used_bytes,
-        blocks: disk.blocks,
-        error: disk.error,
-    };
-    let disks: Vec<_> = agent.cache.blocks.stats().into_iter().map(disk).collect();
-    let served = |source| agent.metrics.served(source).get();
-    let hit_bytes = served(Source::Memory) + served(Source::Disk);
-    let served_bytes = hit_bytes + served(Source::Origin);
-    Json(Report {
-        node: agent.environment.node.clone(),
-        revision: settings.revision.unwrap_or(0),
-        usage: Usage {
-            capacity_bytes: disks.iter().map(|disk| disk.capacity_bytes).sum(),
-            used_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
-            page_cache_bytes: agent.cache.pages.used(),
-            hit_percent: percent(hit_bytes, served_bytes),
-            origin_bytes: agent.metrics.origin_bytes.get(),
-        },
-        served_bytes,
-        hit_bytes,
-        disks,
-        origin_error,
-        config_error: agent.config_error.lock().clone(),
-    })
+async fn profile(State(agent): State<Arc<Agent>>, Path(id): Path<String>) -> Result<Json<Profile>, Refusal> {
+    let unknown =
+        || (StatusCode::NOT_FOUND, format!("this node has had no recent request with x-datacache-query: {id:?}\n"));
+    Ok(Json(agent.profiles.get(&id).ok_or_else(unknown)?.describe(id, agent.environment.node.clone())))
+}
+
+/// The bucket and the key, or the start of keys, that the parameter `name` holds.
+fn parse_url(name: &str, url: &str) -> Result<Target, Refusal> {
+    let (bucket, key) = Location::split(url)
+        .ok_or_else(|| (StatusCode::BAD_REQUEST, format!("{name}: {url:?} is not valid: must be s3://BUCKET/KEY\n")))?;
+    Ok(Target::new(bucket, key))
+}
+
+/// The path as the spec has it.
+pub fn disk_path(disk: &DiskStats) -> String {
+    disk.directory.ancestors().nth(2).unwrap_or(&disk.directory).display().to_string()
 }

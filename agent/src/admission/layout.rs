@@ -1,0 +1,88 @@
+//! What a key, or the end of a file, says of an object's part in a table.
+
+use datacache_crds::{Format, Table};
+
+/// Table formats overwrite these files in place to name their latest commit.
+const POINTER_FILES: &[&str] = &[
+    "_last_checkpoint",
+    "version-hint.text",
+    "version-hint.txt",
+    "hoodie.properties",
+    "_latest.manifest",
+    "LATEST",
+    "EARLIEST",
+];
+/// What engines read first of a file, before they know its footer's length.
+const USUAL_TAIL_BYTES: u64 = 64 << 10;
+
+pub fn is_pointer(key: &str) -> bool {
+    POINTER_FILES.contains(&key.rsplit('/').next().unwrap_or_default())
+}
+
+/// Whether this is a commit, manifest or the like of an Iceberg, Delta or Hudi table.
+pub fn is_metadata(key: &str) -> bool {
+    let mut parts = key.rsplit('/');
+    let (file, mut directories) = (parts.next().unwrap_or_default(), parts.peekable());
+    let is_icebergs =
+        [".avro", ".json", ".json.gz", ".stats", ".puffin", ".text"].iter().any(|end| file.ends_with(end));
+    is_icebergs && directories.peek() == Some(&"metadata")
+        || directories.any(|name| name == "_delta_log" || name == ".hoodie")
+}
+
+/// Iceberg and Delta never write a data file twice under one name.
+pub fn is_immutable(table: &Table, key: &str) -> bool {
+    let in_table = key.strip_prefix(table.location.prefix()).unwrap_or(key);
+    let is_data = !is_metadata(key) && !in_table.starts_with("metadata/");
+    !is_pointer(key) && (table.immutable || table.format != Format::Parquet && is_data)
+}
+
+/// Where the index of a columnar file is taken to start, by its name alone.
+pub fn index_start_by_name(key: &str, size: u64) -> Option<u64> {
+    [".parquet", ".parq", ".orc"].iter().any(|end| key.ends_with(end)).then(|| index_start(size, USUAL_TAIL_BYTES))
+}
+
+/// The same by the file's last bytes, which also finds those that Hive and Trino write with no suffix.
+pub fn index_start_by_content(last_bytes: &[u8], size: u64) -> Option<u64> {
+    let footer_bytes = match last_bytes {
+        &[.., a, b, c, d, b'P', b'A', b'R', b'1' | b'E'] => u64::from(u32::from_le_bytes([a, b, c, d])) + 8,
+        [.., b'O', b'R', b'C', _] => USUAL_TAIL_BYTES,
+        _ => return None,
+    };
+    Some(index_start(size, footer_bytes))
+}
+
+/// Page indexes lie just before the footer, and take up to about 0.5% of a file.
+fn index_start(size: u64, footer_bytes: u64) -> u64 {
+    size.saturating_sub(footer_bytes + size / 200)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn only_the_data_files_of_a_table_format_are_immutable_unasked() {
+        for (format, immutable, key, expected) in [
+            ("Parquet", false, "t/a.parquet", false),
+            ("Parquet", true, "t/a.parquet", true),
+            ("Delta", false, "t/dt=1/a.parquet", true),
+            ("Delta", false, "t/_delta_log/0.checkpoint.parquet", false),
+            ("Delta", true, "t/_delta_log/_last_checkpoint", false),
+            ("Iceberg", false, "t/data/a.parquet", true),
+            ("Iceberg", false, "t/metadata/v1.metadata.json", false),
+        ] {
+            let table = json!({"name": "t", "location": "s3://lake/t", "format": format, "immutable": immutable});
+            assert_eq!(is_immutable(&serde_json::from_value(table).unwrap(), key), expected, "{format} {key}");
+        }
+    }
+
+    #[test]
+    fn a_footer_is_found_by_its_magic_and_its_length() {
+        assert_eq!(index_start_by_content(b"data\xf8\0\0\0PAR1", 2000), Some(2000 - 256 - 10));
+        assert_eq!(index_start_by_content(b"\xff\xff\xff\xffPAR1", 2000), Some(0));
+        assert!(index_start_by_content(b"..ORC\x17", 1 << 20).is_some());
+        assert_eq!(index_start_by_content(b"PAR1", 4), None);
+    }
+}

@@ -1,0 +1,55 @@
+//! Replays traces through the store's policies, at caches of 10% and 30% of their distinct keys, or of `PERCENTS`.
+//!
+//! A trace has one key a line, which is any text. A file that ends in `.xz` is read through `xz`.
+
+use std::{collections::HashMap, env, error::Error, fs, path::Path, process::Command};
+
+use datacache_store::{Policy, Replay};
+
+/// The keys as numbers, and how many are distinct.
+fn read(path: &Path) -> Result<(Vec<u64>, usize), Box<dyn Error>> {
+    let bytes = if path.extension().is_some_and(|extension| extension == "xz") {
+        let output = Command::new("xz").arg("-dc").arg("--").arg(path).output()?;
+        output
+            .status
+            .success()
+            .then_some(output.stdout)
+            .ok_or_else(|| String::from_utf8_lossy(&output.stderr).into_owned())?
+    } else {
+        fs::read(path)?
+    };
+    let mut numbers = HashMap::new();
+    let keys = bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|key| !key.is_empty());
+    let number = |key| {
+        let next = numbers.len() as u64;
+        *numbers.entry(key).or_insert(next)
+    };
+    let trace: Vec<_> = keys.map(number).collect();
+    if trace.is_empty() { Err("it holds no keys".into()) } else { Ok((trace, numbers.len())) }
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let paths: Vec<_> = env::args_os().skip(1).collect();
+    if paths.is_empty() {
+        return Err("name one or more trace files".into());
+    }
+    let percents = env::var("PERCENTS").unwrap_or("10 30".into());
+    let percents: Vec<usize> = percents.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+    println!("| Trace | Blocks | LRU | SLRU | Adaptive |\n|---|---|---|---|---|");
+    let mut logarithms = [0.0; 3];
+    for path in paths.iter().map(Path::new) {
+        let (trace, distinct) = read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        for blocks in percents.iter().map(|percent| distinct * percent / 100) {
+            let ratios = [Policy::Lru, Policy::Slru, Policy::Adaptive].map(|policy| {
+                let mut cache = Replay::new(policy, blocks);
+                trace.iter().filter(|&&key| !cache.access(key)).count() as f64 / trace.len() as f64
+            });
+            let (name, [lru, slru, adaptive]) = (path.file_prefix().unwrap_or_default().display(), ratios);
+            println!("| {name} | {blocks} | {lru:.4} | {slru:.4} | {adaptive:.4} |");
+            logarithms.iter_mut().zip(ratios).for_each(|(sum, ratio)| *sum += (ratio / lru).ln());
+        }
+    }
+    let [lru, slru, adaptive] = logarithms.map(|sum| (sum / (paths.len() * percents.len()) as f64).exp());
+    println!("| Misses relative to LRU, geometric mean | | {lru:.3} | {slru:.3} | {adaptive:.3} |");
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! What a disk says of itself.
+
+use std::{collections::VecDeque, path::PathBuf};
+
+use crate::{Cause, FileSystem, Queue, Reason};
+
+const MAX_CHANGES: usize = 8;
+
+/// The counts last for as long as the disk is configured, also while it is out of use.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DiskStats {
+    /// What `Located::disk_id` gives.
+    pub id: u32,
+    pub directory: PathBuf,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub blocks: u64,
+    /// By queue.
+    pub queue_bytes: [u64; 4],
+    pub queue_blocks: [u64; 4],
+    pub evictions: Evictions,
+    pub file_system: FileSystem,
+    /// The latest, oldest first.
+    pub changes: VecDeque<CapacityChange>,
+    /// By reason.
+    pub change_counts: [u64; Reason::ALL.len()],
+    /// Why the disk is out of use, if it is.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CapacityChange {
+    pub unix_micros: u64,
+    pub from_bytes: u64,
+    pub to_bytes: u64,
+    pub reason: Reason,
+}
+
+impl DiskStats {
+    /// Notes a capacity, and returns the change if it is one.
+    pub(super) fn note_capacity(&mut self, to_bytes: u64, reason: Reason, unix_micros: u64) -> Option<CapacityChange> {
+        let from_bytes = self.changes.back().map(|last| last.to_bytes);
+        if from_bytes == Some(to_bytes) {
+            return None;
+        }
+        // The budget may date from the start, but a later change to this path comes from the settings.
+        let reason = if reason == Reason::Started && from_bytes.is_some() { Reason::Configured } else { reason };
+        let change = CapacityChange { unix_micros, from_bytes: from_bytes.unwrap_or(0), to_bytes, reason };
+        if self.changes.len() == MAX_CHANGES {
+            self.changes.pop_front();
+        }
+        self.changes.push_back(change);
+        self.change_counts[reason as usize] += 1;
+        Some(change)
+    }
+}
+
+/// Blocks that have left, by their queue, the cause, and the queue whose fill took their place, if one did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Evictions([[[u64; 5]; Cause::ALL.len()]; 4]);
+
+impl Evictions {
+    pub fn by_cause(&self, queue: Queue, cause: Cause) -> u64 {
+        self.0[queue as usize][cause as usize].iter().sum()
+    }
+
+    pub fn by_gainer(&self, queue: Queue, gainer: Queue) -> u64 {
+        self.0[queue as usize].iter().map(|gainers| gainers[gainer as usize]).sum()
+    }
+
+    pub(super) fn add(&mut self, queue: Queue, cause: Cause, gainer: Option<Queue>, blocks: u64) {
+        self.0[queue as usize][cause as usize][gainer.map_or(4, |gainer| gainer as usize)] += blocks;
+    }
+}

@@ -1,0 +1,177 @@
+//! Decides which blocks stay. It does no I/O and is told the time, so a trace can be replayed through it.
+
+mod ghosts;
+mod lists;
+mod mark;
+mod replacement;
+mod replay;
+pub mod shares;
+mod tables;
+
+use ghosts::Ghosts;
+pub use lists::{GROUP_ROWS, Lists};
+pub use mark::{Mark, Segment, position};
+use replacement::Replacement;
+pub use replay::Replay;
+use shares::Standing;
+pub use tables::Tables;
+
+use crate::{Cause, Class, Policy, Queue};
+
+/// A read further on in a block, this soon after the last, is the same pass over it.
+const SAME_PASS_MICROS: u64 = 60_000_000;
+
+/// A hit, as a reader reports it.
+#[derive(Clone, Copy)]
+pub struct Touch {
+    pub row: u32,
+    pub position: u8,
+    /// What a disposable block becomes. A normal one can become an index block too.
+    pub class: Class,
+}
+
+/// The order in which the blocks of one disk are evicted.
+pub struct Order {
+    pub lists: Lists,
+    pub policy: Policy,
+    tables: Tables,
+    ghosts: Ghosts,
+    now_unix_micros: u64,
+    last_stamp: u64,
+    /// No block changes its queue before this.
+    next_expiry_unix_seconds: u32,
+}
+
+impl Order {
+    pub fn new(lists: Lists, policy: Policy) -> Self {
+        let ends = Queue::ALL.iter().flat_map(|&queue| Segment::ALL.map(|segment| lists.newest(queue, segment)));
+        let last_stamp = ends.flatten().map(|(_, mark)| mark.used_unix_micros).max().unwrap_or(0);
+        let (tables, ghosts) = Default::default();
+        Self { lists, policy, tables, ghosts, now_unix_micros: 0, last_stamp, next_expiry_unix_seconds: 0 }
+    }
+
+    pub fn set_time(&mut self, unix_micros: u64) {
+        self.now_unix_micros = unix_micros;
+    }
+
+    pub fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    pub fn set_tables(&mut self, tables: Tables) {
+        (self.tables, self.next_expiry_unix_seconds) = (tables, 0);
+    }
+
+    pub fn blocks(&self) -> u64 {
+        Queue::ALL.iter().map(|&queue| self.lists.blocks(queue)).sum()
+    }
+
+    pub fn bytes(&self) -> [u64; 4] {
+        Queue::ALL.map(|queue| self.lists.bytes(queue, &Segment::ALL))
+    }
+
+    /// `mark`, in the queue that is due to it now.
+    pub fn classify(&mut self, mark: Mark) -> Mark {
+        let expiry = self.tables.expiry(mark);
+        let holds = u64::from(expiry) > self.now_unix_micros / 1_000_000;
+        if holds {
+            self.next_expiry_unix_seconds = self.next_expiry_unix_seconds.min(expiry);
+        }
+        mark.with_ttl(holds)
+    }
+
+    /// Adds a block with a classified mark, and returns its row. `hash` stands for its key.
+    pub fn insert(&mut self, hash: u64, bytes: u32, mark: Mark) -> u32 {
+        let (last_used, stamp) = (self.ghosts.take(hash), self.stamp());
+        let mut queue = self.queue(mark.queue());
+        let row = queue.lists.push(bytes, mark.in_segment(queue.entry(last_used), 0).used_at(stamp));
+        queue.rebalance();
+        row
+    }
+
+    pub fn touch(&mut self, Touch { row, position, class }: Touch) {
+        let Some(mark) = self.lists.get(row) else { return };
+        let stamp = self.stamp();
+        let continues = position > mark.position && stamp - mark.used_unix_micros < SAME_PASS_MICROS;
+        let mark = Mark { position, ..mark };
+        if mark.class() == Class::Normal && class == Class::Index && mark.queue() != Queue::Ttl {
+            self.revise(row, mark.with_class(class));
+        } else if mark.class() != Class::Disposable {
+            let mark = self.queue(mark.queue()).hit(mark, continues);
+            self.lists.requeue(row, mark.used_at(stamp));
+        } else if continues {
+            self.lists.amend(row, mark);
+        } else {
+            self.revise(row, mark.with_class(class));
+        }
+    }
+
+    /// Gives a block a new mark, and moves it if that calls for another queue.
+    pub fn revise(&mut self, row: u32, mark: Mark) {
+        let (Some(before), mark) = (self.lists.get(row), self.classify(mark)) else { return };
+        if before.queue() != mark.queue() {
+            let stamp = self.stamp();
+            let mut queue = self.queue(mark.queue());
+            queue.lists.requeue(row, mark.in_segment(queue.entry(None), 0).used_at(stamp));
+            queue.rebalance();
+        } else if before != mark {
+            self.lists.amend(row, mark);
+        }
+    }
+
+    /// Whether some block may be in the wrong queue. After a yes, the caller must revise every block.
+    pub fn begin_review(&mut self) -> bool {
+        let is_due = u64::from(self.next_expiry_unix_seconds) <= self.now_unix_micros / 1_000_000;
+        if is_due {
+            self.next_expiry_unix_seconds = u32::MAX;
+        }
+        is_due
+    }
+
+    pub fn standing(&self, room: u64, shares: [u8; 4]) -> Standing {
+        Standing { room, shares, bytes: self.bytes(), has_idle: Queue::ALL.map(|queue| self.idle(queue).is_some()) }
+    }
+
+    /// The block that `queue` gives up next.
+    pub fn victim(&mut self, queue: Queue) -> Option<u32> {
+        self.idle(queue).or_else(|| {
+            let (policy, now, last) = (self.policy_of(queue), self.now_unix_micros, &mut self.last_stamp);
+            Replacement { lists: &mut self.lists, queue, policy }.victim(|| next_stamp(last, now))
+        })
+    }
+
+    pub fn remove(&mut self, row: u32, hash: u64, cause: Cause) {
+        let Some(mark) = self.lists.get(row) else { return };
+        if cause.makes_room() && self.policy_of(mark.queue()) == Policy::Adaptive && mark.segment() != Segment::Main {
+            self.ghosts.remember(hash, mark.used_unix_micros, self.blocks());
+        }
+        self.lists.remove(row);
+    }
+
+    pub fn clear(&mut self) {
+        (self.lists, self.ghosts) = Default::default();
+    }
+
+    fn idle(&self, queue: Queue) -> Option<u32> {
+        let ((row, mark), limit) = (self.lists.oldest_of(queue, &Segment::ALL)?, shares::idle_limit(queue)?);
+        (u128::from(self.now_unix_micros.saturating_sub(mark.used_unix_micros)) > limit.as_micros()).then_some(row)
+    }
+
+    fn policy_of(&self, queue: Queue) -> Policy {
+        if matches!(queue, Queue::Normal | Queue::Index) { self.policy } else { Policy::Lru }
+    }
+
+    fn queue(&mut self, queue: Queue) -> Replacement<'_> {
+        Replacement { policy: self.policy_of(queue), lists: &mut self.lists, queue }
+    }
+
+    fn stamp(&mut self) -> u64 {
+        next_stamp(&mut self.last_stamp, self.now_unix_micros)
+    }
+}
+
+/// Stamps rise even when the clock stands still or goes back.
+fn next_stamp(last: &mut u64, now: u64) -> u64 {
+    *last = now.max(*last + 1);
+    *last
+}

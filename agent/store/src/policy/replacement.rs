@@ -1,0 +1,107 @@
+//! The three policies: where a block enters its queue, where a hit moves it, and which block goes next.
+//!
+//! Adaptive is S3-FIFO with two of LIRS's ideas. A new block is on probation, and reaches the main segment only by being
+//! read again, so a scan passes through. A block that returns after its eviction enters the main segment only if it
+//! was last used later than the block that it would displace, so a loop keeps a fixed part cached and does not churn.
+//!
+//! All policies keep each segment in the order of its times, so the policy can change at any moment.
+
+use super::{
+    Mark, Segment,
+    Segment::{Cold, Fresh, Main, Probation},
+    lists::Lists,
+};
+use crate::{Policy, Queue};
+
+const ON_PROBATION: &[Segment] = &[Fresh, Probation];
+const NOT_MAIN: &[Segment] = &[Fresh, Probation, Cold];
+/// Adaptive's probation is between these shares of its queue. The gap lets eviction run ahead of the fills.
+const PROBATION_PERCENT: (u64, u64) = (8, 10);
+/// Reads that come in a burst say little about the future, so a block among the newest needs two hits, not one.
+const FRESH_PERCENT: u64 = 1;
+const FRESH_HITS: u8 = 2;
+const PROTECTED_PERCENT: u64 = 65;
+/// How many blocks one call moves between segments. It bounds the cost after a change of policy.
+const MAX_MOVES: usize = 32;
+
+/// One queue under one policy.
+pub struct Replacement<'a> {
+    pub lists: &'a mut Lists,
+    pub queue: Queue,
+    pub policy: Policy,
+}
+
+impl Replacement<'_> {
+    /// The segment for a new block. `last_used` is known if it was evicted lately.
+    pub fn entry(&self, last_used: Option<u64>) -> Segment {
+        let rival = || self.lists.oldest(self.queue, Cold).or(self.lists.oldest(self.queue, Main));
+        match (self.policy, last_used) {
+            (Policy::Lru, _) => Main,
+            (Policy::Adaptive, Some(used)) if rival().is_none_or(|(_, rival)| used > rival.used_unix_micros) => Main,
+            _ => Fresh,
+        }
+    }
+
+    /// The mark after a hit. A read that only continues the one before is a use, but is no reuse.
+    pub fn hit(&self, mark: Mark, continues: bool) -> Mark {
+        match (self.policy, mark.segment()) {
+            (Policy::Lru, _) => mark.in_segment(Main, 0),
+            (_, Main) => mark.in_segment(Main, mark.hits().max((!continues).into())),
+            _ if continues => mark.in_segment(Fresh, mark.hits()),
+            (Policy::Adaptive, Fresh) if mark.hits() + 1 < FRESH_HITS => mark.in_segment(Fresh, mark.hits() + 1),
+            _ => mark.in_segment(Main, 0),
+        }
+    }
+
+    /// Moves blocks on, after one has entered the queue.
+    pub fn rebalance(&mut self) {
+        if self.policy == Policy::Adaptive {
+            self.spill(Fresh, Probation, &[Fresh], FRESH_PERCENT);
+            self.spill(Probation, Cold, ON_PROBATION, PROBATION_PERCENT.1);
+        }
+    }
+
+    /// The block to evict. `stamp` gives the time for one that is moved instead.
+    pub fn victim(&mut self, mut stamp: impl FnMut() -> u64) -> Option<u32> {
+        let queue = self.queue;
+        let chosen = match self.policy {
+            Policy::Lru => None,
+            Policy::Slru => {
+                for _ in 0..MAX_MOVES {
+                    let oldest = self.lists.oldest(queue, Main).filter(|_| self.exceeds(&[Main], PROTECTED_PERCENT));
+                    let Some((row, mark)) = oldest else { break };
+                    self.lists.requeue(row, mark.in_segment(Fresh, 0).used_at(stamp()));
+                }
+                self.lists.oldest_of(queue, NOT_MAIN)
+            }
+            Policy::Adaptive if self.exceeds(ON_PROBATION, PROBATION_PERCENT.0) => {
+                self.lists.oldest_of(queue, ON_PROBATION)
+            }
+            // The newest, because in a loop it is the last to be wanted again.
+            Policy::Adaptive => self.lists.newest(queue, Cold).or_else(|| {
+                for _ in 0..MAX_MOVES {
+                    let spared = self.lists.oldest(queue, Main).filter(|(_, mark)| mark.hits() > 0);
+                    let Some((row, mark)) = spared else { break };
+                    self.lists.requeue(row, mark.in_segment(Main, 0).used_at(stamp()));
+                }
+                self.lists.oldest(queue, Main)
+            }),
+        };
+        chosen.or(self.lists.oldest_of(queue, &Segment::ALL)).map(|(row, _)| row)
+    }
+
+    /// Moves the oldest blocks of `from` while `measured` is over its share. The newest always stays.
+    fn spill(&mut self, from: Segment, to: Segment, measured: &[Segment], percent: u64) {
+        for _ in 0..MAX_MOVES {
+            let (oldest, newest) = (self.lists.oldest(self.queue, from), self.lists.newest(self.queue, from));
+            let Some((row, mark)) = oldest.filter(|_| oldest != newest && self.exceeds(measured, percent)) else {
+                break;
+            };
+            self.lists.requeue(row, mark.in_segment(to, 0));
+        }
+    }
+
+    fn exceeds(&self, segments: &[Segment], percent: u64) -> bool {
+        self.lists.bytes(self.queue, segments) * 100 > self.lists.bytes(self.queue, &Segment::ALL) * percent
+    }
+}

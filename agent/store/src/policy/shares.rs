@@ -1,0 +1,112 @@
+//! Which queue gives up a block.
+
+use std::time::Duration;
+
+use crate::{
+    Cause,
+    Queue::{self, Disposable, Index, Normal, Ttl},
+};
+
+const TTL_LIMIT_PERCENT: u64 = 90;
+const GIVE_WAY: [Queue; 4] = [Disposable, Normal, Index, Ttl];
+
+/// A block that has not been used for this long is the first to go.
+pub fn idle_limit(queue: Queue) -> Option<Duration> {
+    [None, Some(24), Some(7 * 24), Some(1)][queue as usize].map(Duration::from_hours)
+}
+
+/// Whether this much TTL data is too much, even with room to spare.
+pub fn is_over_ttl_limit(ttl_bytes: u64, capacity: u64) -> bool {
+    ttl_bytes > capacity / 100 * TTL_LIMIT_PERCENT
+}
+
+/// The arrays are by queue.
+pub struct Standing {
+    /// What the queues can hold together.
+    pub room: u64,
+    pub shares: [u8; 4],
+    pub bytes: [u64; 4],
+    pub has_idle: [bool; 4],
+}
+
+impl Standing {
+    /// For a fill of `writer` that does not fit. `None` means that the fill is skipped.
+    pub fn yields_to(&self, writer: Queue) -> Option<(Queue, Cause)> {
+        let others = || GIVE_WAY.into_iter().filter(|&queue| queue != writer);
+        let is_within_share = self.held(writer) < self.share(writer);
+        let over_share = others().find(|&queue| is_within_share && self.held(queue) > self.share(queue));
+        (others().find(|&queue| self.has_idle[queue as usize]).map(|queue| (queue, Cause::Idle)))
+            .or(over_share.map(|queue| (queue, Cause::OverShare)))
+            .or((self.held(writer) > 0).then_some((writer, Cause::OwnQueue)))
+    }
+
+    /// For eviction ahead, down to `percent` of the room. It leaves TTL data alone, and never makes the other queues pay
+    /// for TTL data beyond its share. As with a fill, a queue over its share pays for its own growth since it held
+    /// `before`, unless there is disposable data to spare.
+    pub fn yields_ahead(&self, percent: u8, before: [u64; 4]) -> Option<(Queue, Cause)> {
+        let target = self.room / 100 * u64::from(percent);
+        let left = target.saturating_sub(self.held(Ttl).min(self.share(Ttl)));
+        let per_point = (left / (100 - u64::from(self.shares[Ttl as usize])).max(1)).min(target / 100);
+        let is_over =
+            |queue: Queue| queue != Ttl && self.held(queue) > per_point * u64::from(self.shares[queue as usize]);
+        let mut over = GIVE_WAY.into_iter().filter(|&queue| is_over(queue));
+        let grown = over.clone().find(|&queue| queue == Disposable || self.held(queue) > before[queue as usize]);
+        self.idle().or(grown.or(over.next()).map(|queue| (queue, Cause::Ahead)))
+    }
+
+    /// For a disk that is over its capacity.
+    pub fn yields_to_shrink(&self) -> Option<(Queue, Cause)> {
+        let over_share = GIVE_WAY.into_iter().find(|&queue| self.held(queue) > self.share(queue));
+        let any = over_share.or(GIVE_WAY.into_iter().find(|&queue| self.held(queue) > 0));
+        self.idle().or(any.map(|queue| (queue, Cause::Shrink)))
+    }
+
+    fn idle(&self) -> Option<(Queue, Cause)> {
+        GIVE_WAY.into_iter().find(|&queue| self.has_idle[queue as usize]).map(|queue| (queue, Cause::Idle))
+    }
+
+    fn held(&self, queue: Queue) -> u64 {
+        self.bytes[queue as usize]
+    }
+
+    fn share(&self, queue: Queue) -> u64 {
+        self.room / 100 * u64::from(self.shares[queue as usize])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Cause::*, *};
+
+    fn standing(percents: [u64; 4], idle: &[Queue]) -> Standing {
+        let has_idle = Queue::ALL.map(|queue| idle.contains(&queue));
+        Standing { room: 100_000, shares: [50, 40, 5, 5], bytes: percents.map(|percent| percent * 1000), has_idle }
+    }
+
+    #[test]
+    fn a_fill_takes_idle_blocks_then_from_queues_over_their_share_then_its_own() {
+        for (percents, idle, writer, expected) in [
+            ([50, 40, 5, 5], &[Index, Normal][..], Ttl, (Normal, Idle)),
+            ([0, 100, 0, 0], &[Normal], Normal, (Normal, OwnQueue)),
+            ([10, 60, 20, 10], &[], Ttl, (Disposable, OverShare)),
+            ([10, 65, 20, 5], &[], Ttl, (Normal, OverShare)),
+            ([60, 20, 20, 0], &[], Normal, (Index, OverShare)),
+            ([70, 25, 5, 0], &[], Normal, (Ttl, OverShare)),
+            ([0, 45, 0, 55], &[], Normal, (Normal, OwnQueue)),
+            ([0, 95, 0, 5], &[], Disposable, (Disposable, OwnQueue)),
+        ] {
+            assert_eq!(standing(percents, idle).yields_to(writer), Some(expected), "{percents:?}");
+        }
+        assert_eq!(Standing { shares: [50, 50, 0, 0], ..standing([0, 100, 0, 0], &[]) }.yields_to(Index), None);
+    }
+
+    #[test]
+    fn eviction_ahead_spares_ttl_data_and_shrinking_does_not() {
+        assert_eq!(standing([0, 84, 0, 4], &[]).yields_ahead(85, [0; 4]), Some((Normal, Ahead)));
+        assert_eq!(standing([50, 30, 3, 3], &[]).yields_ahead(85, [0; 4]), Some((Normal, Ahead)));
+        assert_eq!(standing([0, 70, 18, 0], &[]).yields_ahead(85, [0, 70_000, 15_000, 0]), Some((Index, Ahead)));
+        assert_eq!(standing([80, 10, 0, 0], &[]).yields_ahead(85, [0; 4]), None);
+        assert_eq!(standing([80, 30, 0, 0], &[]).yields_to_shrink(), Some((Ttl, Shrink)));
+        assert_eq!(standing([50, 40, 5, 0], &[]).yields_to_shrink(), Some((Normal, Shrink)));
+    }
+}

@@ -1,0 +1,87 @@
+//! The admin API's answers, other than the report. Readers ignore fields that they do not know.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use serde::{Deserialize, Serialize};
+
+use crate::Populate;
+
+/// The answer to `GET /api/explain`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Explanation {
+    pub url: String,
+    pub node: String,
+    /// Whether this node holds any of the object.
+    pub cached: bool,
+    /// In a sentence, why it does or does not.
+    pub reason: String,
+    pub rule: Rule,
+    /// The queue that holds most of it, or else the one that a read would fill.
+    pub queue: Option<String>,
+    pub ttl_until: Option<Time>,
+    /// The ETag, and the version id where there is one.
+    pub version: Option<String>,
+    pub size: Option<u64>,
+    /// Bytes that are on disk, in memory or both.
+    pub cached_bytes: u64,
+    /// The first 1,000.
+    pub ranges: Vec<CachedRange>,
+}
+
+/// What the spec says of an object.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Rule {
+    pub table: Option<String>,
+    pub populate: Populate,
+    pub ttl: Option<String>,
+    pub immutable: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CachedRange {
+    pub start: u64,
+    /// Exclusive.
+    pub end: u64,
+    /// `memory` or `disk`.
+    pub tier: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<String>,
+}
+
+/// The answer to `GET /api/profile/ID`: one query's reads and writes on one node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Profile {
+    pub id: String,
+    pub node: String,
+    /// By `memory`, `disk`, `peer` and `origin`.
+    pub sources: BTreeMap<String, SourceProfile>,
+    /// What it brought into the cache.
+    pub written_bytes: u64,
+    /// Blocks that it missed and that were not cached, by reason.
+    pub fills_skipped: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SourceProfile {
+    pub bytes: u64,
+    /// Requests that got any bytes from this source.
+    pub reads: u64,
+    /// The time that those requests waited for it.
+    pub seconds: f64,
+}
+
+/// The answer to `/api/file_cache?op=clear`. The figures are 0 unless it waited.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Clearing {
+    pub finished: bool,
+    pub blocks: u64,
+    pub disk_bytes: u64,
+    pub memory_bytes: u64,
+}

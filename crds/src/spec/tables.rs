@@ -1,0 +1,54 @@
+//! The part of the spec that says how the objects of a table are cached.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Location, Period, validate::allowed};
+
+/// The objects under one location.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Table {
+    /// Names the table in status and explanations.
+    #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^[-._A-Za-z0-9]+$')", "message": allowed::TABLE,
+    }]))]
+    pub name: String,
+    /// The table's root, such as s3://lake/customer/.
+    // The limit is what lets the API server afford to compare every pair.
+    #[schemars(length(max = 400), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^s3[an]?://[A-Za-z0-9][^*]*$')", "message": allowed::IN_A_BUCKET,
+    }]))]
+    pub location: Location,
+    #[serde(default)]
+    pub format: Format,
+    /// Cached data stays in the TTL queue until this long after it was written. Omit it for none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Period>,
+    /// When true, an object is never revalidated. The data files of Iceberg and Delta tables never are.
+    #[serde(default)]
+    pub immutable: bool,
+    #[serde(default)]
+    pub populate: Populate,
+}
+
+/// How a table's files are laid out. Parquet is for any files in Hive-style partitions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Format {
+    #[default]
+    Parquet,
+    Iceberg,
+    Delta,
+}
+
+/// Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
+/// Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
+/// Disposable, that over Always, and that over Auto.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub enum Populate {
+    #[default]
+    Auto,
+    Always,
+    Disposable,
+    Never,
+}
