@@ -10,12 +10,16 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gateway;
+mod hotspots;
+mod housekeeping;
 pub mod memory;
 mod metrics;
 mod origin;
 mod read;
 pub mod server;
+mod sharing;
 mod target;
+mod warm_up;
 mod write_through;
 
 use std::sync::{
@@ -27,13 +31,17 @@ use arc_swap::ArcSwap;
 use datacache_crds::Manifest;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
 
 use crate::{
     admission::{Profiles, Scans},
     config::{Environment, Settings},
     gateway::{Buffers, Writes},
+    hotspots::Hotspots,
     metrics::Metrics,
     read::Cache,
+    sharing::Sharing,
+    warm_up::WarmUps,
     write_through::WriteThrough,
 };
 
@@ -45,6 +53,10 @@ pub struct Agent {
     config_error: Mutex<Option<String>>,
     cache: Cache,
     memory: memory::Limits,
+    sharing: Sharing,
+    warm_ups: WarmUps,
+    handovers: TaskTracker,
+    hotspots: Hotspots,
     scans: Scans,
     profiles: Profiles,
     write_through: WriteThrough,
@@ -63,6 +75,10 @@ impl Agent {
     pub fn new(manifest: &Manifest, environment: Environment) -> anyhow::Result<Arc<Self>> {
         let (settings, metrics) = (Settings::new(manifest, None)?, Arc::new(Metrics::default()));
         let agent = Self {
+            sharing: Sharing::new(&environment.node, config::members::link(manifest, &environment, None)?),
+            warm_ups: WarmUps::default(),
+            handovers: TaskTracker::new(),
+            hotspots: Hotspots::default(),
             environment,
             settings: ArcSwap::from_pointee(settings),
             config_error: Mutex::default(),

@@ -60,6 +60,9 @@ struct Serve {
     /// This node's name. Agents that share a disk path need different names.
     #[arg(long, value_name = "NAME", default_value = "local", value_parser = node_name)]
     node: String,
+    /// The agents to share blocks with: one NAME HOST:ADMIN_PORT a line, this node included. It is read again when it changes.
+    #[arg(long, value_name = "FILE")]
+    peers_file: Option<PathBuf>,
     /// In a pod: also watch this Secret of the pod's namespace, where a change shows sooner than in a mounted file.
     #[arg(long, value_name = "NAME")]
     watch_secret: Option<String>,
@@ -123,6 +126,8 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
     let (file, manifest) = config::load(&options.config)?;
     let agent = Agent::new(&manifest, Environment::of_process(options.node)?)
         .with_context(|| options.config.display().to_string())?;
+    let peers = options.peers_file.map(|path| config::load_peers(&agent, path)).transpose()?;
+    let sources = config::Sources { config: (options.config, file), peers, secret: options.watch_secret };
     let listeners = server::Listeners::bind(&agent, options.listen, options.admin_listen).await?;
     let stop = async {
         tokio::select! {
@@ -133,6 +138,6 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
     tokio::select! {
         () = listeners.serve(&agent, stop, options.stop_delay.duration()) => Ok(()),
         never = memory::govern(&agent, purge) => match never {},
-        error = config::follow(&agent, &options.config, file, options.watch_secret.as_deref()) => Err(error),
+        error = config::follow(&agent, sources) => Err(error),
     }
 }

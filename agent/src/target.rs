@@ -67,6 +67,15 @@ impl Target {
         Ok(target)
     }
 
+    /// The inverse of `name`.
+    pub fn named(name: &str) -> Option<Self> {
+        let (first, key) = name.split_once('/').filter(|(_, key)| !key.is_empty())?;
+        let (bucket, version) =
+            first.split_once('?').map_or((first, None), |(bucket, version)| (bucket, Some(version)));
+        let version = version.map(decode_query).transpose().ok()?;
+        Location::is_bucket_name(bucket).then(|| Self::new(bucket, key).with_version(version.as_deref()))
+    }
+
     pub fn bucket(&self) -> &str {
         &self.path[..self.bucket_bytes]
     }

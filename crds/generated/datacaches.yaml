@@ -965,6 +965,20 @@ spec:
                 default: true
                 description: When false, every request passes through to the origin. Signatures and grants are still checked.
                 type: boolean
+              hotspots:
+                default:
+                  interval: 1m
+                description: The tables that are read most, in the status.
+                properties:
+                  interval:
+                    default: 1m
+                    description: How often the list is renewed.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                type: object
               nodeOverrides:
                 description: Other sizes for some nodes. The first entry that selects a node applies to it.
                 items:
@@ -1062,6 +1076,25 @@ spec:
                     x-kubernetes-validations:
                     - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
                       rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                type: object
+              sharing:
+                default:
+                  enabled: true
+                  previousOwnerFor: 10m
+                description: 'Makes the agents one cache: each part of an object has an owner, which the others read it from.'
+                properties:
+                  enabled:
+                    default: true
+                    description: When false, each node caches for itself.
+                    type: boolean
+                  previousOwnerFor:
+                    default: 10m
+                    description: For this long after the members change, an owner asks the previous one before the origin.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                 type: object
               tables:
                 description: Rules for the objects under a location. No two locations may overlap.
@@ -1204,6 +1237,51 @@ spec:
                 description: The S3 endpoint to give to engines.
                 nullable: true
                 type: string
+              hotspots:
+                description: At most 20 tables, those read most in the last day first.
+                items:
+                  description: The reads of one table.
+                  properties:
+                    bytesPerDay:
+                      default: 0
+                      description: Their bytes in the last 24 hours.
+                      format: int64
+                      type: integer
+                    bytesRead:
+                      default: 0
+                      description: Their bytes in the last 7 days.
+                      format: int64
+                      type: integer
+                    lastAccessTime:
+                      description: When it was last read.
+                      format: date-time
+                      nullable: true
+                      type: string
+                    readsPerDay:
+                      default: 0
+                      description: GetObject requests in the last 24 hours.
+                      format: int64
+                      type: integer
+                    readsPerWeek:
+                      default: 0
+                      description: The same in the last 7 days.
+                      format: int64
+                      type: integer
+                    table:
+                      default: ''
+                      description: Its name in spec.tables, or else its location.
+                      type: string
+                    topClients:
+                      description: The three clients that read it most.
+                      items:
+                        type: string
+                      type: array
+                    topPartition:
+                      default: ''
+                      description: The partition that is read most, if it has partitions.
+                      type: string
+                  type: object
+                type: array
               nodes:
                 description: At most 20 nodes, those that need attention first.
                 items:
@@ -1263,6 +1341,31 @@ spec:
                           description: What the block cache may take on disk.
                           format: int64
                           type: integer
+                        estimatedHitPercent:
+                          description: The hit percentage that recent reads would have had in caches of other sizes.
+                          nullable: true
+                          properties:
+                            current:
+                              default: 0.0
+                              description: At the capacity. Compare the others with this.
+                              format: double
+                              type: number
+                            fourTimes:
+                              default: 0.0
+                              description: At four times the capacity.
+                              format: double
+                              type: number
+                            half:
+                              default: 0.0
+                              description: At half of the capacity.
+                              format: double
+                              type: number
+                            twice:
+                              default: 0.0
+                              description: At twice the capacity.
+                              format: double
+                              type: number
+                          type: object
                         hitPercent:
                           default: 0.0
                           description: The share of object bytes that were served from the cache, since the agents started.
@@ -1322,6 +1425,31 @@ spec:
                     description: What the block cache may take on disk.
                     format: int64
                     type: integer
+                  estimatedHitPercent:
+                    description: The hit percentage that recent reads would have had in caches of other sizes.
+                    nullable: true
+                    properties:
+                      current:
+                        default: 0.0
+                        description: At the capacity. Compare the others with this.
+                        format: double
+                        type: number
+                      fourTimes:
+                        default: 0.0
+                        description: At four times the capacity.
+                        format: double
+                        type: number
+                      half:
+                        default: 0.0
+                        description: At half of the capacity.
+                        format: double
+                        type: number
+                      twice:
+                        default: 0.0
+                        description: At twice the capacity.
+                        format: double
+                        type: number
+                    type: object
                   hitPercent:
                     default: 0.0
                     description: The share of object bytes that were served from the cache, since the agents started.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde::{Deserialize, Serialize};
 
-use crate::Populate;
+use crate::{Figures, Phase, Populate, WarmUpJobSpec};
 
 /// The answer to `GET /api/explain`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -13,6 +13,10 @@ use crate::Populate;
 pub struct Explanation {
     pub url: String,
     pub node: String,
+    /// The node that owns the object's first stripe.
+    pub owner: String,
+    /// By node, the bytes that it owns, where the size is known and the node has peers.
+    pub owners: BTreeMap<String, u64>,
     /// Whether this node holds any of the object.
     pub cached: bool,
     /// In a sentence, why it does or does not.
@@ -84,4 +88,46 @@ pub struct Clearing {
     pub blocks: u64,
     pub disk_bytes: u64,
     pub memory_bytes: u64,
+}
+
+/// The body of `PUT /api/warmups/ID`, which has an agent lead a run, or go on leading it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WarmUpOrder {
+    pub spec: WarmUpJobSpec,
+    /// The agent answers 409 until its manifest has this revision.
+    #[serde(default)]
+    pub revision: u64,
+    /// Likewise, until it knows the group by this digest.
+    #[serde(default)]
+    pub peers_digest: Option<String>,
+    /// By name, the groups that `fromCache` names.
+    #[serde(default)]
+    pub groups: BTreeMap<String, Group>,
+}
+
+/// How to reach another DataCache's agents.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Group {
+    /// Its peers file.
+    pub peers: String,
+    /// From [`crate::peer_key`].
+    pub key: String,
+    /// In PEM, if it serves TLS.
+    #[serde(default)]
+    pub certificate: Option<String>,
+}
+
+/// The answer to `PUT /api/warmups/ID`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct WarmUpProgress {
+    pub phase: Phase,
+    /// In one word, the step that it is in or the way that it ended.
+    pub reason: String,
+    pub message: String,
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub bytes_per_second: u64,
 }

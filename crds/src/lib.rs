@@ -6,12 +6,16 @@
 pub mod admin;
 mod location;
 mod manifest;
+mod peers;
 mod period;
+#[cfg(feature = "pinned-tls")]
+pub mod pinned_tls;
 mod report;
 mod size;
 mod spec;
 mod status;
 mod validate;
+mod warm_up;
 pub mod yaml;
 
 pub use location::Location;
@@ -19,12 +23,14 @@ pub use manifest::{
     ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION, SECRET_ACCESS_KEY,
 };
 pub use manifest::{Pem, SecretData, SecretError};
+pub use peers::{Member, PeersError, parse_peers, peer_key, peers_digest, render_peers};
 pub use period::Period;
-pub use report::{DiskReport, Report, percent};
-pub use size::Size;
+pub use report::{DiskReport, Reads, Report, Sizing, TableReport, percent};
+pub use size::{Size, readable_bytes};
 pub use spec::*;
-pub use status::{AgentCounts, CapacityChange, DataCacheStatus, NodeStatus, QueueUsage, Usage};
+pub use status::{AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, QueueUsage, Usage};
 pub use validate::{Invalid, Problem};
+pub use warm_up::{Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource};
 
 /// The port of the S3 endpoint, in pods and on the Service.
 pub const S3_PORT: u16 = 9000;
@@ -32,3 +38,5 @@ pub const S3_PORT: u16 = 9000;
 pub const ADMIN_PORT: u16 = 9001;
 /// The key under which the operator's rendered Secret holds the agents' manifest.
 pub const MANIFEST_KEY: &str = "datacache.yaml";
+/// The key under which it holds their peers file.
+pub const PEERS_KEY: &str = "peers";

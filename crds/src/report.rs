@@ -1,9 +1,12 @@
 //! The answer to `GET /api/report`. An operator reads reports from older and newer agents, so every field has a default
 //! and unknown fields are ignored.
 
+use std::collections::BTreeMap;
+
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::{CapacityChange, Usage};
+use crate::{CapacityChange, HitEstimate, Hotspot, Usage};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -11,7 +14,14 @@ pub struct Report {
     pub node: String,
     /// The revision of the operator's manifest that is in force; 0 for a manifest that a user wrote.
     pub revision: u64,
+    /// The group as this agent knows it, as a digest of the peers file.
+    pub peers_digest: String,
+    /// The first 20 members that this agent avoids, because they failed or were slow.
+    pub avoided_peers: Vec<String>,
     pub usage: Usage,
+    pub sizing: Sizing,
+    /// At most 20, those read most in the last day first.
+    pub hotspots: Vec<TableReport>,
     /// Object bytes sent to clients. With `hit_bytes`, it lets the hit ratios of several nodes be merged.
     pub served_bytes: u64,
     /// The part of `served_bytes` that came from the cache.
@@ -41,6 +51,102 @@ pub struct DiskReport {
     /// Why the disk is out of use, if it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+}
+
+/// What the estimates of several nodes are merged from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Sizing {
+    pub read_bytes: u64,
+    /// At half, once, twice and four times the capacity.
+    pub missed_bytes: [u64; 4],
+}
+
+impl Sizing {
+    pub fn plus(self, other: Self) -> Self {
+        let missed_bytes = std::array::from_fn(|at| self.missed_bytes[at].saturating_add(other.missed_bytes[at]));
+        Self { read_bytes: self.read_bytes.saturating_add(other.read_bytes), missed_bytes }
+    }
+
+    pub fn estimate(self) -> Option<HitEstimate> {
+        let [half, current, twice, four_times] =
+            self.missed_bytes.map(|missed| percent(self.read_bytes.saturating_sub(missed), self.read_bytes));
+        (self.read_bytes > 0).then_some(HitEstimate { half, current, twice, four_times })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct TableReport {
+    #[serde(flatten)]
+    pub hotspot: Hotspot,
+    /// The five that are read most.
+    pub partitions: BTreeMap<String, Reads>,
+    /// The same of the clients.
+    pub clients: BTreeMap<String, Reads>,
+}
+
+/// The fields are those of a [`Hotspot`]. A greater value is a hotter one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Reads {
+    pub reads_per_day: u64,
+    pub reads_per_week: u64,
+    pub bytes_per_day: u64,
+    pub bytes_read: u64,
+    pub last_access_unix_seconds: u64,
+}
+
+impl Reads {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            reads_per_day: self.reads_per_day.saturating_add(other.reads_per_day),
+            reads_per_week: self.reads_per_week.saturating_add(other.reads_per_week),
+            bytes_per_day: self.bytes_per_day.saturating_add(other.bytes_per_day),
+            bytes_read: self.bytes_read.saturating_add(other.bytes_read),
+            last_access_unix_seconds: self.last_access_unix_seconds.max(other.last_access_unix_seconds),
+        }
+    }
+
+    /// The `count` hottest, hottest first.
+    pub fn top<'a>(all: impl IntoIterator<Item = (&'a str, Self)>, count: usize) -> Vec<(&'a str, Self)> {
+        let mut all: Vec<_> = all.into_iter().collect();
+        all.sort_unstable_by_key(|&(name, reads)| (std::cmp::Reverse(reads), name));
+        all.truncate(count);
+        all
+    }
+}
+
+impl TableReport {
+    /// Keeps the hottest of `partitions` and `clients`.
+    pub fn new<'a>(
+        table: &str,
+        reads: Reads,
+        partitions: impl IntoIterator<Item = (&'a str, Reads)>,
+        clients: impl IntoIterator<Item = (&'a str, Reads)>,
+    ) -> Self {
+        let (partitions, clients) = (Reads::top(partitions, 5), Reads::top(clients, 5));
+        let hotspot = Hotspot {
+            table: table.to_owned(),
+            top_partition: partitions.first().map(|&(name, _)| name.to_owned()).unwrap_or_default(),
+            reads_per_day: reads.reads_per_day,
+            reads_per_week: reads.reads_per_week,
+            bytes_per_day: reads.bytes_per_day,
+            bytes_read: reads.bytes_read,
+            last_access_time: Timestamp::from_second(reads.last_access_unix_seconds as i64).ok().map(Time),
+            top_clients: clients.iter().take(3).map(|&(name, _)| name.to_owned()).collect(),
+        };
+        let [partitions, clients] =
+            [partitions, clients].map(|top| top.into_iter().map(|(name, reads)| (name.to_owned(), reads)).collect());
+        Self { hotspot, partitions, clients }
+    }
+
+    pub fn reads(&self) -> Reads {
+        let Hotspot { reads_per_day, reads_per_week, bytes_per_day, bytes_read, ref last_access_time, .. } =
+            self.hotspot;
+        let last_access_unix_seconds = last_access_time.as_ref().map_or(0, |time| time.0.as_second() as u64);
+        Reads { reads_per_day, reads_per_week, bytes_per_day, bytes_read, last_access_unix_seconds }
+    }
 }
 
 /// `part` as a percentage of `whole`, to one decimal place; 0 of nothing.

@@ -74,6 +74,16 @@ fn parse(text: &str) -> Option<Amount> {
     (bytes < i64::MAX as f64).then_some(Amount::Bytes(bytes as u64))
 }
 
+/// Such as `1.5 GiB`.
+pub fn readable_bytes(bytes: u64) -> String {
+    match bytes.max(1).ilog2() / 10 {
+        0 => format!("{bytes} B"),
+        power => {
+            format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), b"KMGTPE"[power as usize - 1] as char)
+        }
+    }
+}
+
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)

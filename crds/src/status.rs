@@ -27,6 +27,51 @@ pub struct DataCacheStatus {
     /// At most 20 nodes, those that need attention first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<NodeStatus>,
+    /// At most 20 tables, those read most in the last day first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hotspots: Vec<Hotspot>,
+}
+
+/// The reads of one table.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Hotspot {
+    /// Its name in spec.tables, or else its location.
+    pub table: String,
+    /// The partition that is read most, if it has partitions.
+    pub top_partition: String,
+    /// GetObject requests in the last 24 hours.
+    #[schemars(with = "i64")]
+    pub reads_per_day: u64,
+    /// The same in the last 7 days.
+    #[schemars(with = "i64")]
+    pub reads_per_week: u64,
+    /// Their bytes in the last 24 hours.
+    #[schemars(with = "i64")]
+    pub bytes_per_day: u64,
+    /// Their bytes in the last 7 days.
+    #[schemars(with = "i64")]
+    pub bytes_read: u64,
+    /// When it was last read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_access_time: Option<Time>,
+    /// The three clients that read it most.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub top_clients: Vec<String>,
+}
+
+/// The hit percentage that recent reads would have had in caches of other sizes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct HitEstimate {
+    /// At half of the capacity.
+    pub half: f64,
+    /// At the capacity. Compare the others with this.
+    pub current: f64,
+    /// At twice the capacity.
+    pub twice: f64,
+    /// At four times the capacity.
+    pub four_times: f64,
 }
 
 fn never_observed() -> i64 {
@@ -61,6 +106,8 @@ pub struct Usage {
     /// Object bytes read from the origin, since the agents started.
     #[schemars(with = "i64")]
     pub origin_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub estimated_hit_percent: Option<HitEstimate>,
     /// What each queue of the block cache holds: ttl, normal, index and disposable.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub queues: BTreeMap<String, QueueUsage>,

@@ -48,13 +48,13 @@ impl fmt::Display for Problem {
 pub struct Invalid(pub Vec<Problem>);
 
 impl Invalid {
-    fn require(&mut self, holds: bool, field: impl Into<String>, value: impl fmt::Display, allowed: &str) {
+    pub(crate) fn require(&mut self, holds: bool, field: impl Into<String>, value: impl fmt::Display, allowed: &str) {
         if !holds {
             self.0.push(Problem { field: field.into(), value: value.to_string(), allowed: allowed.to_owned() });
         }
     }
 
-    fn count(&mut self, field: &str, entries: usize, range: RangeInclusive<usize>) {
+    pub(crate) fn count(&mut self, field: &str, entries: usize, range: RangeInclusive<usize>) {
         let allowed = format!("must have {} to {} entries", range.start(), range.end());
         self.require(range.contains(&entries), field, format_args!("{entries} entries"), &allowed);
     }

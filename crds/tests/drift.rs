@@ -2,7 +2,7 @@
 
 use std::{env, fs, path::Path};
 
-use datacache_crds::{DataCache, yaml};
+use datacache_crds::{DataCache, WarmUpJob, yaml};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
@@ -29,24 +29,30 @@ fn without_empty_lists(value: &mut Value) {
     }
 }
 
-fn crd() -> Value {
-    let mut crd = serde_json::to_value(DataCache::crd()).unwrap();
-    without_empty_lists(&mut crd);
-    crd
+/// Each with its plural name.
+fn crds() -> [(String, Value); 2] {
+    [DataCache::crd(), WarmUpJob::crd()].map(|crd| {
+        let mut json = serde_json::to_value(&crd).unwrap();
+        without_empty_lists(&mut json);
+        (crd.spec.names.plural, json)
+    })
 }
 
 #[test]
-fn the_plain_crd_matches_the_types() {
-    assert_current("crds/generated/datacaches.yaml", &format!("{HEADER}{}", yaml::to_string(&crd())));
+fn the_plain_crds_match_the_types() {
+    for (name, crd) in crds() {
+        assert_current(&format!("crds/generated/{name}.yaml"), &format!("{HEADER}{}", yaml::to_string(&crd)));
+    }
 }
 
 #[test]
-fn the_charts_crd_matches_the_types_and_outlives_the_release() {
-    let mut crd = crd();
-    crd["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
-    let text = yaml::to_string(&crd);
-    assert!(!text.contains("{{"), "Helm would read this as a template action");
-    assert_current("charts/datacache/templates/crd-datacaches.yaml", &format!("{HEADER}{text}"));
+fn the_charts_crds_match_the_types_and_outlive_the_release() {
+    for (name, mut crd) in crds() {
+        crd["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
+        let text = yaml::to_string(&crd);
+        assert!(!text.contains("{{"), "Helm would read this as a template action");
+        assert_current(&format!("charts/datacache/templates/crd-{name}.yaml"), &format!("{HEADER}{text}"));
+    }
 }
 
 #[test]
@@ -57,8 +63,9 @@ fn every_field_has_a_description() {
             check(&format!("{path}.{name}"), field.get("items").unwrap_or(field));
         }
     }
-    let crd = crd();
-    let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
-    check("spec", &root["spec"]);
-    check("status", &root["status"]);
+    for (_, crd) in crds() {
+        let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
+        check("spec", &root["spec"]);
+        check("status", &root["status"]);
+    }
 }

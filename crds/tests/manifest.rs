@@ -54,6 +54,8 @@ fn only_clients_is_required() {
             "autoScale": {"enabled": true, "interval": "10s", "expandAfter": "2h", "minSize": 0},
         },
         "consistency": {"maxStaleness": "10s", "staleIfError": "0s"},
+        "sharing": {"enabled": true, "previousOwnerFor": "10m"},
+        "hotspots": {"interval": "1m"},
         "agent": {"resources": {}},
     });
     assert_eq!(spec, expected);

@@ -56,6 +56,7 @@ class Agent:
         }
         self.spec = merged(defaults, spec)
         self.env: dict[str, str] = {"DATACACHE_ADMIN_TOKEN": TOKEN}
+        self.node, self.peers = "local", directory / "peers"
         self.prefix: Sequence[str] = ()
         self.server: Server | None = None
 
@@ -84,6 +85,8 @@ class Agent:
         self.write(**spec)
         listen = ("--listen", f"127.0.0.1:{self.port}", "--admin-listen", f"127.0.0.1:{self.admin_port}")
         command = [*self.prefix, binary("datacache-agent"), "serve", "--config", self.config, *listen]
+        if self.peers.exists():
+            command += ["--node", self.node, "--peers-file", self.peers]
         self.server = Server(command, self.directory / "log", self.env)  # type: ignore[arg-type]
         self.server.await_port(self.admin_port)
         return self

@@ -3,7 +3,7 @@
 import base64
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import yaml
@@ -73,9 +73,11 @@ class Namespace:
         entries = self.secret(secret)
         return Endpoint(entries["AWS_ENDPOINT_URL"], entries["AWS_ACCESS_KEY_ID"], entries["AWS_SECRET_ACCESS_KEY"])
 
-    def metric(self, name: str) -> list[int]:
+    def metric(self, name: str, cache: str = "analytics") -> list[int]:
         """The value on each agent, in the order of the nodes."""
-        proxies = (f"/api/v1/namespaces/{self.name}/pods/{pod['metadata']['name']}:9001/proxy" for pod in self.pods())
+        proxies = (
+            f"/api/v1/namespaces/{self.name}/pods/{pod['metadata']['name']}:9001/proxy" for pod in self.pods(cache)
+        )
         pages = (kubectl("get", "--raw", f"{proxy}/metrics") for proxy in proxies)
         return [int(page.split(f"\ndatacache_{name} ")[1].split()[0]) for page in pages]
 
@@ -85,5 +87,19 @@ class Namespace:
         before = self.metric(refusals)[0]
         eventually(lambda: client.send("GET", "/", {}) and self.metric(refusals)[0] > before)
 
-    def pods(self) -> list[Any]:
-        return sorted(self.get("pods")["items"], key=lambda pod: str(pod["spec"].get("nodeName")))
+    def clients_by_node(self, cache: str) -> list[Endpoint]:
+        """The client `engines`, straight at each agent."""
+        client = self.client(f"{cache}-engines")
+        return [
+            replace(client, url=f"{client.url.split(':')[0]}://{pod['status']['podIP']}:9000")
+            for pod in self.pods(cache)
+        ]
+
+    def pods(self, cache: str = "analytics") -> list[Any]:
+        pods = self.get("pods", f"--selector=datacache.dev/cache={cache}")["items"]
+        return sorted(pods, key=lambda pod: str(pod["spec"].get("nodeName")))
+
+
+def warm_up_job(name: str, *sources: Json, cache: str = "analytics", **spec: Any) -> Json:
+    kind = {"apiVersion": "datacache.dev/v1alpha1", "kind": "WarmUpJob"}
+    return {**kind, "metadata": {"name": name}, "spec": {"cache": cache, "sources": list(sources), **spec}}

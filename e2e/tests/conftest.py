@@ -7,6 +7,7 @@ import pytest
 
 from harness.agent import Agent
 from harness.certificates import Authority
+from harness.group import Group
 from harness.origin import seaweedfs
 from harness.process import Server, eventually
 from harness.proxy import Proxy
@@ -82,3 +83,11 @@ def mounts(scratch):
     with Server(["unshare", "--mount", "sh", "-c", "echo ready; exec sleep 600"], scratch / "mounts") as holder:
         eventually(holder.log.read_text)
         yield ("nsenter", f"--target={holder.process.pid}", "--mount")
+
+
+@pytest.fixture
+def new_group(new_agent, origin):
+    def make(size, name="node", endpoint=origin, **spec):
+        return Group(lambda: new_agent(endpoint, **spec), size, name)
+
+    return make

@@ -65,7 +65,7 @@ def test_listing_a_table_and_reading_all_of_it_leaves_hot_data(small, table, pre
     hot, large = table("hot", 8), table("large", 32)
     small.start(blockCache={"evictionPolicy": policy})
     missed_bytes(small, hot * 2)
-    for _ in range(2):
+    for _ in range(5):
         small.s3.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/large/")
         missed_bytes(small, large)
         assert missed_bytes(small, hot) == 0

@@ -16,6 +16,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 from harness import spark, tpch
 from harness.process import run
 from harness.s3 import KIB, MIB, REGION, content
+from harness.tables import iceberg_settings, object_store_options
 
 ROWS = 200_000
 TABLE = pyarrow.table({"id": range(ROWS), "part": [f"p {n % 3}" for n in range(ROWS)]})
@@ -140,10 +141,6 @@ def test_pyarrow(engine, origin, prefix):
         assert dataset.to_table().sort_by("id") == TABLE
 
 
-def object_store_options(endpoint):
-    return {**endpoint.env, "AWS_ALLOW_HTTP": "true"}
-
-
 def test_polars(engine, origin, prefix):
     polars.from_arrow(TABLE).write_parquet(
         f"s3://lake/{prefix}/t/0.parquet", storage_options=object_store_options(engine)
@@ -177,10 +174,7 @@ def test_deltalake_commits_at_once_through_two_agents(engine, new_agent, origin,
 
 def test_pyiceberg(engine, origin, scratch, prefix):
     def catalog(endpoint):
-        s3 = {"endpoint": endpoint.url, "access-key-id": endpoint.key, "secret-access-key": endpoint.secret}
-        s3 |= {"region": REGION, "resolve-region": "false"}
-        settings = {f"s3.{name}": value for name, value in s3.items()}
-        return SqlCatalog("test", uri=f"sqlite:///{scratch}/catalog.db", warehouse=f"s3://lake/{prefix}", **settings)
+        return SqlCatalog("test", **iceberg_settings(endpoint, scratch, f"s3://lake/{prefix}"))
 
     catalog(engine).create_namespace("db")
     table = catalog(engine).create_table("db.t", TABLE.schema)

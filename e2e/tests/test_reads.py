@@ -132,7 +132,14 @@ def test_keys_are_never_normalised(agent, proxy, key):
     agent.s3.request("PUT", path_of("lake", key), x_amz_copy_source=f"lake/{quote(key)}")
     get, put = proxy.take()
     assert get.path == put.path == f"/{put.headers['x-amz-copy-source']}" == f"/lake/{key}"
-    assert {path.name for path in agent.files()} <= {"catalog", "format", "lock", "segment-00000", "tables"}
+    assert {path.name for path in agent.files()} <= {
+        "catalog",
+        "format",
+        "lock",
+        "segment-00000",
+        "tables",
+        "hotspots.json",
+    }
 
 
 def test_listings_are_the_origins_byte_for_byte(agent, origin, proxy, stored, prefix):

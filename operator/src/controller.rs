@@ -6,12 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use datacache_crds::{DataCache, DataCacheStatus};
+use datacache_crds::{DataCache, DataCacheStatus, peers_digest};
 use futures::StreamExt;
 use k8s_openapi::{
     api::{
         apps::v1::DaemonSet,
-        core::v1::{Secret, Service},
+        core::v1::{Pod, Secret, Service},
     },
     apimachinery::pkg::apis::meta::v1::Time,
     jiff::Timestamp,
@@ -23,7 +23,7 @@ use kube::{
     runtime::{
         Controller,
         controller::{self, Action},
-        reflector::{ObjectRef, Store},
+        reflector::ObjectRef,
         watcher,
     },
 };
@@ -32,9 +32,13 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Options, events, observe,
+    Options,
+    admin::AdminClient,
+    collector::Collector,
+    events,
+    jobs::{self, Groups},
+    observe,
     plan::{self, Desired, Facts, MANAGER, Plan},
-    reports::AdminClient,
     status::{self, Observed, Stall},
     workload::{self, CACHE_LABEL},
 };
@@ -47,12 +51,12 @@ const RECONCILE_LIMIT: Duration = Duration::from_secs(60);
 const CACHES_AT_ONCE: u16 = 8;
 
 /// One stored object that does not deserialise must not stop the watch for the others.
-type Guarded = DeserializeGuard<DataCache>;
+pub(crate) type Guarded = DeserializeGuard<DataCache>;
 
 struct Context {
     client: Client,
     options: Options,
-    caches: Store<Guarded>,
+    groups: Groups,
     /// By the cache's uid. Losing it costs one redundant write of each object.
     memos: Mutex<HashMap<String, Memo>>,
 }
@@ -63,6 +67,8 @@ struct Memo {
     applied: HashMap<[u8; 32], String>,
     status_written_at: Option<Instant>,
     sent_events: HashSet<String>,
+    collector: Collector,
+    hotspots_at: Option<Instant>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -92,8 +98,13 @@ pub async fn run(client: Client, options: Options) {
         users.map(|cache| ObjectRef::from_obj(&*cache)).collect::<Vec<_>>()
     };
     let labelled = watcher::Config::default().labels(CACHE_LABEL);
-    let context = Context { client: client.clone(), options, caches, memos: Mutex::default() };
-    controller
+    let cache_of =
+        |pod: PartialObjectMeta<Pod>| Some(ObjectRef::new(pod.labels().get(CACHE_LABEL)?).within(&pod.namespace()?));
+    let groups = Groups::new(caches);
+    let jobs = jobs::run(client.clone(), groups.clone());
+    let context = Context { client: client.clone(), options, groups, memos: Mutex::default() };
+    let caches = controller
+        .watches(Api::all(client.clone()), labelled.clone(), cache_of)
         .owns(Api::<PartialObjectMeta<DaemonSet>>::all(client.clone()), labelled.clone())
         .owns(Api::<PartialObjectMeta<Service>>::all(client.clone()), labelled)
         .watches(Api::all(client), watcher::Config::default(), users_of)
@@ -106,8 +117,11 @@ pub async fn run(client: Client, options: Options) {
                 error = format!("{:#}", anyhow::Error::from(error)),
                 "a reconciliation failed, and will be retried"
             ),
-        })
-        .await;
+        });
+    tokio::select! {
+        () = caches => {}
+        () = jobs => {}
+    }
 }
 
 async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Action, Error> {
@@ -125,44 +139,70 @@ async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Actio
         report(&context, &guarded, &observed, &mut memo).await
     };
     let outcome = tokio::time::timeout(RECONCILE_LIMIT, work).await;
-    let (mut memos, caches) = (context.memos.lock(), context.caches.state());
+    let (mut memos, caches) = (context.memos.lock(), context.groups.caches.state());
     memos.insert(uid, memo);
     if memos.len() > caches.len() {
         memos.retain(|uid, _| caches.iter().any(|cache| cache.meta().uid.as_ref() == Some(uid)));
     }
-    Ok(outcome.map_err(|_| Error::TimedOut)??)
+    let (pause, interval) = (
+        outcome.map_err(|_| Error::TimedOut)??,
+        guarded.0.as_ref().map(|cache| cache.spec.hotspots.interval.duration()),
+    );
+    Ok(pause.map_or(Action::await_change(), |pause| {
+        Action::requeue(pause.min(interval.unwrap_or(pause)).max(Duration::from_secs(1)))
+    }))
 }
 
 async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube::Result<Observed> {
     let client = &context.client;
     let secrets = if cache.validate().is_ok() { observe::secrets(client, cache).await? } else { Default::default() };
-    let overrides = observe::overrides(client, cache).await?;
+    let set = observe::daemon_set(client, cache).await?;
+    let pods = if let Some(set) = &set { observe::pods(client, set).await? } else { Vec::new() };
+    let counts = set.and_then(|set| set.status.filter(|counts| counts.observed_generation.is_some()));
     let facts = Facts {
         secrets: &secrets,
-        overrides,
+        overrides: observe::overrides(client, cache).await?,
+        seats: pods.iter().map(observe::seat).collect(),
+        desired_pods: counts.map(|counts| counts.desired_number_scheduled as usize),
         now_unix_millis: Timestamp::now().as_millisecond() as u64,
         random: random_hex,
     };
     let mut observed = Observed { endpoint: Some(workload::endpoint(cache)), ..Default::default() };
-    let admin = match plan::plan(cache, &facts, &context.options) {
+    let plan = plan::plan(cache, &facts, &context.options);
+    let admin = match &plan {
         Ok(plan) => {
             let secret_errors: Vec<_> = plan.manifest.secret_errors().iter().map(ToString::to_string).collect();
             let secret_stall =
                 (!secret_errors.is_empty()).then(|| Stall::new("SecretNotUsable", secret_errors.join("; ")));
-            observed.stall = apply(client, cache, &plan, memo).await?.or(secret_stall);
-            observed.revision = plan.manifest.revision();
-            AdminClient::new(&plan.manifest, &plan.admin_token).map_err(|error| format!("{error:#}"))
+            observed.stall = apply(client, cache, plan, memo).await?.or(secret_stall);
+            (observed.revision, observed.peers_digest) = (plan.manifest.revision(), Some(peers_digest(&plan.members)));
+            let certificate = plan.manifest.tls_certificate().transpose().map_err(anyhow::Error::from);
+            certificate
+                .and_then(|pem| AdminClient::new(&plan.admin_token, pem))
+                .map(Arc::new)
+                .map_err(|error| format!("{error:#}"))
         }
         Err(stall) => {
-            observed.stall = Some(stall);
+            observed.stall = Some(stall.clone());
             Err("the spec is stalled".to_owned())
         }
     };
     observed.daemon_set = observe::daemon_set(client, cache).await?;
+    observed.agents = observe::agents(&pods, admin.as_ref().map_err(String::as_str), &mut memo.collector).await;
+    events::publish(client, cache, &observed.agents, &mut memo.sent_events).await;
     if let Some(set) = &observed.daemon_set {
-        observed.agents = observe::agents(client, set, admin.as_ref().map_err(String::as_str)).await?;
-        events::publish(client, cache, &observed.agents, &mut memo.sent_events).await;
         observed.stall = observed.stall.or(observe::refusal(client, set).await?);
+    }
+    // The first list waits for something to be read, and not for the interval.
+    let interval = cache.spec.hotspots.interval.duration();
+    observed.renews_hotspots = memo.hotspots_at.is_none_or(|at| at.elapsed() >= interval);
+    if observed.renews_hotspots
+        && observed.agents.iter().any(|(_, state)| state.report().is_some_and(|report| !report.hotspots.is_empty()))
+    {
+        memo.hotspots_at = Some(Instant::now());
+    }
+    if let (Ok(plan), Ok(admin)) = (plan, admin) {
+        context.groups.publish(cache, &plan, admin, &facts.seats, &observed);
     }
     Ok(observed)
 }
@@ -206,7 +246,13 @@ async fn apply(client: &Client, cache: &DataCache, plan: &Plan, memo: &mut Memo)
 }
 
 /// Writes the status if it has changed. Figures alone wait their turn, as each write wakes this loop again.
-async fn report(context: &Context, guarded: &Guarded, observed: &Observed, memo: &mut Memo) -> kube::Result<Action> {
+/// Returns when to look again, unless the cache is gone.
+async fn report(
+    context: &Context,
+    guarded: &Guarded,
+    observed: &Observed,
+    memo: &mut Memo,
+) -> kube::Result<Option<Duration>> {
     let (name, namespace) = (guarded.name_any(), guarded.namespace().unwrap_or_default());
     let api = Api::<DynamicObject>::namespaced_with(
         context.client.clone(),
@@ -215,10 +261,10 @@ async fn report(context: &Context, guarded: &Guarded, observed: &Observed, memo:
     );
     // The watch's copy may be behind our own last write, and has no status at all if the spec is unreadable.
     let Some(stored) = api.get_opt(&name).await?.filter(|stored| stored.uid() == guarded.uid()) else {
-        return Ok(Action::await_change());
+        return Ok(None);
     };
     let previous: DataCacheStatus = serde_json::from_value(stored.data["status"].clone()).unwrap_or_default();
-    let status = status::status(observed, &previous.conditions, &Time(Timestamp::now()));
+    let status = status::status(observed, &previous, &Time(Timestamp::now()));
     let is_news = status::differs_in_substance(&status, &previous);
     if is_news || status != previous && memo.status_written_at.is_none_or(|at| at.elapsed() >= STATUS_EVERY) {
         let patch = json!({"apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()), "status": status});
@@ -237,5 +283,6 @@ async fn report(context: &Context, guarded: &Guarded, observed: &Observed, memo:
     }
     let is_reconciling =
         status.conditions.iter().any(|condition| condition.type_ == "Reconciling" && condition.status == "True");
-    Ok(Action::requeue(if is_reconciling { RECONCILING_EVERY } else { STATUS_EVERY }))
+    let is_troubled = status.nodes.iter().any(|node| node.message.is_some());
+    Ok(Some(if is_reconciling || is_troubled { RECONCILING_EVERY } else { STATUS_EVERY }))
 }

@@ -1,19 +1,9 @@
-//! The operator: turns each DataCache into agents, a Service and Secrets, and reports on them.
-
-mod controller;
-mod disks;
-mod events;
-mod observe;
-mod plan;
-mod reports;
-mod status;
-mod workload;
-
 use std::{fs, io, net::Ipv6Addr, path::PathBuf, process::ExitCode};
 
 use anyhow::Context;
 use axum::{Router, routing::get};
-use clap::{Args, Parser};
+use clap::Parser;
+use datacache_operator::{Options, controller, disks};
 use tokio::net::TcpListener;
 use tracing::Level;
 use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
@@ -22,7 +12,7 @@ use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 #[derive(Parser)]
 #[command(name = "datacache-operator", version)]
 enum Command {
-    /// Reconcile the DataCaches of every namespace.
+    /// Reconcile the DataCaches and WarmUpJobs of every namespace.
     Run(Options),
     /// Make an agent's directories on a node. The agent pods' init container runs this.
     PrepareDisks {
@@ -30,24 +20,6 @@ enum Command {
         #[arg(value_names = ["ROOT", "DIRECTORY"], num_args = 2..)]
         pairs: Vec<PathBuf>,
     },
-}
-
-#[derive(Args, Clone, Default)]
-struct Options {
-    /// The image that holds the agent and this program.
-    #[arg(long)]
-    image: String,
-    #[arg(long, value_name = "POLICY", default_value = "IfNotPresent")]
-    image_pull_policy: String,
-    /// A Secret that the agent pods pull the image with. It must exist in each DataCache's namespace.
-    #[arg(long = "image-pull-secret", value_name = "NAME")]
-    image_pull_secrets: Vec<String>,
-    /// A directory on the nodes that DataCaches may put their disks in or under.
-    #[arg(long = "allowed-host-path", value_name = "PATH")]
-    allowed_host_paths: Vec<PathBuf>,
-    /// The port that serves /healthz.
-    #[arg(long, value_name = "PORT", default_value_t = 8080)]
-    health_port: u16,
 }
 
 fn main() -> ExitCode {

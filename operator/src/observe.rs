@@ -1,26 +1,22 @@
 //! Reads what the plan and the status are decided from.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
-use datacache_crds::DataCache;
-use futures::{StreamExt, stream};
+use datacache_crds::{ADMIN_PORT, DataCache};
 use k8s_openapi::api::{
     apps::v1::DaemonSet,
     core::v1::{ContainerStatus, Event, Node, Pod, Secret},
 };
 use kube::{Api, Client, ResourceExt, api::ListParams};
-use tokio::time::{Instant, timeout_at};
 
 use crate::{
+    admin::AdminClient,
+    collector::Collector,
+    members::Seat,
     plan,
-    reports::AdminClient,
     status::{AgentState, Stall},
     workload::{self, CACHE_LABEL, INIT_CONTAINER},
 };
-
-const REPORTS_AT_ONCE: usize = 64;
-/// For all of one cache's agents together.
-const REPORTS_LIMIT: Duration = Duration::from_secs(20);
 
 /// By node, the first entry of `nodeOverrides` that selects it.
 pub async fn overrides(client: &Client, cache: &DataCache) -> kube::Result<BTreeMap<String, usize>> {
@@ -54,41 +50,45 @@ pub async fn daemon_set(client: &Client, cache: &DataCache) -> kube::Result<Opti
     Ok(found.filter(|set| plan::is_ours(cache, &set.metadata)))
 }
 
-/// The state of each agent, in the order of the nodes' names.
-pub async fn agents(
-    client: &Client,
-    set: &DaemonSet,
-    admin: Result<&AdminClient, &str>,
-) -> kube::Result<Vec<(String, AgentState)>> {
+pub async fn pods(client: &Client, set: &DaemonSet) -> kube::Result<Vec<Pod>> {
     let api = Api::<Pod>::namespaced(client.clone(), &set.namespace().unwrap_or_default());
-    let pods = api.list(&ListParams::default().labels(&format!("{CACHE_LABEL}={}", set.name_any()))).await?;
-    let ours = pods
-        .into_iter()
-        .filter(|pod| pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.metadata.uid.as_ref()));
-    let deadline = Instant::now() + REPORTS_LIMIT;
-    let observe = |pod: Pod| async move {
-        let node = pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_else(|| pod.name_any());
-        let state = match (address_if_ready(&pod), admin) {
-            (None, _) => why_not_ready(&pod),
-            (Some(_), Err(why)) => AgentState::Silent(why.into()),
-            (Some(address), Ok(admin)) => match timeout_at(deadline, admin.report(address)).await {
-                Ok(Ok(report)) => AgentState::Reporting(Box::new(report)),
-                Ok(Err(error)) => AgentState::Silent(format!("{error:#}")),
-                Err(_) => AgentState::Silent("too many other agents were slow to answer".into()),
-            },
-        };
-        (node, state)
-    };
-    let mut agents: Vec<_> =
-        stream::iter(ours.map(observe).collect::<Vec<_>>()).buffer_unordered(REPORTS_AT_ONCE).collect().await;
-    agents.sort_by(|a, b| a.0.cmp(&b.0));
-    Ok(agents)
+    let mut pods = api.list(&ListParams::default().labels(&format!("{CACHE_LABEL}={}", set.name_any()))).await?.items;
+    pods.retain(|pod| pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.metadata.uid.as_ref()));
+    pods.sort_by_cached_key(|pod| seat(pod).node);
+    Ok(pods)
 }
 
-fn address_if_ready(pod: &Pod) -> Option<std::net::IpAddr> {
-    let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
-    status.conditions.iter().flatten().find(|condition| condition.type_ == "Ready" && condition.status == "True")?;
-    status.pod_ip.as_ref()?.parse().ok()
+pub fn seat(pod: &Pod) -> Seat {
+    let (status, is_stopping) = (pod.status.as_ref(), pod.metadata.deletion_timestamp.is_some());
+    let holds = |type_| {
+        status.iter().flat_map(|status| &status.conditions).flatten().any(|it| it.type_ == type_ && it.status == "True")
+    };
+    Seat {
+        node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_else(|| pod.name_any()),
+        address: status.and_then(|status| Some(SocketAddr::new(status.pod_ip.as_ref()?.parse().ok()?, ADMIN_PORT))),
+        is_ready: holds("Ready") && !is_stopping,
+        is_stopping,
+        // Only the control plane takes back Ready and leaves ContainersReady.
+        is_lost: holds("ContainersReady") && !holds("Ready"),
+    }
+}
+
+/// By node. `admin` is why there is no way to ask the agents, if there is none.
+pub async fn agents(
+    pods: &[Pod],
+    admin: Result<&Arc<AdminClient>, &str>,
+    collector: &mut Collector,
+) -> Vec<(String, AgentState)> {
+    let address = |pod: &Pod| Some(seat(pod)).filter(|seat| seat.is_ready)?.address;
+    let ready: Vec<_> = pods.iter().filter_map(|pod| Some((pod.uid().unwrap_or_default(), address(pod)?))).collect();
+    let mut states = match admin {
+        Ok(admin) => collector.collect(admin, ready).await,
+        Err(why) => vec![AgentState::Silent(why.into()); ready.len()],
+    }
+    .into_iter();
+    pods.iter()
+        .map(|pod| (seat(pod).node, address(pod).and_then(|_| states.next()).unwrap_or_else(|| why_not_ready(pod))))
+        .collect()
 }
 
 fn why_not_ready(pod: &Pod) -> AgentState {

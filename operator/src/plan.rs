@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 
 use datacache_crds::{
-    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, OVERRIDES_ANNOTATION, REVISION_ANNOTATION, SECRET_ACCESS_KEY,
-    SecretData,
+    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, Member, OVERRIDES_ANNOTATION, PEERS_KEY, REVISION_ANNOTATION,
+    SECRET_ACCESS_KEY, SecretData, parse_peers, render_peers,
 };
 use k8s_openapi::{
     ByteString,
@@ -24,6 +24,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Options, disks,
+    members::{self, Seat},
     status::Stall,
     workload::{self, CACHE_LABEL, TOKEN_KEY},
 };
@@ -36,6 +37,9 @@ pub struct Facts<'a> {
     pub secrets: &'a BTreeMap<String, Secret>,
     /// By node, the first entry of `nodeOverrides` that selects it.
     pub overrides: BTreeMap<String, usize>,
+    pub seats: Vec<Seat>,
+    /// The nodes that the DaemonSet wants a pod on, if it has counted them.
+    pub desired_pods: Option<usize>,
     pub now_unix_millis: u64,
     /// Gives this many random bytes, in hex.
     pub random: fn(usize) -> String,
@@ -54,6 +58,7 @@ pub struct Plan {
     /// The Secrets of clients that are gone.
     pub obsolete_secrets: Vec<String>,
     pub manifest: Manifest,
+    pub members: Vec<Member>,
     pub admin_token: String,
 }
 
@@ -121,7 +126,11 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     let manifest = render(cache, secrets, previous.as_deref(), facts);
     let token = kept_or_new(&config, TOKEN_KEY, 32);
     let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
-    objects.push(secret(cache, config.clone(), &[token, (MANIFEST_KEY.into(), manifest.to_yaml().into())].into()));
+    let known = data_of(&config).and_then(|data| parse_peers(data.get(PEERS_KEY)?).ok()).unwrap_or_default();
+    let members = members::members(&known, &facts.seats, facts.desired_pods.unwrap_or(usize::MAX));
+    let files =
+        [token, (MANIFEST_KEY.into(), manifest.to_yaml().into()), (PEERS_KEY.into(), render_peers(&members).into())];
+    objects.push(secret(cache, config.clone(), &files.into()));
 
     let (account, name) = (workload::account(cache), cache.name().to_owned());
     if cache.spec.agent.service_account_name.is_none() {
@@ -137,7 +146,7 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         is_ours(cache, &secret.metadata) && *name != config && !named.contains(name)
     };
     let obsolete_secrets = facts.secrets.iter().filter(is_obsolete).map(|(name, _)| name.clone()).collect();
-    Ok(Plan { objects, obsolete_secrets, manifest, admin_token })
+    Ok(Plan { objects, obsolete_secrets, manifest, members, admin_token })
 }
 
 /// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the
@@ -193,6 +202,8 @@ mod tests {
             cache,
             &Facts {
                 secrets: &secrets,
+                seats: Vec::new(),
+                desired_pods: None,
                 overrides: [("large".into(), 0)].into(),
                 now_unix_millis: 1000,
                 random: crate::controller::random_hex,
@@ -255,7 +266,7 @@ mod tests {
 
     #[test]
     fn an_override_reaches_its_nodes_and_raises_the_limit_for_all() {
-        let spec = json!({"pageCache": {"size": "1Gi"}, "nodeOverrides": [{"nodeSelector": {"ram": "large"}, "pageCacheSize": "10Gi"}]});
+        let spec = json!({"nodeOverrides": [{"nodeSelector": {"ram": "large"}, "pageCacheSize": "10Gi"}]});
         let plan = plan_after(None, &cache(spec)).unwrap();
         assert!(plan.manifest.node_override("large").is_some() && plan.manifest.node_override("small").is_none());
         let resources = &pod(&plan)["containers"][0]["resources"];

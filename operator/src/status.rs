@@ -1,15 +1,19 @@
 //! Decides a DataCache's status from what was observed. Each message says what to fix.
 
-use std::fmt::Display;
+use std::{fmt::Display, sync::Arc};
 
-use datacache_crds::{AgentCounts, DataCacheStatus, NodeStatus, Report, Usage, percent};
+use datacache_crds::{AgentCounts, CapacityChange, DataCacheStatus, NodeStatus, Report, Usage};
 use k8s_openapi::{
     api::apps::v1::DaemonSet,
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
 };
 
+use crate::usage;
+
 const MAX_NODES: usize = 20;
-const MAX_MESSAGE_CHARS: usize = 1024;
+/// With the other limits on text, this keeps a status under 64 KiB.
+const MAX_MESSAGE_BYTES: usize = 1024;
+const MAX_PATH_BYTES: usize = 200;
 
 /// A reason and a message. As a stall, it is something that only a person can put right.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,10 +24,22 @@ pub struct Stall {
 
 impl Stall {
     pub fn new(reason: &'static str, message: impl Display) -> Self {
-        let text = message.to_string();
-        let printable = text.trim().chars().map(|character| if character.is_control() { ' ' } else { character });
-        Self { reason, message: printable.take(MAX_MESSAGE_CHARS).collect() }
+        Self { reason, message: printable(&message.to_string(), MAX_MESSAGE_BYTES) }
     }
+}
+
+/// One line that takes at most `max_bytes` as a JSON string, in which the API server escapes more than it must.
+pub fn printable(text: &str, max_bytes: usize) -> String {
+    let mut bytes = 0;
+    let fits = |&character: &char| {
+        bytes += match character {
+            '"' | '\\' => 2,
+            '<' | '>' | '&' | '\u{2028}' | '\u{2029}' => 6,
+            _ => character.len_utf8(),
+        };
+        bytes <= max_bytes
+    };
+    text.trim().chars().map(|character| if character.is_control() { ' ' } else { character }).take_while(fits).collect()
 }
 
 #[derive(Clone, Debug)]
@@ -34,7 +50,7 @@ pub enum AgentState {
     DiskRefused(String),
     /// The pod is ready, but gave no report.
     Silent(String),
-    Reporting(Box<Report>),
+    Reporting(Arc<Report>),
 }
 
 impl AgentState {
@@ -50,13 +66,17 @@ pub struct Observed {
     pub stall: Option<Stall>,
     /// The revision that the agents should have.
     pub revision: Option<u64>,
+    /// The group as the agents should know it.
+    pub peers_digest: Option<String>,
+    /// False to keep those that the status has.
+    pub renews_hotspots: bool,
     pub daemon_set: Option<DaemonSet>,
     /// By node.
     pub agents: Vec<(String, AgentState)>,
 }
 
 /// What is wrong with one agent, if anything.
-fn trouble(state: &AgentState, revision: Option<u64>) -> Option<Stall> {
+fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
     Some(match state {
         AgentState::Waiting(why) => Stall::new("AgentNotReady", why),
         AgentState::DiskRefused(why) => Stall::new("HostPathNotAllowed", why),
@@ -64,36 +84,51 @@ fn trouble(state: &AgentState, revision: Option<u64>) -> Option<Stall> {
             Stall::new("AgentUnreachable", format_args!("the operator gets no report from the admin port: {why}"))
         }
         AgentState::Reporting(report) => {
-            let is_behind = revision.is_some_and(|revision| report.revision < revision);
+            let is_behind = observed.revision.is_some_and(|revision| report.revision < revision);
+            let is_apart = observed.peers_digest.as_ref().is_some_and(|digest| *digest != report.peers_digest);
             let disk = report.disks.iter().find_map(|disk| Some((&disk.path, disk.error.as_ref()?)));
             match (&report.config_error, &report.origin_error, disk) {
                 (Some(error), ..) if is_behind => Stall::new("ConfigurationRefused", error),
-                _ if is_behind => Stall::new("Reconfiguring", "the agent has yet to load the new configuration"),
+                _ if is_behind || is_apart => {
+                    Stall::new("Reconfiguring", "the agent has yet to load the new configuration")
+                }
                 (_, Some(error), _) => Stall::new("OriginUnavailable", error),
                 (.., None) if !report.disks.is_empty() && report.usage.capacity_bytes == 0 => Stall::new(
                     "NoCapacity",
                     "no disk has room for the cache; free some space, or see spec.blockCache.autoScale",
                 ),
                 (.., Some((path, error))) => Stall::new("DiskFailed", format_args!("{path} is out of use: {error}")),
-                _ => return None,
+                _ => Stall::new(
+                    "PeerUnreachable",
+                    format_args!("it cannot use its peer on {}", report.avoided_peers.first()?),
+                ),
             }
         }
     })
 }
 
-pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCacheStatus {
-    let troubles: Vec<_> = observed.agents.iter().map(|(_, state)| trouble(state, observed.revision)).collect();
+/// The DaemonSet's counts, and how many of its pods are up to date. That is `None` until it has seen its spec.
+fn counts(observed: &Observed) -> (AgentCounts, Option<i32>) {
+    let counts = observed.daemon_set.as_ref().and_then(|set| set.status.clone()).unwrap_or_default();
+    let is_seen = observed.daemon_set.as_ref().is_some_and(|set| counts.observed_generation == set.metadata.generation);
+    let agents = AgentCounts { desired: counts.desired_number_scheduled, ready: counts.number_ready };
+    (agents, is_seen.then_some(counts.updated_number_scheduled.unwrap_or(0)))
+}
+
+pub fn is_rolled_out(observed: &Observed) -> bool {
+    let (agents, updated) = counts(observed);
+    updated.is_some_and(|updated| [updated, agents.ready, observed.agents.len() as i32] == [agents.desired; 3])
+}
+
+pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> DataCacheStatus {
+    let troubles: Vec<_> = observed.agents.iter().map(|(_, state)| trouble(state, observed)).collect();
     let on_nodes =
         || observed.agents.iter().zip(&troubles).filter_map(|((node, _), trouble)| Some((node, trouble.as_ref()?)));
     let first = |reasons: &[&str]| {
         let (node, trouble) = on_nodes().find(|(_, trouble)| reasons.contains(&trouble.reason))?;
         Some(Stall::new(trouble.reason, format_args!("on {node}: {}", trouble.message)))
     };
-    let counts = observed.daemon_set.as_ref().and_then(|set| set.status.clone()).unwrap_or_default();
-    let agents = AgentCounts { desired: counts.desired_number_scheduled, ready: counts.number_ready };
-    let is_seen = observed.daemon_set.as_ref().is_some_and(|set| counts.observed_generation == set.metadata.generation);
-    let updated = if is_seen { counts.updated_number_scheduled.unwrap_or(0) } else { 0 };
-    let is_rolled_out = is_seen && [updated, agents.ready, observed.agents.len() as i32] == [agents.desired; 3];
+    let (agents, updated) = counts(observed);
 
     let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed", "ConfigurationRefused"]));
     let rollout = || {
@@ -101,16 +136,19 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
         Stall::new(
             "RollingOut",
             format_args!(
-                "of {} agents, {updated} are up to date and {} are ready{detail}",
-                agents.desired, agents.ready
+                "of {} agents, {} are up to date and {} are ready{detail}",
+                agents.desired,
+                updated.unwrap_or(0),
+                agents.ready
             ),
         )
     };
-    let reconciling = (!is_rolled_out)
+    let reconciling = (!is_rolled_out(observed))
         .then(rollout)
         .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
         .filter(|_| stalled.is_none());
-    let degraded = first(&["OriginUnavailable"]).or_else(|| first(&["DiskFailed", "NoCapacity", "AgentUnreachable"]));
+    let degraded = first(&["OriginUnavailable"])
+        .or_else(|| first(&["DiskFailed", "NoCapacity", "AgentUnreachable", "PeerUnreachable"]));
     // One node's trouble with the origin is a degradation. The cache is not ready when no node can serve a miss.
     let cut_off = ["OriginUnavailable", "AgentUnreachable"];
     let unusable =
@@ -121,7 +159,7 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
 
     let condition = |type_: &str, holds: bool, cause: Option<Stall>| {
         let status = if holds { "True" } else { "False" }.to_owned();
-        let unchanged = previous.iter().find(|old| old.type_ == type_ && old.status == status);
+        let unchanged = previous.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
         let Stall { reason, message } = cause.unwrap_or(Stall::new("AsExpected", ""));
         Condition {
             type_: type_.into(),
@@ -144,37 +182,25 @@ pub fn status(observed: &Observed, previous: &[Condition], now: &Time) -> DataCa
         ready: matches!(state, AgentState::Silent(_) | AgentState::Reporting(_)),
         message: trouble.map(|trouble| trouble.message),
         usage: state.report().map(|report| report.usage.clone()).unwrap_or_default(),
-        last_capacity_change: state.report().and_then(|report| report.capacity_changes.last().cloned()),
+        last_capacity_change: state
+            .report()
+            .and_then(|report| report.capacity_changes.last())
+            .map(|change| CapacityChange { path: printable(&change.path, MAX_PATH_BYTES), ..change.clone() }),
     };
     let mut nodes: Vec<_> = observed.agents.iter().zip(troubles).map(node).collect();
     nodes.sort_by_key(|node| (node.ready, node.message.is_none()));
     nodes.truncate(MAX_NODES);
-    let usage = total(&observed.agents);
+    let reports: Vec<_> = observed.agents.iter().filter_map(|(_, state)| state.report()).collect();
+    let hotspots = if observed.renews_hotspots { usage::hotspots(&reports) } else { previous.hotspots.clone() };
     DataCacheStatus {
         observed_generation: observed.generation,
         conditions,
         endpoint: observed.endpoint.clone(),
         agents,
-        usage,
+        usage: usage::total(&reports),
         nodes,
+        hotspots,
     }
-}
-
-fn total(agents: &[(String, AgentState)]) -> Usage {
-    let sum = |of: fn(&Report) -> u64| {
-        agents.iter().filter_map(|(_, state)| state.report()).map(of).fold(0, u64::saturating_add)
-    };
-    let mut usage = Usage {
-        capacity_bytes: sum(|report| report.usage.capacity_bytes),
-        used_bytes: sum(|report| report.usage.used_bytes),
-        page_cache_bytes: sum(|report| report.usage.page_cache_bytes),
-        hit_percent: percent(sum(|report| report.hit_bytes), sum(|report| report.served_bytes)),
-        origin_bytes: sum(|report| report.usage.origin_bytes),
-        ..Usage::default()
-    };
-    let queues = agents.iter().filter_map(|(_, state)| state.report()).flat_map(|report| &report.usage.queues);
-    queues.for_each(|(name, &queue)| usage.add_queue(name, queue));
-    usage
 }
 
 /// Whether two statuses differ in more than their figures of use.
@@ -188,6 +214,7 @@ pub fn differs_in_substance(a: &DataCacheStatus, b: &DataCacheStatus) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use datacache_crds::{QueueUsage, Reads, TableReport};
     use k8s_openapi::jiff::Timestamp;
     use serde_json::json;
 
@@ -196,16 +223,16 @@ mod tests {
     fn reporting(edit: impl FnOnce(&mut Report)) -> AgentState {
         let mut report = Report { revision: 7, ..Default::default() };
         edit(&mut report);
-        AgentState::Reporting(Box::new(report))
+        AgentState::Reporting(Arc::new(report))
     }
 
-    fn status_of(states: Vec<AgentState>, previous: &[Condition]) -> DataCacheStatus {
+    fn status_of(states: Vec<AgentState>, previous: &DataCacheStatus) -> DataCacheStatus {
         let (all, ready) = (states.len(), states.iter().filter(|state| state.report().is_some()).count());
         let counts = json!({"desiredNumberScheduled": all, "updatedNumberScheduled": all, "numberReady": ready, "observedGeneration": 1});
         let daemon_set = serde_json::from_value(json!({"metadata": {"generation": 1}, "status": counts})).unwrap();
         let agents = states.into_iter().enumerate().map(|(number, state)| (format!("node-{number}"), state)).collect();
         status(
-            &Observed { revision: Some(7), daemon_set, agents, ..Default::default() },
+            &Observed { revision: Some(7), renews_hotspots: true, daemon_set, agents, ..Default::default() },
             previous,
             &Time(Timestamp::now()),
         )
@@ -224,21 +251,51 @@ mod tests {
             (vec![no_origin(), no_origin()], &["Degraded"], "OriginUnavailable"),
             (vec![AgentState::DiskRefused("symlink".into())], &["Stalled"], "HostPathNotAllowed"),
         ] {
-            let conditions = status_of(states, &[]).conditions;
+            let conditions = status_of(states, &DataCacheStatus::default()).conditions;
             let held: Vec<_> = conditions.iter().filter(|c| c.status == "True").map(|c| c.type_.as_str()).collect();
             assert_eq!((&held[..], conditions[0].reason.as_str()), (holding, reason));
         }
     }
 
     #[test]
+    fn the_status_of_a_thousand_nodes_stays_under_64_kib_whatever_they_say() {
+        let text = |number: usize| format!("{number}{}", "\"数".repeat(1000));
+        let worst = |node| {
+            reporting(|report| {
+                let most = Reads {
+                    reads_per_day: 1 << 50,
+                    reads_per_week: 1 << 50,
+                    bytes_per_day: 1 << 50,
+                    bytes_read: 1 << 50,
+                    ..Reads::default()
+                };
+                let names = [node, node + 1, node + 2].map(text);
+                let parts = names.iter().map(|name| (&**name, most));
+                report.hotspots = vec![TableReport::new(&names[0], most, parts.clone(), parts)];
+                report.capacity_changes =
+                    vec![CapacityChange { path: text(node), reason: "FileSystemResized".into(), ..Default::default() }];
+                (report.origin_error, report.usage.estimated_hit_percent) =
+                    (Some(text(node)), Some(Default::default()));
+                ["ttl", "normal", "index", "disposable"]
+                    .iter()
+                    .for_each(|name| report.usage.add_queue(name, QueueUsage { used_bytes: 1 << 50, blocks: 1 << 30 }));
+            })
+        };
+        let status = status_of((0..1000).map(worst).collect(), &DataCacheStatus::default());
+        // Each of 20 nodes' names may have 253 bytes.
+        let bytes = serde_json::to_vec(&status).unwrap().len() + 20 * 253;
+        assert!(bytes < 64 << 10 && status.hotspots.len() == 20, "{bytes}");
+    }
+
+    #[test]
     fn hits_are_weighed_by_bytes_and_troubled_nodes_come_first() {
         let mut states = vec![reporting(|report| (report.served_bytes, report.hit_bytes) = (10, 10)); 30];
         states.push(reporting(|report| (report.served_bytes, report.origin_error) = (900, Some("down".into()))));
-        let status = status_of(states.clone(), &[]);
+        let status = status_of(states.clone(), &DataCacheStatus::default());
         assert_eq!(
             (status.usage.hit_percent, status.nodes.len(), status.nodes[0].name.as_str()),
             (25.0, 20, "node-30")
         );
-        assert_eq!(status_of(states, &status.conditions), status);
+        assert_eq!(status_of(states, &status), status);
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, S3_PORT, Size};
+use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, PEERS_KEY, S3_PORT};
 use serde_json::{Value, json};
 
 use crate::{
@@ -16,9 +16,6 @@ use crate::{
 pub const TOKEN_KEY: &str = "admin-token";
 pub const CACHE_LABEL: &str = "datacache.dev/cache";
 pub const INIT_CONTAINER: &str = "prepare-disks";
-/// What an agent needs beside its page cache.
-const OVERHEAD_BYTES: u64 = 256 << 20;
-const DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
 
 /// With a dot, which no client's name has, so it cannot be a client's Secret.
 pub fn config_secret(cache: &DataCache) -> String {
@@ -64,18 +61,9 @@ pub fn role_binding(cache: &DataCache) -> Value {
     })
 }
 
-/// The default limit moves in doublings, so that most changes to a page cache's size restart no pod. One template serves
-/// every node, so the limit allows for the largest override, and the request does not.
+/// One template serves every node, so the limit allows for the largest override, and the request does not.
 fn resources(cache: &DataCache) -> Value {
-    let (given, pages) = (&cache.spec.agent.resources, &cache.spec.page_cache);
-    let bytes = |size: Option<Size>| size?.bytes();
-    // The page cache gives way from three quarters of the limit.
-    let limit_for = |page_bytes: u64| {
-        ((page_bytes.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4).next_power_of_two().max(DEFAULT_LIMIT_BYTES)
-    };
-    let overrides = cache.spec.node_overrides.iter().filter_map(|entry| entry.page_cache_size.as_ref());
-    let largest = overrides.chain([&pages.size]).map(|size| size.of(0)).max().unwrap_or(0);
-    let limit = limit_for(largest).max(bytes(given.memory_request()).unwrap_or(0));
+    let given = &cache.spec.agent.resources;
     let mebibytes = |bytes: u64| json!(format!("{}Mi", bytes >> 20));
     let (mut requests, mut limits) = (json!(given.requests), json!(given.limits));
     let default = |slot: &mut Value, value| {
@@ -83,10 +71,10 @@ fn resources(cache: &DataCache) -> Value {
             *slot = value;
         }
     };
-    default(&mut limits["memory"], mebibytes(limit.next_multiple_of(1 << 20)));
+    default(&mut limits["memory"], mebibytes(cache.default_memory_limit(true).next_multiple_of(1 << 20)));
     // With a limit alone, Kubernetes requests that much, and a default might be more.
     if !given.limits.contains_key("memory") {
-        default(&mut requests["memory"], mebibytes(limit_for(pages.size.of(limit)).min(limit) / 2));
+        default(&mut requests["memory"], mebibytes(cache.default_memory_limit(false) / 2));
     }
     if !given.limits.contains_key("cpu") {
         default(&mut requests["cpu"], json!("100m"));
@@ -115,6 +103,7 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
         "args": [
             "serve",
             format!("--config=/etc/datacache/{MANIFEST_KEY}"),
+            format!("--peers-file=/etc/datacache/{PEERS_KEY}"),
             format!("--watch-secret={secret}"),
             format!("--listen=[::]:{S3_PORT}"),
             format!("--admin-listen=[::]:{ADMIN_PORT}"),
@@ -169,7 +158,7 @@ pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Val
     let disks = mounts.iter().enumerate().map(|(index, mount)| {
         json!({"name": format!("disk-{index}"), "hostPath": {"path": mount.root, "type": "DirectoryOrCreate"}})
     });
-    let items = [json!({"key": MANIFEST_KEY, "path": MANIFEST_KEY})];
+    let items = [MANIFEST_KEY, PEERS_KEY].map(|key| json!({"key": key, "path": key}));
     let config = json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
     let mut pod = json!({
         "serviceAccountName": pod_account(cache),

@@ -1,6 +1,7 @@
 //! `GET /api/explain`: whether this node holds an object, and why. It does not ask the origin, and counts as no use.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
@@ -13,7 +14,7 @@ use datacache_crds::{
     Populate,
     admin::{CachedRange, Explanation, Rule},
 };
-use datacache_store::{Holding, Label, NameHash, ObjectId, Queue};
+use datacache_store::{Holding, Label, NameHash, Queue};
 use http::StatusCode;
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 use serde::Deserialize;
@@ -23,9 +24,12 @@ use super::{Refusal, parse_url};
 use crate::{
     Agent,
     admission::{Terms, layout},
+    sharing::ownership::Stripe,
 };
 
 const MAX_RANGES: usize = 1000;
+/// Of 64 GiB.
+const MAX_STRIPES: u64 = 1 << 14;
 const DISK_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Deserialize)]
@@ -47,7 +51,7 @@ pub async fn explain(
         (timeout(DISK_LIMIT, holdings(&agent, name)).await.map_err(late)?, agent.cache.pages.pages_of(name));
 
     // The version is the one that the origin last named, or after a restart or a write the one that is cached.
-    let id_of = |label: &Label| ObjectId::new(settings.origin.identity(), settings.block_bytes, label);
+    let id_of = |label: &Label| settings.id_of(label);
     let known = agent.cache.objects.get(target.current_name(), Instant::now());
     let known = known.object.filter(|object| known.validated_at.is_some() && object.suits(&settings));
     let held = holdings
@@ -85,12 +89,20 @@ pub async fn explain(
         _ if terms.ttl_holds(written) => Some(Queue::Ttl),
         _ => Some(if layout::is_metadata(target.key()) { Queue::Index } else { Queue::Normal }),
     };
+    let (group, mut owners) = (agent.group(&settings), BTreeMap::new());
+    let owner_of = |stripe| Some(group.as_ref()?.owner(Stripe::new(name, stripe))?.member.name.clone());
+    let stripe_bytes = u64::from(settings.stripe_blocks()) * block_bytes;
+    for stripe in 0..size.div_ceil(stripe_bytes).min(MAX_STRIPES) {
+        let Some(owner) = owner_of(stripe as u32) else { break };
+        *owners.entry(owner).or_default() += stripe_bytes.min(size - stripe * stripe_bytes);
+    }
+    let owner = owner_of(0).unwrap_or(agent.environment.node.clone());
     let of_table = table.map(|table| format!("table {:?}", table.name)).unwrap_or_default();
     let reason = match fullest {
         Some(Queue::Ttl) => "a TTL keeps it, whatever else is read".into(),
         Some(Queue::Index) => "it is a footer, an index or a table's metadata".into(),
         Some(Queue::Disposable) => {
-            "a scan, or a client, table or request that is disposable, brought it; it goes first".into()
+            "it is a copy of another node's, or a scan or something disposable brought it; it goes first".into()
         }
         Some(Queue::Normal) if terms.ttl.is_some() => {
             format!("it was read or written here, and the ttl of {of_table} has passed")
@@ -101,6 +113,9 @@ pub async fn explain(
         None if cached_bytes > 0 => "it was read or written here lately, and is in memory only".into(),
         None if !settings.caching => "caching is turned off in the spec".into(),
         None if terms.populate == Populate::Never => format!("{of_table} has populate: Never"),
+        None if owner != agent.environment.node => {
+            format!("{owner} owns its start, and this node reads that from there")
+        }
         None if agent.cache.capacity() == 0 => "this node has no room: see the disks in /api/report".into(),
         None if !holdings.is_empty() || !pages.is_empty() => {
             "what is here is of another version, origin or block size".into()
@@ -111,6 +126,8 @@ pub async fn explain(
     Ok(Json(Explanation {
         url: target.to_string(),
         node: agent.environment.node.clone(),
+        owner,
+        owners,
         cached: cached_bytes > 0,
         reason,
         rule: Rule {

@@ -1,8 +1,9 @@
-//! The admin port: health and metrics for anyone, and `/api` for the holder of the admin token.
+//! The admin port: health and metrics for anyone, `/api` for the holder of the admin token, and `/peer` for the group.
 
 mod clear;
 mod explain;
 mod report;
+mod warm_ups;
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -11,7 +12,7 @@ use axum::{
     extract::{Path, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{get, put},
 };
 pub use clear::MAX_CLEARINGS;
 use datacache_crds::{Location, admin::Profile};
@@ -19,7 +20,7 @@ use datacache_store::DiskStats;
 use http::{StatusCode, header};
 use subtle::ConstantTimeEq;
 
-use crate::{Agent, target::Target};
+use crate::{Agent, sharing, target::Target};
 
 /// A status, and a line of plain text that says why.
 type Refusal = (StatusCode, String);
@@ -30,7 +31,9 @@ pub fn router(agent: Arc<Agent>) -> Router {
         .route("/api/explain", get(explain::explain))
         .route("/api/profile/{*id}", get(profile))
         .route("/api/file_cache", get(clear::clear).post(clear::clear))
+        .route("/api/warmups/{id}", put(warm_ups::lead).delete(warm_ups::end))
         .route_layer(middleware::from_fn_with_state(agent.clone(), require_token))
+        .merge(sharing::serve::router())
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -59,6 +62,7 @@ async fn ready(State(agent): State<Arc<Agent>>) -> (StatusCode, &'static str) {
 
 async fn metrics(State(agent): State<Arc<Agent>>) -> impl IntoResponse {
     let (gauges, disks) = (&agent.metrics.gauges, agent.cache.blocks.stats());
+    let group = agent.sharing.group();
     let total = |of: fn(&DiskStats) -> u64| disks.iter().map(of).sum();
     for (gauge, value) in [
         (&gauges.page_used_bytes, agent.cache.pages.used()),
@@ -67,7 +71,9 @@ async fn metrics(State(agent): State<Arc<Agent>>) -> impl IntoResponse {
         (&gauges.disk_capacity_bytes, total(|disk| disk.capacity_bytes)),
         (&gauges.blocks, total(|disk| disk.blocks)),
         (&gauges.disks_out_of_use, total(|disk| disk.error.is_some().into())),
-        (&gauges.fill_bytes, agent.cache.fill_bytes() + agent.write_through.used_bytes()),
+        (&gauges.fill_bytes, agent.cache.fill_bytes() + agent.write_through.used_bytes() + agent.warm_ups.fill_bytes()),
+        (&gauges.members, group.peers.len() as u64),
+        (&gauges.avoided_peers, group.peers.iter().filter(|peer| peer.is_avoided()).count() as u64),
         (&gauges.connections, agent.connections.load(Relaxed) as u64),
     ] {
         gauge.set(value as i64);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{Json, extract::State};
-use datacache_crds::{CapacityChange, DiskReport, QueueUsage, Report, Usage, percent};
+use datacache_crds::{CapacityChange, DiskReport, QueueUsage, Report, Sizing, Usage, percent};
 use datacache_store::{DiskStats, Queue};
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 
@@ -15,13 +15,17 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
     let origin_error = settings.origin.problem().await;
     let disks = agent.cache.blocks.stats();
     let served_bytes = Source::ALL.iter().map(|&source| agent.metrics.served(source).get()).sum::<u64>();
-    let hit_bytes = served_bytes.saturating_sub(agent.metrics.served(Source::Origin).get());
+    let hit_bytes = served_bytes
+        .saturating_sub(agent.metrics.served(Source::Origin).get() + agent.metrics.peers.missed_bytes.get());
+    let ((read_bytes, missed_bytes), group) = (agent.cache.estimator.bytes(), agent.sharing.group());
+    let sizing = Sizing { read_bytes, missed_bytes };
     let mut usage = Usage {
         capacity_bytes: disks.iter().map(|disk| disk.capacity_bytes).sum(),
         used_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
         page_cache_bytes: agent.cache.pages.used(),
         hit_percent: percent(hit_bytes, served_bytes),
         origin_bytes: agent.metrics.origin_bytes.get(),
+        estimated_hit_percent: sizing.estimate(),
         ..Usage::default()
     };
     for (disk, queue) in disks.iter().flat_map(|disk| Queue::ALL.map(|queue| (disk, queue))) {
@@ -33,7 +37,17 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
     Json(Report {
         node: agent.environment.node.clone(),
         revision: settings.revision.unwrap_or(0),
+        peers_digest: group.digest.clone(),
+        avoided_peers: group
+            .peers
+            .iter()
+            .filter(|peer| peer.is_avoided())
+            .take(20)
+            .map(|peer| peer.member.name.clone())
+            .collect(),
         usage,
+        sizing,
+        hotspots: agent.hotspots.report(&settings.cache),
         served_bytes,
         hit_bytes,
         disks: disks.into_iter().map(describe).collect(),

@@ -32,7 +32,8 @@ pub fn is_metadata(key: &str) -> bool {
 /// Iceberg and Delta never write a data file twice under one name.
 pub fn is_immutable(table: &Table, key: &str) -> bool {
     let in_table = key.strip_prefix(table.location.prefix()).unwrap_or(key);
-    let is_data = !is_metadata(key) && !in_table.starts_with("metadata/");
+    let is_hidden = |name: &str| name.starts_with(['_', '.']) && !name.contains('=');
+    let is_data = !is_metadata(key) && !in_table.starts_with("metadata/") && !in_table.split('/').any(is_hidden);
     !is_pointer(key) && (table.immutable || table.format != Format::Parquet && is_data)
 }
 
@@ -70,6 +71,7 @@ mod tests {
             ("Delta", false, "t/dt=1/a.parquet", true),
             ("Delta", false, "t/_delta_log/0.checkpoint.parquet", false),
             ("Delta", true, "t/_delta_log/_last_checkpoint", false),
+            ("Delta", false, "t/_symlink_format_manifest/manifest", false),
             ("Iceberg", false, "t/data/a.parquet", true),
             ("Iceberg", false, "t/metadata/v1.metadata.json", false),
         ] {

@@ -21,6 +21,7 @@ use crate::{
     config::Settings,
     error::{Code, S3Error},
     metrics::Skip,
+    sharing::Peer,
     target::Target,
 };
 
@@ -28,9 +29,31 @@ const QUERY: HeaderName = HeaderName::from_static("x-datacache-query");
 const POPULATE: HeaderName = HeaderName::from_static("x-datacache-populate");
 const MAX_QUERY_ID_BYTES: usize = 128;
 
+/// On whose behalf a read is made.
+#[derive(Clone, Default)]
+pub enum Role {
+    #[default]
+    Client,
+    Peer,
+    /// A warm-up that reads a table's metadata.
+    Planner,
+    WarmUp(Arc<Warming>),
+}
+
+pub struct Warming {
+    /// Whether this node fills as the owner. Otherwise it reads through the owner, and keeps what it gets.
+    pub is_owner: bool,
+    pub is_wanted: bool,
+    pub pinned_until_unix_seconds: u32,
+    /// Is asked first, for what it holds.
+    pub donor: Option<Arc<Peer>>,
+    pub is_donor_only: bool,
+}
+
 /// The terms of one request.
 #[derive(Clone, Default)]
 pub struct Terms {
+    pub role: Role,
     pub populate: Populate,
     /// Stands for the client and its query id, if it sent one.
     pub query: u64,

@@ -29,7 +29,7 @@ impl Profile {
     /// `is_first` is whether the request has had nothing from this source before.
     pub fn read(&self, source: Source, bytes: u64, is_first: bool, waited: Duration) {
         for (counter, amount) in
-            self.sources[source as usize].iter().zip([bytes, is_first.into(), waited.as_nanos() as u64])
+            self.sources[source.index()].iter().zip([bytes, is_first.into(), waited.as_nanos() as u64])
         {
             counter.fetch_add(amount, Relaxed);
         }
@@ -45,7 +45,7 @@ impl Profile {
 
     pub fn describe(&self, id: String, node: String) -> admin::Profile {
         let source = |source: Source| {
-            let [bytes, reads, nanos] = self.sources[source as usize].each_ref().map(|counter| counter.load(Relaxed));
+            let [bytes, reads, nanos] = self.sources[source.index()].each_ref().map(|counter| counter.load(Relaxed));
             (source.name().to_owned(), SourceProfile { bytes, reads, seconds: nanos as f64 / 1e9 })
         };
         let skip = |why: Skip| (why.name().to_owned(), self.skipped[why as usize].load(Relaxed));

@@ -13,6 +13,9 @@ use datacache_store::{Label, NameHash};
 use parking_lot::Mutex;
 
 const BUDGET_PERCENT: u64 = 10;
+/// For a prefix whose last scan was too large to be held, which is remembered for a day.
+const REPEAT_BUDGET_PERCENT: u64 = 1;
+const REPEAT_LIMIT: Duration = Duration::from_hours(25);
 const DENSE_PERCENT: u64 = 50;
 /// A listing is forgotten when nothing under it has been missed for this long.
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
@@ -29,6 +32,13 @@ struct Listed {
     object_bytes: u64,
     objects: HashSet<NameHash>,
     is_scan: bool,
+    is_too_large: bool,
+}
+
+impl Listed {
+    fn covers(&self, name: &str, now: Instant) -> bool {
+        name.starts_with(&self.prefix) && now.saturating_duration_since(self.active_at) < IDLE_LIMIT
+    }
 }
 
 #[derive(Default)]
@@ -43,7 +53,11 @@ impl Scans {
     pub fn listed(&self, query: u64, prefix: &str, now: Instant) {
         let mut by_query = self.by_query.lock();
         by_query.retain(|_, listings| {
-            listings.retain(|listed| now.saturating_duration_since(listed.active_at) < IDLE_LIMIT);
+            listings.retain_mut(|listed| {
+                let idle = now.saturating_duration_since(listed.active_at);
+                listed.is_scan &= idle < IDLE_LIMIT;
+                idle < if listed.is_too_large { REPEAT_LIMIT } else { IDLE_LIMIT }
+            });
             !listings.is_empty()
         });
         if by_query.len() >= MAX_QUERIES && !by_query.contains_key(&query) {
@@ -51,13 +65,22 @@ impl Scans {
             stalest.map(|(&query, _)| query).inspect(|query| _ = by_query.remove(query));
         }
         let listings = by_query.entry(query).or_default();
+        let is_too_large = listings.iter().any(|listed| listed.prefix == prefix && listed.is_too_large);
         listings.retain(|listed| !listed.prefix.starts_with(prefix));
-        if !listings.iter().any(|listed| prefix.starts_with(&listed.prefix)) {
+        if !listings.iter().any(|listed| listed.covers(prefix, now)) {
             listings.truncate(MAX_LISTINGS - 1);
             let (prefix, objects) = (prefix.to_owned(), HashSet::new());
             listings.insert(
                 0,
-                Listed { prefix, active_at: now, missed_bytes: 0, object_bytes: 0, objects, is_scan: false },
+                Listed {
+                    prefix,
+                    active_at: now,
+                    missed_bytes: 0,
+                    object_bytes: 0,
+                    objects,
+                    is_scan: false,
+                    is_too_large,
+                },
             );
         }
         self.has_scans.store(by_query.values().flatten().any(|listed| listed.is_scan), Relaxed);
@@ -70,8 +93,10 @@ impl Scans {
             }
             listed.object_bytes += if listed.objects.insert(name) { label.size } else { 0 };
             (listed.missed_bytes, listed.active_at) = (listed.missed_bytes + bytes, now);
-            listed.is_scan |= listed.missed_bytes > capacity / 100 * BUDGET_PERCENT
+            let budget = if listed.is_too_large { REPEAT_BUDGET_PERCENT } else { BUDGET_PERCENT };
+            listed.is_scan |= listed.missed_bytes > capacity / 100 * budget
                 && listed.missed_bytes > listed.object_bytes / 100 * DENSE_PERCENT;
+            listed.is_too_large |= listed.is_scan && listed.missed_bytes > capacity;
             self.has_scans.fetch_or(listed.is_scan, Relaxed);
         });
     }
@@ -81,10 +106,7 @@ impl Scans {
     }
 
     fn with<T>(&self, query: u64, name: &str, now: Instant, act: impl FnOnce(&mut Listed) -> T) -> Option<T> {
-        let covers = |listed: &&mut Listed| {
-            name.starts_with(&listed.prefix) && now.saturating_duration_since(listed.active_at) < IDLE_LIMIT
-        };
-        self.by_query.lock().get_mut(&query)?.iter_mut().find(covers).map(act)
+        self.by_query.lock().get_mut(&query)?.iter_mut().find(|listed| listed.covers(name, now)).map(act)
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Invariant: a manifest is applied whole or not at all, and a request keeps the settings that it began with.
 
+pub(crate) mod members;
 mod sources;
 mod tiers;
 pub(crate) mod tls;
@@ -9,9 +10,9 @@ pub(crate) mod tls;
 use std::{collections::HashMap, env, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
-use datacache_crds::{DataCache, Fill, Manifest};
-use datacache_store::FaultHook;
-pub use sources::{check, follow, load};
+use datacache_crds::{DataCache, EvictionPolicy, Fill, Manifest};
+use datacache_store::{FaultHook, Label, ObjectId, Policy};
+pub use sources::{Sources, check, follow, load, load_peers};
 use sysinfo::{MemoryRefreshKind, RefreshKind, System};
 use tokio_rustls::TlsAcceptor;
 
@@ -20,6 +21,8 @@ use crate::{
     gateway::Client,
     origin::{Origin, OriginConfig},
 };
+
+const STRIPE_BYTES: u32 = 4 << 20;
 
 /// What does not come from the manifest, and is fixed for the life of the process.
 pub struct Environment {
@@ -105,6 +108,32 @@ impl Settings {
             stale_if_error: spec.consistency.stale_if_error.duration(),
         })
     }
+
+    pub fn id_of(&self, label: &Label) -> ObjectId {
+        ObjectId::new(self.origin.identity(), self.block_bytes, label)
+    }
+
+    /// A stripe has one owner, and is the most that one request to the origin asks for.
+    pub fn stripe_blocks(&self) -> u32 {
+        (STRIPE_BYTES / self.block_bytes).max(1)
+    }
+
+    /// The first block of the next stripe.
+    pub fn stripe_end(&self, block: u32) -> u32 {
+        (block - block % self.stripe_blocks()).saturating_add(self.stripe_blocks())
+    }
+
+    pub fn previous_owner_for(&self) -> Duration {
+        self.cache.spec.sharing.previous_owner_for.duration()
+    }
+
+    pub fn policy(&self) -> Policy {
+        match self.cache.spec.block_cache.eviction_policy {
+            EvictionPolicy::Adaptive => Policy::Adaptive,
+            EvictionPolicy::Slru => Policy::Slru,
+            EvictionPolicy::Lru => Policy::Lru,
+        }
+    }
 }
 
 impl Agent {
@@ -115,8 +144,10 @@ impl Agent {
             return Ok(());
         }
         let settings = Settings::new(manifest, Some(&current))?;
-        self.size_tiers(manifest, false);
+        let link = members::link(manifest, &self.environment, self.sharing.group().link.as_deref())?;
+        self.sharing.change(None, link);
         self.settings.store(Arc::new(settings));
+        self.size_tiers(manifest, false);
         *self.config_error.lock() = None;
         tracing::info!(revision = manifest.revision(), "applied a new configuration");
         Ok(())

@@ -1,4 +1,4 @@
-//! Where manifests come from: a file, and in a cluster also the Secret that the file is mounted from.
+//! Where manifests and peers come from: files, and in a cluster also the Secret that the files are mounted from.
 
 use std::{
     fs::File,
@@ -6,11 +6,15 @@ use std::{
     io::Read,
     path::{Path, PathBuf},
     pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use anyhow::{Context, anyhow};
-use datacache_crds::{MANIFEST_KEY, Manifest};
+use datacache_crds::{MANIFEST_KEY, Manifest, PEERS_KEY};
 use futures::StreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{
@@ -44,23 +48,51 @@ pub fn check(path: &Path) -> anyhow::Result<Manifest> {
     Ok(manifest)
 }
 
-/// Applies each new manifest, where `file` is the one in force. It returns only if it can no longer do so.
-pub async fn follow(agent: &Agent, path: &Path, file: Vec<u8>, secret: Option<&str>) -> anyhow::Error {
+/// Where changes come from.
+pub struct Sources {
+    /// With the content that is in force.
+    pub config: (PathBuf, Vec<u8>),
+    pub peers: Option<(PathBuf, Vec<u8>)>,
+    /// The Secret that both files are mounted from.
+    pub secret: Option<String>,
+}
+
+/// Reads a peers file, and applies it.
+pub fn load_peers(agent: &Arc<Agent>, path: PathBuf) -> anyhow::Result<(PathBuf, Vec<u8>)> {
+    let file = read(&path)?;
+    agent.set_peers(&file).with_context(|| path.display().to_string())?;
+    Ok((path, file))
+}
+
+/// Applies each new manifest and list of peers. It returns only if it can no longer do so.
+pub async fn follow(agent: &Arc<Agent>, Sources { config, peers, secret }: Sources) -> anyhow::Error {
+    // A list of peers has no revision, so a mounted file that lags must not undo what the watch has brought.
+    let is_watching = AtomicBool::new(false);
     let watch = async {
         if let Some(name) = secret
-            && let Err(error) = follow_secret(agent, name).await
+            && let Err(error) = follow_secret(agent, &name, &is_watching).await
         {
             tracing::warn!(%error, "cannot watch the configuration Secret; changes will come through the file");
         }
         future::pending().await
     };
+    let follow_peers = async {
+        let Some(peers) = peers else { return future::pending().await };
+        follow_file(peers, |file| {
+            if !is_watching.load(Relaxed) {
+                apply_peers(agent, file)
+            }
+        })
+        .await
+    };
     tokio::select! {
-        error = follow_file(agent, path.to_owned(), file) => error,
+        error = follow_file(config, |file| apply(agent, file)) => error,
+        error = follow_peers => error,
         error = watch => error,
     }
 }
 
-async fn follow_file(agent: &Agent, path: PathBuf, file: Vec<u8>) -> anyhow::Error {
+async fn follow_file((path, file): (PathBuf, Vec<u8>), apply: impl Fn(anyhow::Result<&[u8]>)) -> anyhow::Error {
     let (mut tried, mut seen) = (Ok(file.clone()), Ok(file));
     loop {
         tokio::time::sleep(POLL).await;
@@ -69,23 +101,26 @@ async fn follow_file(agent: &Agent, path: PathBuf, file: Vec<u8>) -> anyhow::Err
             Ok(file) => file.map_err(|error| format!("{error:#}")),
             Err(error) => return error.into(),
         };
-        // Half of a file may be a valid manifest, so act only on what two reads in a row agree on.
+        // Half of a file may be valid, so act only on what two reads in a row agree on.
         if file == seen && file != tried {
-            apply(agent, file.as_deref().map_err(|error| anyhow!("{error}")));
+            apply(file.as_deref().map_err(|error| anyhow!("{error}")));
             tried = file.clone();
         }
         seen = file;
     }
 }
 
-async fn follow_secret(agent: &Agent, name: &str) -> kube::Result<()> {
+async fn follow_secret(agent: &Arc<Agent>, name: &str, is_watching: &AtomicBool) -> kube::Result<()> {
     let secrets = Api::<Secret>::default_namespaced(kube::Client::try_default().await?);
     let only_ours = watcher::Config::default().fields(&format!("metadata.name={name}"));
     let mut changes = pin!(watcher(secrets, only_ours).default_backoff().applied_objects());
     while let Some(change) = changes.next().await {
-        match change.as_ref().map(|secret| secret.data.as_ref()?.get(MANIFEST_KEY)) {
-            Ok(Some(file)) => apply(agent, Ok(&file.0)),
-            Ok(None) => {}
+        match change.map(|secret| secret.data.unwrap_or_default()) {
+            Ok(data) => {
+                data.get(MANIFEST_KEY).inspect(|file| apply(agent, Ok(&file.0)));
+                data.get(PEERS_KEY).inspect(|file| apply_peers(agent, Ok(&file.0)));
+                is_watching.store(true, Relaxed);
+            }
             Err(error) => tracing::warn!(%error, "the watch on the configuration Secret failed, and will be retried"),
         }
     }
@@ -98,5 +133,12 @@ fn apply(agent: &Agent, file: anyhow::Result<&[u8]>) {
         tracing::error!(error, "refused a new configuration, and kept the last good one");
         agent.metrics.config_failures.inc();
         *agent.config_error.lock() = Some(error);
+    }
+}
+
+fn apply_peers(agent: &Arc<Agent>, file: anyhow::Result<&[u8]>) {
+    if let Err(error) = file.and_then(|file| agent.set_peers(file)) {
+        tracing::error!(error = format!("{error:#}"), "refused a new peers file, and kept the last good one");
+        agent.metrics.config_failures.inc();
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::SystemTime,
 };
 
-use datacache_crds::{DataCache, EvictionPolicy, Manifest, Size};
+use datacache_crds::{DataCache, Manifest, Size};
 use datacache_store::{DiskConfig, EvictAhead, INDEX_BYTES_PER_BLOCK, Levels, Policy, Rules, Scaling, Table};
 
 use super::Environment;
@@ -19,9 +19,15 @@ impl Agent {
         let limit = spec.agent.resources.memory_limit().and_then(|limit| limit.bytes());
         let memory = limit.unwrap_or(u64::MAX).min(environment.memory_bytes);
         let page_size = sizes.and_then(|sizes| sizes.page_cache_size.as_ref()).unwrap_or(&spec.page_cache.size);
+        // The operator raises every pod's limit for the largest override, which must not change what a percentage means.
+        let whole = if limit.is_none() && manifest.revision().is_some() {
+            memory.min(cache.default_memory_limit(false))
+        } else {
+            memory
+        };
         // A pod that awaits its restart has its old limit, which a new size may not fit in.
         let page_bytes =
-            if spec.enabled && spec.page_cache.enabled { page_size.of(memory).min(memory / 10 * 9) } else { 0 };
+            if spec.enabled && spec.page_cache.enabled { page_size.of(whole).min(memory / 10 * 9) } else { 0 };
         self.memory.limit_bytes.store(memory, Relaxed);
         if self.memory.page_cache_bytes.swap(page_bytes, Relaxed) != page_bytes {
             self.cache.pages.resize(page_bytes);
@@ -34,7 +40,7 @@ impl Agent {
             faults: environment.disk_faults.clone(),
             clock: Arc::new(SystemTime::now),
         });
-        self.cache.blocks.configure(disks.collect(), rules(cache, environment, memory));
+        self.cache.blocks.configure(disks.collect(), rules(cache, self.settings.load().policy(), environment, memory));
     }
 }
 
@@ -43,7 +49,7 @@ fn of_file_system(size: &Size) -> datacache_store::Size {
     Arc::new(move |file_system_bytes| size.of(file_system_bytes))
 }
 
-fn rules(cache: &DataCache, environment: &Environment, memory_bytes: u64) -> Rules {
+fn rules(cache: &DataCache, policy: Policy, environment: &Environment, memory_bytes: u64) -> Rules {
     let (blocks, scale) = (&cache.spec.block_cache, &cache.spec.block_cache.auto_scale);
     let levels =
         |[high_percent, safe_percent, low_percent]: [u8; 3]| Levels { high_percent, safe_percent, low_percent };
@@ -61,11 +67,7 @@ fn rules(cache: &DataCache, environment: &Environment, memory_bytes: u64) -> Rul
     };
     let datacache_crds::EvictAhead { enabled, start_percent, stop_percent } = blocks.evict_ahead;
     Rules {
-        policy: match blocks.eviction_policy {
-            EvictionPolicy::Adaptive => Policy::Adaptive,
-            EvictionPolicy::Slru => Policy::Slru,
-            EvictionPolicy::Lru => Policy::Lru,
-        },
+        policy,
         shares: blocks.queues.percents(),
         evict_ahead: enabled.then_some(EvictAhead { start_percent, stop_percent }),
         tables: cache.spec.tables.iter().map(table).collect(),

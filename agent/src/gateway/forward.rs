@@ -89,7 +89,7 @@ pub async fn forward(
             let sent = origin.send(&shared.metrics, ask, payload).await;
             let answer = fault.get().map_or_else(|| Ok(sent?), |fault| Err(fault.clone()))?;
             if answer.status().is_success() && matches!(operation, DeleteObject | DeleteObjects) {
-                written.iter().for_each(|object| shared.cache.forget(&object.name()));
+                written.iter().for_each(|object| shared.cache.withdraw(&object.name()));
             }
             let mut completion =
                 sequel.filter(|_| answer.status().is_success()).and_then(|sequel| sequel.accepted(&answer));

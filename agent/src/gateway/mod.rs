@@ -21,7 +21,7 @@ use std::{
 
 pub use buffers::Buffers;
 pub use forward::relay;
-use http::{Request, request::Parts};
+use http::{Request, header::CONTENT_LENGTH, request::Parts};
 use hyper::body::Incoming;
 pub use operation::Operation;
 pub use signature::Client;
@@ -78,12 +78,22 @@ async fn route(
 
     let terms = Terms::of(agent, &settings, &verified.client.spec, &target, &head.headers)?;
 
+    let (client, is_get) = (verified.client, *kind == Kind::Get);
+    let note_read = |target: &Target, reply: &Reply| {
+        if is_get && reply.status().is_success() {
+            let bytes = reply.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+            agent.hotspots.note(&settings.cache, target, &client.spec.name, bytes.unwrap_or(0));
+        }
+    };
     if operation == Operation::ReadObject
         && settings.caching
         && let Some(reply) = read::serve(agent, &settings, head, &target, &terms, arrival).await?
     {
+        note_read(&target, &reply);
         return Ok(reply);
     }
     // Boxed, so that a hit does not carry the state of an upload.
-    Box::pin(forward::forward(agent, &settings, &terms, verified, operation, head, target, body)).await
+    let forwarded =
+        Box::pin(forward::forward(agent, &settings, &terms, verified, operation, head, target.clone(), body));
+    forwarded.await.inspect(|reply| note_read(&target, reply))
 }

@@ -30,13 +30,20 @@ pub enum Source {
     Disk,
     Peer,
     Origin,
+    /// A peer that had to ask the origin. It is shown as a peer, and is no hit.
+    PeerMiss,
 }
 
 impl Source {
+    /// Its place in `ALL`.
+    pub fn index(self) -> usize {
+        if self == Self::PeerMiss { Self::Peer as usize } else { self as usize }
+    }
+
     pub const ALL: [Self; 4] = [Self::Memory, Self::Disk, Self::Peer, Self::Origin];
 
     pub fn name(self) -> &'static str {
-        ["memory", "disk", "peer", "origin"][self as usize]
+        ["memory", "disk", "peer", "origin"][self.index()]
     }
 }
 
@@ -90,7 +97,18 @@ pub struct Metrics {
     pub broken_replies: Counter,
     pub refused_connections: Counter,
     pub config_failures: Counter,
+    pub warmed_bytes: Counter,
+    pub peers: PeerCounters,
     pub gauges: Gauges,
+}
+
+pub struct PeerCounters {
+    pub reads: Counter,
+    pub failures: Counter,
+    pub seconds: Counter<f64>,
+    pub received_bytes: Counter,
+    pub missed_bytes: Counter,
+    pub sent_bytes: Counter,
 }
 
 /// Set just before each scrape.
@@ -103,6 +121,8 @@ pub struct Gauges {
     pub disks_out_of_use: Gauge,
     pub fill_bytes: Gauge,
     pub connections: Gauge,
+    pub members: Gauge,
+    pub avoided_peers: Gauge,
 }
 
 fn register<M: Default + Clone + prometheus_client::registry::Metric>(to: &mut Registry, name: &str, help: &str) -> M {
@@ -141,7 +161,18 @@ impl Default for Metrics {
             ),
             refused_connections: register(r, "refused_connections", "Connections refused at the limit"),
             config_failures: register(r, "config_reload_failures", "New configurations that were refused"),
+            warmed_bytes: register(r, "warmed_bytes", "Object bytes loaded by warm-ups and handovers"),
+            peers: PeerCounters {
+                reads: register(r, "peer_reads", "Reads sent to peers"),
+                failures: register(r, "peer_failures", "Reads that a peer broke, damaged or left unanswered"),
+                seconds: register(r, "peer_wait_seconds", "Time that reads have waited for peers"),
+                received_bytes: register(r, "peer_received_bytes", "Object bytes read from peers"),
+                missed_bytes: register(r, "peer_missed_bytes", "Bytes served from peers that had to fetch them first"),
+                sent_bytes: register(r, "peer_sent_bytes", "Object bytes sent to peers"),
+            },
             gauges: Gauges {
+                members: register(r, "group_members", "Members of the group, as this agent knows it"),
+                avoided_peers: register(r, "peers_avoided", "Members that are avoided until they answer a probe"),
                 page_used_bytes: register(r, "page_cache_used_bytes", "Memory that the page cache takes"),
                 page_capacity_bytes: register(r, "page_cache_capacity_bytes", "Memory that the page cache may take"),
                 disk_used_bytes: register(r, "block_cache_used_bytes", "Space that the block cache takes"),
@@ -165,7 +196,14 @@ impl Metrics {
     }
 
     pub fn served(&self, source: Source) -> &Counter {
-        &self.served_bytes[source as usize]
+        &self.served_bytes[source.index()]
+    }
+
+    pub fn count_served(&self, source: Source, bytes: u64) {
+        self.served(source).inc_by(bytes);
+        if source == Source::PeerMiss {
+            self.peers.missed_bytes.inc_by(bytes);
+        }
     }
 
     pub fn skipped(&self, why: Skip) -> &Counter {

@@ -7,17 +7,21 @@ use std::{
 };
 
 use bytes::Bytes;
-use datacache_store::{Admission, BlockCache, BlockKey, Label, Located, NameHash, PageCache, Span};
+use datacache_store::{
+    Admission, BlockCache, BlockKey, Estimator, Label, Located, NameHash, PageCache, Revision, Span,
+};
 use tokio::{
-    sync::{Semaphore, oneshot},
+    sync::{Semaphore, mpsc, oneshot},
     task::spawn_blocking,
     time::timeout,
 };
 use tokio_util::task::TaskTracker;
 
-use super::{adaptor::Adaptor, fill::Budget, flight::Flights, objects::Objects};
+use super::{adaptor::Adaptor, flight::Lane, objects::Objects};
 use crate::metrics::Metrics;
 
+const OWNED_FILL_BYTES: usize = 64 << 20;
+const BORROWED_FILL_BYTES: usize = 48 << 20;
 /// Reads that may wait for a disk at once, each on a thread.
 const MAX_DISK_READS: usize = 128;
 const DISK_READ_LIMIT: Duration = Duration::from_secs(3);
@@ -31,8 +35,9 @@ pub struct Cache {
     pub blocks: BlockCache,
     pub objects: Arc<Objects>,
     pub adaptor: Adaptor,
-    pub(super) flights: Flights,
-    pub(super) budget: Budget,
+    pub estimator: Estimator,
+    pub(super) owned: Lane,
+    pub(super) borrowed: Lane,
     pub(super) refreshes: Arc<Semaphore>,
     fills: TaskTracker,
     disk_reads: Arc<Semaphore>,
@@ -45,8 +50,9 @@ impl Cache {
             blocks: BlockCache::new(move |event| metrics.store_event(event)),
             objects: Arc::default(),
             adaptor: Adaptor::default(),
-            flights: Flights::default(),
-            budget: Budget::default(),
+            owned: Lane::new(OWNED_FILL_BYTES, false),
+            borrowed: Lane::new(BORROWED_FILL_BYTES, true),
+            estimator: Estimator::default(),
             refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
             fills: TaskTracker::new(),
             disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
@@ -59,7 +65,7 @@ impl Cache {
     }
 
     pub fn fill_bytes(&self) -> u64 {
-        self.budget.used_bytes()
+        self.owned.budget.used_bytes() + self.borrowed.budget.used_bytes()
     }
 
     /// Runs a task that the agent gives a moment to finish when it stops.
@@ -78,12 +84,25 @@ impl Cache {
         self.pages.forget_object(NameHash::of(name));
     }
 
+    /// The same after a write through this agent, which also catches the blocks that are still on their way to a disk.
+    pub fn withdraw(&self, name: &str) {
+        self.blocks.withdraw(NameHash::of(name));
+        self.pages.forget_object(NameHash::of(name));
+    }
+
     /// Whether a disk has taken the block.
     pub async fn store(&self, key: BlockKey, label: &Arc<Label>, data: Bytes, admission: Admission) -> bool {
         let (done, outcome) = oneshot::channel();
         self.blocks.store(key, label.clone(), data, admission, Box::new(move |stored| _ = done.send(stored)));
         // Asking for the figures makes the store notice that the disk is hung, and drop what is queued for it.
         timeout(STORE_LIMIT, outcome).await.inspect_err(|_| drop(self.blocks.stats())) == Ok(Ok(true))
+    }
+
+    /// Waits for the disks, so that revisions cannot crowd their queues.
+    pub async fn revise(&self, keys: Arc<[BlockKey]>, revision: Revision) {
+        let (done, mut dropped) = mpsc::channel::<()>(1);
+        self.blocks.revise(keys, revision, done);
+        drop(timeout(STORE_LIMIT, dropped.recv()).await);
     }
 
     /// Reads from a disk on a thread that may block. It counts as waiting for the disk from this call on.

@@ -1,4 +1,4 @@
-//! Blocks on their way from the origin, which any number of readers follow as the bytes arrive.
+//! Blocks on their way from the origin or a peer, which any number of readers follow as the bytes arrive.
 //!
 //! Invariant: readers copy bytes out and never hold the buffer, so a slow client cannot keep fill memory from others.
 
@@ -9,7 +9,8 @@ use datacache_store::BlockKey;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::download::FetchError;
+use super::{budget::Budget, download::FetchError};
+use crate::metrics::Source;
 
 const SHARDS: usize = 64;
 
@@ -24,9 +25,19 @@ pub enum State {
     Failed(FetchError),
 }
 
+pub struct Progress {
+    pub state: State,
+    /// Where the first bytes came from.
+    pub source: Source,
+}
+
 /// A reader's view of one block.
 #[derive(Clone)]
-pub struct Flight(watch::Receiver<State>);
+pub struct Flight {
+    progress: watch::Receiver<Progress>,
+    /// Whether another node owns the block.
+    pub is_borrowed: bool,
+}
 
 impl Flight {
     /// The start of `range`, as soon as there is any of it. `None` if the buffer has been released.
@@ -34,8 +45,9 @@ impl Flight {
         let (start, end) = (range.start as usize, range.end as usize);
         // A short read is sent whole, in one write.
         let needed = end.min(start + (16 << 10));
-        let ready = self.0.wait_for(|state| !matches!(state, State::Filling(data) if data.len() < needed)).await;
-        match ready.as_deref() {
+        let ready =
+            self.progress.wait_for(|now| !matches!(&now.state, State::Filling(data) if data.len() < needed)).await;
+        match ready.as_deref().map(|now| &now.state) {
             Ok(State::Filling(data)) => Ok(Some(data[start..end.min(data.len())].to_vec())),
             Ok(State::Complete(data) | State::Unstored(data)) => Ok(Some(data[start..end].to_vec())),
             Ok(State::Failed(error)) => Err(error.clone()),
@@ -43,64 +55,75 @@ impl Flight {
         }
     }
 
+    pub fn source(&self) -> Source {
+        self.progress.borrow().source
+    }
+
     /// Waits until the block is on disk, or it is clear that it will not be.
-    pub async fn settled(&mut self) {
-        let _ = self.0.wait_for(|state| !matches!(state, State::Filling(_) | State::Complete(_))).await;
+    pub async fn settled(&mut self) -> Result<(), FetchError> {
+        let last = self.progress.wait_for(|now| !matches!(now.state, State::Filling(_) | State::Complete(_))).await;
+        if let Ok(State::Failed(error)) = last.as_deref().map(|last| &last.state) { Err(error.clone()) } else { Ok(()) }
     }
 }
 
-type Shard = Mutex<HashMap<BlockKey, watch::Sender<State>>>;
+type Shard = Mutex<HashMap<BlockKey, watch::Sender<Progress>>>;
 
-pub struct Flights(Box<[Arc<Shard>]>);
+/// Flights, and the memory for them. Blocks that other nodes own have a lane of their own, which a peer's read never uses.
+/// So two nodes cannot wait for each other, even while they disagree on who owns what.
+pub struct Lane {
+    shards: Box<[Arc<Shard>]>,
+    pub budget: Budget,
+    pub is_borrowed: bool,
+}
 
 /// The right and the duty to fetch one block. Dropping it ends the flight.
 pub struct Claim {
     pub key: BlockKey,
-    pub state: watch::Sender<State>,
+    pub progress: watch::Sender<Progress>,
+    pub is_borrowed: bool,
     shard: Arc<Shard>,
 }
 
-impl Default for Flights {
-    fn default() -> Self {
-        Self((0..SHARDS).map(|_| Arc::default()).collect())
+impl Lane {
+    pub fn new(budget_bytes: usize, is_borrowed: bool) -> Self {
+        Self { shards: (0..SHARDS).map(|_| Arc::default()).collect(), budget: Budget::new(budget_bytes), is_borrowed }
     }
-}
 
-impl Flights {
     pub fn join(&self, key: BlockKey) -> Option<Flight> {
-        self.shard(key).lock().get(&key).map(|state| Flight(state.subscribe()))
+        self.shard(key)
+            .lock()
+            .get(&key)
+            .map(|sender| Flight { progress: sender.subscribe(), is_borrowed: self.is_borrowed })
     }
 
     /// `None` if the block is in flight already.
     pub fn claim(&self, key: BlockKey) -> Option<(Claim, Flight)> {
-        let shard = self.shard(key);
+        let (shard, is_borrowed) = (self.shard(key), self.is_borrowed);
         let mut flights = shard.lock();
         if flights.contains_key(&key) {
             return None;
         }
-        let (state, view) = watch::channel(State::Filling(Vec::new()));
-        flights.insert(key, state.clone());
-        Some((Claim { key, state, shard: shard.clone() }, Flight(view)))
+        let (sender, progress) = watch::channel(Progress { state: State::Filling(Vec::new()), source: Source::Origin });
+        flights.insert(key, sender.clone());
+        Some((Claim { key, progress: sender, is_borrowed, shard: shard.clone() }, Flight { progress, is_borrowed }))
     }
 
     fn shard(&self, key: BlockKey) -> &Arc<Shard> {
-        &self.0[key.scatter(0) as usize % SHARDS]
+        &self.shards[key.scatter(0) as usize % SHARDS]
     }
 }
 
 impl Claim {
-    pub fn fail(self, error: FetchError) {
-        self.state.send_replace(State::Failed(error));
+    pub fn set(&self, state: State) {
+        self.progress.send_modify(|progress| progress.state = state);
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
         self.shard.lock().remove(&self.key);
-        self.state.send_modify(|state| {
-            if !matches!(state, State::Failed(_)) {
-                *state = State::Released;
-            }
-        });
+        if !matches!(self.progress.borrow().state, State::Failed(_)) {
+            self.set(State::Released);
+        }
     }
 }

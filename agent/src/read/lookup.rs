@@ -14,7 +14,7 @@ use tokio::time::{timeout, timeout_at};
 
 use super::{
     CHECKSUM_MODE,
-    fill::{self, Fill, Started},
+    fill::{Fill, Started},
     object::{Object, extent},
     objects::{Knowledge, Turn},
     plan::{self, Wanted},
@@ -123,7 +123,7 @@ impl<'a> Lookup<'a> {
     }
 
     async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {
-        if let Some(written) = &known.write_through {
+        if let Some(written) = known.write_through.as_ref().filter(|_| head.method == Method::GET) {
             let _ = timeout(WRITE_THROUGH_LIMIT, written.cancelled()).await;
         }
         // With no staleness allowed, an answer that was asked for earlier is of no use, so there is nothing to wait for.
@@ -145,9 +145,11 @@ impl<'a> Lookup<'a> {
         }
 
         // A ranged GET learns the version and brings the first blocks in one round trip. It is a waste when the blocks
-        // may be cached already or may not be needed, and it cannot find a suffix or the checksums.
+        // may be cached already or may not be needed, and it cannot find a suffix or the checksums. In a group,
+        // another node may have the blocks or be fetching them.
         let is_new = known.object.is_none()
             && known.write_through.is_none()
+            && self.agent.group(self.settings).is_none()
             && !self.agent.cache.blocks.holds(NameHash::of(&self.name));
         if is_new && head.method == Method::GET && self.terms.populate == Populate::Never {
             self.terms.skipped(self.agent, Skip::Never);
@@ -194,14 +196,14 @@ impl<'a> Lookup<'a> {
     async fn get(&self, wanted: std::ops::Range<u64>) -> Result<Option<Found>, S3Error> {
         let block_bytes = u64::from(self.settings.block_bytes);
         let first = wanted.start / block_bytes;
-        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(fill::run_blocks(self.settings).into());
+        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(self.settings.stripe_blocks().into());
         let Some(end) = (first + blocks).checked_mul(block_bytes).filter(|&end| blocks > 0 && end <= i64::MAX as u64)
         else {
             return Ok(None);
         };
         let asked = first * block_bytes..end;
         // The size is not known yet, and most cold objects are small.
-        let Some(deposit) = self.agent.cache.budget.wait_for(DEPOSIT_BYTES).await else { return Ok(None) };
+        let Some(deposit) = self.agent.cache.owned.budget.wait_for(DEPOSIT_BYTES).await else { return Ok(None) };
         let headers = HeaderMap::from_iter([(header::RANGE, plan::range_header(&asked))]);
         let (answer, sent_at) = self.send(Method::GET, &headers, ATTEMPTS).await?;
         let Some(object) = self.learn(&answer, sent_at, false) else {
@@ -215,7 +217,7 @@ impl<'a> Lookup<'a> {
         let mut started = None;
         if !range.is_empty()
             && extent(&answer).is_some_and(|(sent, _)| sent.start == range.start)
-            && let Some(permit) = self.agent.cache.budget.top_up(deposit, range.end - range.start).await
+            && let Some(mut permit) = self.agent.cache.owned.budget.top_up(deposit, range.end - range.start).await
         {
             let blocks = object.block_at(range.start)..object.block_at(range.end - 1) + 1;
             let fill = Fill {
@@ -225,7 +227,7 @@ impl<'a> Lookup<'a> {
                 object: object.clone(),
                 wanted: wanted.start..wanted.end.min(object.size()),
             };
-            started = Some(fill.start(blocks, permit, Some(answer.into_body())));
+            started = Some(fill.start(&self.agent.cache.owned, blocks, &mut permit, Some(answer.into_body())));
         }
         Ok(Some(Found::Fetched(object, started)))
     }
@@ -255,7 +257,7 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    async fn send(
+    pub async fn send(
         &self,
         method: Method,
         headers: &HeaderMap,
@@ -268,7 +270,7 @@ impl<'a> Lookup<'a> {
         Ok((answer, sent_at))
     }
 
-    fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {
+    pub fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {
         let (cache, object) =
             (&self.agent.cache, Object::of(self.settings, self.target, answer, has_checksums).map(Arc::new));
         if cache.objects.learn(&self.name, object.clone(), sent_at) {

@@ -4,6 +4,7 @@
 //! version. If the origin no longer has that version, the read starts again or, once headers are out, breaks off.
 
 mod adaptor;
+mod budget;
 mod cache;
 mod download;
 mod fill;
@@ -12,6 +13,8 @@ mod listed;
 mod lookup;
 mod object;
 mod objects;
+pub mod own;
+mod placement;
 pub mod plan;
 mod reader;
 
@@ -19,15 +22,15 @@ use std::{sync::Arc, time::Instant};
 
 pub use adaptor::Adaptor;
 pub use cache::Cache;
-use download::FetchError;
-use fill::Fill;
+pub use download::FetchError;
+pub use fill::Fill;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
 pub use listed::{Listed, Listing};
 use lookup::{Found, Lookup};
-use object::Object;
+pub use object::Object;
 pub use object::{unix_seconds, version_of};
 use plan::{Plan, Wanted};
-use reader::Reader;
+pub use reader::Reader;
 
 use crate::{
     Agent,
@@ -115,7 +118,7 @@ pub async fn serve(
                 *reply.body_mut() = reader.into_body(piece);
                 return Ok(Some(mark(reply, source)));
             }
-            Err(FetchError::Changed) => {}
+            Err(FetchError::Changed | FetchError::Absent) => {}
             Err(FetchError::Origin(error)) => return Err(error.into()),
         }
     }

@@ -6,7 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use datacache_store::{Label, ObjectId};
@@ -94,12 +94,34 @@ impl Object {
             .iter()
             .filter(|(name, _)| describes_object(name.as_str()) && (has_checksums || !is_checksum(name)));
         let headers: Box<[_]> = kept.map(|(name, value)| (name.clone(), own(value))).collect();
+        let modified = text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok());
+        Self::new(settings, target.object(), label, headers, modified, has_checksums)
+    }
+
+    /// A version that another agent has named. It is fit to fetch and cache bytes by, and not to describe to a client.
+    pub fn of_label(settings: &Settings, label: Label, written_unix_seconds: u32) -> Option<Self> {
+        let (target, headers) = (
+            Target::named(&label.name).filter(|_| label.size <= MAX_SIZE)?,
+            [(header::ETAG, label.etag().try_into().ok()?)],
+        );
+        let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(written_unix_seconds.into());
+        Self::new(settings, target, label, headers.into(), Some(modified), false)
+    }
+
+    fn new(
+        settings: &Settings,
+        target: Target,
+        label: Label,
+        headers: Box<[(HeaderName, HeaderValue)]>,
+        modified: Option<SystemTime>,
+        has_checksums: bool,
+    ) -> Option<Self> {
+        let size = label.size;
         Some(Self {
-            target: target.object(),
-            id: ObjectId::new(settings.origin.identity(), settings.block_bytes, &label),
+            id: settings.id_of(&label),
             label: Arc::new(label),
             etag: headers.iter().find(|(name, _)| name == header::ETAG)?.1.clone(),
-            modified: text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()),
+            modified,
             has_checksums,
             learnt_at: Instant::now(),
             is_metadata: layout::is_metadata(target.key()),
@@ -107,6 +129,7 @@ impl Object {
             origin: settings.origin.identity().to_owned(),
             block_bytes: settings.block_bytes,
             headers,
+            target,
         })
     }
 

@@ -170,7 +170,8 @@ impl Objects {
             let accepted = entry.accepts(sent_at);
             let version = |object: &Option<Arc<Object>>| object.as_ref().map(|object| object.id);
             if accepted {
-                (entry.validated_at, entry.object, entry.write_through) = (Some(sent_at), object, None);
+                (entry.validated_at, entry.object) = (Some(sent_at), object);
+                entry.write_through.take_if(|token| token.is_cancelled());
             } else if entry.validated_at.is_some()
                 && sent_at > entry.changed_at
                 && version(&entry.object) != version(&object)
@@ -202,11 +203,9 @@ impl Objects {
         Writing { objects: self.clone(), names }
     }
 
-    /// Tells reads that the object is being cached, until the guard is dropped.
-    pub fn expect_write_through(&self, name: &str) -> DropGuard {
-        self.shard(name)
-            .lock()
-            .edit(name, |entry| entry.write_through.insert(CancellationToken::new()).clone().drop_guard())
+    /// Tells reads that the object is being cached, until the token is cancelled. The next write cancels it too.
+    pub fn expect_write_through(&self, name: &str) -> CancellationToken {
+        self.shard(name).lock().edit(name, |entry| entry.write_through.insert(CancellationToken::new()).clone())
     }
 
     /// Stops trusting every object whose name starts with `prefix`.
@@ -225,6 +224,7 @@ impl Objects {
 
     fn count_writer(&self, name: &str, change: i32) {
         self.shard(name).lock().edit(name, |entry| {
+            entry.write_through.iter().filter(|_| change > 0).for_each(CancellationToken::cancel);
             entry.writers = entry.writers.strict_add_signed(change);
             entry.expire(Instant::now());
         });

@@ -5,21 +5,23 @@
 use std::{
     ops::Range,
     sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
 use datacache_crds::{Fill as FillMode, Populate};
-use datacache_store::{BlockKey, Located, Span};
+use datacache_store::{Access, BlockKey, Located, Span};
 use futures::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::{
     adaptor::Route,
-    download::{Download, FetchError},
-    fill::{Fill, Started, run_blocks},
+    download::{Download, FetchError, Reach},
+    fill::{Fill, Started},
+    flight::Flight,
 };
 use crate::{
+    admission::Role,
     body::{self, Body},
     metrics::{Skip, Source},
     origin::Pace,
@@ -39,7 +41,7 @@ const MAX_FILLS_OF_A_BLOCK: u8 = 2;
 pub struct Reader {
     fill: Fill,
     position: u64,
-    /// The flights that this reader follows. Their bytes count as the origin's, wherever they are read from in the end.
+    /// The flights that this reader follows. Their bytes count as their source's, wherever they are read from in the end.
     flights: Started,
     /// Blocks before this have been considered for reading ahead.
     planned: u32,
@@ -82,7 +84,7 @@ impl Reader {
         body::streamed(stream::iter([Ok(first)]).chain(rest))
     }
 
-    fn is_done(&self) -> bool {
+    pub fn is_done(&self) -> bool {
         self.position == self.fill.wanted.end
     }
 
@@ -96,18 +98,18 @@ impl Reader {
             Some(hit) => hit,
             None => Box::pin(self.read_slowly(key, range.clone(), plain)).await?,
         };
+        self.count(key, &range, piece.len() as u64, source);
         self.position += piece.len() as u64;
-        self.fill.agent.metrics.served(source).inc_by(piece.len() as u64);
         if let Some((profile, since)) = self.fill.terms.profile.as_ref().zip(since) {
-            profile.read(source, piece.len() as u64, self.sources & 1 << source as u8 == 0, since.elapsed());
-            self.sources |= 1 << source as u8;
+            profile.read(source, piece.len() as u64, self.sources & 1 << source.index() == 0, since.elapsed());
+            self.sources |= 1 << source.index();
         }
         if piece.len() >= range.len() {
             self.fills_of_this_block = 0;
             if let Some((_, mut flight)) = self.flights.pop_front_if(|(followed, _)| *followed == block)
                 && self.fill.settings.fill == FillMode::Sync
             {
-                Box::pin(flight.settled()).await;
+                let _ = Box::pin(flight.settled()).await;
             }
         }
         if !self.is_done() && self.direct.is_none() {
@@ -116,10 +118,34 @@ impl Reader {
         Ok((piece, source))
     }
 
+    /// `range` is all that is still wanted of the block, of which `bytes` have just been read.
+    fn count(&self, key: BlockKey, range: &Range<u32>, bytes: u64, source: Source) {
+        let Fill { agent, object, terms, wanted, .. } = &self.fill;
+        if matches!(terms.role, Role::Client) {
+            agent.metrics.count_served(source, bytes);
+        }
+        // A read that a peer served counts there.
+        let is_ours =
+            matches!(terms.role, Role::Client | Role::Peer) && !matches!(source, Source::Peer | Source::PeerMiss);
+        if is_ours && (range.start == 0 || self.position == wanted.start) && terms.refreshes() {
+            let (hash, bytes, block) = (key.scatter(0), range.len() as u32, object.block_range(key.block));
+            agent.cache.estimator.note(hash, bytes, || {
+                let unix_micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+                Access {
+                    key: hash,
+                    block_bytes: (block.end - block.start) as u32,
+                    offset: range.start,
+                    bytes,
+                    unix_micros,
+                }
+            });
+        }
+    }
+
     /// With `is_use` a hit counts towards keeping the block. The pieces after the first of a block never do.
     fn read_without_waiting(&self, key: BlockKey, range: Range<u32>, is_use: bool) -> Option<(Bytes, Source)> {
         let cache = &self.fill.agent.cache;
-        if !is_use || !self.fill.terms.refreshes() {
+        if !is_use || !self.fill.refreshes() {
             if let Some(bytes) = cache.pages.peek(key, range.clone()) {
                 return Some((bytes, Source::Memory));
             }
@@ -139,8 +165,8 @@ impl Reader {
     }
 
     fn touch(&self, located: &Located, key: BlockKey, offset: u32) {
-        if self.fill.terms.refreshes() && (offset == 0 || self.position == self.fill.wanted.start) {
-            located.touch(offset, self.fill.class_of(key.block));
+        if self.fill.refreshes() && (offset == 0 || self.position == self.fill.wanted.start) {
+            located.touch(offset, self.fill.class_of_hit(key.block));
         }
     }
 
@@ -152,16 +178,20 @@ impl Reader {
         mut was_tried: bool,
     ) -> Result<(Bytes, Source), FetchError> {
         loop {
-            if let Some(piece) = self.read_directly().await? {
-                return Ok((piece, Source::Origin));
+            if let Some(found) = self.read_directly().await? {
+                return Ok(found);
             }
-            let followed = self.flights.front_mut().filter(|(block, _)| *block == key.block);
+            let mut followed =
+                self.flights.front().filter(|(block, _)| *block == key.block).map(|(_, flight)| flight.clone());
             let was_in_flight = followed.is_some();
-            if let Some((_, flight)) = followed {
-                let mut flight = flight.clone();
+            if let Some(flight) = &mut followed {
                 self.read_ahead();
                 if let Some(data) = flight.read(self.one_piece(range.clone())).await? {
-                    return Ok((self.admit(key, Span { start: range.start, data }, range), Source::Origin));
+                    let span = Span { start: range.start, data };
+                    return Ok((
+                        if flight.is_borrowed { span.data.into() } else { self.admit(key, span, range) },
+                        flight.source(),
+                    ));
                 }
             }
             let is_due = !std::mem::take(&mut was_tried);
@@ -176,34 +206,21 @@ impl Reader {
                 cached = span.map(|span| (self.admit(key, span, range.clone()), Source::Disk));
             }
             if let Some((bytes, source)) = cached {
-                return Ok((bytes, if was_in_flight { Source::Origin } else { source }));
+                return Ok((bytes, followed.map_or(source, |flight| flight.source())));
             }
-            if self.direct.is_some() {
-                continue;
-            }
-            let (agent, wanted_end) = (self.fill.agent.clone(), self.fill.wanted.end);
-            if self.fill.terms.populate == Populate::Never {
-                self.fill.terms.skipped(&agent, Skip::Never);
-                let end = self.fill.bytes_of(&self.missing_run(key.block, MAX_UNFILLED_RUN_BLOCKS)).end;
-                self.go_direct(end.min(wanted_end), false);
-            } else if was_in_flight || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
-                // A block that was fetched and is nowhere would be lost again, and so would the rest.
-                self.fill.terms.skipped(&agent, Skip::Busy);
-                self.go_direct(wanted_end, false);
+            if self.direct.is_none() {
+                self.miss(key, &range, followed).await?;
             }
         }
     }
 
-    /// Has the bytes up to `end` come straight from the origin. A diversion ends within its block, and may be given up.
-    fn go_direct(&mut self, end: u64, is_diversion: bool) {
-        if !is_diversion {
-            self.flights.clear();
-        }
-        let download = Download::new(&self.fill, self.position..end, Pace::Client, None);
-        self.direct = Some(Box::new(Direct { download, is_diversion }));
+    /// Has the bytes up to `end` go around this node's cache. With `Reach::Nobody` it is a diversion, which may be given up.
+    fn go_direct(&mut self, end: u64, reach: Reach) {
+        let download = Download::new(&self.fill, self.position..end, Pace::Client, reach, None);
+        self.direct = Some(Box::new(Direct { download, is_diversion: reach == Reach::Nobody }));
     }
 
-    async fn read_directly(&mut self) -> Result<Option<Bytes>, FetchError> {
+    async fn read_directly(&mut self) -> Result<Option<(Bytes, Source)>, FetchError> {
         let Some(mut direct) = self.direct.take() else { return Ok(None) };
         let piece = if direct.is_diversion {
             let Ok(Ok(piece)) = timeout(DIVERSION_LIMIT, direct.download.next_piece()).await else {
@@ -215,6 +232,9 @@ impl Reader {
         } else {
             direct.download.next_piece().await?
         };
+        if piece.1 == Source::PeerMiss {
+            self.fill.note_miss(piece.0.len() as u64);
+        }
         self.direct = Some(direct).filter(|direct| !direct.download.is_done());
         Ok(Some(piece))
     }
@@ -222,7 +242,8 @@ impl Reader {
     /// The start of `range` from the disk. `None` if that fails, or if the read has been diverted to the origin.
     async fn read_disk(&mut self, located: Located, range: &Range<u32>) -> Option<Span> {
         let (cache, piece) = (&self.fill.agent.cache, self.one_piece(range.clone()));
-        let adapts = self.may_divert && self.fill.settings.cache.spec.block_cache.io_adaptor;
+        let is_donor = matches!(self.fill.terms.role, Role::Peer) && self.fill.terms.populate == Populate::Never;
+        let adapts = self.may_divert && !is_donor && self.fill.settings.cache.spec.block_cache.io_adaptor;
         match adapts.then(|| cache.adaptor.route(located.disk_id(), piece.len() as u64, Instant::now())) {
             None | Some(Route::Disk) => return cache.read_disk(located, piece).await,
             Some(Route::Hedged(patience)) => {
@@ -233,23 +254,54 @@ impl Reader {
             Some(Route::Origin { probe }) => drop(probe.then(|| tokio::spawn(cache.read_disk(located, piece)))),
         }
         self.fill.agent.metrics.diverted_reads.inc();
-        self.go_direct(self.position + range.len() as u64, true);
+        self.go_direct(self.position + range.len() as u64, Reach::Nobody);
         None
     }
 
-    /// Follows the block that the client waits for, fetching it if nobody is. False if there is no memory for that.
+    /// Gets the block that the client waits for on its way, in the manner that suits the read.
+    async fn miss(&mut self, key: BlockKey, range: &Range<u32>, lost: Option<Flight>) -> Result<(), FetchError> {
+        let (agent, fill) = (self.fill.agent.clone(), &self.fill);
+        let (block_end, wanted_end) = (self.position + range.len() as u64, fill.wanted.end);
+        if fill.terms.populate == Populate::Never {
+            if matches!(fill.terms.role, Role::Peer) {
+                return Err(FetchError::Absent);
+            }
+            fill.terms.skipped(&agent, Skip::Never);
+            let end =
+                fill.bytes_of(&self.missing_run(key.block, key.block.saturating_add(MAX_UNFILLED_RUN_BLOCKS))).end;
+            self.go_direct(end.min(wanted_end), Reach::Owner);
+        } else if lost.as_ref().is_some_and(|flight| flight.is_borrowed) {
+            self.go_direct(block_end, Reach::Owner);
+        } else if wanted_end - fill.wanted.start < fill.settings.block_bytes.into()
+            && fill.owner(key.block).is_some()
+            && !agent.sharing.heat.is_warm(key)
+        {
+            // A short read takes only its own bytes from the owner, until the block is hot here.
+            if fill.refreshes() {
+                agent.sharing.heat.note(key);
+            }
+            self.go_direct(block_end, Reach::Owner);
+        } else if lost.is_some() || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
+            // A block that was fetched and is nowhere would be lost again, and so would the rest.
+            self.fill.terms.skipped(&agent, Skip::Busy);
+            self.flights.clear();
+            self.go_direct(wanted_end, Reach::Owner);
+        }
+        Ok(())
+    }
+
+    /// Follows a block, fetching it if nobody is. False if there is no memory for that.
     async fn fetch(&mut self, key: BlockKey) -> bool {
         self.fills_of_this_block += 1;
-        let cache = &self.fill.agent.cache;
-        let mut started = Started::new();
-        if cache.flights.join(key).is_none() {
-            let blocks = self.missing_run(key.block, run_blocks(&self.fill.settings));
+        let (lane, mut started) = (self.fill.lane(key.block), Started::new());
+        if lane.join(key).is_none() {
+            let blocks = self.missing_run(key.block, self.run_end(key.block));
             let bytes = self.fill.bytes_of(&blocks);
-            let Some(permit) = cache.budget.wait_for(bytes.end - bytes.start).await else { return false };
-            started = self.fill.start(blocks, permit, None);
+            let Some(mut permit) = lane.budget.wait_for(bytes.end - bytes.start).await else { return false };
+            started = self.fill.start(lane, blocks, &mut permit, None);
         }
         if started.is_empty() {
-            started.extend(cache.flights.join(key).map(|flight| (key.block, flight)));
+            started.extend(lane.join(key).map(|flight| (key.block, flight)));
         }
         let next = key.block + started.len() as u32;
         started.extend(self.flights.drain(..).filter(|&(block, _)| block >= next));
@@ -259,34 +311,45 @@ impl Reader {
 
     /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget has room.
     fn read_ahead(&mut self) {
-        let (fill, cache) = (&self.fill, &self.fill.agent.cache);
-        if fill.terms.populate == Populate::Never {
+        let fill = &self.fill;
+        let is_short = fill.wanted.end - fill.wanted.start < fill.settings.block_bytes.into();
+        if fill.terms.populate == Populate::Never || is_short && fill.group().is_some() {
             return;
         }
         let mut window = (WINDOW_BYTES / 2 + (self.position - fill.wanted.start)).min(WINDOW_BYTES);
         // A small disk would evict blocks before their turn came.
-        if let capacity @ 1.. = cache.blocks.capacity() {
+        if let capacity @ 1.. = fill.agent.cache.blocks.capacity() {
             window = window.min(capacity / 32);
         }
         let last = fill.object.block_at((self.position + window).min(fill.wanted.end - 1));
         self.planned = self.planned.max(fill.object.block_at(self.position) + 1);
         while self.planned <= last {
-            let block = self.planned;
-            if let Some(flight) = cache.flights.join(fill.object.id.block(block)) {
+            let (block, lane) = (self.planned, fill.lane(self.planned));
+            if let Some(flight) = lane.join(fill.object.id.block(block)) {
                 self.flights.push_back((block, flight));
             } else if !fill.is_cached(block) {
-                let blocks = self.missing_run(block, run_blocks(&fill.settings));
+                let blocks = self.missing_run(block, self.run_end(block));
                 let bytes = fill.bytes_of(&blocks);
-                let Some(permit) = cache.budget.spare(bytes.end - bytes.start) else { return };
-                self.flights.extend(fill.start(blocks, permit, None));
+                let Some(mut permit) = lane.budget.spare(bytes.end - bytes.start) else { return };
+                self.flights.extend(fill.start(lane, blocks, &mut permit, None));
             }
             self.planned = self.flights.back().map_or(block, |&(last, _)| last.max(block)) + 1;
         }
     }
 
-    /// `first` and the wanted blocks after it that are missing too, `most` at most.
-    fn missing_run(&self, first: u32, most: u32) -> Range<u32> {
-        let limit = (self.fill.object.block_at(self.fill.wanted.end - 1) + 1).min(first.saturating_add(most));
+    /// Where one request that starts at `block` ends. In a group it has one owner.
+    fn run_end(&self, block: u32) -> u32 {
+        let settings = &self.fill.settings;
+        if self.fill.group().is_some() {
+            settings.stripe_end(block)
+        } else {
+            block.saturating_add(settings.stripe_blocks())
+        }
+    }
+
+    /// `first` and the wanted blocks after it that are missing too, up to `end`.
+    fn missing_run(&self, first: u32, end: u32) -> Range<u32> {
+        let limit = end.min(self.fill.object.block_at(self.fill.wanted.end - 1) + 1);
         first..(first + 1..limit).find(|&block| self.fill.is_cached(block)).unwrap_or(limit)
     }
 

@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::Context;
 use connection::Port;
+use futures::future::join;
 use tokio::{
     net::{TcpListener, TcpSocket},
     sync::Semaphore,
@@ -20,15 +21,15 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Agent, admin};
+use crate::{Agent, admin, housekeeping};
 
 const MAX_S3_CONNECTIONS: usize = 4096;
-const MAX_ADMIN_CONNECTIONS: usize = 256;
+const MAX_ADMIN_CONNECTIONS: usize = 8192;
 /// Connections past the limit that are being told so. Any more are closed without a word.
 const MAX_REFUSALS: usize = 256;
 /// After this the agent serves anyway, and disks join as they become ready.
 const DISK_OPEN_LIMIT: Duration = Duration::from_secs(30);
-/// How long replies in flight get to finish when the agent stops.
+/// How long replies in flight and a handover get to finish when the agent stops.
 const REPLY_LIMIT: Duration = Duration::from_secs(45);
 /// How long fills get to finish after that, and then the disks.
 const FILL_LIMIT: Duration = Duration::from_secs(3);
@@ -43,6 +44,7 @@ impl Listeners {
     pub async fn bind(agent: &Arc<Agent>, s3: SocketAddr, admin: SocketAddr) -> anyhow::Result<Self> {
         let opening = agent.clone();
         spawn_blocking(move || opening.cache.blocks.await_open(DISK_OPEN_LIMIT)).await?;
+        agent.load_hotspots().await;
         let bind = |address| listen(address).with_context(|| format!("cannot listen on {address}"));
         let listeners = Self { s3: bind(s3)?, admin: bind(admin)? };
         tracing::info!(s3 = %listeners.s3_address()?, admin = %listeners.admin_address()?, "listening");
@@ -65,6 +67,7 @@ impl Listeners {
                 stop.await;
                 tracing::info!("stopping");
                 agent.draining.store(true, Relaxed);
+                agent.warm_ups.end_all();
                 sleep(delay).await;
             };
             tokio::select! {
@@ -73,10 +76,12 @@ impl Listeners {
             }
             closing.cancel();
             replies.close();
-            if timeout(REPLY_LIMIT, replies.wait()).await.is_err() {
+            agent.handovers.close();
+            if timeout(REPLY_LIMIT, join(replies.wait(), agent.handovers.wait())).await.is_err() {
                 tracing::warn!(connections = replies.len(), "cut off the replies that had not finished");
             }
             let _ = timeout(FILL_LIMIT, agent.cache.finish_fills()).await;
+            agent.save_hotspots().await;
             let agent = agent.clone();
             let _ = spawn_blocking(move || agent.cache.blocks.close(FILL_LIMIT)).await;
         };
@@ -84,6 +89,7 @@ impl Listeners {
         let admin = Port::Admin(admin::router(agent.clone()));
         tokio::select! {
             () = s3 => {}
+            never = housekeeping::run(agent) => match never {},
             () = accept(self.admin, agent, admin, MAX_ADMIN_CONNECTIONS, &probes, &never) => {}
         }
     }

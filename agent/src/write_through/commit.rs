@@ -2,12 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use datacache_store::{BlockKey, Label, ObjectId};
+use datacache_store::{BlockKey, Label};
 use tokio::time::timeout;
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Write, staging::Staged};
-use crate::{metrics::Skip, read::version_of};
+use crate::{metrics::Skip, read::version_of, warm_up};
 
 const BUDGET_LIMIT: Duration = Duration::from_secs(10);
 
@@ -17,12 +17,13 @@ pub struct Commit {
     version_id: Option<String>,
     /// Reads of the object wait a little for this to be dropped.
     _awaited: DropGuard,
+    superseded: CancellationToken,
 }
 
 impl Commit {
     pub fn new(write: Write, parts: Vec<Staged>, version_id: Option<String>) -> Self {
         let awaited = write.agent.cache.objects.expect_write_through(write.target.current_name());
-        Self { write, parts, version_id, _awaited: awaited }
+        Self { write, parts, version_id, _awaited: awaited.clone().drop_guard(), superseded: awaited }
     }
 
     pub fn start(self, etag: &str) {
@@ -30,18 +31,21 @@ impl Commit {
         let version = version_of(&format!("\"{}\"", etag.trim_matches('"')), self.version_id.as_deref());
         let label = Arc::new(Label { name: write.target.current_name().to_owned(), version, size });
         write.agent.clone().cache.spawn_fill(async move {
-            if self.copy(&label).await.is_none() {
-                tracing::debug!(object = label.name, "a written object was not cached");
+            let Write { agent, settings, terms, .. } = self.write.clone();
+            match self.copy(&label).await {
+                Some(()) if terms.refreshes() => warm_up::pass_to_owners(&agent, &settings, &label).await,
+                Some(()) => {}
+                None => tracing::debug!(object = label.name, "a written object was not cached"),
             }
         });
     }
 
     async fn copy(mut self, label: &Arc<Label>) -> Option<()> {
         let (write, block_bytes) = (&self.write, self.write.settings.block_bytes as usize);
-        let id = ObjectId::new(write.settings.origin.identity(), block_bytes as u32, label);
+        let id = write.settings.id_of(label);
         // An object of one block is in memory already, with a permit of its own.
         let needed = if label.size > block_bytes as u64 { block_bytes as u32 } else { 0 };
-        let permit = timeout(BUDGET_LIMIT, write.agent.write_through.budget.acquire_many(needed)).await;
+        let permit = timeout(BUDGET_LIMIT, write.agent.write_through.commits.acquire_many(needed)).await;
         let _permit = permit.inspect_err(|_| write.terms.skipped(&write.agent, Skip::Busy)).ok()?;
 
         // A block is stored only if it has its full length, so a staged block that is gone costs the blocks it touches.
@@ -59,6 +63,9 @@ impl Commit {
                         block.extend_from_slice(&data.split_to(length as usize));
                     }
                     offset += length;
+                    if self.superseded.is_cancelled() {
+                        return None;
+                    }
                     if offset == block_end {
                         let whole =
                             Some(std::mem::take(&mut block)).filter(|block| block.len() as u64 == block_end - start);

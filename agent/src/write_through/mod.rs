@@ -33,18 +33,28 @@ const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 pub struct WriteThrough {
     budget: Arc<Semaphore>,
+    /// For the block that a commit puts together. It holds a part of the other budget while it waits for this.
+    commits: Semaphore,
     uploads: Uploads,
 }
 
 impl Default for WriteThrough {
     fn default() -> Self {
-        Self { budget: Arc::new(Semaphore::new(BUDGET_BYTES)), uploads: Uploads::default() }
+        Self {
+            budget: Arc::new(Semaphore::new(BUDGET_BYTES)),
+            commits: Semaphore::new(BUDGET_BYTES / 2),
+            uploads: Uploads::default(),
+        }
     }
 }
 
 impl WriteThrough {
+    pub fn drop_abandoned(&self) {
+        self.uploads.trim();
+    }
+
     pub fn used_bytes(&self) -> u64 {
-        (BUDGET_BYTES - self.budget.available_permits()) as u64
+        (BUDGET_BYTES + BUDGET_BYTES / 2 - self.budget.available_permits() - self.commits.available_permits()) as u64
     }
 }
 
@@ -113,7 +123,7 @@ impl Sequel {
         let (agent, etag) = (write.agent.clone(), text(headers, header::ETAG.as_str()));
         let (uploads, version_id) = (&agent.write_through.uploads, text(headers, "x-amz-version-id"));
         if matches!(step, Step::Put(_) | Step::Complete(_)) {
-            agent.cache.forget(write.target.current_name());
+            agent.cache.withdraw(write.target.current_name());
         }
         match step {
             Step::Put(staged) => Commit::new(write, vec![staged?.try_recv().ok()?], version_id).start(&etag?),
@@ -145,7 +155,9 @@ impl Write {
         }
         match self.terms.populate {
             Populate::Never => self.terms.skipped(&self.agent, Skip::Never),
-            _ if !self.could_hold(bytes) => self.terms.skipped(&self.agent, Skip::NoRoom),
+            _ if !self.could_hold(bytes + self.agent.write_through.uploads.bytes_of(&self.target)) => {
+                self.terms.skipped(&self.agent, Skip::NoRoom)
+            }
             _ => return Some(Capture::new(self, bytes)),
         }
         None

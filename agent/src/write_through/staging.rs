@@ -12,11 +12,15 @@ use tokio::{
     time::timeout,
 };
 
+use tokio_util::task::TaskTracker;
+
 use super::Write;
 use crate::{Agent, metrics::Skip, read::unix_seconds};
 
 /// How long one upload waits for the cache in all, before it goes on uncached.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+const STORE_LIMIT: Duration = Duration::from_secs(10);
 
 /// A whole body. Any of its blocks may be evicted meanwhile. Dropping it frees the rest.
 pub struct Staged {
@@ -27,6 +31,8 @@ pub struct Staged {
     /// The last block of a plain put waits in memory, so a small object is written once.
     last: Option<(Bytes, OwnedSemaphorePermit)>,
     was_stored: bool,
+    /// The blocks that are queued for a disk.
+    storing: TaskTracker,
 }
 
 impl Staged {
@@ -34,9 +40,11 @@ impl Staged {
     pub async fn take(&mut self, agent: &Agent, block: u32) -> Option<Bytes> {
         let (cache, key) = (&agent.cache, self.id.block(block));
         let rest = self.bytes - u64::from(block) * u64::from(self.block_bytes);
-        if let Some((data, _)) = self.last.take_if(|_| rest <= self.block_bytes.into()) {
-            return Some(data);
+        if let Some((data, _permit)) = self.last.as_mut().filter(|_| rest <= self.block_bytes.into()) {
+            return Some(std::mem::take(data));
         }
+        self.storing.close();
+        timeout(STORE_LIMIT, self.storing.wait()).await.ok()?;
         let length = rest.min(self.block_bytes.into()) as u32;
         if let Some(hit) = cache.pages.peek(key, 0..length) {
             cache.pages.forget(key);
@@ -69,13 +77,15 @@ pub struct Capture {
 
 impl Capture {
     pub(super) fn new(write: Write, bytes: u64) -> (Self, oneshot::Receiver<Staged>) {
-        // The form of a version's name, so that the rules of the object's table apply.
+        // The form of a version's name, so that clearing a prefix takes it too.
         let name = format!("{}?staged-{:032x}/{}", write.target.bucket(), fastrand::u128(..), write.target.key());
         let (label, block_bytes) =
             (Arc::new(Label { name, version: String::new(), size: bytes }), write.settings.block_bytes);
         let (agent, id) = (Arc::downgrade(&write.agent), ObjectId::new("", block_bytes, &label));
-        let (staged, (done, receiver)) =
-            (Staged { agent, id, block_bytes, bytes, last: None, was_stored: false }, oneshot::channel());
+        let (staged, (done, receiver)) = (
+            Staged { agent, id, block_bytes, bytes, last: None, was_stored: false, storing: TaskTracker::new() },
+            oneshot::channel(),
+        );
         (Self { write, label, staged, seen_bytes: 0, block: None, patience: PATIENCE, done }, receiver)
     }
 
@@ -126,8 +136,17 @@ impl Capture {
         if cache.blocks.is_usable() {
             // A quota of its own, as the query's counts these bytes when they get their real name.
             let quota = self.write.terms.quota.map(|quota| Quota { query: !quota.query, ..quota });
-            let admission = Admission { staged: true, quota, ..self.write.admission() };
-            cache.blocks.store(key, self.label.clone(), data.into(), admission, Box::new(move |_| drop(permit)));
+            // What may yet be refused must not displace TTL data, and is kept from other evictions in its place.
+            let (is_wanted, token) = (self.write.terms.ttl.is_some(), self.staged.storing.token());
+            let admission =
+                Admission { staged: true, quota, is_wanted, written_unix_seconds: 0, ..self.write.admission() };
+            cache.blocks.store(
+                key,
+                self.label.clone(),
+                data.into(),
+                admission,
+                Box::new(move |_| drop((permit, token))),
+            );
         } else {
             cache.pages.insert(key, &self.label, 0, data);
         }

@@ -39,6 +39,12 @@ impl Uploads {
         let upload = uploads.entry(id(target)).or_insert_with(|| Upload { parts: BTreeMap::new(), active_at: now });
         upload.parts.insert(number, part);
         upload.active_at = now;
+        drop(uploads);
+        self.trim();
+    }
+
+    pub fn trim(&self) {
+        let (mut uploads, now) = (self.0.lock(), Instant::now());
         while let Some((stalest, upload)) = uploads.iter().min_by_key(|(_, upload)| upload.active_at)
             && (now - upload.active_at > IDLE_LIMIT
                 || uploads.len() > MAX_UPLOADS
@@ -47,6 +53,11 @@ impl Uploads {
             let stalest = stalest.clone();
             uploads.remove(&stalest);
         }
+    }
+
+    /// Of the parts so far.
+    pub fn bytes_of(&self, target: &Target) -> u64 {
+        self.0.lock().get(&id(target)).map_or(0, |upload| upload.parts.values().map(|(part, _)| part.bytes).sum())
     }
 
     pub fn has(&self, target: &Target) -> bool {

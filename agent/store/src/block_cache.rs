@@ -10,8 +10,8 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 
 use crate::{
-    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Label, NameHash, ObjectId,
-    ReadError, Rules, Span,
+    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Hot, Label, NameHash, ObjectId,
+    ReadError, Revision, Rules, Span,
     capacity::Devices,
     disk::{Command, Disk, Observer, Slot, Volume},
     policy::{self, Touch},
@@ -150,6 +150,23 @@ impl BlockCache {
         self.disks.load().iter().for_each(|disk| disk.send(Command::Inspect { name, done: Box::new(done.clone()) }));
     }
 
+    /// Each disk that is in use calls its copy of `done` with up to `count` of its blocks, hottest first.
+    pub fn hottest(&self, count: usize, done: impl FnOnce(Vec<Hot>) + Clone + Send + 'static) {
+        self.disks.load().iter().for_each(|disk| disk.send(Command::Hottest { count, done: Box::new(done.clone()) }));
+    }
+
+    /// Each disk drops its copy of `done` when it has made the change.
+    pub fn revise(&self, keys: Arc<[BlockKey]>, revision: Revision, done: impl Clone + Send + 'static) {
+        let command = || Command::Revise { keys: keys.clone(), revision, done: Box::new(done.clone()) };
+        self.disks.load().iter().for_each(|disk| disk.send(command()));
+    }
+
+    /// Some block of some version of an object.
+    pub fn locate_any(&self, name: NameHash) -> Option<Located> {
+        let first = |volume: Arc<Volume>| volume.index.read().blocks_of(name).next();
+        self.locate(self.disks.load().iter().find_map(|disk| first(disk.volume()?))?.0)
+    }
+
     pub fn stats(&self) -> Vec<DiskStats> {
         self.disks.load().iter().map(|disk| disk.stats()).collect()
     }
@@ -176,6 +193,15 @@ impl Located {
     pub fn touch(&self, offset: u32, class: Class) {
         let position = policy::position(offset, self.slot.data_bytes);
         let _ = self.volume.touches.push(Touch { row: self.slot.row, position, class });
+    }
+
+    pub fn key(&self) -> BlockKey {
+        self.key
+    }
+
+    /// Reads what the block's object is called, blocking for as long as the device takes.
+    pub fn label(&self) -> Option<Label> {
+        self.volume.label(self.key, self.slot).ok()?
     }
 
     /// Tells this block's disk from the others.

@@ -13,7 +13,7 @@ impl NameHash {
         Self(digest(&[name.as_bytes()]))
     }
 
-    pub(crate) fn bits(self) -> u64 {
+    pub fn bits(self) -> u64 {
         u64::from_le_bytes(self.0)
     }
 }
@@ -27,6 +27,12 @@ pub struct Label {
 }
 
 impl Label {
+    /// The version, less the version id that may follow it after a space.
+    pub fn etag(&self) -> &str {
+        let quoted = self.version.strip_prefix('"').and_then(|rest| rest.find('"')).map(|at| at + 2);
+        &self.version[..quoted.or(self.version.find(' ')).unwrap_or(self.version.len())]
+    }
+
     /// `bucket/key`, also where the name is `bucket?version/key`.
     pub fn path(&self) -> Cow<'_, str> {
         let versioned = self.name.split_once('/').and_then(|(first, key)| Some((first.split_once('?')?.0, key)));
@@ -74,7 +80,7 @@ impl BlockKey {
 }
 
 /// The SplitMix64 finaliser: a permutation in which every input bit reaches every output bit.
-pub(crate) fn mix(mut bits: u64) -> u64 {
+pub fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ bits >> 31

@@ -10,7 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -195,6 +195,14 @@ impl PageCache {
             starts.into_iter().filter_map(|(key, start)| pages.remove(key, start)).collect::<Vec<_>>()
         };
         self.shards.iter().flat_map(|shard| shard.edit(take)).map(|page| page.bytes.len() as u64).sum()
+    }
+
+    /// The blocks that have a page here, each with how long ago that was used.
+    pub fn blocks(&self) -> Vec<(Arc<Label>, BlockKey, Duration)> {
+        let now = self.now();
+        let describe =
+            |page: &Page| (page.label.clone(), page.key, Duration::from_nanos(now.saturating_sub(page.used_nanos)));
+        self.shards.iter().flat_map(|shard| shard.pages.lock().all().map(describe).collect::<Vec<_>>()).collect()
     }
 
     /// Drops the pages of one block.

@@ -29,13 +29,15 @@ impl Queue {
     }
 }
 
-/// A block's queue while no TTL holds it. No TTL ever holds a disposable block.
+/// A block's queue while no TTL holds it. No TTL ever holds a disposable block or a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Class {
     #[default]
     Normal,
     Index,
     Disposable,
+    /// Of a block that another node owns. It is in the disposable queue, where its hits keep it.
+    Copy,
 }
 
 /// Why a block left the cache.
@@ -139,4 +141,17 @@ pub struct Admission {
     pub quota: Option<Quota>,
     /// Part of an upload that the origin has yet to accept. It does not outlive the process.
     pub staged: bool,
+    /// Someone has asked for it to be cached, so it starts among the blocks that were read again.
+    pub is_wanted: bool,
+    /// It is in the TTL queue until then, whatever its table says.
+    pub pinned_until_unix_seconds: u32,
+}
+
+/// A change to blocks that are cached already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Revision {
+    /// As if it had just been stored with `is_wanted`.
+    Wanted { pinned_until_unix_seconds: u32 },
+    /// Its owner has it too.
+    Copy,
 }

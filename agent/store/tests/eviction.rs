@@ -12,8 +12,8 @@ use std::{
 };
 
 use datacache_store::{
-    Admission, BlockCache, BlockKey, Cause, Class, DiskConfig, DiskStats, EvictAhead, Label, ObjectId, Policy, Queue,
-    Quota, Replay, Rules, Table,
+    Access, Admission, BlockCache, BlockKey, Cause, Class, DiskConfig, DiskStats, Estimator, EvictAhead, Label,
+    ObjectId, Policy, Queue, Quota, Replay, Revision, Rules, Table,
 };
 use tempfile::{TempDir, tempdir};
 
@@ -282,8 +282,43 @@ fn adaptive_beats_lru_on_loops_and_skew_and_follows_a_working_set_that_moves() {
     for (trace, most) in [(looped, 0.66), (zipf, 0.92), (scanned, 0.9), (moving, 2.5)] {
         let [adaptive, lru] = [Policy::Adaptive, Policy::Lru].map(|policy| {
             let mut replay = Replay::new(policy, 1000);
-            trace.iter().filter(|&&key| !replay.access(key)).count() as f64
+            trace.iter().enumerate().filter(|&(at, &key)| !replay.is_hit(Access::traced(at, key))).count() as f64
         });
         assert!(adaptive <= most * lru, "{adaptive} against {lru}, where {most} is allowed");
     }
+}
+
+#[test]
+fn a_sample_tells_the_hits_at_other_capacities_within_three_points() {
+    let (mut random, estimator) = (fastrand::Rng::with_seed(7), Estimator::default());
+    let mut caches = [5000, 10_000, 20_000, 40_000].map(|blocks| (Replay::new(Policy::Adaptive, blocks), 0));
+    estimator.follow(Policy::Adaptive, 10_000, 1);
+    for at in 0..200_000 {
+        let key = if at % 3 == 0 { (1 << 30) + at as u64 / 3 % 12_000 } else { 100_000f64.powf(random.f64()) as u64 };
+        let access = Access::traced(at, key);
+        estimator.note(key, 1, || access);
+        caches.iter_mut().for_each(|(cache, misses)| *misses += u64::from(!cache.is_hit(access)));
+    }
+    let ((read, estimated), real) = (estimator.bytes(), caches.map(|(_, misses)| misses));
+    assert!(real[0] > real[3] + read / 5, "the sizes hardly differ: {real:?}");
+    assert!(
+        estimated.iter().zip(real).all(|(estimated, real)| estimated.abs_diff(real) < read * 3 / 100),
+        "{estimated:?} {real:?}"
+    );
+}
+
+#[test]
+fn wanted_blocks_outlast_a_scan_and_a_pin_holds_them_in_the_ttl_queue() {
+    let mut cache = Cache::new(Rules::default());
+    cache.read("scan", 0..300);
+    cache.read_as("warmed", 0..100, Admission { is_wanted: true, ..Admission::default() });
+    cache.read("scan", 300..600);
+    assert_eq!(cache.held("warmed", 0..100).len(), 100);
+    let keys = |numbers: Range<u32>| numbers.map(|number| named("warmed", number).0).collect();
+    cache.blocks.revise(keys(0..40), Revision::Wanted { pinned_until_unix_seconds: (START + HOUR) as u32 }, ());
+    cache.blocks.revise(keys(40..50), Revision::Copy, ());
+    cache.restart(|_| ());
+    cache.assert_queues([40, 148, 0, 10]);
+    cache.advance(2 * HOUR);
+    cache.assert_queues([0, 188, 0, 10]);
 }

@@ -13,8 +13,12 @@ rules:
     resources: [datacaches]
     verbs: [get, list, watch]
   - apiGroups: [datacache.dev]
-    resources: [datacaches/status]
+    resources: [datacaches/status, warmupjobs/status]
     verbs: [patch]
+  # It deletes a job after ttlSecondsAfterFinished.
+  - apiGroups: [datacache.dev]
+    resources: [warmupjobs]
+    verbs: [get, list, watch, delete]
   # It reads the Secrets that a DataCache names, and writes the clients' and the agents' own.
   - apiGroups: [""]
     resources: [secrets]
@@ -35,7 +39,7 @@ rules:
   # For the status: where the agents are, and why a pod was refused.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list]
+    verbs: [list, watch]
   - apiGroups: [""]
     resources: [events]
     verbs: [list, create]

@@ -57,6 +57,10 @@ pub struct DataCacheSpec {
     pub block_cache: BlockCache,
     #[serde(default)]
     pub consistency: Consistency,
+    #[serde(default)]
+    pub sharing: Sharing,
+    #[serde(default)]
+    pub hotspots: Hotspots,
     /// Rules for the objects under a location. No two locations may overlap.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), extend(
@@ -183,6 +187,36 @@ pub struct Consistency {
 impl Default for Consistency {
     fn default() -> Self {
         Self { max_staleness: Period::literal("10s"), stale_if_error: Period::literal("0s") }
+    }
+}
+
+/// Makes the agents one cache: each part of an object has an owner, which the others read it from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct Sharing {
+    /// When false, each node caches for itself.
+    pub enabled: bool,
+    /// For this long after the members change, an owner asks the previous one before the origin.
+    pub previous_owner_for: Period,
+}
+
+impl Default for Sharing {
+    fn default() -> Self {
+        Self { enabled: true, previous_owner_for: Period::literal("10m") }
+    }
+}
+
+/// The tables that are read most, in the status.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Hotspots {
+    /// How often the list is renewed.
+    pub interval: Period,
+}
+
+impl Default for Hotspots {
+    fn default() -> Self {
+        Self { interval: Period::literal("1m") }
     }
 }
 

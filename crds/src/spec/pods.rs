@@ -9,7 +9,11 @@ use k8s_openapi::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Size;
+use crate::{DataCache, Size};
+
+/// What an agent needs beside its page cache.
+const OVERHEAD_BYTES: u64 = 256 << 20;
+const LEAST_LIMIT_BYTES: u64 = 2 << 30;
 
 /// Where and how the agent pods run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -61,5 +65,21 @@ impl Resources {
 
     pub fn memory_limit(&self) -> Option<Size> {
         self.limits.get("memory")?.0.parse().ok()
+    }
+}
+
+impl DataCache {
+    /// The agents' memory limit where the spec sets none. It moves in doublings, so that most changes to a page cache's
+    /// size restart no pod, and leaves a quarter free, where the page cache would give way.
+    pub fn default_memory_limit(&self, with_overrides: bool) -> u64 {
+        let overrides = self
+            .spec
+            .node_overrides
+            .iter()
+            .filter(|_| with_overrides)
+            .filter_map(|entry| entry.page_cache_size.as_ref());
+        let largest = overrides.chain([&self.spec.page_cache.size]).map(|size| size.of(0)).max().unwrap_or(0);
+        let requested = self.spec.agent.resources.memory_request().and_then(|request| request.bytes()).unwrap_or(0);
+        ((largest.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4).next_power_of_two().max(LEAST_LIMIT_BYTES).max(requested)
     }
 }

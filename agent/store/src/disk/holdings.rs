@@ -1,9 +1,9 @@
-//! What a disk holds of one object.
+//! What a disk holds: of one object, or at its hottest.
 
 use std::{collections::BTreeMap, io};
 
 use super::writer::Writer;
-use crate::{Label, NameHash, ObjectId, Queue};
+use crate::{BlockKey, Class, Label, NameHash, ObjectId, Queue};
 
 /// The blocks of one version.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,4 +35,22 @@ pub fn of(writer: &Writer, name: NameHash) -> io::Result<Vec<Holding>> {
         }
     }
     Ok(versions.into_values().collect())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hot {
+    pub key: BlockKey,
+    /// Whether it was read again or asked for, and when it was last used. Greater is hotter, on any disk of any node.
+    pub rank: (bool, u64),
+    pub written_unix_seconds: u32,
+    pub is_copy: bool,
+}
+
+pub fn hottest(writer: &Writer, count: usize) -> Vec<Hot> {
+    let (ranked, index) = (writer.order.hottest(count), writer.volume.index.read());
+    let describe = |(is_proven, row, mark): (bool, u32, crate::policy::Mark)| {
+        let (rank, is_copy) = ((is_proven, mark.used_unix_micros), mark.class() == Class::Copy);
+        Some(Hot { key: index.row(row)?.0, rank, written_unix_seconds: mark.written_unix_seconds, is_copy })
+    };
+    ranked.into_iter().filter_map(describe).collect()
 }

@@ -35,14 +35,14 @@ use std::{
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 pub use format::Slot;
-pub use holdings::Holding;
+pub use holdings::{Holding, Hot};
 use parking_lot::{Condvar, Mutex};
 pub use stats::{CapacityChange, DiskStats, Evictions};
 pub use sweep::Cleared;
 pub use volume::{ReadError, Span, Volume};
 
 use crate::{
-    Admission, BlockKey, Label, NameHash, ObjectId, Rules, Size,
+    Admission, BlockKey, Label, NameHash, ObjectId, Revision, Rules, Size,
     capacity::{Demand, Devices},
 };
 
@@ -123,6 +123,15 @@ pub enum Command {
     Inspect {
         name: NameHash,
         done: Box<dyn FnOnce(Vec<Holding>) + Send>,
+    },
+    Hottest {
+        count: usize,
+        done: Box<dyn FnOnce(Vec<Hot>) + Send>,
+    },
+    Revise {
+        keys: Arc<[BlockKey]>,
+        revision: Revision,
+        done: Box<dyn Send>,
     },
     /// Take up new settings, and measure the file system.
     Measure,
@@ -223,7 +232,11 @@ impl Disk {
         range: Range<u32>,
         wait: bool,
     ) -> Result<Span, ReadError> {
-        let result = volume.read(key, slot, range, wait);
+        let mut result = volume.read(key, slot, range.clone(), wait);
+        // The block may have been evicted under the read, and stored in the same place since.
+        if matches!(result, Err(ReadError::Gone)) && volume.index.read().get(key) == Some(slot) {
+            result = volume.read(key, slot, range, wait);
+        }
         match &result {
             Err(ReadError::Gone) => {
                 volume.index.write().mark_damaged(key, slot);

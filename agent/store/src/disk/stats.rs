@@ -43,8 +43,9 @@ impl DiskStats {
         if from_bytes == Some(to_bytes) {
             return None;
         }
-        // The budget may date from the start, but a later change to this path comes from the settings.
-        let reason = if reason == Reason::Started && from_bytes.is_some() { Reason::Configured } else { reason };
+        // The budget may date from the start, and only the minimum have changed.
+        let was_below_minimum = self.changes.back().is_some_and(|last| last.reason == Reason::BelowMinSize);
+        let reason = if reason == Reason::Started && was_below_minimum { Reason::Configured } else { reason };
         let change = CapacityChange { unix_micros, from_bytes: from_bytes.unwrap_or(0), to_bytes, reason };
         if self.changes.len() == MAX_CHANGES {
             self.changes.pop_front();

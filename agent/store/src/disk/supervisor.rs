@@ -118,6 +118,12 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
             }
             Some(Command::Clear { prefix, done }) => chores.clear(&mut writer, prefix, done)?,
             Some(Command::Inspect { name, done }) => done(holdings::of(&writer, name)?),
+            Some(Command::Hottest { count, done }) => done(holdings::hottest(&writer, count)),
+            Some(Command::Revise { keys, revision, done }) => {
+                writer.revise(&keys, revision);
+                writer.publish();
+                drop(done);
+            }
             Some(Command::Measure) | None => {}
         }
         has_chores = chores.step(&mut writer)?;

@@ -15,7 +15,7 @@ use super::{
     space::{PAGE_BYTES, Space},
 };
 use crate::{
-    Admission, BlockKey, Cause, Label, NameHash, ObjectId, Queue, Rules,
+    Admission, BlockKey, Cause, Label, NameHash, ObjectId, Queue, Revision, Rules,
     policy::{self, Mark, Order, shares},
 };
 
@@ -91,6 +91,7 @@ impl Writer {
         let mut slot = Slot { address: 0, data_bytes: data.len() as u32, label_bytes, row: 0 };
         let mark = Mark {
             written_unix_seconds: admission.written_unix_seconds,
+            pinned_until_unix_seconds: admission.pinned_until_unix_seconds,
             table: self.order.tables().tag_of(label),
             position: policy::position(admission.offset, slot.data_bytes),
             ..Mark::default()
@@ -105,7 +106,7 @@ impl Writer {
             self.enforce_quota(quota.query, allowed, queue)?;
         }
         let Some(address) = self.make_room(queue, bytes.into())? else { return Ok(false) };
-        (slot.address, slot.row) = (address, self.order.insert(key.scatter(0), bytes, mark));
+        (slot.address, slot.row) = (address, self.order.insert(key.scatter(0), bytes, mark, admission.is_wanted));
         let mark = self.order.lists.get(slot.row).expect("it was just inserted");
         self.volume.files.write(address, &self.record)?;
         self.volume.files.write_rows(slot.row, &[Row { key, slot, mark }.encode()])?;
@@ -130,6 +131,11 @@ impl Writer {
         let damaged = index.find(key).filter(|_| index.get(key).is_none());
         drop(index);
         damaged.map_or(Ok(()), |row| self.remove(row, Cause::Damaged, None))
+    }
+
+    pub fn revise(&mut self, keys: &[BlockKey], revision: Revision) {
+        let index = self.volume.index.read();
+        keys.iter().filter_map(|&key| index.find(key)).for_each(|row| self.order.apply(row, revision));
     }
 
     /// Notes the uses that readers have reported.

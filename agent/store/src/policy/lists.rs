@@ -104,6 +104,11 @@ impl Lists {
         self.with_mark(self.lists[queue as usize][segment as usize].newest)
     }
 
+    /// A list, from its newest block on.
+    pub fn walk(&self, queue: Queue, segment: Segment) -> impl Iterator<Item = (u32, Mark)> {
+        std::iter::successors(self.newest(queue, segment), |&(row, _)| self.with_mark(self.nodes[row].older))
+    }
+
     /// The block of `segments` that was used longest ago.
     pub fn oldest_of(&self, queue: Queue, segments: &[Segment]) -> Option<(u32, Mark)> {
         segments.iter().filter_map(|&segment| self.oldest(queue, segment)).min_by_key(|(_, mark)| mark.used_unix_micros)

@@ -41,7 +41,7 @@ const STAGED: u8 = 1 << 7;
 
 impl Mark {
     pub fn class(self) -> Class {
-        [Class::Normal, Class::Index, Class::Disposable, Class::Normal][usize::from(self.bits(CLASS))]
+        [Class::Normal, Class::Index, Class::Disposable, Class::Copy][usize::from(self.bits(CLASS))]
     }
 
     pub fn queue(self) -> Queue {
@@ -49,7 +49,7 @@ impl Mark {
             _ if self.bits(IN_TTL) == 1 => Queue::Ttl,
             Class::Normal => Queue::Normal,
             Class::Index => Queue::Index,
-            Class::Disposable => Queue::Disposable,
+            Class::Disposable | Class::Copy => Queue::Disposable,
         }
     }
 

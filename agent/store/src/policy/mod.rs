@@ -1,5 +1,6 @@
 //! Decides which blocks stay. It does no I/O and is told the time, so a trace can be replayed through it.
 
+mod estimator;
 mod ghosts;
 mod lists;
 mod mark;
@@ -8,15 +9,16 @@ mod replay;
 pub mod shares;
 mod tables;
 
+pub use estimator::Estimator;
 use ghosts::Ghosts;
 pub use lists::{GROUP_ROWS, Lists};
 pub use mark::{Mark, Segment, position};
 use replacement::Replacement;
-pub use replay::Replay;
+pub use replay::{Access, Replay};
 use shares::Standing;
 pub use tables::Tables;
 
-use crate::{Cause, Class, Policy, Queue};
+use crate::{Cause, Class, Policy, Queue, Revision};
 
 /// A read further on in a block, this soon after the last, is the same pass over it.
 const SAME_PASS_MICROS: u64 = 60_000_000;
@@ -26,7 +28,7 @@ const SAME_PASS_MICROS: u64 = 60_000_000;
 pub struct Touch {
     pub row: u32,
     pub position: u8,
-    /// What a disposable block becomes. A normal one can become an index block too.
+    /// What a disposable block or a copy becomes. A normal one can become an index block too.
     pub class: Class,
 }
 
@@ -81,10 +83,11 @@ impl Order {
     }
 
     /// Adds a block with a classified mark, and returns its row. `hash` stands for its key.
-    pub fn insert(&mut self, hash: u64, bytes: u32, mark: Mark) -> u32 {
+    pub fn insert(&mut self, hash: u64, bytes: u32, mark: Mark, is_wanted: bool) -> u32 {
         let (last_used, stamp) = (self.ghosts.take(hash), self.stamp());
         let mut queue = self.queue(mark.queue());
-        let row = queue.lists.push(bytes, mark.in_segment(queue.entry(last_used), 0).used_at(stamp));
+        let segment = if is_wanted { Segment::Main } else { queue.entry(last_used) };
+        let row = queue.lists.push(bytes, mark.in_segment(segment, 0).used_at(stamp));
         queue.rebalance();
         row
     }
@@ -94,7 +97,12 @@ impl Order {
         let stamp = self.stamp();
         let continues = position > mark.position && stamp - mark.used_unix_micros < SAME_PASS_MICROS;
         let mark = Mark { position, ..mark };
-        if mark.class() == Class::Normal && class == Class::Index && mark.queue() != Queue::Ttl {
+        let is_promoted = match (mark.class(), class) {
+            (Class::Normal, Class::Index) => mark.queue() != Queue::Ttl,
+            (Class::Copy, class) => class != Class::Copy,
+            _ => false,
+        };
+        if is_promoted {
             self.revise(row, mark.with_class(class));
         } else if mark.class() != Class::Disposable {
             let mark = self.queue(mark.queue()).hit(mark, continues);
@@ -117,6 +125,31 @@ impl Order {
         } else if before != mark {
             self.lists.amend(row, mark);
         }
+    }
+
+    pub fn apply(&mut self, row: u32, revision: Revision) {
+        let Some(mark) = self.lists.get(row) else { return };
+        let Revision::Wanted { pinned_until_unix_seconds } = revision else {
+            return self.revise(row, mark.with_class(Class::Copy));
+        };
+        let mark =
+            Mark { pinned_until_unix_seconds: pinned_until_unix_seconds.max(mark.pinned_until_unix_seconds), ..mark };
+        let mark = self.classify(if mark.class() == Class::Index { mark } else { mark.with_class(Class::Normal) });
+        let stamp = self.stamp();
+        self.lists.requeue(row, mark.in_segment(Segment::Main, 0).used_at(stamp));
+    }
+
+    /// Up to `count` blocks, hottest first, each with whether it has proved useful. Disposable ones are left out.
+    pub fn hottest(&self, count: usize) -> Vec<(bool, u32, Mark)> {
+        let lists = Queue::ALL
+            .into_iter()
+            .flat_map(|queue| Segment::ALL.map(|segment| self.lists.walk(queue, segment).take(count)));
+        let kept = lists.flatten().filter(|(_, mark)| mark.class() != Class::Disposable && !mark.is_staged());
+        let is_proven = |mark: Mark| mark.segment() == Segment::Main || mark.queue() != Queue::Normal;
+        let mut ranked: Vec<_> = kept.map(|(row, mark)| (is_proven(mark), row, mark)).collect();
+        ranked.sort_unstable_by_key(|&(is_proven, _, mark)| std::cmp::Reverse((is_proven, mark.used_unix_micros)));
+        ranked.truncate(count);
+        ranked
     }
 
     /// Whether some block may be in the wrong queue. After a yes, the caller must revise every block.

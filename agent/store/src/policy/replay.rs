@@ -5,38 +5,60 @@ use std::collections::HashMap;
 use super::{Lists, Mark, Order, Touch};
 use crate::{Cause, Class, Policy, Queue, key::mix};
 
-/// A cache of blocks of one size in the normal queue, which sees one access each millisecond.
+/// One read of a block.
+#[derive(Clone, Copy)]
+pub struct Access {
+    pub key: u64,
+    pub block_bytes: u32,
+    /// The part of the block that was read.
+    pub offset: u32,
+    pub bytes: u32,
+    pub unix_micros: u64,
+}
+
+impl Access {
+    /// Access number `number` of a trace: of a block of one byte, a millisecond after the last.
+    pub fn traced(number: usize, key: u64) -> Self {
+        Self { key, block_bytes: 1, offset: 0, bytes: 1, unix_micros: (number as u64 + 1) * 1000 }
+    }
+}
+
+/// A cache whose blocks are all in the normal queue.
 pub struct Replay {
     order: Order,
-    capacity_blocks: usize,
+    capacity_bytes: u64,
     rows: HashMap<u64, u32>,
     /// By row.
     keys: Vec<u64>,
-    accesses: u64,
 }
 
 impl Replay {
-    pub fn new(policy: Policy, capacity_blocks: usize) -> Self {
-        let (order, capacity_blocks) = (Order::new(Lists::default(), policy), capacity_blocks.max(1));
-        Self { order, capacity_blocks, rows: HashMap::new(), keys: Vec::new(), accesses: 0 }
+    pub fn new(policy: Policy, capacity_bytes: u64) -> Self {
+        Self { order: Order::new(Lists::default(), policy), capacity_bytes, rows: HashMap::new(), keys: Vec::new() }
     }
 
-    /// Whether the access is a hit.
-    pub fn access(&mut self, key: u64) -> bool {
-        self.accesses += 1;
-        self.order.set_time(self.accesses * 1000);
+    pub fn change(&mut self, policy: Policy, capacity_bytes: u64) {
+        (self.order.policy, self.capacity_bytes) = (policy, capacity_bytes);
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn is_hit(&mut self, Access { key, block_bytes, offset, unix_micros, .. }: Access) -> bool {
+        let position = super::position(offset, block_bytes);
+        self.order.set_time(unix_micros);
         if let Some(&row) = self.rows.get(&key) {
-            self.order.touch(Touch { row, position: 0, class: Class::Normal });
+            self.order.touch(Touch { row, position, class: Class::Normal });
             return true;
         }
-        while self.rows.len() >= self.capacity_blocks
-            && let Some(row) = self.order.victim(Queue::Normal)
-        {
+        while self.order.bytes()[Queue::Normal as usize] + u64::from(block_bytes) > self.capacity_bytes {
+            let Some(row) = self.order.victim(Queue::Normal) else { return false };
             let evicted = self.keys[row as usize];
             self.rows.remove(&evicted);
             self.order.remove(row, mix(evicted), Cause::OwnQueue);
         }
-        let row = self.order.insert(mix(key), 1, Mark::default());
+        let row = self.order.insert(mix(key), block_bytes.max(1), Mark { position, ..Mark::default() }, false);
         self.keys.resize(self.order.lists.span() as usize, 0);
         self.keys[row as usize] = key;
         self.rows.insert(key, row);

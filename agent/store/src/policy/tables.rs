@@ -46,6 +46,10 @@ impl Tables {
     pub fn expiry(&self, mark: Mark) -> u32 {
         let ttl = self.ttl_seconds.get(&{ mark.table }).filter(|&&ttl| ttl > 0);
         let by_table = ttl.map_or(0, |&ttl| mark.written_unix_seconds.saturating_add(ttl));
-        if mark.class() == Class::Disposable { 0 } else { by_table.max(mark.pinned_until_unix_seconds) }
+        if matches!(mark.class(), Class::Disposable | Class::Copy) {
+            0
+        } else {
+            by_table.max(mark.pinned_until_unix_seconds)
+        }
     }
 }

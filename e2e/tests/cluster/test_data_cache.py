@@ -2,56 +2,22 @@
 
 import json
 import subprocess
-import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
 from harness import tpch
-from harness.agent import data_cache, merged, secret
-from harness.cluster import CHART, HOST, Namespace, kubectl, require_own_cluster
-from harness.origin import seaweedfs
+from harness.agent import data_cache, secret
+from harness.cluster import CHART, HOST, kubectl
 from harness.process import ROOT, binary, eventually, run
 from harness.s3 import MIB
 
 pytestmark = pytest.mark.cluster
 ON_ONE_NODE = {"nodeSelector": {"kubernetes.io/hostname": "node-1"}}
 RELEASE = ("datacache", "--namespace", "datacache")
-
-
-@pytest.fixture(scope="module")
-def origin():
-    require_own_cluster()
-    run(ROOT / "e2e/cluster/install")
-    with tempfile.TemporaryDirectory() as directory, seaweedfs(Path(directory), HOST) as endpoint:
-        yield endpoint
-
-
-@pytest.fixture
-def lake(origin, prefix):
-    """A namespace of the test's own, with the origin's keys."""
-    namespace = Namespace(f"lake-{prefix[:8]}")
-    kubectl("create", "namespace", namespace.name)
-    namespace.apply(secret("origin-keys", origin.keys))
-    yield namespace
-    print(namespace.kubectl("get", "datacache", "-o", "yaml"), namespace.kubectl("get", "pods"))
-    kubectl("delete", "namespace", namespace.name, "--wait=false")
-
-
-@pytest.fixture
-def cache(origin):
-    def make(name="analytics", **spec):
-        defaults = {
-            "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
-            "clients": [{"name": "engines", "read": ["s3://lake/"]}],
-        }
-        return data_cache(name, merged(defaults, spec))
-
-    return make
 
 
 def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(lake, cache, origin, prefix):
@@ -67,7 +33,8 @@ def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(l
 
     assert tpch.run_queries(location, engines) == expected
     cold = lake.metric("origin_bytes_total")
-    assert cold[0] > 10 * MIB and cold[1:] == [0, 0], "the Service prefers the client's own node"
+    assert sum(cold) > 10 * MIB
+    assert lake.metric('requests_total{operation="get",status="2xx"}')[1:] == [0, 0], "the Service prefers its own node"
     assert tpch.run_queries(location, engines) == expected
     assert lake.metric("origin_bytes_total") == cold
 
@@ -87,6 +54,7 @@ def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
     engines, done = lake.client("analytics-engines"), threading.Event()
     lake.await_own_node(engines)
     assert engines.get(path).body == data
+    eventually(lambda: sum(lake.metric("block_cache_blocks")) == 2)
     before = {pod["metadata"]["uid"] for pod in lake.pods()}
 
     def read():
@@ -105,7 +73,8 @@ def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
         [reader.result() for reader in readers]
     assert not before & {pod["metadata"]["uid"] for pod in lake.pods()}
     lake.await_own_node(engines)
-    assert engines.get(path, range=f"bytes={MIB}-").source == "disk"
+    assert engines.get(path, range=f"bytes={MIB}-").source in ("disk", "peer")
+    assert sum(lake.metric("origin_bytes_total")) <= MIB, "only the block that was read while its owner was down"
 
 
 def test_changes_reach_running_agents_and_deleted_objects_come_back(lake, cache, stored):

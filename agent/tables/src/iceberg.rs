@@ -1,0 +1,112 @@
+//! The files of an Iceberg table's current snapshot.
+
+use std::{io::Read, sync::Arc};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use flate2::read::GzDecoder;
+use futures::{StreamExt, TryStreamExt, stream};
+use iceberg::spec::{DataContentType, Manifest, ManifestList, Schema, TableMetadata};
+use tokio::task::spawn_blocking;
+
+use crate::{
+    File, Finder, Found, Lake, MAX_METADATA_BYTES,
+    columns::{Column, Columns, is_within},
+    list, read_metadata,
+};
+
+const MANIFESTS_AT_ONCE: usize = 4;
+
+/// Returns the table's version.
+pub async fn find(finder: Finder) -> Result<String> {
+    let (lake, newest) = (&finder.lake, newest_metadata(&finder).await?);
+    let version = newest.key.clone();
+    if finder.known_version.as_ref() == Some(&version) {
+        return Ok(version);
+    }
+    let metadata = parse(lake.clone(), newest.clone(), parse_metadata).await?;
+    finder.send(Found::Schema(resolve(&finder.table.columns, metadata.current_schema()))).await?;
+    finder.send(Found::Metadata(newest)).await?;
+    let Some(snapshot) = metadata.current_snapshot() else { return Ok(version) };
+
+    let named = File::at(snapshot.manifest_list(), 0)?;
+    let list = lake.stat(&named.bucket, &named.key).await?.with_context(|| format!("{named} does not exist"))?;
+    let format = metadata.format_version();
+    let manifests =
+        parse(lake.clone(), list.clone(), move |bytes| Ok(ManifestList::parse_with_version(bytes, format)?)).await?;
+    finder.send(Found::Metadata(list)).await?;
+    let files =
+        manifests.entries().iter().map(|entry| File::at(&entry.manifest_path, entry.manifest_length.try_into()?));
+    let load = |file: File| async {
+        anyhow::Ok((parse(lake.clone(), file.clone(), |bytes| Ok(Manifest::parse_avro(bytes)?)).await?, file))
+    };
+    let mut manifests = stream::iter(files.collect::<Result<Vec<_>>>()?).map(load).buffered(MANIFESTS_AT_ONCE).boxed();
+    while let Some((manifest, file)) = manifests.try_next().await? {
+        finder.send(Found::Metadata(file)).await?;
+        let (spec, schema) = (manifest.metadata().partition_spec(), manifest.metadata().schema());
+        for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
+            let file = File::at(entry.file_path(), entry.file_size_in_bytes())?;
+            // The path is encoded as a form is.
+            let path = spec.partition_to_path(entry.data_file().partition(), schema.clone()).replace('+', " ");
+            match entry.content_type() {
+                DataContentType::Data if finder.partitions.select_path(&path) => finder.send(Found::Data(file)).await?,
+                DataContentType::Data => {}
+                // Deletes without a partition apply to every one.
+                _ if spec.is_unpartitioned() || finder.partitions.select_path(&path) => {
+                    finder.send(Found::Metadata(file)).await?
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(version)
+}
+
+/// No catalog is asked. Each commit writes the next number, as `00007-UUID.metadata.json` or `v7.metadata.json`.
+async fn newest_metadata(finder: &Finder) -> Result<File> {
+    let (bucket, prefix) = (&finder.table.bucket, format!("{}metadata/", finder.table.prefix));
+    let number = |file: &File| {
+        let name = file
+            .key
+            .strip_prefix(&prefix)
+            .filter(|name| name.ends_with(".metadata.json") || name.ends_with(".metadata.json.gz"))?;
+        name.trim_start_matches('v').split(['-', '.']).next()?.parse::<u64>().ok()
+    };
+    let (mut files, mut newest) =
+        (list(finder.lake.clone(), bucket.clone(), prefix.clone(), String::new()).boxed(), None);
+    while let Some(file) = files.try_next().await? {
+        if number(&file) > newest.as_ref().and_then(number) {
+            newest = Some(file);
+        }
+    }
+    newest.with_context(|| format!("s3://{bucket}/{prefix} holds no metadata of an Iceberg table"))
+}
+
+async fn parse<T: Send + 'static>(
+    lake: Arc<dyn Lake>,
+    file: File,
+    parse: impl FnOnce(&Bytes) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let bytes = read_metadata(&*lake, &file, 0..file.size).await?.with_context(|| format!("{file} does not exist"))?;
+    spawn_blocking(move || parse(&bytes)).await?.with_context(|| format!("cannot read {file}"))
+}
+
+fn parse_metadata(bytes: &Bytes) -> Result<TableMetadata> {
+    Ok(match &bytes[..] {
+        [0x1f, 0x8b, ..] => {
+            serde_json::from_reader(std::io::BufReader::new(GzDecoder::new(&bytes[..]).take(MAX_METADATA_BYTES)))?
+        }
+        plain => serde_json::from_slice(plain)?,
+    })
+}
+
+fn resolve(names: &[String], schema: &Schema) -> Columns {
+    let column = |name: &String| {
+        let within = schema.field_id_to_name_map().iter().filter(|(_, path)| is_within(path, name));
+        let column = Column { ids: within.map(|(&id, _)| id).collect(), ..Column::named(name) };
+        // A name that the table no longer has must not be found in its old files.
+        let stored = if column.ids.is_empty() { String::new() } else { name.clone() };
+        Column { is_known: (!column.ids.is_empty()).into(), stored, ..column }
+    };
+    Columns(names.iter().map(column).collect())
+}

@@ -1,0 +1,40 @@
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from harness.agent import data_cache, merged, secret
+from harness.cluster import HOST, Namespace, kubectl, require_own_cluster
+from harness.origin import seaweedfs
+from harness.process import ROOT, run
+
+
+@pytest.fixture(scope="module")
+def origin():
+    require_own_cluster()
+    run(ROOT / "e2e/cluster/install")
+    with tempfile.TemporaryDirectory() as directory, seaweedfs(Path(directory), HOST) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def lake(origin, prefix):
+    """A namespace of the test's own, with the origin's keys."""
+    namespace = Namespace(f"lake-{prefix[:8]}")
+    kubectl("create", "namespace", namespace.name)
+    namespace.apply(secret("origin-keys", origin.keys))
+    yield namespace
+    print(namespace.kubectl("get", "datacache", "-o", "yaml"), namespace.kubectl("get", "pods"))
+    kubectl("delete", "namespace", namespace.name, "--wait=false")
+
+
+@pytest.fixture
+def cache(origin):
+    def make(name="analytics", **spec):
+        defaults = {
+            "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
+            "clients": [{"name": "engines", "read": ["s3://lake/"]}],
+        }
+        return data_cache(name, merged(defaults, spec))
+
+    return make
