@@ -101,6 +101,9 @@ pub struct WarmUpOrder {
     /// Likewise, until it knows the group by this digest.
     #[serde(default)]
     pub peers_digest: Option<String>,
+    /// Whether the run has had a leader before. A job that follows need then no longer fit as a whole.
+    #[serde(default)]
+    pub is_resumed: bool,
     /// By name, the groups that `fromCache` names.
     #[serde(default)]
     pub groups: BTreeMap<String, Group>,

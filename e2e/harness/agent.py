@@ -52,6 +52,8 @@ class Agent:
             "clients": [{"name": "all", "secret": "client-keys", **everything}],
             "pageCache": {"size": "128Mi"},
             "blockCache": {"disks": [{"path": str(self.disk), "size": "1Gi"}]},
+            # A busy machine must not pass for a dead peer.
+            "sharing": {"peerTimeout": "20s"},
             "consistency": {"maxStaleness": "1h"},
         }
         self.spec = merged(defaults, spec)

@@ -1,5 +1,5 @@
+import hashlib
 import tempfile
-import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -28,9 +28,9 @@ def scratch():
 
 
 @pytest.fixture
-def prefix():
-    """This test's own directory in the bucket `lake`."""
-    return uuid.uuid4().hex
+def prefix(request):
+    """This test's own directory in the bucket `lake`. It is the same in every run, and so are its keys' owners."""
+    return hashlib.sha256(request.node.nodeid.encode()).hexdigest()[:32]
 
 
 @pytest.fixture

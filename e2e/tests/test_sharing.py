@@ -1,8 +1,13 @@
 """A group of agents as one cache, with peers that join, leave, die, hang and damage bytes."""
 
+import hashlib
+import http.client
+import random
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import pytest
@@ -99,7 +104,7 @@ def test_what_is_written_through_one_node_goes_to_its_owners(new_group, prefix):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_hung_peer_fails_no_read_and_is_avoided_until_it_is_back(new_group, objects, how):
-    group = new_group(3)
+    group = new_group(3, sharing={"peerTimeout": "2s"})
     reader, _, victim = group.agents
     read_all(reader, objects)
     group.settle()
@@ -116,6 +121,48 @@ def test_a_dead_or_hung_peer_fails_no_read_and_is_avoided_until_it_is_back(new_g
     eventually(lambda: reader.metric("peers_avoided") == 0)
 
 
+def test_random_reads_and_writes_give_whole_versions_while_members_come_and_go(new_group, prefix):
+    group = new_group(
+        3, pageCache={"size": "2Mi"}, blockCache={"blockSize": "256Ki"}, consistency={"maxStaleness": "0s"}
+    )
+    paths, versions, done = [f"/lake/{prefix}/{number}" for number in range(6)], {}, threading.Event()
+
+    def write(dice, path):
+        data = content(path, dice.randrange(5 * MIB, 10 * MIB), dice.randrange(4))
+        versions[f'"{hashlib.md5(data).hexdigest()}"'] = data
+        dice.choice(group.agents).s3.put(path, data)
+
+    def act(seed):
+        dice, whole = random.Random(seed), 0
+        while not done.is_set():
+            start, populate = dice.randrange(5 * MIB), dice.choice(["auto", "auto", "disposable", "never"])
+            end = start + dice.choice([1000, MIB, 10 * MIB])
+            # Only the keys that nobody overwrites must never break off.
+            path = dice.choice(paths)
+            with suppress(http.client.IncompleteRead) if path in paths[:2] else nullcontext():
+                answer = dice.choice(group.agents).s3.get(
+                    path, range=f"bytes={start}-{end - 1}", x_datacache_populate=populate
+                )
+                assert answer.body == versions[answer.headers["etag"]][start:end]
+                whole += 1
+        return whole
+
+    dice = random.Random(0)
+    for path in paths:
+        write(dice, path)
+    with ThreadPoolExecutor() as pool:
+        actors = [pool.submit(act, seed) for seed in range(1, 5)]
+        try:
+            for turn in range(8):
+                leaving = group.agents[turn % 3]
+                group.tell([agent for agent in group.agents if agent is not leaving or turn % 2])
+                leaving.api("file_cache", op="clear")
+                write(dice, paths[turn % 2])
+        finally:
+            done.set()
+        assert sum(actor.result() for actor in actors) > 50
+
+
 def flip_a_byte(exchange):
     response = exchange.forward()
     (body,) = response.pieces
@@ -129,7 +176,7 @@ def answer_late(exchange):
 
 @pytest.mark.parametrize("rule", [flip_a_byte, answer_late])
 def test_a_peer_that_damages_bytes_or_is_slow_is_avoided(new_group, objects, rule):
-    group = new_group(2)
+    group = new_group(2, sharing={"peerTimeout": None})
     reader, other = group.agents
     with Proxy(other.admin) as link:
         link.rule = rule

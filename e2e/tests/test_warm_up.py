@@ -82,6 +82,8 @@ def test_of_a_hive_table_only_the_partitions_and_columns_asked_for_are_loaded(ne
     done = WarmUp(
         group.agents[0], {"table": "t", "partitions": ["day=2026-12-*"], "columns": ["WIDE", "day"]}
     ).succeed()
+    overlapping = [{"table": "t", "partitions": [day], "columns": ["wide"]} for day in ("day=*12*", "day=2026-12-01")]
+    assert WarmUp(group.agents[0], *overlapping).succeed()["alreadyCachedBytes"] == done["totalBytes"]
     assert done["totalObjects"] == 2 and 800_000 < done["totalBytes"] < 1_400_000
     assert cached_keys(group, origin, prefix) == {f"{prefix}/t/day=2026-12-0{day}/part" for day in "12"}
 
@@ -208,7 +210,11 @@ def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stor
         assert (result["phase"], result["reason"]) == ("Failed", reason) and named in result["message"], result
 
 
-def test_vanished_objects_are_counted_and_bytes_that_cannot_be_had_fail_the_job(agent, proxy, origin, objects, data):
+@pytest.mark.parametrize("size", [1, 2])
+def test_vanished_objects_are_counted_and_refused_ones_fail_the_job(new_group, proxy, origin, objects, data, size):
+    group = new_group(size, endpoint=proxy.endpoint)
+    agent = group.agents[0]
+
     def after_the_listing(exchange):
         response = exchange.forward()
         origin.request("DELETE", objects[0][0])
@@ -219,8 +225,8 @@ def test_vanished_objects_are_counted_and_bytes_that_cannot_be_had_fail_the_job(
     proxy.rule = after_the_listing
     done = WarmUp(agent, {"location": data["location"] + "/"}).succeed()
     assert (done["vanishedObjects"], done["vanishedBytes"], done["warmedBytes"]) == (2, 20 * MIB, 20 * MIB + 100)
-    proxy.rule = lambda it: Response.error(403, "AccessDenied") if it.path == objects[1][0] else it.forward()
-    agent.api("file_cache", op="clear")
+    refused = ("GET", objects[1][0])
+    proxy.rule = lambda it: Response.error(403, "AccessDenied") if (it.method, it.path) == refused else it.forward()
     time.sleep(1)
     failed = WarmUp(agent, data).result()
     assert (failed["phase"], failed["reason"], failed["warmedBytes"]) == ("Failed", "NotCached", 20 * MIB + 100)

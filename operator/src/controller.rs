@@ -37,6 +37,7 @@ use crate::{
     collector::Collector,
     events,
     jobs::{self, Groups},
+    members::Absences,
     observe,
     plan::{self, Desired, Facts, MANAGER, Plan},
     status::{self, Observed, Stall},
@@ -68,6 +69,7 @@ struct Memo {
     status_written_at: Option<Instant>,
     sent_events: HashSet<String>,
     collector: Collector,
+    absences: Absences,
     hotspots_at: Option<Instant>,
 }
 
@@ -164,6 +166,7 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
         overrides: observe::overrides(client, cache).await?,
         seats: pods.iter().map(observe::seat).collect(),
         desired_pods: counts.map(|counts| counts.desired_number_scheduled as usize),
+        overdue: memo.absences.overdue(Instant::now()),
         now_unix_millis: Timestamp::now().as_millisecond() as u64,
         random: random_hex,
     };
@@ -171,6 +174,7 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     let plan = plan::plan(cache, &facts, &context.options);
     let admin = match &plan {
         Ok(plan) => {
+            memo.absences.note(&plan.members, &facts.seats, Instant::now());
             let secret_errors: Vec<_> = plan.manifest.secret_errors().iter().map(ToString::to_string).collect();
             let secret_stall =
                 (!secret_errors.is_empty()).then(|| Stall::new("SecretNotUsable", secret_errors.join("; ")));

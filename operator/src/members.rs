@@ -3,7 +3,11 @@
 //! Invariant: a node stays a member while its pod is replaced, so a restart changes no ownership. It leaves as soon as the
 //! DaemonSet no longer wants a pod there, which is while that pod can still hand over its blocks.
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
 
 use datacache_crds::Member;
 
@@ -18,8 +22,27 @@ pub struct Seat {
     pub is_lost: bool,
 }
 
+/// Since when members have had no pod. While some wanted node can get none at all, only time tells who has left.
+#[derive(Default)]
+pub struct Absences(BTreeMap<String, Instant>);
+
+const ABSENCE_LIMIT: Duration = Duration::from_secs(120);
+
+impl Absences {
+    pub fn note(&mut self, members: &[Member], seats: &[Seat], now: Instant) {
+        let mut absent: BTreeMap<_, _> =
+            members.iter().map(|member| (member.name.clone(), *self.0.get(&member.name).unwrap_or(&now))).collect();
+        seats.iter().filter(|seat| !seat.is_stopping).for_each(|seat| _ = absent.remove(&seat.node));
+        self.0 = absent;
+    }
+
+    pub fn overdue(&self, now: Instant) -> Vec<String> {
+        self.0.iter().filter(|&(_, &since)| now - since > ABSENCE_LIMIT).map(|(name, _)| name.clone()).collect()
+    }
+}
+
 /// `desired` is how many nodes the DaemonSet wants a pod on. New members go at the end.
-pub fn members(previous: &[Member], seats: &[Seat], desired: usize) -> Vec<Member> {
+pub fn members(previous: &[Member], seats: &[Seat], desired: usize, overdue: &[String]) -> Vec<Member> {
     let mut live: BTreeMap<_, _> =
         seats.iter().filter(|seat| !seat.is_stopping).map(|seat| (&*seat.node, seat)).collect();
     // With fewer pods than are wanted, a member without one is taken to be between two.
@@ -29,7 +52,7 @@ pub fn members(previous: &[Member], seats: &[Seat], desired: usize) -> Vec<Membe
         Some(seat) => {
             Some(Member { name: member.name.clone(), address: address(seat).unwrap_or(member.address.clone()) })
         }
-        None => (!is_complete).then(|| member.clone()),
+        None => (!is_complete && !overdue.contains(&member.name)).then(|| member.clone()),
     };
     let mut members: Vec<_> = previous.iter().filter_map(keep).collect();
     let new = live.values().filter(|seat| seat.is_ready);
@@ -42,6 +65,16 @@ mod tests {
     use datacache_crds::{parse_peers, render_peers};
 
     use super::*;
+
+    #[test]
+    fn a_member_that_has_had_no_pod_for_two_minutes_leaves() {
+        let (mut absences, known, now) = (Absences::default(), parse_peers(b"a h:1").unwrap(), Instant::now());
+        for (seconds, expected) in [(0, 1), (100, 1), (130, 0)] {
+            let now = now + Duration::from_secs(seconds);
+            assert_eq!(members(&known, &[], 5, &absences.overdue(now)).len(), expected);
+            absences.note(&known, &[], now);
+        }
+    }
 
     #[test]
     fn a_member_outlasts_its_pod_and_leaves_when_it_is_no_longer_wanted() {
@@ -66,7 +99,7 @@ mod tests {
             (vec![ready("a", 1), b, c], 3, "c 10.0.0.3:1\nb 10.0.0.2:1\na 10.0.0.1:1\n"),
         ] {
             assert_eq!(
-                render_peers(&members(&parse_peers(both.as_bytes()).unwrap(), &seats, desired)),
+                render_peers(&members(&parse_peers(both.as_bytes()).unwrap(), &seats, desired, &[])),
                 expected,
                 "{seats:?}"
             );

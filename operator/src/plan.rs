@@ -40,6 +40,8 @@ pub struct Facts<'a> {
     pub seats: Vec<Seat>,
     /// The nodes that the DaemonSet wants a pod on, if it has counted them.
     pub desired_pods: Option<usize>,
+    /// Members that have been without a pod for too long.
+    pub overdue: Vec<String>,
     pub now_unix_millis: u64,
     /// Gives this many random bytes, in hex.
     pub random: fn(usize) -> String,
@@ -127,7 +129,7 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     let token = kept_or_new(&config, TOKEN_KEY, 32);
     let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
     let known = data_of(&config).and_then(|data| parse_peers(data.get(PEERS_KEY)?).ok()).unwrap_or_default();
-    let members = members::members(&known, &facts.seats, facts.desired_pods.unwrap_or(usize::MAX));
+    let members = members::members(&known, &facts.seats, facts.desired_pods.unwrap_or(usize::MAX), &facts.overdue);
     let files =
         [token, (MANIFEST_KEY.into(), manifest.to_yaml().into()), (PEERS_KEY.into(), render_peers(&members).into())];
     objects.push(secret(cache, config.clone(), &files.into()));
@@ -204,6 +206,7 @@ mod tests {
                 secrets: &secrets,
                 seats: Vec::new(),
                 desired_pods: None,
+                overdue: Vec::new(),
                 overrides: [("large".into(), 0)].into(),
                 now_unix_millis: 1000,
                 random: crate::controller::random_hex,

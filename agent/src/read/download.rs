@@ -7,7 +7,7 @@ use std::{ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use datacache_crds::Populate;
-use http::{HeaderMap, Method, Response, header};
+use http::{HeaderMap, Method, Response, StatusCode, header};
 use hyper::body::Incoming;
 
 use super::{fill::Fill, object::extent, plan::range_header};
@@ -27,6 +27,9 @@ pub enum FetchError {
     /// Look the object up again.
     #[error("the object changed while it was being read")]
     Changed,
+    /// Let the origin tell the client why.
+    #[error("the origin answered {0}")]
+    Refused(StatusCode),
     /// Only for a read that may not go to the origin.
     #[error("the bytes are not cached")]
     Absent,
@@ -181,6 +184,7 @@ impl Download {
             return Ok(answer);
         }
         agent.cache.objects.doubt(object);
-        Err(FetchError::Changed)
+        let is_gone = answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
+        Err(if is_gone { FetchError::Changed } else { FetchError::Refused(answer.status()) })
     }
 }

@@ -17,7 +17,7 @@ use hyper::body::Incoming;
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::{
-    download::{Download, Reach},
+    download::{Download, FetchError, Reach},
     flight::{Claim, Flight, Lane, State},
     object::Object,
 };
@@ -95,6 +95,8 @@ impl Fill {
             if piece.is_empty() {
                 match download.next_piece().await {
                     Ok(next) => (piece, source) = next,
+                    // A reader that has joined a handover may go to the origin, and must not fail with it.
+                    Err(FetchError::Absent) => return,
                     Err(error) => {
                         return claims.into_iter().for_each(|(claim, _)| claim.set(State::Failed(error.clone())));
                     }

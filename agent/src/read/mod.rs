@@ -118,7 +118,7 @@ pub async fn serve(
                 *reply.body_mut() = reader.into_body(piece);
                 return Ok(Some(mark(reply, source)));
             }
-            Err(FetchError::Changed | FetchError::Absent) => {}
+            Err(FetchError::Changed | FetchError::Refused(_) | FetchError::Absent) => {}
             Err(FetchError::Origin(error)) => return Err(error.into()),
         }
     }

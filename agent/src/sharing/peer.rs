@@ -8,7 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -21,8 +21,8 @@ use super::{
     ownership::Seat,
 };
 
-/// A peer that on average takes longer to begin its answers is slower than the origin is likely to be.
-const SLOW: Duration = Duration::from_millis(250);
+/// A peer is slow if it takes this part of its timeout on average, and is back when it answers as fast as that.
+const SLOW_DIVISOR: u32 = 4;
 const PROBE_PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(16));
 
 pub struct Peer {
@@ -52,16 +52,21 @@ impl Peer {
         self.link.post(&self.member.address, path, json, patience).await
     }
 
-    /// Notes how long the start of an answer took.
-    pub fn took(self: &Arc<Self>, elapsed: Duration) {
+    pub async fn answers_within(&self, patience: Duration) -> bool {
+        let Ok(mut answer) = self.post(PING, "null".into(), patience).await else { return false };
+        answer.next().await.is_ok_and(|frame| frame.is_some())
+    }
+
+    /// Notes how long the start of an answer took, or a piece that the peer had.
+    pub fn took(self: &Arc<Self>, elapsed: Duration, patience: Duration) {
         let mut latency = self.latency.lock();
         *latency = (*latency * 3 + elapsed) / 4;
-        if *latency > SLOW {
-            self.avoid(&format!("it takes {latency:?} to answer"));
+        if *latency > patience / SLOW_DIVISOR {
+            self.avoid(&format!("it takes {latency:?} to answer"), patience);
         }
     }
 
-    pub fn avoid(self: &Arc<Self>, why: &str) {
+    pub fn avoid(self: &Arc<Self>, why: &str, patience: Duration) {
         if self.is_avoided.swap(true, Relaxed) {
             return;
         }
@@ -72,11 +77,9 @@ impl Peer {
             let mut pause = PROBE_PAUSES.0;
             loop {
                 tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-                let (Some(peer), since) = (weak.upgrade(), Instant::now()) else { return };
-                if let Ok(mut answer) = peer.post(PING, "null".into(), SLOW).await
-                    && answer.next().await.is_ok_and(|frame| frame.is_some())
-                {
-                    *peer.latency.lock() = since.elapsed().min(SLOW);
+                let Some(peer) = weak.upgrade() else { return };
+                if peer.answers_within(patience / SLOW_DIVISOR).await {
+                    *peer.latency.lock() = Duration::ZERO;
                     peer.is_avoided.store(false, Relaxed);
                     return tracing::info!(peer = peer.member.name, "a peer is back");
                 }

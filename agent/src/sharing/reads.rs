@@ -25,12 +25,11 @@ use crate::{
     Agent,
     admission::{Role, Terms},
     metrics::{Metrics, Source},
-    origin::READ_LIMIT,
     read::{Fill, Object, Reader, unix_seconds},
 };
 
-/// How long a peer may be silent. One that waits for the origin sends heartbeats.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// A peer that waits for the origin sends heartbeats, and may do so for this many timeouts.
+const HEARTBEAT_FACTOR: u32 = 8;
 
 #[derive(Serialize, Deserialize)]
 pub struct Ask {
@@ -49,6 +48,7 @@ pub struct Ask {
 pub struct PeerRead {
     peer: Arc<Peer>,
     json: Bytes,
+    patience: Duration,
     answer: Option<Answer>,
 }
 
@@ -65,17 +65,25 @@ impl PeerRead {
             populate,
             quota: fill.terms.quota.map(|quota| (quota.query, quota.percent)),
         };
-        Self { peer, json: serde_json::to_vec(&ask).expect("it is plain data").into(), answer: None }
+        Self {
+            peer,
+            patience: fill.settings.cache.spec.sharing.timeout(),
+            json: serde_json::to_vec(&ask).expect("it is plain data").into(),
+            answer: None,
+        }
     }
 
     /// `None` when this peer has no more to give, for whatever reason.
     pub async fn next_piece(&mut self, metrics: &Metrics) -> Option<(Bytes, Source)> {
         let (since, counters) = (Instant::now(), &metrics.peers);
-        let outcome = timeout(READ_LIMIT, self.next_frame(metrics)).await;
+        let outcome = timeout(self.patience * HEARTBEAT_FACTOR, self.next_frame(metrics)).await;
         counters.seconds.inc_by(since.elapsed().as_secs_f64());
-        match outcome.unwrap_or(Ok(None)) {
+        match outcome.unwrap_or_else(|_| Err(PeerError::Broken("it sends nothing but heartbeats".into()))) {
             Ok(frame) => frame.filter(|(_, piece)| !piece.is_empty()).map(|(kind, piece)| {
                 counters.received_bytes.inc_by(piece.len() as u64);
+                if kind == Kind::Hit {
+                    self.peer.took(since.elapsed(), self.patience);
+                }
                 (piece, if kind == Kind::Hit { Source::Peer } else { Source::PeerMiss })
             }),
             Err(PeerError::Declined(why)) => {
@@ -84,7 +92,7 @@ impl PeerRead {
             }
             Err(PeerError::Broken(why)) => {
                 counters.failures.inc();
-                self.peer.avoid(&why);
+                self.peer.avoid(&why, self.patience);
                 None
             }
         }
@@ -93,7 +101,7 @@ impl PeerRead {
     /// Reads the end of the answer, so that its connection can be used again.
     pub fn finish(self) {
         if let Some(mut answer) = self.answer {
-            tokio::spawn(async move { timeout(PATIENCE, answer.next()).await });
+            tokio::spawn(async move { timeout(self.patience, answer.next()).await });
         }
     }
 
@@ -104,8 +112,8 @@ impl PeerRead {
             None => {
                 let since = Instant::now();
                 metrics.peers.reads.inc();
-                let answer = self.peer.post(READ, self.json.clone(), PATIENCE).await?;
-                self.peer.took(since.elapsed());
+                let answer = self.peer.post(READ, self.json.clone(), self.patience).await?;
+                self.peer.took(since.elapsed(), self.patience);
                 self.answer.insert(answer)
             }
         };

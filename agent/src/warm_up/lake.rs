@@ -27,7 +27,6 @@ const MAX_PAGE_BYTES: usize = 8 << 20;
 pub struct CachedLake {
     pub agent: Arc<Agent>,
     pub settings: Arc<Settings>,
-    pub populate: Populate,
 }
 
 impl CachedLake {
@@ -117,7 +116,8 @@ impl Lake for CachedLake {
         self.check_grant(bucket, key)?;
         let found = own::open(&self.agent, &self.settings, &Target::new(bucket, key), None).await?;
         let Some((object, _)) = found.filter(|(object, _)| object.size() == *size) else { return Ok(None) };
-        let terms = Terms { role: Role::Planner, populate: self.populate, ..Terms::default() };
+        // The plan has these bytes too. Filling now would come before the job is known to fit, and at full speed.
+        let terms = Terms { role: Role::Planner, populate: Populate::Never, ..Terms::default() };
         match (Fill { agent: self.agent.clone(), settings: self.settings.clone(), terms, object, wanted })
             .collect()
             .await

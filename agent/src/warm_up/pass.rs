@@ -17,7 +17,7 @@ use super::{
 use crate::Agent;
 
 /// How long a member may fail before the job goes on without it. A pod's restart takes less.
-const ABSENCE_LIMIT: Duration = Duration::from_secs(30);
+const ABSENCE_LIMIT: Duration = Duration::from_secs(45);
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 /// Each needs the members to have changed.
 const MAX_RESTARTS: usize = 20;
@@ -60,13 +60,14 @@ pub struct Passes<'a> {
     /// For all but `loads` and `members`.
     pub manner: Manner,
     pub is_spread: bool,
-    /// The members that the job has given up on.
-    pub lost: BTreeSet<String>,
+    /// The members that the job goes on without, until they answer at the start of a pass.
+    pub lost: &'a mut BTreeSet<String>,
 }
 
 impl Passes<'_> {
     /// `sums` shows the progress. A pass begins again when the members change, and skips what is cached.
     pub async fn run(&mut self, plan: &mut Plan, loads: bool, sums: &Mutex<Sums>) -> anyhow::Result<Sums> {
+        self.readmit().await;
         'pass: for _ in 0..MAX_RESTARTS {
             let members = self.members();
             anyhow::ensure!(!members.is_empty(), "no agent is left to load anything");
@@ -112,6 +113,25 @@ impl Passes<'_> {
         members
     }
 
+    async fn readmit(&mut self) {
+        let lost: Vec<_> = self
+            .agent
+            .sharing
+            .group()
+            .peers
+            .iter()
+            .filter(|peer| self.lost.contains(&peer.member.name))
+            .cloned()
+            .collect();
+        let answers = join_all(lost.iter().map(|peer| peer.answers_within(RETRY_EVERY)).collect::<Vec<_>>()).await;
+        *self.lost = lost
+            .iter()
+            .zip(answers)
+            .filter(|(_, answers)| !answers)
+            .map(|(peer, _)| peer.member.name.clone())
+            .collect();
+    }
+
     /// Tries again for as long as the member may be restarting, at whatever address it has by then.
     async fn insist(&self, member: &str, order: &Order, tally: &Mutex<Tally>) -> anyhow::Result<()> {
         let mut failing_since = None;
@@ -119,7 +139,9 @@ impl Passes<'_> {
             let peer = self.agent.sharing.group().peers.iter().find(|peer| peer.member.name == member).cloned();
             let is_me = member == self.agent.environment.node;
             anyhow::ensure!(is_me || peer.is_some(), "it has left the group");
-            match crew::assign(self.agent, peer.as_deref().filter(|_| !is_me), order, tally).await {
+            let outcome = crew::assign(self.agent, peer.as_deref().filter(|_| !is_me), order, tally).await;
+            failing_since.take_if(|_| tally.lock().loaded_bytes > 0);
+            match outcome {
                 Err(_) if failing_since.get_or_insert_with(Instant::now).elapsed() < ABSENCE_LIMIT => {
                     tokio::time::sleep(RETRY_EVERY).await
                 }

@@ -3,14 +3,14 @@
 //! Invariant: a run succeeds only after a pass that loads nothing has found every byte that it reports.
 
 use std::{
-    collections::HashSet,
+    collections::{BTreeSet, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 use datacache_crds::{
-    Figures, Phase, Placement, Populate,
+    Figures, Phase, Placement,
     admin::{WarmUpOrder, WarmUpProgress},
     readable_bytes,
 };
@@ -67,10 +67,11 @@ impl Board {
 
 pub async fn lead(agent: &Arc<Agent>, order: &WarmUpOrder, board: &Board) {
     let (mut seen, mut is_first, follows) = (Seen::default(), true, order.spec.follow && !order.spec.dry_run);
+    let mut lost = BTreeSet::new();
     loop {
         let (mut next, before) = (seen.clone(), board.figures(|figures| figures.clone()));
         let mut round = Round { agent, order, board, before: before.clone(), is_first, looked_for: Duration::ZERO };
-        match round.run(&mut next).await {
+        match round.run(&mut next, &mut lost).await {
             Ok(message) if !follows => {
                 return board.say(Phase::Succeeded, if order.spec.dry_run { "DryRun" } else { "Warmed" }, message);
             }
@@ -110,13 +111,12 @@ fn room(tally: &Tally) -> u64 {
 
 impl Round<'_> {
     /// Returns what to say of its success.
-    async fn run(&mut self, seen: &mut Seen) -> Result<String> {
+    async fn run(&mut self, seen: &mut Seen, lost: &mut BTreeSet<String>) -> Result<String> {
         let (spec, settings, since) = (&self.order.spec, self.agent.settings.load_full(), Instant::now());
         if !settings.caching {
             return Err(Failure::new("CachingOff", "the DataCache has caching turned off").into());
         }
-        let populate = if spec.dry_run { Populate::Never } else { Populate::Always };
-        let lake = CachedLake { agent: self.agent.clone(), settings: settings.clone(), populate };
+        let lake = CachedLake { agent: self.agent.clone(), settings: settings.clone() };
         let counted =
             |objects| self.board.figures(|figures| figures.total_objects = self.before.total_objects + objects);
         let wishes = sources::find(&lake, self.order, seen, counted).await;
@@ -134,7 +134,7 @@ impl Round<'_> {
             ..Manner::default()
         };
         let is_spread = spec.placement == Placement::Spread && settings.cache.spec.sharing.enabled;
-        let mut passes = Passes { agent: self.agent, manner, is_spread, lost: Default::default() };
+        let mut passes = Passes { agent: self.agent, manner, is_spread, lost };
         self.board.say(Phase::Running, "Checking", "finding what is cached already");
         let (mut plan, too_large) = self.fit(&wishes, &mut passes).await?;
         let Figures { already_cached_bytes, skipped_bytes, .. } = self.board.figures(|figures| figures.clone());
@@ -159,8 +159,14 @@ impl Round<'_> {
     /// The most of the wishes that fits. Where they may not be cut that far, the least that they may be cut to, and why
     /// that is too much.
     async fn fit(&self, wishes: &Arc<Wishes>, passes: &mut Passes<'_>) -> Result<(Plan, Option<String>)> {
-        let (all, least) =
-            (wishes.bytes(), if self.order.spec.force || !self.is_first { 0 } else { wishes.named.bytes });
+        let (all, least) = (
+            wishes.bytes(),
+            if self.order.spec.force || !self.is_first || self.order.spec.follow && self.order.is_resumed {
+                0
+            } else {
+                wishes.named.bytes
+            },
+        );
         let mut bytes = all;
         for cuts in 0.. {
             let shared = wishes.clone();

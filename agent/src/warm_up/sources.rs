@@ -44,13 +44,14 @@ pub async fn find(
             hot.extend(if is_first { hot_items(lake, order, name).await? } else { Vec::new() });
             continue;
         }
-        let (hasher, mut present) = (&seen.hasher, HashSet::new());
+        let (hasher, mut present, mut has_repeats) = (&seen.hasher, HashSet::new(), false);
         let is_new = |file: &File| {
             let hash = hasher.hash_one(file);
             present.extend(order.spec.follow.then_some(hash));
             let planned_as = |columns: &[String]| hasher.hash_one((&file.bucket, &file.key, columns));
             let is_repeated = order.spec.sources.len() > 1
                 && (planned.contains(&planned_as(&[])) || !planned.insert(planned_as(&source.columns)));
+            has_repeats |= is_repeated;
             !known.contains(&hash) && !is_repeated
         };
         let take = |Part { file, ranges }| {
@@ -64,7 +65,9 @@ pub async fn find(
             counted(planner.objects());
             Ok(())
         };
-        let walked = walk_source(lake, source, known_version.clone(), is_new, take).await?;
+        let mut walked = walk_source(lake, source, known_version.clone(), is_new, take).await?;
+        // Without a schema a column shows only in footers, and those of repeated files were not read.
+        walked.unknown_column.take_if(|_| has_repeats && walked.version.is_none());
         if is_first {
             judge(source, &walked, order.spec.follow)?;
         }

@@ -1089,6 +1089,14 @@ spec:
                     default: true
                     description: When false, each node caches for itself.
                     type: boolean
+                  peerTimeout:
+                    description: How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from 500ms to 1m.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   previousOwnerFor:
                     default: 10m
                     description: For this long after the members change, an owner asks the previous one before the origin.

@@ -7,6 +7,8 @@ mod pods;
 mod tables;
 mod tiers;
 
+use std::time::Duration;
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -198,11 +200,21 @@ pub struct Sharing {
     pub enabled: bool,
     /// For this long after the members change, an owner asks the previous one before the origin.
     pub previous_owner_for: Period,
+    /// How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from 500ms to 1m.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer_timeout: Option<Period>,
+}
+
+impl Sharing {
+    pub fn timeout(&self) -> Duration {
+        let given = self.peer_timeout.as_ref().map_or(Duration::from_secs(1), Period::duration);
+        given.clamp(Duration::from_millis(500), Duration::from_secs(60))
+    }
 }
 
 impl Default for Sharing {
     fn default() -> Self {
-        Self { enabled: true, previous_owner_for: Period::literal("10m") }
+        Self { enabled: true, previous_owner_for: Period::literal("10m"), peer_timeout: None }
     }
 }
 

@@ -87,12 +87,13 @@ def test_a_group_is_one_cache_as_nodes_join_restart_are_cut_off_and_leave(lake, 
     lake.kubectl("delete", "pod", old, "--wait=false")
     while old in (names := [pod["metadata"]["name"] for pod in lake.pods()]) or len(names) < 3:
         assert members() == order, "a restart changes no ownership"
+        time.sleep(0.2)
     lake.await_ready("analytics")
     assert members() == order and "left the group" not in lake.kubectl("logs", "-l", "datacache.dev/cache", "--tail=-1")
 
     first, third = (lake.pods()[at]["status"]["podIP"] for at in (0, 2))
     chain = f"type filter hook forward priority -10; ip saddr {first} ip daddr {third} drop;"
-    run("on-node", "3", "nft", "-f", "-", stdin=f"table ip cut {{ chain all {{ {chain} }}; }}\n")
+    run("on-node", "3", "nft", "-f", "-", stdin=f"table ip cut {{ chain between {{ {chain} }}; }}\n")
     try:
         read_all(lake.clients_by_node("analytics")[0], objects)
         assert "node-3" in lake.await_condition("analytics", "Degraded", "PeerUnreachable")
@@ -143,15 +144,15 @@ def test_jobs_take_turns_stop_when_told_and_resume_after_restarts(lake, cache, o
     whole = {"table": "orders"}
     lake.apply(cache(tables=[orders], blockCache={"blockSize": "256Ki"}))
     lake.await_ready("analytics")
-    lake.apply(*(warm_up_job(name, whole, bandwidthLimit="2Mi", placement="EveryNode") for name in ("z", "y", "x")))
+    lake.apply(*(warm_up_job(name, whole, bandwidthLimit="2Mi", placement="EveryNode") for name in ("z", "w", "x")))
     running = eventually(lambda: (now := status(lake, "z")).get("rate") and now)
     assert running["timeLeft"] and running["phase"] == "Running" and 'WarmUpJob "z"' in status(lake, "x")["message"]
 
     change(lake, "x", cancel=True)
     change(lake, "z", cancel=True)
     await_phase(lake, "z", "Cancelled")
-    await_phase(lake, "y", "Running")
-    lake.kubectl("delete", "warmupjob", "y")
+    await_phase(lake, "w", "Running")
+    lake.kubectl("delete", "warmupjob", "w")
     time.sleep(5)
     assert is_stopped()
 

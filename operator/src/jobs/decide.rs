@@ -20,6 +20,12 @@ pub struct Course<'a> {
     now: Timestamp,
 }
 
+/// Names a run to its coordinator.
+pub fn run_id(job: &WarmUpJob, status: &WarmUpJobStatus) -> String {
+    let start = status.start_time.as_ref().map_or(0, |time| time.0.as_second());
+    format!("{}-{}-{start}", job.metadata.uid.as_deref().unwrap_or_default(), status.spec_digest)
+}
+
 fn has_ended(phase: Phase) -> bool {
     !matches!(phase, Phase::Pending | Phase::Running)
 }
@@ -76,12 +82,6 @@ impl<'a> Course<'a> {
     /// Of the jobs that are due, the least has the turn.
     pub fn place(&self) -> impl Ord + use<> {
         (self.status.phase != Phase::Running, self.job.metadata.creation_timestamp.clone(), self.status.sequence)
-    }
-
-    /// Names the run to its coordinator.
-    pub fn run_id(&self) -> String {
-        let start = self.status.start_time.as_ref().map_or(0, |time| time.0.as_second());
-        format!("{}-{}-{start}", self.job.metadata.uid.as_deref().unwrap_or_default(), self.status.spec_digest)
     }
 
     pub fn begin(&mut self) {

@@ -15,13 +15,18 @@ use kube::{
     api::{DeleteParams, Preconditions},
 };
 
-use super::{Context, GroupView, decide::Course, write_status};
+use super::{
+    Context, GroupView,
+    decide::{Course, run_id},
+    write_status,
+};
 use crate::admin::AdminClient;
 
 /// A job does not start on a group that is still coming up, but a node that stays down holds it up no longer than this.
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 /// How long a coordinator may fail before another takes over.
 const FAILOVER_AFTER: Duration = Duration::from_secs(5);
+const FIRST_LOOK_LIMIT: Duration = Duration::from_secs(10);
 /// By then an agent has ended a run that nobody asks after.
 const LEASE: Duration = Duration::from_secs(60);
 
@@ -51,7 +56,15 @@ type Wait = (&'static str, String);
 
 pub async fn step(context: &Context, namespace: &str, jobs: &[&WarmUpJob], memo: &mut Memo) {
     let (now, began) = (Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default(), Instant::now());
+    // Just after its start the operator cannot yet reach the agents, and would record a stop that it has not made.
+    let is_unseen = |job: &&WarmUpJob| matches!(context.groups.view(namespace, &job.spec.cache), Some((_, None)));
+    if context.started_at.elapsed() < FIRST_LOOK_LIMIT && jobs.iter().any(is_unseen) {
+        return;
+    }
     memo.statuses.retain(|uid, _| jobs.iter().any(|job| job.metadata.uid.as_ref() == Some(uid)));
+    for job in jobs.iter().filter(|job| job.uid().is_some_and(|uid| !memo.statuses.contains_key(&uid))) {
+        memo.runs.extend(inherited(context, namespace, job, began).filter(|(key, _)| !memo.runs.contains_key(key)));
+    }
     let written = |job: &WarmUpJob| job.uid().and_then(|uid| memo.statuses.get(&uid)).or(job.status.as_ref()).cloned();
     let mut courses: Vec<_> = jobs.iter().map(|job| (Course::new(job, written(job), now), written(job))).collect();
     courses.sort_by_key(|(course, _)| course.place());
@@ -69,7 +82,8 @@ pub async fn step(context: &Context, namespace: &str, jobs: &[&WarmUpJob], memo:
                 turn = turn.or(course.is_queued().then(|| course.job.name_any()));
                 if let Some(Ok((view, order))) = ready {
                     course.begin();
-                    let (run, (node, address)) = (course.run_id(), coordinator(course, &view, &memo.runs));
+                    let (run, (node, address)) =
+                        (run_id(course.job, &course.status), coordinator(course, &view, &memo.runs));
                     let new = || Run { admin: view.admin.clone(), ordered_at: began, answered_at: began };
                     memo.runs.entry((run.clone(), address)).or_insert_with(new).ordered_at = began;
                     course.status.coordinator = Some(node);
@@ -120,6 +134,17 @@ pub async fn step(context: &Context, namespace: &str, jobs: &[&WarmUpJob], memo:
     }
 }
 
+/// The run that an earlier operator ordered, which may have to be ended.
+fn inherited(context: &Context, namespace: &str, job: &WarmUpJob, now: Instant) -> Option<((String, SocketAddr), Run)> {
+    let (status, view) = (job.status.as_ref()?, context.groups.view(namespace, &job.spec.cache)?.1?);
+    let (_, address) = view.agents.iter().find(|(node, _)| status.coordinator.as_ref() == Some(node))?;
+    let earlier = now.checked_sub(Duration::from_millis(1))?;
+    Some((
+        (run_id(job, status), *address),
+        Run { admin: view.admin.clone(), ordered_at: earlier, answered_at: earlier },
+    ))
+}
+
 /// The group and the order for it, or what the job has to wait for. `None` if the operator has yet to look at a group.
 fn prepare(context: &Context, namespace: &str, course: &Course) -> Option<Result<(Arc<GroupView>, WarmUpOrder), Wait>> {
     let (spec, is_running) = (&course.job.spec, course.status.phase == Phase::Running);
@@ -143,6 +168,7 @@ fn prepare(context: &Context, namespace: &str, course: &Course) -> Option<Result
         spec: spec.clone(),
         revision: own.revision,
         peers_digest: Some(own.peers_digest.clone()),
+        is_resumed: course.status.figures.total_bytes > 0,
         groups,
     };
     Some(Ok((own, order)))
@@ -153,8 +179,8 @@ fn coordinator(course: &Course, view: &GroupView, runs: &HashMap<(String, Socket
     let at = match view.agents.iter().position(|(node, _)| course.status.coordinator.as_ref() == Some(node)) {
         Some(at) => {
             at + usize::from(
-                runs.get(&(course.run_id(), view.agents[at].1))
-                    .is_some_and(|run| run.answered_at.elapsed() > FAILOVER_AFTER),
+                runs.get(&(run_id(course.job, &course.status), view.agents[at].1))
+                    .is_some_and(|run| run.ordered_at - run.answered_at > FAILOVER_AFTER),
             )
         }
         None => course.status.sequence as usize,

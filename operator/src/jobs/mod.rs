@@ -109,6 +109,7 @@ impl Groups {
 struct Context {
     client: Client,
     groups: Groups,
+    started_at: Instant,
 }
 
 pub async fn run(client: Client, groups: Groups) {
@@ -122,7 +123,7 @@ pub async fn run(client: Client, groups: Groups) {
     });
     tokio::select! {
         () = watch => {}
-        () = tick(Arc::new(Context { client, groups }), jobs) => {}
+        () = tick(Arc::new(Context { client, groups, started_at: Instant::now() }), jobs) => {}
     }
 }
 
