@@ -51,6 +51,8 @@ pub struct Reader {
     may_divert: bool,
     /// A bit for each source that has given bytes.
     sources: u8,
+    /// Whether the last hit in memory was one of many, of which the disk tier does not hear.
+    is_repeat: bool,
 }
 
 /// Bytes that go around the cache: it may not keep them, cannot for as long as the client takes, or has a slow disk.
@@ -63,7 +65,17 @@ impl Reader {
     pub fn new(fill: Fill, started: Option<Started>) -> Self {
         let (flights, position) = (started.unwrap_or_default(), fill.wanted.start);
         let planned = flights.back().map_or(fill.object.block_at(position), |&(block, _)| block + 1);
-        Self { fill, position, flights, planned, fills_of_this_block: 0, direct: None, may_divert: true, sources: 0 }
+        Self {
+            fill,
+            position,
+            flights,
+            planned,
+            fills_of_this_block: 0,
+            direct: None,
+            may_divert: true,
+            sources: 0,
+            is_repeat: false,
+        }
     }
 
     /// The body that begins with `first`, the piece that has been read already.
@@ -129,6 +141,9 @@ impl Reader {
             matches!(terms.role, Role::Client | Role::Peer) && !matches!(source, Source::Peer | Source::PeerMiss);
         if is_ours && (range.start == 0 || self.position == wanted.start) && terms.refreshes() {
             let (hash, bytes, block) = (key.scatter(0), range.len() as u32, object.block_range(key.block));
+            if source == Source::Memory && self.is_repeat {
+                return agent.cache.estimator.note_hit(bytes);
+            }
             agent.cache.estimator.note(hash, bytes, || {
                 let unix_micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                 Access {
@@ -143,13 +158,14 @@ impl Reader {
     }
 
     /// With `is_use` a hit counts towards keeping the block. The pieces after the first of a block never do.
-    fn read_without_waiting(&self, key: BlockKey, range: Range<u32>, is_use: bool) -> Option<(Bytes, Source)> {
+    fn read_without_waiting(&mut self, key: BlockKey, range: Range<u32>, is_use: bool) -> Option<(Bytes, Source)> {
         let cache = &self.fill.agent.cache;
         if !is_use || !self.fill.refreshes() {
             if let Some(bytes) = cache.pages.peek(key, range.clone()) {
                 return Some((bytes, Source::Memory));
             }
         } else if let Some(hit) = cache.pages.get(key, range.clone()) {
+            self.is_repeat = !hit.heartbeat;
             if hit.heartbeat {
                 cache.blocks.locate(key).inspect(|located| self.touch(located, key, range.start));
             }

@@ -68,6 +68,11 @@ impl Estimator {
         }
     }
 
+    /// For a read that is a hit at any capacity.
+    pub fn note_hit(&self, bytes: u32) {
+        self.read_bytes.fetch_add(bytes.into(), Relaxed);
+    }
+
     /// `access` is called only if the block is sampled.
     pub fn note(&self, key: u64, bytes: u32, access: impl FnOnce() -> Access) {
         self.read_bytes.fetch_add(bytes.into(), Relaxed);
