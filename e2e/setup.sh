@@ -4,18 +4,24 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export DATACACHE_CACHE=${DATACACHE_CACHE:-$HOME/.cache/datacache}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$DATACACHE_CACHE/target}
-export AWS_EC2_METADATA_DISABLED=true PYTHONDONTWRITEBYTECODE=1
-export PATH=$DATACACHE_CACHE/venv/bin:$PATH
+export AWS_EC2_METADATA_DISABLED=true PYTHONPYCACHEPREFIX=$DATACACHE_CACHE/python
+export PATH=$DATACACHE_CACHE/venv/bin:$DATACACHE_CACHE/tools/bin:$PATH
 
 step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 
 build_binaries() { cargo build --release --locked --workspace; }
 
+# The Python tests run what the Rust tests were built with. That saves a second build, and keeps the assertions in.
+build_for_tests() {
+  cargo build --locked --workspace --all-targets
+  export DATACACHE_BINARIES=$CARGO_TARGET_DIR/debug
+}
+
 install_python_packages() {
   local venv=$DATACACHE_CACHE/venv
   cmp -s e2e/requirements.txt "$venv/requirements.txt" && return
   python3 -m venv "$venv"
-  "$venv/bin/pip" install --quiet --disable-pip-version-check -r e2e/requirements.txt
+  "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check -r e2e/requirements.txt
   cp e2e/requirements.txt "$venv/"
 }
 
@@ -24,6 +30,21 @@ install_debian_packages() {
   [ "$(id -u)" = 0 ] || { echo "install these first, or run as root: $*" >&2; return 1; }
   apt-get update -qq
   DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
+
+# Into the cache, because installing Prometheus would start a service.
+unpack_debian_packages() {
+  local to=$DATACACHE_CACHE/debian
+  [ "$(cat "$to/packages" 2>/dev/null)" != "$*" ] || return 0
+  mkdir -p "$to"
+  [ "$(id -u)" != 0 ] || apt-get update -qq
+  (cd "$to" && apt-get download -qq -o APT::Sandbox::User=root "$@" && for each in *.deb; do dpkg -x "$each" . && rm "$each"; done)
+  echo "$*" >"$to/packages"
+}
+
+# Unoptimised, it builds in a third of the time.
+install_cargo_deny() {
+  cargo install --quiet --debug --locked --root "$DATACACHE_CACHE/tools" --config profile.dev.debug=false cargo-deny@0.22.2
 }
 
 # Prints what the local cluster needs and this machine lacks.

@@ -11,16 +11,75 @@ image:
 allowedHostPaths:
   - /var/lib/datacache
 
+# Namespaces that exist already. The operator then has no rights in others. Empty for all.
+watchNamespaces: []
+
+crds:
+  # false where something else applies them, such as another release of this chart.
+  install: true
+
+# For every object of the chart but the CRDs.
+commonLabels: {}
+
+# A first DataCache. Like the CRDs, it stays after an uninstall.
+dataCache:
+  create: false
+  name: analytics
+  # Empty for the release's.
+  namespace: ""
+  # As in the resource. It needs at least clients.
+  spec: {}
+
+# These two need the Prometheus Operator's CRDs. The labels are for its selectors.
+podMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# ConfigMaps for Grafana's sidecar.
+dashboards:
+  enabled: false
+  # Empty for the release's.
+  namespace: ""
+  labels: {grafana_dashboard: "1"}
+  annotations: {}
+
+# Limits who may connect to the operator and to the agents.
+networkPolicy:
+  enabled: false
+  # Where the DataCaches are, beside watchNamespaces and the namespace of dataCache.
+  namespaces: []
+  # NetworkPolicy peers that may use the agents' endpoint. Empty for everyone.
+  clients: []
+  # Peers that may scrape metrics.
+  monitoring:
+    - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}
+
+# The rest is for the operator's own pods. A DataCache's spec.agent has the like for its agents.
+# One leads, and the others stand by.
+replicas: 2
 # error, warn, info or debug.
 logLevel: info
-
-# The rest is for the operator's own pod. A DataCache's spec.agent has the same for its agents.
 resources:
   requests: {cpu: 10m, memory: 64Mi}
   limits: {memory: 256Mi}
 nodeSelector: {}
 tolerations: []
 affinity: {}
+# Empty to prefer different nodes.
+topologySpreadConstraints: []
 priorityClassName: ""
 podLabels: {}
 podAnnotations: {}
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}

@@ -1185,6 +1185,8 @@ spec:
             - clients
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last saw.
             nullable: true
             properties:

@@ -150,6 +150,8 @@ spec:
             - message: may have a schedule or follow, and not both
               rule: '!(has(self.schedule) && self.follow)'
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last saw.
             nullable: true
             properties:
@@ -164,7 +166,7 @@ spec:
                 nullable: true
                 type: string
               conditions:
-                description: Complete and Failed.
+                description: Complete and Failed, and for kstatus, Reconciling and Stalled.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -256,7 +258,7 @@ spec:
                 nullable: true
                 type: string
               observedGeneration:
-                default: 0
+                default: -1
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer

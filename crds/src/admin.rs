@@ -90,6 +90,16 @@ pub struct Clearing {
     pub memory_bytes: u64,
 }
 
+/// One entry of the answer to `GET /api/origin_check`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OriginCheck {
+    /// A location that some client may read.
+    pub location: String,
+    /// Why the agent cannot list it, if it cannot.
+    pub error: Option<String>,
+}
+
 /// The body of `PUT /api/warmups/ID`, which has an agent lead a run, or go on leading it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -4,6 +4,7 @@
 //! Everything here is a public contract. Add fields; never rename or remove one.
 
 pub mod admin;
+mod defaults;
 mod location;
 mod manifest;
 mod peers;

@@ -137,7 +137,9 @@ impl Manifest {
             let data: BTreeMap<_, _> = data.iter().map(|(key, value)| (key, BASE64_STANDARD.encode(value))).collect();
             yaml::to_string(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "data": data}))
         });
-        std::iter::once(yaml::to_string(&self.cache)).chain(secrets).collect::<Vec<_>>().join("---\n")
+        let mut cache = json!(self.cache);
+        cache["spec"] = self.cache.spec.without_defaults();
+        std::iter::once(yaml::to_string(&cache)).chain(secrets).collect::<Vec<_>>().join("---\n")
     }
 
     /// The operator's revision, or `None` for a manifest that a user wrote.

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+// Without it, kstatus takes a resource that no operator has seen for a ready one.
+#[schemars(extend("default" = {"observedGeneration": -1}))]
 pub struct DataCacheStatus {
     /// The generation of the spec that this status describes.
     #[serde(default = "never_observed")]
@@ -74,7 +76,7 @@ pub struct HitEstimate {
     pub four_times: f64,
 }
 
-fn never_observed() -> i64 {
+pub(crate) fn never_observed() -> i64 {
     -1
 }
 

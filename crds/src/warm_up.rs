@@ -173,11 +173,13 @@ pub struct Figures {
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(extend("default" = {"observedGeneration": -1}))]
 pub struct WarmUpJobStatus {
     /// The generation of the spec that this status describes.
+    #[serde(default = "crate::status::never_observed")]
     pub observed_generation: i64,
     pub phase: Phase,
-    /// Complete and Failed.
+    /// Complete and Failed, and for kstatus, Reconciling and Stalled.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

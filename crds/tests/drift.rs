@@ -1,6 +1,6 @@
-//! The CRD files in the repository are the ones that the Rust types generate. `UPDATE=1` rewrites them.
+//! The CRD files and their reference are the ones that the Rust types generate. `UPDATE=1` rewrites them.
 
-use std::{env, fs, path::Path};
+use std::{collections::BTreeMap, env, fs, path::Path};
 
 use datacache_crds::{DataCache, WarmUpJob, yaml};
 use kube::CustomResourceExt;
@@ -51,8 +51,63 @@ fn the_charts_crds_match_the_types_and_outlive_the_release() {
         crd["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
         let text = yaml::to_string(&crd);
         assert!(!text.contains("{{"), "Helm would read this as a template action");
-        assert_current(&format!("charts/datacache/templates/crd-{name}.yaml"), &format!("{HEADER}{text}"));
+        assert_current(
+            &format!("charts/datacache/templates/crd-{name}.yaml"),
+            &["{{- if .Values.crds.install }}\n", HEADER, &text, "{{- end }}\n"].concat(),
+        );
     }
+}
+
+fn type_of(field: &Value) -> String {
+    let name = field["type"].as_str().unwrap_or("size");
+    match (name, field["enum"].as_array()) {
+        (_, Some(values)) => values.iter().flat_map(Value::as_str).collect::<Vec<_>>().join(", "),
+        ("array", _) => format!("list of {}s", type_of(&field["items"])),
+        ("object", _) if field["properties"].is_null() => "map".into(),
+        _ => name.into(),
+    }
+}
+
+/// A row for each field, in the order of their names. Kubernetes' own types are not opened.
+fn rows(path: &str, schema: &Value) -> String {
+    let row = |(name, field): (&String, &Value)| {
+        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
+        let default = match field.get("default").filter(|value| !value.is_object()) {
+            Some(Value::String(text)) if text.is_empty() => String::new(),
+            Some(value) if path.starts_with("spec") => {
+                format!("`{}`", value.as_str().map_or(value.to_string(), Into::into))
+            }
+            _ => if is_required { "required" } else { "" }.into(),
+        };
+        let meaning = field["description"]
+            .as_str()
+            .unwrap_or_default()
+            .replace('\n', " ")
+            .replace('|', "\\|")
+            .replace('*', "\\*");
+        let (inner, mark) = if field["type"] == "array" { (&field["items"], "[]") } else { (field, "") };
+        let is_opened =
+            !(["affinity", "tolerations", "conditions"].contains(&&**name) || name == "usage" && path != "status");
+        let below = if is_opened { rows(&format!("{path}.{name}{mark}"), inner) } else { String::new() };
+        format!("| `{path}.{name}` | {} | {default} | {meaning} |\n{below}", type_of(field))
+    };
+    schema["properties"].as_object().into_iter().flatten().collect::<BTreeMap<_, _>>().into_iter().map(row).collect()
+}
+
+#[test]
+fn the_reference_matches_the_types() {
+    let mut page = format!(
+        "# Resource reference\n\n<!--{}-->\n\nBoth kinds are in `datacache.dev/v1alpha1`. ",
+        HEADER[1..].replace('\n', " ")
+    );
+    page += "[Configuration](configuration.md) has an example, and says how to write sizes and durations.\n";
+    for (_, crd) in crds() {
+        let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        let [kind, meaning] = [&crd["spec"]["names"]["kind"], &root["description"]].map(|text| text.as_str().unwrap());
+        page += &format!("\n## {kind}\n\n{meaning}\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n");
+        page += &["spec", "status"].map(|part| rows(part, &root["properties"][part])).concat();
+    }
+    assert_current("docs/reference.md", &page);
 }
 
 #[test]

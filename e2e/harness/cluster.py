@@ -3,7 +3,12 @@
 import base64
 import json
 import os
+import signal
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -14,6 +19,8 @@ from harness.s3 import Endpoint
 
 HOST = "10.77.0.1"
 CHART = str(ROOT / "charts/datacache")
+RELEASE = ("datacache", "--namespace", "datacache")
+ON_ONE_NODE = {"nodeSelector": {"kubernetes.io/hostname": "node-1"}}
 
 
 def require_own_cluster() -> None:
@@ -25,6 +32,38 @@ def require_own_cluster() -> None:
 def kubectl(*arguments: str, stdin: str | None = None) -> str:
     require_own_cluster()
     return run("kubectl", *arguments, stdin=stdin)
+
+
+def helm_install(*options: str, chart: str = CHART) -> None:
+    require_own_cluster()
+    run(
+        "helm",
+        "upgrade",
+        "--install",
+        *RELEASE,
+        chart,
+        "--wait",
+        "--values",
+        ROOT / "e2e/cluster/values.yaml",
+        *options,
+    )
+
+
+@contextmanager
+def stopped(part: str, how: signal.Signals) -> Iterator[None]:
+    """Ends `api-server` or `node-N`, and afterwards starts it again. It then ends with the cluster."""
+    require_own_cluster()
+    directory, is_node = Path(os.environ["CLUSTER"]), part.startswith("node-")
+    os.kill(int((directory / (f"{part}/pid" if is_node else f"{part}.pid")).read_text()), how)
+    try:
+        yield
+    finally:
+        with (directory / f"{part}.log").open("ab") as log:
+            subprocess.run(
+                ["setsid", "--fork", *(part.split("-") if is_node else [part])], stdout=log, stderr=log, check=True
+            )
+        probe = f"/api/v1/nodes/{part}/proxy/healthz" if is_node else "/readyz"
+        eventually(lambda: kubectl("get", "--raw", probe), 90)
 
 
 @dataclass
@@ -95,9 +134,16 @@ class Namespace:
             for pod in self.pods(cache)
         ]
 
+    def pods_of_operator(self) -> list[Any]:
+        pods = self.get("pods", "--selector=app.kubernetes.io/name=datacache-operator")["items"]
+        return [pod for pod in pods if "deletionTimestamp" not in pod["metadata"]]
+
     def pods(self, cache: str = "analytics") -> list[Any]:
         pods = self.get("pods", f"--selector=datacache.dev/cache={cache}")["items"]
         return sorted(pods, key=lambda pod: str(pod["spec"].get("nodeName")))
+
+
+OPERATOR = Namespace("datacache")
 
 
 def warm_up_job(name: str, *sources: Json, cache: str = "analytics", **spec: Any) -> Json:

@@ -15,7 +15,8 @@ CACHE = Path(os.environ.get("DATACACHE_CACHE", Path.home() / ".cache/datacache")
 
 
 def binary(name: str) -> Path:
-    path = Path(os.environ.get("CARGO_TARGET_DIR", CACHE / "target")) / "release" / name
+    built = Path(os.environ.get("CARGO_TARGET_DIR", CACHE / "target")) / "release"
+    path = Path(os.environ.get("DATACACHE_BINARIES", built)) / name
     if not path.exists():
         raise FileNotFoundError(f"{path} is missing; run cargo build --release --workspace")
     return path

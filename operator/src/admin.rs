@@ -25,6 +25,13 @@ const REPORT_LIMIT: Duration = Duration::from_secs(5);
 const WARM_UP_LIMIT: Duration = Duration::from_secs(2);
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
+#[derive(Debug, thiserror::Error)]
+#[error("it answered {status}: {why}")]
+pub struct Refusal {
+    pub status: StatusCode,
+    why: String,
+}
+
 /// What it takes to talk to one cache's agents.
 pub struct AdminClient {
     token: String,
@@ -58,16 +65,25 @@ impl AdminClient {
         body: Vec<u8>,
         limit: Duration,
     ) -> anyhow::Result<Bytes> {
+        let send = async { self.send_over(TcpStream::connect(agent).await?, method, path, body).await };
+        timeout(limit, send).await.context("no answer in time; does a NetworkPolicy block port 9001?")?
+    }
+
+    /// One request, on a new connection to an agent. An answer that is no success is a [`Refusal`].
+    pub async fn send_over(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> anyhow::Result<Bytes> {
         let request = Request::builder().method(method).uri(path).header(header::HOST, "agent");
         let request = request.header(header::AUTHORIZATION, format!("Bearer {}", self.token)).body(Full::from(body))?;
-        let send = async {
-            let socket = TcpStream::connect(agent).await?;
-            match &self.tls {
-                Some(tls) => exchange(tls.connect(agent.ip().into(), socket).await?, request).await,
-                None => exchange(socket, request).await,
-            }
-        };
-        timeout(limit, send).await.context("no answer in time; does a NetworkPolicy block port 9001?")?
+        match &self.tls {
+            // The certificate is pinned, so the name plays no part.
+            Some(tls) => exchange(tls.connect("agent".try_into()?, stream).await?, request).await,
+            None => exchange(stream, request).await,
+        }
     }
 }
 
@@ -79,7 +95,7 @@ async fn exchange(stream: impl AsyncRead + AsyncWrite + Unpin, request: Request<
         match head.status {
             status if status.is_success() => Ok(body),
             StatusCode::UNAUTHORIZED => bail!("it refuses the admin token; if that was replaced, restart the pod"),
-            status => bail!("it answered {status}: {}", String::from_utf8_lossy(&body).trim()),
+            status => bail!(Refusal { status, why: String::from_utf8_lossy(&body).trim().into() }),
         }
     };
     tokio::join!(exchange, connection).0

@@ -34,13 +34,17 @@ use sha2::{Digest, Sha256};
 use crate::{
     Options,
     admin::AdminClient,
+    backoff,
     collector::Collector,
     events,
     jobs::{self, Groups},
     members::Absences,
+    metrics::Metrics,
     observe,
     plan::{self, Desired, Facts, MANAGER, Plan},
-    status::{self, Observed, Stall},
+    scope::Scope,
+    status::{self, Observed, Stall, UNKNOWN_FIELD},
+    sweep::{Claim, Claims, Sweeper},
     workload::{self, CACHE_LABEL},
 };
 
@@ -58,6 +62,8 @@ struct Context {
     client: Client,
     options: Options,
     groups: Groups,
+    claims: Claims,
+    metrics: Arc<Metrics>,
     /// By the cache's uid. Losing it costs one redundant write of each object.
     memos: Mutex<HashMap<String, Memo>>,
 }
@@ -71,6 +77,8 @@ struct Memo {
     collector: Collector,
     absences: Absences,
     hotspots_at: Option<Instant>,
+    /// Of reconciliations, in a row.
+    failures: u32,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -87,8 +95,9 @@ pub fn random_hex(bytes: usize) -> String {
     hex::encode(random)
 }
 
-pub async fn run(client: Client, options: Options) {
-    let controller = Controller::new(Api::<Guarded>::all(client.clone()), watcher::Config::default());
+/// Runs every loop of one scope. It returns only if a watch ends.
+pub async fn run(scope: Scope, options: Options, metrics: Arc<Metrics>) {
+    let controller = Controller::new(scope.api::<Guarded>(), watcher::Config::default());
     let (caches, store) = (controller.store(), controller.store());
     let users_of = move |secret: PartialObjectMeta<Secret>| {
         let uses = |cache: &DataCache| {
@@ -102,17 +111,27 @@ pub async fn run(client: Client, options: Options) {
     let labelled = watcher::Config::default().labels(CACHE_LABEL);
     let cache_of =
         |pod: PartialObjectMeta<Pod>| Some(ObjectRef::new(pod.labels().get(CACHE_LABEL)?).within(&pod.namespace()?));
-    let groups = Groups::new(caches);
-    let jobs = jobs::run(client.clone(), groups.clone());
-    let context = Context { client: client.clone(), options, groups, memos: Mutex::default() };
+    let (groups, claims) = (Groups::new(caches.clone()), Claims::default());
+    let jobs = jobs::run(scope.clone(), groups.clone(), metrics.clone());
+    let sweeper = Sweeper {
+        scope: scope.clone(),
+        options: options.clone(),
+        metrics: metrics.clone(),
+        caches,
+        claims: claims.clone(),
+    };
+    let context = Context { client: scope.client.clone(), options, groups, claims, metrics, memos: Mutex::default() };
+    let retry = |cache: Arc<Guarded>, _: &Error, context: Arc<Context>| {
+        let failures = cache.uid().and_then(|uid| Some(context.memos.lock().get(&uid)?.failures));
+        Action::requeue(backoff::after(failures.unwrap_or(1)))
+    };
     let caches = controller
-        .watches(Api::all(client.clone()), labelled.clone(), cache_of)
-        .owns(Api::<PartialObjectMeta<DaemonSet>>::all(client.clone()), labelled.clone())
-        .owns(Api::<PartialObjectMeta<Service>>::all(client.clone()), labelled)
-        .watches(Api::all(client), watcher::Config::default(), users_of)
+        .watches(scope.api(), labelled.clone(), cache_of)
+        .owns(scope.api::<PartialObjectMeta<DaemonSet>>(), labelled.clone())
+        .owns(scope.api::<PartialObjectMeta<Service>>(), labelled)
+        .watches(scope.api(), watcher::Config::default(), users_of)
         .with_config(controller::Config::default().concurrency(CACHES_AT_ONCE).debounce(Duration::from_millis(100)))
-        .shutdown_on_signal()
-        .run(reconcile, |_, _, _| Action::requeue(RECONCILING_EVERY * 2), Arc::new(context))
+        .run(reconcile, retry, Arc::new(context))
         .for_each(async |outcome| match outcome {
             Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
             Err(error) => tracing::warn!(
@@ -123,6 +142,7 @@ pub async fn run(client: Client, options: Options) {
     tokio::select! {
         () = caches => {}
         () = jobs => {}
+        never = sweeper.run() => match never {},
     }
 }
 
@@ -130,17 +150,27 @@ async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Actio
     if guarded.meta().deletion_timestamp.is_some() {
         return Ok(Action::await_change());
     }
-    let uid = guarded.uid().unwrap_or_default();
+    let (uid, began) = (guarded.uid().unwrap_or_default(), Instant::now());
     let mut memo = context.memos.lock().remove(&uid).unwrap_or_default();
     let work = async {
         let mut observed = match &guarded.0 {
             Ok(cache) => converge(&context, cache, &mut memo).await?,
+            Err(invalid) if invalid.error.contains(UNKNOWN_FIELD) => {
+                let field = invalid.error.split(", expected").next().unwrap_or_default();
+                let why = format_args!(
+                    "the CRD is newer than the operator ({field}); finish the upgrade. The agents serve meanwhile"
+                );
+                Observed { delay: Some(Stall::new("OperatorOutdated", why)), ..Default::default() }
+            }
             Err(invalid) => Observed { stall: Some(Stall::new("InvalidSpec", &invalid.error)), ..Default::default() },
         };
         observed.generation = guarded.meta().generation.unwrap_or(0);
         report(&context, &guarded, &observed, &mut memo).await
     };
     let outcome = tokio::time::timeout(RECONCILE_LIMIT, work).await;
+    let is_ok = matches!(outcome, Ok(Ok(_)));
+    memo.failures = if is_ok { 0 } else { memo.failures.saturating_add(1) };
+    context.metrics.reconciled(is_ok, began.elapsed());
     let (mut memos, caches) = (context.memos.lock(), context.groups.caches.state());
     memos.insert(uid, memo);
     if memos.len() > caches.len() {
@@ -204,6 +234,15 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
         && observed.agents.iter().any(|(_, state)| state.report().is_some_and(|report| !report.hotspots.is_empty()))
     {
         memo.hotspots_at = Some(Instant::now());
+    }
+    if let (Ok(plan), Some(_)) = (&plan, &observed.daemon_set) {
+        let claim = Claim {
+            seated: facts.seats.iter().filter(|seat| seat.is_scheduled).map(|seat| seat.node.clone()).collect(),
+            members: plan.members.iter().map(|member| member.name.clone()).collect(),
+            mounts: plan.mounts.iter().cloned().collect(),
+            is_rolled_out: observed.stall.is_none() && status::is_rolled_out(&observed),
+        };
+        context.claims.lock().insert((cache.namespace_or_default().into(), cache.name().into()), claim);
     }
     if let (Ok(plan), Ok(admin)) = (plan, admin) {
         context.groups.publish(cache, &plan, admin, &facts.seats, &observed);
@@ -274,6 +313,9 @@ async fn report(
         let patch = json!({"apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()), "status": status});
         api.patch_status(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await?;
         memo.status_written_at = Some(Instant::now());
+        for (is_warning, saying) in events::transitions(&previous.conditions, &status.conditions) {
+            events::record(&context.client, guarded.object_ref(&()), is_warning, saying).await;
+        }
     }
     if let Some(ready) = status.conditions.first().filter(|ready| previous.conditions.first() != Some(ready)) {
         tracing::info!(

@@ -4,20 +4,28 @@
 //! is always an allowed path itself. Only this program sees all of it; the agent mounts its own directory by subPath.
 
 use std::{
-    os::fd::OwnedFd,
+    fs::{self, DirEntry, File, TryLockError},
+    io,
+    os::unix::fs::{MetadataExt, fchown},
     path::{Component, Path, PathBuf},
+    thread,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use anyhow::{Context, bail, ensure};
 use datacache_crds::DataCache;
 use rustix::{
-    fs::{Gid, Mode, OFlags, Uid, fchown, fstat, mkdirat, open, openat},
+    fs::{Mode, OFlags, fstat, mkdirat, open, openat},
     io::Errno,
 };
+use serde::{Deserialize, Serialize};
 
 pub const AGENT_UID: u32 = 65532;
+/// From preparing a directory until the agent has locked it, or the operator has called off the sweep.
+pub const START_LIMIT: Duration = Duration::from_secs(10);
+const SWEEP_TRIES: usize = 60;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Mount {
     /// One of the allowed paths.
     pub root: PathBuf,
@@ -40,36 +48,77 @@ pub fn mounts(cache: &DataCache, allowed: &[PathBuf]) -> Result<Vec<Mount>, Stri
     blocks.disks.iter().filter(|_| blocks.enabled).map(|disk| mount(&disk.path)).collect()
 }
 
-/// Makes `below` under `root` and gives it to `owner`, following no symlink on the way.
-pub fn prepare(root: &Path, below: &Path, owner: u32) -> anyhow::Result<()> {
+/// Opens `below` under `root`, following no symlink on the way, and locks it against the other of `prepare` and `sweep`.
+/// `None` if it does not exist and is not to be made.
+fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let descend = |parent: OwnedFd, part: Component| {
+    let mut directory = open(root, flags, Mode::empty())?;
+    for part in below.components() {
         let Component::Normal(name) = part else { bail!("the path is not plain") };
-        ensure!(fstat(&parent)?.st_uid != AGENT_UID, "the path leads through another cache's directory");
-        match mkdirat(&parent, name, Mode::RWXU) {
-            Ok(()) | Err(Errno::EXIST) => {}
-            Err(error) => bail!("cannot make {name:?}: {error}"),
+        ensure!(fstat(&directory)?.st_uid != AGENT_UID, "the path leads through another cache's directory");
+        match makes.then(|| mkdirat(&directory, name, Mode::RWXU)) {
+            None | Some(Ok(()) | Err(Errno::EXIST)) => {}
+            Some(Err(error)) => bail!("cannot make {name:?}: {error}"),
         }
-        match openat(&parent, name, flags | OFlags::NOFOLLOW, Mode::empty()) {
+        directory = match openat(&directory, name, flags | OFlags::NOFOLLOW, Mode::empty()) {
+            Err(Errno::NOENT | Errno::LOOP | Errno::NOTDIR) if !makes => return Ok(None),
             Err(Errno::LOOP | Errno::NOTDIR) => {
                 bail!("{name:?} is a symlink or a file; name the real directory instead")
             }
-            opened => Ok(opened?),
-        }
-    };
+            opened => opened?,
+        };
+    }
+    let directory = File::from(directory);
+    directory.lock()?;
+    // A sweep had the lock first.
+    if directory.metadata()?.nlink() == 0 { enter(root, below, makes) } else { Ok(Some(directory)) }
+}
+
+/// Makes `below` under `root` and gives it to `owner`.
+pub fn prepare(root: &Path, below: &Path, owner: u32) -> anyhow::Result<()> {
     let make = || {
-        let directory = below.components().try_fold(open(root, flags, Mode::empty())?, descend)?;
-        if fstat(&directory)?.st_uid != owner {
-            fchown(directory, Some(Uid::from_raw(owner)), Some(Gid::from_raw(owner)))?;
-        }
-        anyhow::Ok(())
+        let directory = enter(root, below, true)?.context("it has gone")?;
+        // Also where it has that owner already: the new change time holds off a sweep until the agent has started.
+        anyhow::Ok(fchown(directory, Some(owner), Some(owner))?)
     };
     make().with_context(|| format!("cannot prepare {below:?} under an allowed host path"))
 }
 
+/// Removes what `prepare` made, unless an agent uses it. One that was prepared within `start_limit` is waited for.
+pub fn sweep(root: &Path, below: &Path, owner: u32, start_limit: Duration) -> anyhow::Result<()> {
+    let remove = || {
+        for _ in 0..SWEEP_TRIES {
+            let Some(directory) = enter(root, below, false)? else { return Ok(()) };
+            let (path, found) = (root.join(below), directory.metadata()?);
+            // No agent ever had it.
+            if found.uid() != owner {
+                return Ok(());
+            }
+            let changed_at = UNIX_EPOCH + Duration::from_secs(found.ctime().max(0) as u64);
+            if !changed_at.elapsed().is_ok_and(|age| age < start_limit) && !is_in_use(&path)? {
+                return Ok(fs::remove_dir_all(path)?);
+            }
+            drop(directory);
+            thread::sleep(start_limit / 10);
+        }
+        bail!("an agent still uses it")
+    };
+    remove().with_context(|| format!("cannot remove {below:?} under an allowed host path"))
+}
+
+/// An agent holds the lock on `NODE/lock`.
+fn is_in_use(directory: &Path) -> io::Result<bool> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let is_held = |entry: DirEntry| {
+        let lock = open(entry.path().join("lock"), flags, Mode::empty()).map(File::from);
+        lock.is_ok_and(|lock| matches!(lock.try_lock(), Err(TryLockError::WouldBlock)))
+    };
+    Ok(fs::read_dir(directory)?.flatten().filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir())).any(is_held))
+}
+
 #[cfg(test)]
 mod tests {
-    use std::{fs, os::unix::fs::symlink};
+    use std::os::unix::fs::symlink;
 
     use super::*;
 
@@ -85,5 +134,22 @@ mod tests {
         }
         assert!(root.path().join("nvme/lake_a").is_dir());
         assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn a_sweep_takes_only_an_agents_directory_that_is_not_in_use() {
+        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (me, own) = (rustix::process::getuid().as_raw(), root.path().join("lake_a"));
+        let sweep = |below: &str, owner| sweep(root.path(), Path::new(below), owner, Duration::ZERO);
+        [own.join("node"), outside.path().join("lake_a")].iter().for_each(|path| fs::create_dir_all(path).unwrap());
+        [&own, root.path()].iter().for_each(|at| symlink(outside.path(), at.join("link")).unwrap());
+        let lock = File::create(own.join("node/lock")).unwrap();
+        lock.lock().unwrap();
+        assert!(format!("{:#}", sweep("lake_a", me).unwrap_err()).contains("still uses it"));
+        drop(lock);
+        sweep("lake_a", me + 1).unwrap();
+        assert!(own.exists());
+        ["link/lake_a", "link", "lake_a", "lake_a"].iter().for_each(|below| sweep(below, me).unwrap());
+        assert!(!own.exists() && outside.path().join("lake_a").exists());
     }
 }

@@ -1,19 +1,26 @@
 //! The operator: turns each DataCache into agents, a Service and Secrets, reports on them, and runs WarmUpJobs.
 //!
-//! This library exists for the binary and its benchmark. It is not a stable API.
+//! This library exists for the operator, the kubectl plugin and a benchmark. It is not a stable API.
 
 pub mod admin;
+mod backoff;
 pub mod collector;
-pub mod controller;
+mod controller;
 pub mod disks;
 mod events;
 mod jobs;
+mod leader;
 mod members;
-mod observe;
+mod metrics;
+pub mod observe;
 mod plan;
+pub mod process;
+mod scope;
+pub mod self_test;
 pub mod status;
-mod usage;
-mod workload;
+mod sweep;
+pub mod usage;
+pub mod workload;
 
 use std::path::PathBuf;
 
@@ -32,7 +39,19 @@ pub struct Options {
     /// A directory on the nodes that DataCaches may put their disks in or under.
     #[arg(long = "allowed-host-path", value_name = "PATH")]
     allowed_host_paths: Vec<PathBuf>,
-    /// The port that serves /healthz.
+    /// The port that serves /healthz and /metrics.
     #[arg(long, value_name = "PORT", default_value_t = 8080)]
-    pub health_port: u16,
+    health_port: u16,
+    #[command(flatten)]
+    watch: Watch,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Watch {
+    /// Look only after this namespace, and any others that are named so. Without it, after all.
+    #[arg(long = "watch-namespace", value_name = "NAME")]
+    namespaces: Vec<String>,
+    /// The Lease, in the operator's own namespace, by which its replicas elect a leader.
+    #[arg(long, value_name = "NAME", default_value = "datacache-operator")]
+    lease: String,
 }

@@ -1,10 +1,11 @@
-use std::{fs, io, net::Ipv6Addr, path::PathBuf, process::ExitCode};
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
-use anyhow::Context;
-use axum::{Router, routing::get};
 use clap::Parser;
-use datacache_operator::{Options, controller, disks};
-use tokio::net::TcpListener;
+use datacache_operator::{Options, Watch, disks, process, self_test};
 use tracing::Level;
 use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 
@@ -12,24 +13,46 @@ use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 #[derive(Parser)]
 #[command(name = "datacache-operator", version)]
 enum Command {
-    /// Reconcile the DataCaches and WarmUpJobs of every namespace.
+    /// Reconcile DataCaches and WarmUpJobs.
     Run(Options),
+    /// Check an installation from inside the cluster. `helm test` runs this.
+    SelfTest {
+        #[command(flatten)]
+        watch: Watch,
+        /// A DataCache that must become ready.
+        #[arg(long, value_name = "NAMESPACE/NAME")]
+        cache: Option<String>,
+    },
     /// Make an agent's directories on a node. The agent pods' init container runs this.
     PrepareDisks {
         /// Pairs of a mounted root and the directory to make below it.
         #[arg(value_names = ["ROOT", "DIRECTORY"], num_args = 2..)]
         pairs: Vec<PathBuf>,
     },
+    /// Remove them. The operator runs this in a pod, on a node that no longer has the agent.
+    SweepDisks {
+        /// Pairs of a mounted root and the directory to remove below it.
+        #[arg(value_names = ["ROOT", "DIRECTORY"], num_args = 2..)]
+        pairs: Vec<PathBuf>,
+    },
 }
 
 fn main() -> ExitCode {
+    // Below warnings, libraries log requests, and some of those are Secrets.
+    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
+    tracing_subscriber::registry()
+        .with(fmt::layer().json().flatten_event(true).with_writer(io::stderr))
+        .with(EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")))
+        .with(ours)
+        .init();
     let outcome = match Command::parse() {
-        Command::Run(options) => run(options),
+        Command::Run(options) => block_on(process::run(options)),
+        Command::SelfTest { watch, cache } => block_on(self_test::run(&watch, cache.as_deref())),
         Command::PrepareDisks { pairs } => {
-            let outcome =
-                pairs.as_chunks().0.iter().try_for_each(|[root, below]| disks::prepare(root, below, disks::AGENT_UID));
-            // The kubelet puts this file in the pod's status, where the operator finds it.
-            outcome.inspect_err(|error| _ = fs::write("/dev/termination-log", format!("{error:#}")))
+            on_disks(&pairs, |root, below| disks::prepare(root, below, disks::AGENT_UID))
+        }
+        Command::SweepDisks { pairs } => {
+            on_disks(&pairs, |root, below| disks::sweep(root, below, disks::AGENT_UID, disks::START_LIMIT))
         }
     };
     outcome.map_or_else(
@@ -41,20 +64,13 @@ fn main() -> ExitCode {
     )
 }
 
+fn on_disks(pairs: &[PathBuf], act: impl Fn(&Path, &Path) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let outcome = pairs.as_chunks().0.iter().try_for_each(|[root, below]| act(root, below));
+    // The kubelet puts this file in the pod's status, where the operator finds it.
+    outcome.inspect_err(|error| _ = fs::write("/dev/termination-log", format!("{error:#}")))
+}
+
 #[tokio::main(flavor = "current_thread")]
-async fn run(options: Options) -> anyhow::Result<()> {
-    // Below warnings, libraries log requests, and some of those are Secrets.
-    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
-    tracing_subscriber::registry()
-        .with(fmt::layer().json().flatten_event(true).with_writer(io::stderr))
-        .with(EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")))
-        .with(ours)
-        .init();
-    let client = kube::Client::try_default().await.context("cannot reach the cluster")?;
-    let every_address = [(Ipv6Addr::UNSPECIFIED, options.health_port).into(), ([0; 4], options.health_port).into()];
-    let listener = TcpListener::bind(&every_address[..]).await.context("cannot listen for health checks")?;
-    tokio::select! {
-        outcome = axum::serve(listener, Router::new().route("/healthz", get(async || "ok\n"))) => Ok(outcome?),
-        () = controller::run(client, options) => Ok(()),
-    }
+async fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    work.await
 }

@@ -14,7 +14,9 @@ use datacache_crds::Member;
 /// One agent pod.
 #[derive(Clone, Debug, Default)]
 pub struct Seat {
+    /// The pod's own name until it is scheduled.
     pub node: String,
+    pub is_scheduled: bool,
     pub address: Option<SocketAddr>,
     pub is_ready: bool,
     pub is_stopping: bool,

@@ -65,6 +65,7 @@ pub fn seat(pod: &Pod) -> Seat {
     };
     Seat {
         node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_else(|| pod.name_any()),
+        is_scheduled: pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_some()),
         address: status.and_then(|status| Some(SocketAddr::new(status.pod_ip.as_ref()?.parse().ok()?, ADMIN_PORT))),
         is_ready: holds("Ready") && !is_stopping,
         is_stopping,

@@ -23,7 +23,8 @@ use kube::{
 use serde_json::{Value, json};
 
 use crate::{
-    Options, disks,
+    Options,
+    disks::{self, Mount},
     members::{self, Seat},
     status::Stall,
     workload::{self, CACHE_LABEL, TOKEN_KEY},
@@ -61,6 +62,7 @@ pub struct Plan {
     pub obsolete_secrets: Vec<String>,
     pub manifest: Manifest,
     pub members: Vec<Member>,
+    pub mounts: Vec<Mount>,
     pub admin_token: String,
 }
 
@@ -148,7 +150,7 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         is_ours(cache, &secret.metadata) && *name != config && !named.contains(name)
     };
     let obsolete_secrets = facts.secrets.iter().filter(is_obsolete).map(|(name, _)| name.clone()).collect();
-    Ok(Plan { objects, obsolete_secrets, manifest, members, admin_token })
+    Ok(Plan { objects, obsolete_secrets, manifest, members, mounts, admin_token })
 }
 
 /// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the

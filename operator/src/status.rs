@@ -14,6 +14,8 @@ const MAX_NODES: usize = 20;
 /// With the other limits on text, this keeps a status under 64 KiB.
 const MAX_MESSAGE_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 200;
+/// The API server drops fields that the CRD lacks, so an error with these words comes from a program older than the CRD.
+pub const UNKNOWN_FIELD: &str = "unknown field";
 
 /// A reason and a message. As a stall, it is something that only a person can put right.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,6 +66,8 @@ pub struct Observed {
     pub generation: i64,
     pub endpoint: Option<String>,
     pub stall: Option<Stall>,
+    /// Why nothing could be done this time, where that passes by itself.
+    pub delay: Option<Stall>,
     /// The revision that the agents should have.
     pub revision: Option<u64>,
     /// The group as the agents should know it.
@@ -80,9 +84,10 @@ fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
     Some(match state {
         AgentState::Waiting(why) => Stall::new("AgentNotReady", why),
         AgentState::DiskRefused(why) => Stall::new("HostPathNotAllowed", why),
-        AgentState::Silent(why) => {
-            Stall::new("AgentUnreachable", format_args!("the operator gets no report from the admin port: {why}"))
-        }
+        AgentState::Silent(why) => Stall::new(
+            "AgentUnreachable",
+            format_args!("let the operator reach port 9001, where it gets no report: {why}"),
+        ),
         AgentState::Reporting(report) => {
             let is_behind = observed.revision.is_some_and(|revision| report.revision < revision);
             let is_apart = observed.peers_digest.as_ref().is_some_and(|digest| *digest != report.peers_digest);
@@ -92,15 +97,23 @@ fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
                 _ if is_behind || is_apart => {
                     Stall::new("Reconfiguring", "the agent has yet to load the new configuration")
                 }
-                (_, Some(error), _) => Stall::new("OriginUnavailable", error),
+                (_, Some(error), _) => {
+                    Stall::new("OriginUnavailable", format_args!("check spec.origin and its keys: {error}"))
+                }
                 (.., None) if !report.disks.is_empty() && report.usage.capacity_bytes == 0 => Stall::new(
                     "NoCapacity",
                     "no disk has room for the cache; free some space, or see spec.blockCache.autoScale",
                 ),
-                (.., Some((path, error))) => Stall::new("DiskFailed", format_args!("{path} is out of use: {error}")),
+                (.., Some((path, error))) => Stall::new(
+                    "DiskFailed",
+                    format_args!("{path} is out of use until it is repaired or replaced: {error}"),
+                ),
                 _ => Stall::new(
                     "PeerUnreachable",
-                    format_args!("it cannot use its peer on {}", report.avoided_peers.first()?),
+                    format_args!(
+                        "it cannot use its peer on {}; check that node, and that port 9001 is open between agents",
+                        report.avoided_peers.first()?
+                    ),
                 ),
             }
         }
@@ -130,7 +143,12 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
     };
     let (agents, updated) = counts(observed);
 
-    let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed", "ConfigurationRefused"]));
+    // An agent of an earlier release refuses a new field, and is about to be replaced.
+    let refusal = || {
+        first(&["ConfigurationRefused"])
+            .filter(|it| updated == Some(agents.desired) || !it.message.contains(UNKNOWN_FIELD))
+    };
+    let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed"])).or_else(refusal);
     let rollout = || {
         let detail = first(&["AgentNotReady"]).map(|waiting| format!("; {}", waiting.message)).unwrap_or_default();
         Stall::new(
@@ -143,8 +161,8 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
             ),
         )
     };
-    let reconciling = (!is_rolled_out(observed))
-        .then(rollout)
+    let reconciling = (observed.delay.clone())
+        .or_else(|| (!is_rolled_out(observed)).then(rollout))
         .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
         .filter(|_| stalled.is_none());
     let degraded = first(&["OriginUnavailable"])
@@ -192,6 +210,9 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
     nodes.truncate(MAX_NODES);
     let reports: Vec<_> = observed.agents.iter().filter_map(|(_, state)| state.report()).collect();
     let hotspots = if observed.renews_hotspots { usage::hotspots(&reports) } else { previous.hotspots.clone() };
+    if observed.delay.is_some() {
+        return DataCacheStatus { observed_generation: observed.generation, conditions, ..previous.clone() };
+    }
     DataCacheStatus {
         observed_generation: observed.generation,
         conditions,

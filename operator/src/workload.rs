@@ -15,6 +15,8 @@ use crate::{
 
 pub const TOKEN_KEY: &str = "admin-token";
 pub const CACHE_LABEL: &str = "datacache.dev/cache";
+/// Tells the chart's PodMonitor how to scrape a pod.
+const SCHEME_LABEL: &str = "datacache.dev/scheme";
 pub const INIT_CONTAINER: &str = "prepare-disks";
 
 /// With a dot, which no client's name has, so it cannot be a client's Secret.
@@ -26,9 +28,12 @@ pub fn account(cache: &DataCache) -> String {
     format!("{}-agent", cache.name())
 }
 
+fn scheme(cache: &DataCache) -> &'static str {
+    if cache.spec.tls.is_some() { "https" } else { "http" }
+}
+
 pub fn endpoint(cache: &DataCache) -> String {
-    let scheme = if cache.spec.tls.is_some() { "https" } else { "http" };
-    format!("{scheme}://{}.{}.svc:{S3_PORT}", cache.name(), cache.namespace_or_default())
+    format!("{}://{}.{}.svc:{S3_PORT}", scheme(cache), cache.name(), cache.namespace_or_default())
 }
 
 fn pod_account(cache: &DataCache) -> String {
@@ -84,7 +89,7 @@ fn resources(cache: &DataCache) -> Value {
 
 fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
     let secret = config_secret(cache);
-    let scheme = if cache.spec.tls.is_some() { "HTTPS" } else { "HTTP" };
+    let scheme = scheme(cache).to_uppercase();
     let probe = |path, period, failures| {
         json!({
             "httpGet": {"path": path, "port": "admin", "scheme": scheme},
@@ -130,8 +135,9 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
     })
 }
 
-/// A fresh hostPath belongs to root, so root has to make the agent's directory. This never runs the DataCache's image.
-fn init_container(mounts: &[Mount], options: &Options) -> Value {
+/// A fresh hostPath belongs to root, so root has to make and remove the agent's directory. This never runs the DataCache's
+/// image. `command` is also the container's name.
+fn disks_container(command: &str, mounts: &[Mount], options: &Options) -> Value {
     let pairs = mounts.iter().enumerate().flat_map(|(index, mount)| {
         // Kubernetes expands $(NAME) in arguments, and reads $$ as one $.
         [format!("/disks/{index}"), mount.below.to_string_lossy().replace('$', "$$")]
@@ -139,10 +145,10 @@ fn init_container(mounts: &[Mount], options: &Options) -> Value {
     let roots =
         (0..mounts.len()).map(|index| json!({"name": format!("disk-{index}"), "mountPath": format!("/disks/{index}")}));
     json!({
-        "name": INIT_CONTAINER,
+        "name": command,
         "image": options.image,
         "imagePullPolicy": options.image_pull_policy,
-        "command": ["/usr/local/bin/datacache-operator", "prepare-disks", "--"],
+        "command": ["/usr/local/bin/datacache-operator", command, "--"],
         "args": pairs.collect::<Vec<_>>(),
         "resources": {"requests": {"cpu": "100m", "memory": "64Mi"}, "limits": {"cpu": "100m", "memory": "64Mi"}},
         "securityContext": {
@@ -153,11 +159,37 @@ fn init_container(mounts: &[Mount], options: &Options) -> Value {
     })
 }
 
+fn host_paths(mounts: &[Mount]) -> impl Iterator<Item = Value> {
+    mounts.iter().enumerate().map(|(index, mount)| {
+        json!({"name": format!("disk-{index}"), "hostPath": {"path": mount.root, "type": "DirectoryOrCreate"}})
+    })
+}
+
+fn pull_secrets(options: &Options) -> Vec<Value> {
+    options.image_pull_secrets.iter().map(|name| json!({"name": name})).collect()
+}
+
+/// It passes by the scheduler and requests nothing, so that it also runs on a node that is cordoned, tainted or full.
+pub fn sweep_pod(node: &str, mounts: &[Mount], options: &Options) -> Value {
+    let mut container = disks_container("sweep-disks", mounts, options);
+    container["resources"] =
+        json!({"requests": {"cpu": "0", "memory": "0"}, "limits": {"cpu": "500m", "memory": "64Mi"}});
+    json!({
+        "nodeName": node,
+        "restartPolicy": "Never",
+        "tolerations": [{"operator": "Exists"}],
+        "automountServiceAccountToken": false,
+        "enableServiceLinks": false,
+        "terminationGracePeriodSeconds": 1,
+        "imagePullSecrets": pull_secrets(options),
+        "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
+        "containers": [container],
+        "volumes": host_paths(mounts).collect::<Vec<_>>(),
+    })
+}
+
 pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
     let agent = &cache.spec.agent;
-    let disks = mounts.iter().enumerate().map(|(index, mount)| {
-        json!({"name": format!("disk-{index}"), "hostPath": {"path": mount.root, "type": "DirectoryOrCreate"}})
-    });
     let items = [MANIFEST_KEY, PEERS_KEY].map(|key| json!({"key": key, "path": key}));
     let config = json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
     let mut pod = json!({
@@ -166,20 +198,21 @@ pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Val
         "tolerations": agent.tolerations,
         "affinity": agent.affinity,
         "priorityClassName": agent.priority_class_name,
-        "imagePullSecrets": options.image_pull_secrets.iter().map(|name| json!({"name": name})).collect::<Vec<_>>(),
+        "imagePullSecrets": pull_secrets(options),
         "enableServiceLinks": false,
         // Above the stop delay and the agent's own limits on finishing.
         "terminationGracePeriodSeconds": 60,
         "securityContext": {
             "runAsNonRoot": true, "runAsUser": AGENT_UID, "runAsGroup": AGENT_UID, "seccompProfile": {"type": "RuntimeDefault"},
         },
-        "initContainers": (!mounts.is_empty()).then(|| [init_container(mounts, options)]),
+        "initContainers": (!mounts.is_empty()).then(|| [disks_container(INIT_CONTAINER, mounts, options)]),
         "containers": [agent_container(cache, mounts, options)],
-        "volumes": disks.chain([config]).collect::<Vec<_>>(),
+        "volumes": host_paths(mounts).chain([config]).collect::<Vec<_>>(),
     });
     let is_unset = |value: &Value| value.is_null() || *value == json!([]) || *value == json!({});
     pod.as_object_mut().expect("it is an object").retain(|_, value| !is_unset(value));
-    let labels: BTreeMap<_, _> = agent.pod_labels.clone().into_iter().chain(selector(cache)).collect();
+    let mut labels: BTreeMap<_, _> = agent.pod_labels.clone().into_iter().chain(selector(cache)).collect();
+    labels.insert(SCHEME_LABEL.into(), scheme(cache).into());
     json!({"spec": {
         "selector": {"matchLabels": selector(cache)},
         // A new pod cannot start beside the old one, which holds the lock on the node's disks.

@@ -2,6 +2,7 @@
 
 mod clear;
 mod explain;
+mod origin_check;
 mod report;
 mod warm_ups;
 
@@ -29,6 +30,7 @@ pub fn router(agent: Arc<Agent>) -> Router {
     Router::new()
         .route("/api/report", get(report::report))
         .route("/api/explain", get(explain::explain))
+        .route("/api/origin_check", get(origin_check::check))
         .route("/api/profile/{*id}", get(profile))
         .route("/api/file_cache", get(clear::clear).post(clear::clear))
         .route("/api/warmups/{id}", put(warm_ups::lead).delete(warm_ups::end))

@@ -1,6 +1,6 @@
 //! The metrics of each disk and queue. Disks come and go with the spec, so these are made anew for each scrape.
 
-use datacache_store::{Cause, DiskStats, Queue, Reason};
+use datacache_store::{Cause, DiskStats, Levels, Queue, Reason};
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
@@ -39,7 +39,14 @@ pub fn registry(disks: &[DiskStats], adaptor: &Adaptor) -> Registry {
         register(r, "queue_yields", "Blocks evicted from a queue, by the queue that gained");
     let changes: Family<Labels, Counter> =
         register(r, "disk_capacity_changes", "Changes to a disk's capacity, by reason");
+    let levels: Family<Labels, Gauge> =
+        register(r, "disk_watermark_bytes", "A level of autoScale, on a disk's file system");
     for disk in disks {
+        let Levels { high_percent, safe_percent, low_percent } = disk.levels;
+        for (name, percent) in [("high", high_percent), ("safe", safe_percent), ("low", low_percent)] {
+            let bytes = disk.file_system.total_bytes / 100 * u64::from(percent);
+            levels.get_or_create(&labels(disk, &[("level", name)])).set(bytes as i64);
+        }
         for queue in Queue::ALL {
             let with = |more: &[(&'static str, &str)]| labels(disk, &[&[("queue", queue.name())], more].concat());
             bytes.get_or_create(&with(&[])).set(disk.queue_bytes[queue as usize] as i64);

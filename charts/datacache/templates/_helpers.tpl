@@ -7,14 +7,61 @@ app.kubernetes.io/name: datacache-operator
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
+{{/* Takes a list of the root context and an object's own labels. */}}
+{{- define "datacache.labels" -}}
+{{- $root := first . }}
+{{- $ours := dict "app.kubernetes.io/version" $root.Chart.AppVersion "app.kubernetes.io/managed-by" $root.Release.Service }}
+{{- merge (deepCopy (last .)) (include "datacache.selector" $root | fromYaml) $ours $root.Values.commonLabels | toYaml }}
+{{- end }}
+
 {{- define "datacache.metadata" -}}
 name: {{ include "datacache.name" . }}
 labels:
-  {{- include "datacache.selector" . | nindent 2 }}
-  app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
-  app.kubernetes.io/managed-by: {{ .Release.Service }}
+  {{- include "datacache.labels" (list . dict) | nindent 2 }}
 {{- end }}
 
 {{- define "datacache.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "datacache.cacheNamespace" -}}
+{{ .Values.dataCache.namespace | default .Release.Namespace }}
+{{- end }}
+
+{{/* What the operator's pods and the test's pod have in common. */}}
+{{- define "datacache.pod" -}}
+serviceAccountName: {{ include "datacache.name" . }}
+{{- range $field := list "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+{{- with get $.Values $field }}
+{{ $field }}: {{ toJson . }}
+{{- end }}
+{{- end }}
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ quote . }}
+  {{- end }}
+{{- end }}
+{{- with .Values.podSecurityContext }}
+securityContext: {{ toJson . }}
+{{- end }}
+{{- end }}
+
+{{- define "datacache.container" -}}
+image: {{ include "datacache.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+command: [/usr/local/bin/datacache-operator]
+terminationMessagePolicy: FallbackToLogsOnError
+{{- range $field := list "resources" "securityContext" }}
+{{- with get $.Values $field }}
+{{ $field }}: {{ toJson . }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "datacache.watch" -}}
+- --lease={{ include "datacache.name" . }}
+{{- range .Values.watchNamespaces }}
+- --watch-namespace={{ . }}
+{{- end }}
 {{- end }}

@@ -1,3 +1,4 @@
+{{- if .Values.crds.install }}
 # Generated from the types in crds/src. To update: UPDATE=1 cargo test -p datacache-crds
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -1187,6 +1188,8 @@ spec:
             - clients
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last saw.
             nullable: true
             properties:
@@ -1510,3 +1513,4 @@ spec:
     storage: true
     subresources:
       status: {}
+{{- end }}

@@ -1,3 +1,4 @@
+{{- if .Values.crds.install }}
 # Generated from the types in crds/src. To update: UPDATE=1 cargo test -p datacache-crds
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -152,6 +153,8 @@ spec:
             - message: may have a schedule or follow, and not both
               rule: '!(has(self.schedule) && self.follow)'
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last saw.
             nullable: true
             properties:
@@ -166,7 +169,7 @@ spec:
                 nullable: true
                 type: string
               conditions:
-                description: Complete and Failed.
+                description: Complete and Failed, and for kstatus, Reconciling and Stalled.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -258,7 +261,7 @@ spec:
                 nullable: true
                 type: string
               observedGeneration:
-                default: 0
+                default: -1
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
@@ -347,3 +350,4 @@ spec:
     storage: true
     subresources:
       status: {}
+{{- end }}

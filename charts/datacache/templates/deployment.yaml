@@ -4,51 +4,43 @@ metadata:
   {{- include "datacache.metadata" . | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
-  # One operator at a time. Agents serve without it.
-  replicas: 1
-  strategy: {type: Recreate}
+  replicas: {{ .Values.replicas }}
   selector:
     matchLabels:
       {{- include "datacache.selector" . | nindent 6 }}
   template:
     metadata:
       labels:
-        {{- merge (include "datacache.selector" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+        {{- merge (include "datacache.selector" . | fromYaml) .Values.podLabels .Values.commonLabels | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations: {{ toJson . }}
       {{- end }}
     spec:
-      serviceAccountName: {{ include "datacache.name" . }}
-      {{- range $field := list "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-      {{- with get $.Values $field }}
-      {{ $field }}: {{ toJson . }}
-      {{- end }}
-      {{- end }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
+      {{- include "datacache.pod" . | nindent 6 }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "datacache.selector" . | nindent 14 }}
         {{- end }}
-      {{- end }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator
-          image: {{ include "datacache.image" . | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
-          command: [/usr/local/bin/datacache-operator]
+          {{- include "datacache.container" . | nindent 10 }}
           args:
             - run
+            {{- include "datacache.watch" . | nindent 12 }}
             - {{ print "--image=" (include "datacache.image" .) | quote }}
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             {{- range .Values.image.pullSecrets }}
             - {{ print "--image-pull-secret=" . | quote }}
             {{- end }}
             {{- range .Values.allowedHostPaths }}
-            - {{ print "--allowed-host-path=" . | quote }}
+            - {{ print "--allowed-host-path=" . | replace "$" "$$" | quote }}
             {{- end }}
           env:
             - {name: RUST_LOG, value: {{ .Values.logLevel }}}
@@ -61,8 +53,17 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: health}
             timeoutSeconds: 5
-          resources: {{ toJson .Values.resources }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
+{{- if gt (int .Values.replicas) 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "datacache.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace | quote }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "datacache.selector" . | nindent 6 }}
+{{- end }}

@@ -1,3 +1,47 @@
+{{- define "datacache.rules" -}}
+- apiGroups: [datacache.dev]
+  resources: [datacaches]
+  verbs: [get, list, watch]
+- apiGroups: [datacache.dev]
+  resources: [datacaches/status, warmupjobs/status]
+  verbs: [patch]
+# It deletes a job after ttlSecondsAfterFinished.
+- apiGroups: [datacache.dev]
+  resources: [warmupjobs]
+  verbs: [get, list, watch, delete]
+# It reads the Secrets that a DataCache names, and writes the clients' and the agents' own.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [""]
+  resources: [services]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [apps]
+  resources: [daemonsets]
+  verbs: [get, list, watch, create, patch]
+# Each cache's agents get an account that may watch their configuration.
+- apiGroups: [""]
+  resources: [serviceaccounts]
+  verbs: [get, create, patch]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [roles, rolebindings]
+  verbs: [get, create, patch]
+# For the status: where the agents are, and why a pod was refused.
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [list, create]
+{{- end }}
+
+{{- define "datacache.subjects" -}}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "datacache.name" . }}
+    namespace: {{ .Release.Namespace | quote }}
+{{- end -}}
+
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -9,54 +53,66 @@ kind: ClusterRole
 metadata:
   {{- include "datacache.metadata" . | nindent 2 }}
 rules:
-  - apiGroups: [datacache.dev]
-    resources: [datacaches]
-    verbs: [get, list, watch]
-  - apiGroups: [datacache.dev]
-    resources: [datacaches/status, warmupjobs/status]
-    verbs: [patch]
-  # It deletes a job after ttlSecondsAfterFinished.
-  - apiGroups: [datacache.dev]
-    resources: [warmupjobs]
-    verbs: [get, list, watch, delete]
-  # It reads the Secrets that a DataCache names, and writes the clients' and the agents' own.
-  - apiGroups: [""]
-    resources: [secrets]
-    verbs: [get, list, watch, create, patch, delete]
-  - apiGroups: [""]
-    resources: [services]
-    verbs: [get, list, watch, create, patch]
-  - apiGroups: [apps]
-    resources: [daemonsets]
-    verbs: [get, list, watch, create, patch]
-  # Each cache's agents get an account that may watch their configuration.
-  - apiGroups: [""]
-    resources: [serviceaccounts]
-    verbs: [get, create, patch]
-  - apiGroups: [rbac.authorization.k8s.io]
-    resources: [roles, rolebindings]
-    verbs: [get, create, patch]
-  # For the status: where the agents are, and why a pod was refused.
-  - apiGroups: [""]
-    resources: [pods]
-    verbs: [list, watch]
-  - apiGroups: [""]
-    resources: [events]
-    verbs: [list, create]
-  # For the labels that nodeOverrides select by.
+  # For the labels that nodeOverrides select by, and to know which nodes are gone.
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list]
+  {{- if not .Values.watchNamespaces }}
+  {{- include "datacache.rules" . | nindent 2 }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
   {{- include "datacache.metadata" . | nindent 2 }}
-roleRef:
-  apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: {{ include "datacache.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "datacache.name" . }}
-    namespace: {{ .Release.Namespace | quote }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ include "datacache.name" . }}}
+{{ include "datacache.subjects" . }}
+{{- range prepend .Values.watchNamespaces .Release.Namespace | uniq }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "datacache.metadata" $ | nindent 2 }}
+  namespace: {{ quote . }}
+rules:
+  {{- if eq . $.Release.Namespace }}
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]
+  # It notes where caches have files, and runs the pods that remove them.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [list, create, patch, delete]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, create, delete]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+  {{- end }}
+  {{- if has . $.Values.watchNamespaces }}
+  {{- include "datacache.rules" $ | nindent 2 }}
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "datacache.metadata" $ | nindent 2 }}
+  namespace: {{ quote . }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "datacache.name" $ }}}
+{{ include "datacache.subjects" $ }}
+{{- end }}
+{{- range $role, $verbs := dict "view" "get, list, watch" "edit" "create, update, patch, delete, deletecollection" }}
+---
+# Kubernetes adds this to its own role of that name.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $.Release.Name }}-{{ $role }}
+  labels:
+    {{- include "datacache.labels" (list $ (dict (print "rbac.authorization.k8s.io/aggregate-to-" $role) "true")) | nindent 4 }}
+rules:
+  - apiGroups: [datacache.dev]
+    resources: [datacaches, warmupjobs]
+    verbs: [{{ $verbs }}]
+{{- end }}

@@ -9,6 +9,7 @@ mod tiers;
 
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -244,6 +245,13 @@ pub struct Tls {
 impl DataCache {
     pub fn name(&self) -> &str {
         self.metadata.name.as_deref().unwrap_or_default()
+    }
+
+    /// A condition of the status, if that describes the present spec.
+    pub fn condition(&self, type_: &str) -> Option<&Condition> {
+        let status =
+            self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)?;
+        status.conditions.iter().find(|condition| condition.type_ == type_)
     }
 
     pub fn namespace_or_default(&self) -> &str {

@@ -9,7 +9,7 @@ from harness.origin import seaweedfs
 from harness.process import ROOT, run
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def origin():
     require_own_cluster()
     run(ROOT / "e2e/cluster/install")
@@ -25,7 +25,7 @@ def lake(origin, prefix):
     namespace.apply(secret("origin-keys", origin.keys))
     yield namespace
     print(namespace.kubectl("get", "datacache", "-o", "yaml"), namespace.kubectl("get", "pods"))
-    kubectl("delete", "namespace", namespace.name, "--wait=false")
+    kubectl("delete", "namespace", namespace.name, "--wait=false", "--ignore-not-found")
 
 
 @pytest.fixture

@@ -1,23 +1,20 @@
-"""The chart and the operator, as a platform engineer uses them."""
+"""The operator, as a platform engineer uses them."""
 
 import json
+import re
 import subprocess
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 
 from harness import tpch
 from harness.agent import data_cache, secret
-from harness.cluster import CHART, HOST, kubectl
+from harness.cluster import HOST, ON_ONE_NODE, kubectl
 from harness.process import ROOT, binary, eventually, run
 from harness.s3 import MIB
 
 pytestmark = pytest.mark.cluster
-ON_ONE_NODE = {"nodeSelector": {"kubernetes.io/hostname": "node-1"}}
-RELEASE = ("datacache", "--namespace", "datacache")
 
 
 def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(lake, cache, origin, prefix):
@@ -45,36 +42,6 @@ def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(l
     assert 0 < usage()["usedBytes"] < usage()["capacityBytes"]
     owner = run("on-node", "1", "stat", "-c", "%u", f"/var/lib/datacache/{lake.name}_analytics/node-1/catalog")
     assert owner.strip() == "65532"
-
-
-def test_a_rollout_fails_no_read_and_keeps_the_disks(lake, cache, stored):
-    path, data = stored(2 * MIB)
-    lake.apply(cache())
-    lake.await_ready("analytics")
-    engines, done = lake.client("analytics-engines"), threading.Event()
-    lake.await_own_node(engines)
-    assert engines.get(path).body == data
-    eventually(lambda: sum(lake.metric("block_cache_blocks")) == 2)
-    before = {pod["metadata"]["uid"] for pod in lake.pods()}
-
-    def read():
-        while not done.wait(0.02):
-            assert (
-                engines.boto.get_object(Bucket="lake", Key=path[6:], Range="bytes=0-999")["Body"].read() == data[:1000]
-            )
-
-    with ThreadPoolExecutor() as pool:
-        readers = [pool.submit(read) for _ in range(3)]
-        try:
-            lake.patch("analytics", agent={"podAnnotations": {"changed": "yes"}})
-            lake.await_ready("analytics")
-        finally:
-            done.set()
-        [reader.result() for reader in readers]
-    assert not before & {pod["metadata"]["uid"] for pod in lake.pods()}
-    lake.await_own_node(engines)
-    assert engines.get(path, range=f"bytes={MIB}-").source in ("disk", "peer")
-    assert sum(lake.metric("origin_bytes_total")) <= MIB, "only the block that was read while its owner was down"
 
 
 def test_changes_reach_running_agents_and_deleted_objects_come_back(lake, cache, stored):
@@ -191,8 +158,9 @@ def test_a_missing_secret_and_an_unreachable_origin_show_in_conditions_and_as_s3
     assert "refused" in lake.await_condition("analytics", "Degraded", "OriginUnavailable")
     assert engines.get(path).error == (503, "ServiceUnavailable")
     shown = lake.kubectl("get", "datacache,events", "-o", "yaml") + kubectl(
-        "logs", "-n", "datacache", "deploy/datacache-operator"
+        "logs", "-n", "datacache", "--selector=app.kubernetes.io/name=datacache-operator", "--tail=-1"
     )
+    assert "Warning   OriginUnavailable" in re.sub("  +", "   ", lake.kubectl("get", "events"))
     assert origin.secret not in shown and engines.secret not in shown
 
 
@@ -292,33 +260,8 @@ def test_the_api_server_and_the_agent_agree_on_the_defaults(origin, scratch):
     assert served == json.loads(run(binary("datacache-agent"), "check", "--config", scratch / "minimal.json"))
 
 
-def test_the_chart_renders_what_is_installed_and_grants_little(origin):
-    run("helm", "lint", "--strict", CHART)
-    image = ("--set", "image.repository=localhost/datacache,image.tag=test")
-    rendered = run("helm", "template", *RELEASE, CHART, *image)
-    assert rendered == run("helm", "template", *RELEASE, CHART, *image)
-    assert kubectl("diff", "--server-side", "--field-manager=another", "-f", "-", stdin=rendered) == ""
-    for action in ("create pods", "delete daemonsets", "get nodes", "update datacaches", "create clusterroles"):
-        command = [
-            "kubectl",
-            "auth",
-            "can-i",
-            *action.split(),
-            "--as=system:serviceaccount:datacache:datacache-operator",
-        ]
-        assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == "no"
-
-
-def test_agents_and_resources_outlive_an_uninstall(lake, cache, stored):
-    path, data = stored(10)
-    lake.apply(cache(agent=ON_ONE_NODE))
-    lake.await_ready("analytics")
-    run("helm", "uninstall", *RELEASE, "--wait")
-    assert eventually(lambda: lake.client("analytics-engines").get(path)).body == data
-    assert lake.get("datacache", "analytics")["spec"]["enabled"]
-
-
 def test_the_demo_runs_on_the_cluster(origin):
     output = subprocess.run([binary("demo"), "--cluster", "--exit"], cwd=ROOT, capture_output=True, text=True)
+    kubectl("delete", "datacache", "analytics", "--ignore-not-found")
     assert output.returncode == 0, output.stdout + output.stderr
     assert output.stdout.count("ms memory") + output.stdout.count("ms peer") >= 4

@@ -30,9 +30,15 @@ fn has_ended(phase: Phase) -> bool {
     !matches!(phase, Phase::Pending | Phase::Running)
 }
 
+/// Whether the job has work to do, and no other job is in its way.
+pub fn is_busy(job: &WarmUpJob, status: &WarmUpJobStatus) -> bool {
+    let reason = status.conditions.first().map_or("", |condition| &condition.reason);
+    !job.spec.cancel && !has_ended(status.phase) && !["Scheduled", "Queued", "Following"].contains(&reason)
+}
+
 fn digest(spec: &WarmUpJobSpec) -> String {
     let what_it_does = WarmUpJobSpec { cancel: false, ttl_seconds_after_finished: 0, ..spec.clone() };
-    hex::encode(&Sha256::digest(serde_json::to_vec(&what_it_does).unwrap_or_default())[..8])
+    hex::encode(&Sha256::digest(what_it_does.without_defaults().to_string())[..8])
 }
 
 impl<'a> Course<'a> {
@@ -40,8 +46,8 @@ impl<'a> Course<'a> {
     pub fn new(job: &'a WarmUpJob, previous: Option<WarmUpJobStatus>, now: Timestamp) -> Self {
         let (spec, sequence) =
             (&job.spec, job.metadata.resource_version.as_ref().and_then(|version| version.parse().ok()));
-        let status =
-            previous.unwrap_or_else(|| WarmUpJobStatus { sequence: sequence.unwrap_or(0), ..Default::default() });
+        let new = || WarmUpJobStatus { sequence: sequence.unwrap_or(0), ..Default::default() };
+        let status = previous.filter(|status| status.observed_generation >= 0).unwrap_or_else(new);
         let (mut course, digest) = (Self { job, status, now }, digest(spec));
         course.status.observed_generation = job.metadata.generation.unwrap_or(0);
         if course.status.spec_digest != digest || course.status.phase == Phase::Cancelled && !spec.cancel {
@@ -159,8 +165,13 @@ impl<'a> Course<'a> {
                 last_transition_time: unchanged.map_or(Time(self.now), |old| old.last_transition_time.clone()),
             }
         };
+        // A job that follows or repeats never ends, so only a single run holds up whoever waits for it.
+        let is_awaited = !has_ended(phase) && !self.job.spec.follow && self.job.spec.schedule.is_none();
+        let (is_complete, has_failed) = (phase == Phase::Succeeded, phase == Phase::Failed);
         status.conditions =
-            [("Complete", phase == Phase::Succeeded), ("Failed", phase == Phase::Failed)].map(condition).into();
+            [("Complete", is_complete), ("Failed", has_failed), ("Reconciling", is_awaited), ("Stalled", has_failed)]
+                .map(condition)
+                .into();
     }
 
     pub fn into_status(mut self) -> WarmUpJobStatus {

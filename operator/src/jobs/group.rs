@@ -11,7 +11,7 @@ use datacache_crds::{Phase, WarmUpJob, WarmUpJobStatus, admin::WarmUpOrder};
 use futures::future::{join, join_all};
 use k8s_openapi::jiff::Timestamp;
 use kube::{
-    Api, ResourceExt,
+    Api, Resource, ResourceExt,
     api::{DeleteParams, Preconditions},
 };
 
@@ -20,7 +20,10 @@ use super::{
     decide::{Course, run_id},
     write_status,
 };
-use crate::admin::AdminClient;
+use crate::{
+    admin::AdminClient,
+    events::{self, Saying},
+};
 
 /// A job does not start on a group that is still coming up, but a node that stays down holds it up no longer than this.
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
@@ -114,10 +117,12 @@ pub async fn step(context: &Context, namespace: &str, jobs: &[&WarmUpJob], memo:
     for (course, before) in courses {
         let (job, is_expired, status) = (course.job, course.is_expired(), course.into_status());
         if before.as_ref() != Some(&status) {
-            if before.is_none_or(|before| before.phase != status.phase) {
-                tracing::info!(namespace, name = job.name_any(), phase = ?status.phase, detail = status.message, "a job's phase changed");
-            }
             if write_status(context, &job.metadata, &status).await {
+                if before.is_none_or(|before| before.phase != status.phase || before.observed_generation < 0) {
+                    tracing::info!(namespace, name = job.name_any(), phase = ?status.phase, detail = status.message, "a job's phase changed");
+                    let saying = Saying::new(&format!("{:?}", status.phase), &status.message);
+                    events::record(&context.client, job.object_ref(&()), status.phase == Phase::Failed, saying).await;
+                }
                 memo.statuses.insert(job.uid().unwrap_or_default(), status);
             }
         } else if is_expired {

@@ -14,6 +14,7 @@ use std::{
 use datacache_crds::{
     DataCache, Phase, WarmUpJob, WarmUpJobStatus, admin::Group, peer_key, peers_digest, render_peers,
 };
+pub use decide::is_busy;
 use futures::{StreamExt, future};
 use kube::{
     Api, Client, Resource, ResourceExt,
@@ -33,8 +34,10 @@ use crate::{
     admin::AdminClient,
     controller::Guarded,
     members::Seat,
+    metrics::Metrics,
     plan::{MANAGER, Plan},
-    status::{self, Observed, printable},
+    scope::Scope,
+    status::{self, Observed, UNKNOWN_FIELD, printable},
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -112,9 +115,10 @@ struct Context {
     started_at: Instant,
 }
 
-pub async fn run(client: Client, groups: Groups) {
+pub async fn run(scope: Scope, groups: Groups, metrics: Arc<Metrics>) {
     let (jobs, writer) = reflector::store();
-    let events = watcher(Api::<DeserializeGuard<WarmUpJob>>::all(client.clone()), watcher::Config::default());
+    metrics.show((groups.caches.clone(), jobs.clone()));
+    let events = watcher(scope.api::<DeserializeGuard<WarmUpJob>>(), watcher::Config::default());
     let watch = reflector(writer, events.default_backoff()).for_each(|event| {
         if let Err(error) = event {
             tracing::warn!(%error, "the watch on WarmUpJobs failed, and will be retried");
@@ -123,7 +127,7 @@ pub async fn run(client: Client, groups: Groups) {
     });
     tokio::select! {
         () = watch => {}
-        () = tick(Arc::new(Context { client, groups, started_at: Instant::now() }), jobs) => {}
+        () = tick(Arc::new(Context { client: scope.client, groups, started_at: Instant::now() }), jobs) => {}
     }
 }
 
@@ -139,6 +143,8 @@ async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
                     .entry((job.namespace().unwrap_or_default(), valid.spec.cache.clone()))
                     .or_default()
                     .push(job.clone()),
+                // The operator that knows the field is on its way.
+                Err(invalid) if invalid.error.contains(UNKNOWN_FIELD) => {}
                 Err(invalid) => {
                     let (uid, generation) = (job.uid(), job.meta().generation.unwrap_or(0));
                     let message = printable(&invalid.error, 1024);

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 pub type Size = Arc<dyn Fn(u64) -> u64 + Send + Sync>;
 
 /// Percentages of a file system.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Levels {
     pub high_percent: u8,
     pub safe_percent: u8,
@@ -38,6 +38,10 @@ pub struct Scaling {
 }
 
 impl Scaling {
+    pub fn levels_for(&self, file_system: &FileSystem) -> Levels {
+        if file_system.is_kubelets { self.kubelet_levels } else { self.levels }
+    }
+
     /// A disk keeps its size, unless the file system would be full.
     pub fn off() -> Self {
         let levels = Levels { high_percent: 99, safe_percent: 98, low_percent: 97 };
@@ -122,7 +126,7 @@ impl Devices {
             device.members.retain(|other| other.strong_count() > 0 && (number == on.device || !other.ptr_eq(&ours)));
             !device.members.is_empty()
         });
-        let levels = if on.is_kubelets { scaling.kubelet_levels } else { scaling.levels };
+        let levels = scaling.levels_for(on);
         let (total_bytes, available_bytes) = (on.total_bytes, on.available_bytes);
         let mut facts = Facts { total_bytes, available_bytes, own_bytes: 0, is_full: false, now_unix_micros };
         let device = devices.entry(on.device).or_insert_with(|| Device {

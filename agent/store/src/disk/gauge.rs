@@ -50,7 +50,7 @@ impl Gauge {
         writer.has_refused &= capacity == writer.capacity;
         writer.capacity = capacity;
         let mut state = disk.state.lock();
-        state.stats.file_system = file_system;
+        (state.stats.file_system, state.stats.levels) = (file_system, rules.scaling.levels_for(&file_system));
         if disk.is_current(&writer.volume) {
             disk.capacity_bytes.store(capacity, Relaxed);
         }

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, path::PathBuf};
 
-use crate::{Cause, FileSystem, Queue, Reason};
+use crate::{Cause, FileSystem, Levels, Queue, Reason};
 
 const MAX_CHANGES: usize = 8;
 
@@ -20,6 +20,8 @@ pub struct DiskStats {
     pub queue_blocks: [u64; 4],
     pub evictions: Evictions,
     pub file_system: FileSystem,
+    /// Those that apply to it.
+    pub levels: Levels,
     /// The latest, oldest first.
     pub changes: VecDeque<CapacityChange>,
     /// By reason.

@@ -1,0 +1,144 @@
+"""kubectl datacache, run by kubectl."""
+
+import json
+import os
+import pty
+import subprocess
+from contextlib import suppress
+from dataclasses import replace
+
+import pyarrow.fs
+import pytest
+
+from harness import tpch
+from harness.agent import secret
+from harness.cluster import ON_ONE_NODE, kubectl
+from harness.process import binary, eventually, run
+from harness.s3 import MIB
+
+pytestmark = pytest.mark.cluster
+
+
+@pytest.fixture
+def plugin(lake, scratch, monkeypatch):
+    for name in ("kubectl-datacache", "kubectl_complete-datacache"):
+        (scratch / name).symlink_to(binary("kubectl-datacache"))
+    monkeypatch.setenv("PATH", f"{scratch}:{os.environ['PATH']}")
+
+    def call(*arguments, stdin="", fails=False):
+        command = ["kubectl", "datacache", *arguments, "-n", lake.name]
+        done = subprocess.run(command, input=stdin, capture_output=True, text=True)
+        assert (done.returncode != 0) == fails, done
+        print(done.stdout, done.stderr)
+        return json.loads(done.stdout) if "json" in arguments else done.stdout + done.stderr
+
+    return call
+
+
+def on_a_terminal(*command):
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "xterm"}) as process:
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):
+            while piece := os.read(ours, 4096):
+                shown += piece
+    os.close(ours)
+    assert process.returncode == 0, shown
+    return shown.decode()
+
+
+def test_it_warms_shows_explains_and_clears(plugin, lake, cache, stored, prefix):
+    assert "has no DataCache" in plugin("explain", "s3://lake/a", fails=True)
+    paths = [stored(5 * MIB, f"orders/dt%3D{number}/a")[0] for number in range(3)]
+    lake.apply(
+        cache(tables=[{"name": "orders", "location": f"s3://lake/{prefix}/orders/"}], hotspots={"interval": "2s"})
+    )
+    lake.await_ready("analytics")
+
+    assert plugin("warm", "orders", "--dry-run", "-o", "json")["status"]["totalBytes"] == 15 * MIB
+    assert 'no table "absent"' in plugin("warm", "absent", fails=True)
+    assert "need a table" in plugin("warm", "s3://lake/a", "--columns=a", fails=True)
+    shown = on_a_terminal(
+        "kubectl",
+        "datacache",
+        "warm",
+        "orders",
+        "--partition=dt=0",
+        "--partition=dt=1",
+        "--bandwidth-limit=2Mi",
+        "-n",
+        lake.name,
+    )
+    assert "% of 10.0 MiB" in shown and "[=" in shown and sum(lake.metric("block_cache_blocks")) == 10
+    assert "Succeeded" in lake.kubectl("get", "events", "--field-selector=involvedObject.kind=WarmUpJob")
+
+    clients = lake.clients_by_node("analytics")
+    assert all(client.get(paths[1], x_datacache_query="q/1").status == 200 for client in clients[:2])
+    assert clients[0].get(stored(10, "%1B%5B2J/b")[0]).status == 200
+    profile = plugin("profile", "q/1", "-o", "json")
+    assert sum(source["bytes"] for source in profile["total"]["sources"].values()) == 10 * MIB
+    assert list(profile["nodes"]) == ["node-1", "node-2"] and "peer" in plugin("profile", "q/1")
+    assert "no agent has had" in plugin("profile", "q2", fails=True)
+
+    status = plugin("status")
+    assert all(words in status for words in ("3 of 3 ready", "node-3", "/var/lib/datacache", "normal", "10.0 MiB"))
+    assert len(plugin("status", "-o", "json")[0]["reports"]) == 3 and lake.name in plugin("status", "-A")
+    eventually(lambda: plugin("hotspots", "-o", "json")[0]["top"] == "orders")
+    tables = eventually(lambda: "[2J" in (shown := plugin("hotspots", "analytics")) and shown)
+    assert "orders" in tables and "\x1b" not in tables
+    assert [
+        (each["partition"], each["readsPerDay"]) for each in plugin("hotspots", "analytics", "orders", "-o", "json")
+    ] == [("dt=1", 2)]
+
+    url = f"s3://lake/{prefix}/orders/dt=0/a"
+    assert sum(node["cachedBytes"] for node in plugin("explain", url, "-o", "json").values()) == 5 * MIB
+    assert "orders" in plugin("explain", url) and "s3://BUCKET/KEY" in plugin("explain", "lake/a", fails=True)
+    assert all("nothing was cleared" in plugin("clear", stdin=answer, fails=True) for answer in ("", "n\n"))
+    assert sum(node["blocks"] for node in plugin("clear", url, "-o", "json", stdin="y\n").values()) == 5
+    plugin("clear", "--yes")
+    assert lake.metric("block_cache_blocks") == [0, 0, 0]
+
+    lake.kubectl("create", "rolebinding", "viewer", "--clusterrole=datacache-view", "--user=viewer")
+    seen = plugin("status", "--as=viewer", "--context=local", "--kubeconfig", os.environ["KUBECONFIG"])
+    assert "node-3" in seen and "only what the status has" in seen
+    assert "forbidden" in plugin("clear", "--yes", "--as=viewer", fails=True)
+
+
+def test_its_settings_work_when_pasted_and_the_doctor_finds_what_is_wrong(plugin, lake, cache, origin, prefix):
+    origin.put(f"/lake/{prefix}/a.csv", b"n\n42\n")
+    keys = {"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "it's \"$(odd)\\"}
+    clients = [{"name": "engines", "secret": "keys", "read": [f"s3://lake/{prefix}/"]}]
+    lake.apply(secret("keys", keys), cache(agent=ON_ONE_NODE, clients=clients))
+    lake.await_ready("analytics")
+    url = f"s3://lake/{prefix}/a.csv"
+    eventually(lambda: run("sh", "-c", plugin("env", "aws") + f"aws s3 cp {url} -") == "n\n42\n")
+    assert tpch.connect().execute(plugin("env", "duckdb") + f"FROM '{url}'").fetchall() == [(42,)]
+    names = {"pyarrow": pyarrow}
+    exec(plugin("env", "pyarrow") + plugin("env", "polars"), names)
+    assert names["files"].open_input_stream(url[5:]).read() == b"n\n42\n"
+    assert names["storage_options"].items() >= keys.items()
+    engines = kubectl("__complete", "datacache", "env", "").split()[:-1]
+    assert len(engines) == 11 and all(f"analytics.{lake.name}.svc:9000" in plugin("env", engine) for engine in engines)
+    assert kubectl("__complete", "datacache", "warm", "--dr").split()[0] == "--dry-run"
+    run("bash", "-n", stdin=plugin("completion", "bash"))
+
+    def failures():
+        found = plugin("doctor", "-o", "json", fails=True)
+        return {each["check"]: f"{each['detail']} {each['fix']}" for each in found if each["result"] == "Failed"}
+
+    assert [each["check"] for each in plugin("doctor", "-o", "json") if each["result"] != "Ok"] == ["disks"]
+    kubectl("label", "namespace", lake.name, "pod-security.kubernetes.io/enforce=baseline")
+    lake.apply(secret("origin-keys", replace(origin, secret="wrong").keys))
+    lake.kubectl("delete", "secret", "keys")
+    found = eventually(lambda: "origin" in (now := failures()) and now)
+    assert "enforce=privileged" in found["pod security"] and '"keys" does not exist' in found["keys"]
+    assert "SignatureDoesNotMatch" in found["origin"] and "credentialsSecret" in found["origin"]
+    assert "->" in plugin("doctor", fails=True)
+
+
+def test_it_reaches_agents_that_serve_tls(plugin, lake, cache, authority):
+    lake.apply(secret("tls", authority.issue("DNS:analytics")), cache(agent=ON_ONE_NODE, tls={"secret": "tls"}))
+    lake.await_ready("analytics")
+    assert list(plugin("status", "-o", "json")[0]["reports"]) == ["node-1"]
+    assert "USE_SSL true" in plugin("env", "duckdb")

@@ -1,0 +1,126 @@
+//! `env`: an engine's settings, with each value quoted as its file or language needs.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, bail};
+use clap::{Args, ValueEnum};
+use datacache_crds::{DataCache, Keys, Manifest};
+use datacache_operator::workload;
+use k8s_openapi::api::core::v1::Secret;
+use kube::Api;
+use serde_json::json;
+
+use crate::{
+    cluster::Cluster,
+    output::{Format, show},
+};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Engine {
+    #[value(alias = "boto3", alias = "shell")]
+    Aws,
+    Duckdb,
+    Spark,
+    Trino,
+    #[value(alias = "deltalake")]
+    Polars,
+    Pyarrow,
+    Pyiceberg,
+    Rclone,
+    Starrocks,
+    Doris,
+    Clickhouse,
+}
+
+#[derive(Args)]
+pub struct Env {
+    engine: Engine,
+    /// One of spec.clients. Without it, the first.
+    #[arg(long, value_name = "NAME")]
+    client: Option<String>,
+    /// Where the engine finds the cache, such as through a port forward. Without it, the Service.
+    #[arg(long, value_name = "URL")]
+    endpoint: Option<String>,
+}
+
+impl Env {
+    pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
+        let clients = &cache.spec.clients;
+        let Some(at) = clients.iter().position(|it| self.client.as_ref().is_none_or(|name| *name == it.name)) else {
+            bail!("choose one of the clients: {}", clients.iter().map(|it| &*it.name).collect::<Vec<_>>().join(", "));
+        };
+        let name = cache.client_secret(&clients[at]);
+        let data = Api::<Secret>::default_namespaced(cluster.client.clone()).get(&name).await?.data.unwrap_or_default();
+        let secrets = BTreeMap::from([(name, data.into_iter().map(|(key, value)| (key, value.0)).collect())]);
+        let keys = Manifest { cache: cache.clone(), secrets }.client_keys().swap_remove(at).1?;
+        let (url, region) = (self.endpoint.unwrap_or_else(|| workload::endpoint(cache)), &cache.spec.origin.region);
+        let text = settings(self.engine, url.trim_end_matches('/'), region, &keys)?;
+        let data = json!({"endpoint": url, "region": region, "accessKeyId": keys.access_key_id, "secretAccessKey": keys.secret_access_key, "settings": text});
+        show(format, &data, || text.clone())
+    }
+}
+
+fn settings(engine: Engine, url: &str, region: &str, keys: &Keys) -> anyhow::Result<String> {
+    let parts = url
+        .split_once("://")
+        .filter(|(scheme, _)| ["http", "https"].contains(scheme) && url.parse::<http::Uri>().is_ok());
+    let (scheme, host) = parts
+        .with_context(|| format!("--endpoint: {url:?} is not valid: must be http://HOST:PORT or https://HOST:PORT"))?;
+    let quote: fn(&str) -> String = match engine {
+        Engine::Aws => |text| format!("'{}'", text.replace('\'', r"'\''")),
+        Engine::Duckdb => |text| format!("'{}'", text.replace('\'', "''")),
+        Engine::Spark | Engine::Trino => |text| text.replace('\\', r"\\"),
+        Engine::Rclone => |text| text.into(),
+        Engine::Clickhouse => |text| format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'")),
+        _ => |text| json!(text).to_string(),
+    };
+    let (is_secure, is_plain, files) = (scheme == "https", scheme == "http", format!("{url}/BUCKET/*.parquet"));
+    let [url, host, region, id, secret, files] =
+        [url, host, region, &keys.access_key_id, &keys.secret_access_key, &files].map(quote);
+    let lines = match engine {
+        Engine::Aws => format!(
+            "export AWS_ENDPOINT_URL={url}\nexport AWS_REGION={region}\nexport AWS_ACCESS_KEY_ID={id}\n\
+             export AWS_SECRET_ACCESS_KEY={secret}\nunset AWS_SESSION_TOKEN"
+        ),
+        Engine::Duckdb => format!(
+            "CREATE OR REPLACE SECRET datacache (\n  TYPE s3, KEY_ID {id}, SECRET {secret}, REGION {region},\n  \
+             ENDPOINT {host}, URL_STYLE 'path', USE_SSL {is_secure}\n);"
+        ),
+        Engine::Spark => [
+            ("endpoint", &*url),
+            ("endpoint.region", &region),
+            ("path.style.access", "true"),
+            ("access.key", &id),
+            ("secret.key", &secret),
+        ]
+        .map(|(name, value)| format!("spark.hadoop.fs.s3a.{name:<18} {value}"))
+        .join("\n"),
+        Engine::Trino => format!(
+            "# In older releases: fs.native-s3.enabled\nfs.s3.enabled=true\ns3.endpoint={url}\ns3.region={region}\n\
+             s3.path-style-access=true\ns3.aws-access-key={id}\ns3.aws-secret-key={secret}"
+        ),
+        Engine::Polars => format!(
+            "storage_options = {{\n    \"AWS_ENDPOINT_URL\": {url},\n    \"AWS_REGION\": {region},\n    \
+             \"AWS_ACCESS_KEY_ID\": {id},\n    \"AWS_SECRET_ACCESS_KEY\": {secret},\n    \"AWS_ALLOW_HTTP\": \"{is_plain}\",\n}}"
+        ),
+        Engine::Pyarrow => format!(
+            "files = pyarrow.fs.S3FileSystem(\n    endpoint_override={url}, region={region},\n    access_key={id}, secret_key={secret},\n)"
+        ),
+        Engine::Pyiceberg => {
+            format!("s3.endpoint: {url}\ns3.region: {region}\ns3.access-key-id: {id}\ns3.secret-access-key: {secret}")
+        }
+        Engine::Rclone => format!(
+            "[datacache]\ntype = s3\nprovider = Other\nendpoint = {url}\nregion = {region}\naccess_key_id = {id}\n\
+             secret_access_key = {secret}\nno_check_bucket = true"
+        ),
+        Engine::Starrocks => format!(
+            "\"aws.s3.endpoint\" = {url},\n\"aws.s3.enable_ssl\" = \"{is_secure}\",\n\"aws.s3.enable_path_style_access\" = \"true\",\n\
+             \"aws.s3.access_key\" = {id},\n\"aws.s3.secret_key\" = {secret}"
+        ),
+        Engine::Doris => format!(
+            "\"s3.endpoint\" = {url},\n\"s3.region\" = {region},\n\"use_path_style\" = \"true\",\n\"s3.access_key\" = {id},\n\"s3.secret_key\" = {secret}"
+        ),
+        Engine::Clickhouse => format!("SELECT count() FROM s3({files}, {id}, {secret}, 'Parquet');"),
+    };
+    Ok(lines + "\n")
+}
