@@ -52,7 +52,7 @@ groups:
 
       # A rollout takes one agent at a time, so a single one counts only after longer.
       - alert: DataCacheAgentsDown
-        expr: max by (namespace, cache) (datacache_agents_desired - datacache_agents_ready) > 0
+        expr: max by (namespace, cache) (datacache_agents_desired - datacache_agents_ready + datacache_agents_lost) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -60,12 +60,20 @@ groups:
           runbook: docs/troubleshooting.md#datacacheagentsdown
 
       - alert: DataCacheAgentsDown
-        expr: max by (namespace, cache) (datacache_agents_ready == 0 and datacache_agents_desired > 0)
+        expr: max by (namespace, cache) (datacache_agents_ready == 0 and datacache_agents_desired + datacache_agents_lost > 0)
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: No agent of {{ $labels.namespace }}/{{ $labels.cache }} is ready, so reads fail.
           runbook: docs/troubleshooting.md#datacacheagentsdown
+
+      - alert: DataCacheNeedsAttention
+        expr: max by (namespace, cache, condition) (datacache_condition{condition=~"Stalled|Degraded"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.cache }} is {{ $labels.condition }}.'
+          runbook: docs/troubleshooting.md#datacacheneedsattention
 
       - alert: DataCacheWarmUpStuck
         expr: |

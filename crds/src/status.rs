@@ -88,6 +88,9 @@ pub struct AgentCounts {
     pub desired: i32,
     /// Nodes whose agent is ready.
     pub ready: i32,
+    /// Nodes that have an agent and have stopped reporting. They soon leave desired.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost: Option<i32>,
 }
 
 /// How much is cached, and how well it serves.

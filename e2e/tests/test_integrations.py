@@ -56,6 +56,7 @@ def turning(before, after):
 
 
 WRITES = {"block_cache_capacity_bytes{}": f"{10 * GIB}x600", "block_cache_written_bytes_total{}": steady(GIB)}
+NONE_LOST = {"agents_lost{}": "0x600"}
 JOB = '{warm_up="w"}'
 CASES = [
     ("HitRatioFalling", served(turning(0, GIB), turning(GIB, 0)), True),
@@ -68,9 +69,12 @@ CASES = [
     ("DiskSick", {"disks_out_of_use{}": "0x597 1x2", "disk_failures_total{}": "0x597 1x2"}, False),
     ("OriginErrors", {"origin_failures_total{}": steady(10), "origin_requests_total{}": steady(100)}, True),
     ("OriginErrors", {"origin_failures_total{}": steady(1), "origin_requests_total{}": steady(100)}, False),
-    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "2x600"}, True),
-    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "3x592 0x7"}, True),
-    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "3x592 2x7"}, False),
+    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "2x600"} | NONE_LOST, True),
+    ("AgentsDown", {"agents_desired{}": "2x600", "agents_ready{}": "2x600", "agents_lost{}": "1x600"}, True),
+    ("NeedsAttention", {'condition{condition="Degraded"}': "1x600"}, True),
+    ("NeedsAttention", {'condition{condition="Ready"}': "1x600"}, False),
+    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "3x592 0x7"} | NONE_LOST, True),
+    ("AgentsDown", {"agents_desired{}": "3x600", "agents_ready{}": "3x592 2x7"} | NONE_LOST, False),
     ("WarmUpStuck", {f"warm_up_busy{JOB}": "1x600", f"warm_up_warmed_bytes{JOB}": "5x600"}, True),
     ("WarmUpStuck", {f"warm_up_busy{JOB}": "1x600", f"warm_up_warmed_bytes{JOB}": steady(5)}, False),
     ("WarmUpStuck", {f"warm_up_busy{JOB}": "0x600", f"warm_up_warmed_bytes{JOB}": "5x600"}, False),

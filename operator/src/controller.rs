@@ -43,7 +43,7 @@ use crate::{
     observe,
     plan::{self, Desired, Facts, MANAGER, Plan},
     scope::Scope,
-    status::{self, Observed, Stall, UNKNOWN_FIELD},
+    status::{self, Observed, Stall},
     sweep::{Claim, Claims, Sweeper},
     workload::{self, CACHE_LABEL},
 };
@@ -76,6 +76,9 @@ struct Memo {
     sent_events: HashSet<String>,
     collector: Collector,
     absences: Absences,
+    taints: observe::Taints,
+    /// Of the last spec that could be planned, which the agents still have.
+    admin: Option<Arc<AdminClient>>,
     hotspots_at: Option<Instant>,
     /// Of reconciliations, in a row.
     failures: u32,
@@ -155,8 +158,8 @@ async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Actio
     let work = async {
         let mut observed = match &guarded.0 {
             Ok(cache) => converge(&context, cache, &mut memo).await?,
-            Err(invalid) if invalid.error.contains(UNKNOWN_FIELD) => {
-                let field = invalid.error.split(", expected").next().unwrap_or_default();
+            Err(invalid) if status::names_unknown_field(&invalid.error) => {
+                let field = invalid.error.split('.').next().unwrap_or_default();
                 let why = format_args!(
                     "the CRD is newer than the operator ({field}); finish the upgrade. The agents serve meanwhile"
                 );
@@ -194,7 +197,7 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     let facts = Facts {
         secrets: &secrets,
         overrides: observe::overrides(client, cache).await?,
-        seats: pods.iter().map(observe::seat).collect(),
+        seats: memo.taints.seats(client, &pods, counts.as_ref().map_or(0, |it| it.number_misscheduled)).await?,
         desired_pods: counts.map(|counts| counts.desired_number_scheduled as usize),
         overdue: memo.absences.overdue(Instant::now()),
         now_unix_millis: Timestamp::now().as_millisecond() as u64,
@@ -218,9 +221,10 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
         }
         Err(stall) => {
             observed.stall = Some(stall.clone());
-            Err("the spec is stalled".to_owned())
+            memo.admin.clone().ok_or("the spec is stalled".to_owned())
         }
     };
+    memo.admin = admin.clone().ok();
     observed.daemon_set = observe::daemon_set(client, cache).await?;
     observed.agents = observe::agents(&pods, admin.as_ref().map_err(String::as_str), &mut memo.collector).await;
     events::publish(client, cache, &observed.agents, &mut memo.sent_events).await;
@@ -237,7 +241,7 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     }
     if let (Ok(plan), Some(_)) = (&plan, &observed.daemon_set) {
         let claim = Claim {
-            seated: facts.seats.iter().filter(|seat| seat.is_scheduled).map(|seat| seat.node.clone()).collect(),
+            seated: facts.seats.iter().map(|seat| seat.node.clone()).collect(),
             members: plan.members.iter().map(|member| member.name.clone()).collect(),
             mounts: plan.mounts.iter().cloned().collect(),
             is_rolled_out: observed.stall.is_none() && status::is_rolled_out(&observed),

@@ -33,6 +33,13 @@ pub struct Mount {
     pub below: PathBuf,
 }
 
+impl Mount {
+    /// The directory on the node, which other allowed paths may split differently.
+    pub fn path(&self) -> PathBuf {
+        self.root.join(&self.below)
+    }
+}
+
 /// A mount for each of the cache's disks, or why one of them is not allowed.
 pub fn mounts(cache: &DataCache, allowed: &[PathBuf]) -> Result<Vec<Mount>, String> {
     let mount = |path: &str| {

@@ -10,15 +10,22 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::MicroTime,
     jiff::Timestamp,
 };
-use kube::{Api, Client, api::ObjectMeta};
+use kube::{Api, Client, ResourceExt, api::ObjectMeta};
 use tokio::time::{sleep, timeout, timeout_at};
 
-use crate::backoff::jittered;
+use crate::{backoff::jittered, plan::MANAGER};
 
-pub const TERM: Duration = Duration::from_secs(15);
+const TERM: Duration = Duration::from_secs(15);
 const RENEW_LIMIT: Duration = Duration::from_secs(10);
 const TRY_EVERY: Duration = Duration::from_secs(2);
 const REQUEST_LIMIT: Duration = Duration::from_secs(4);
+
+/// Whether some operator leads by this Lease, as far as this machine's clock can tell.
+pub fn is_held(lease: &Lease) -> bool {
+    let renewed =
+        lease.spec.as_ref().filter(|spec| spec.holder_identity.is_some()).and_then(|spec| spec.renew_time.as_ref());
+    renewed.is_some_and(|time| time.0 + TERM > Timestamp::now())
+}
 
 pub struct Candidate {
     api: Api<Lease>,
@@ -86,6 +93,7 @@ impl Candidate {
         let new =
             || Lease { metadata: ObjectMeta { name: Some(self.lease.clone()), ..Default::default() }, spec: None };
         let mut lease = self.api.get_opt(&self.lease).await?.unwrap_or_else(new);
+        lease.labels_mut().insert("app.kubernetes.io/name".into(), MANAGER.into());
         if lease.metadata.resource_version != self.seen.0 {
             self.seen = (lease.metadata.resource_version.clone(), Instant::now());
         }

@@ -9,7 +9,7 @@ mod controller;
 pub mod disks;
 mod events;
 mod jobs;
-mod leader;
+pub mod leader;
 mod members;
 mod metrics;
 pub mod observe;

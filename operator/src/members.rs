@@ -14,14 +14,14 @@ use datacache_crds::Member;
 /// One agent pod.
 #[derive(Clone, Debug, Default)]
 pub struct Seat {
-    /// The pod's own name until it is scheduled.
     pub node: String,
-    pub is_scheduled: bool,
     pub address: Option<SocketAddr>,
     pub is_ready: bool,
     pub is_stopping: bool,
     /// Its node has stopped reporting, and the DaemonSet may or may not count it.
     pub is_lost: bool,
+    /// Its node has a taint that leaves it running, and the DaemonSet does not count it.
+    pub is_tainted: bool,
 }
 
 /// Since when members have had no pod. While some wanted node can get none at all, only time tells who has left.
@@ -48,7 +48,7 @@ pub fn members(previous: &[Member], seats: &[Seat], desired: usize, overdue: &[S
     let mut live: BTreeMap<_, _> =
         seats.iter().filter(|seat| !seat.is_stopping).map(|seat| (&*seat.node, seat)).collect();
     // With fewer pods than are wanted, a member without one is taken to be between two.
-    let is_complete = live.values().filter(|seat| !seat.is_lost).count() >= desired;
+    let is_complete = live.values().filter(|seat| !seat.is_lost && !seat.is_tainted).count() >= desired;
     let address = |seat: &Seat| seat.address.map(|address| address.to_string());
     let keep = |member: &Member| match live.remove(&*member.name) {
         Some(seat) => {
@@ -95,6 +95,7 @@ mod tests {
             (vec![b.clone()], 2, both),
             (vec![b.clone(), Seat { node: "c".into(), ..Seat::default() }], 2, both),
             (vec![lost, stopping.clone()], 1, both),
+            (vec![Seat { is_tainted: true, ..b.clone() }, stopping.clone()], 1, both),
             (vec![b.clone(), ready("c", 9)], 2, "c 10.0.0.9:1\nb 10.0.0.2:1\n"),
             (vec![b.clone(), stopping], 1, "b 10.0.0.2:1\n"),
             (vec![Seat { is_ready: false, ..ready("a", 1) }, b.clone(), c.clone()], 3, both),

@@ -97,6 +97,12 @@ impl Gauges {
         };
         self.set("agents_desired", "Nodes that should run an agent", &[of], status.agents.desired.into());
         self.set("agents_ready", "Nodes whose agent is ready", &[of], status.agents.ready.into());
+        self.set(
+            "agents_lost",
+            "Nodes with an agent that have stopped reporting",
+            &[of],
+            status.agents.lost.unwrap_or(0).into(),
+        );
         for condition in &status.conditions {
             let holds = f64::from(condition.status == "True");
             self.set("condition", "1 while a condition holds", &[of, &[("condition", &condition.type_)]], holds);

@@ -1,11 +1,16 @@
 //! Reads what the plan and the status are decided from.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use datacache_crds::{ADMIN_PORT, DataCache};
 use k8s_openapi::api::{
     apps::v1::DaemonSet,
-    core::v1::{ContainerStatus, Event, Node, Pod, Secret},
+    core::v1::{ContainerStatus, Event, Node, Pod, Secret, Taint, Toleration},
 };
 use kube::{Api, Client, ResourceExt, api::ListParams};
 
@@ -58,14 +63,75 @@ pub async fn pods(client: &Client, set: &DaemonSet) -> kube::Result<Vec<Pod>> {
     Ok(pods)
 }
 
+/// Until a DaemonSet's pod is scheduled, only its affinity names its node.
+fn node_of(pod: &Pod) -> Option<&String> {
+    let spec = pod.spec.as_ref()?;
+    spec.node_name.as_ref().or_else(|| {
+        let required = spec
+            .affinity
+            .as_ref()?
+            .node_affinity
+            .as_ref()?
+            .required_during_scheduling_ignored_during_execution
+            .as_ref()?;
+        let mut fields = required.node_selector_terms.iter().flat_map(|term| &term.match_fields).flatten();
+        fields.find(|field| field.key == "metadata.name")?.values.as_ref()?.first()
+    })
+}
+
+/// The nodes' `NoSchedule` taints. They are read only while the DaemonSet has pods that it does not count.
+#[derive(Default)]
+pub struct Taints {
+    by_node: BTreeMap<String, Vec<Taint>>,
+    /// When, and how many such pods there were.
+    read: Option<(Instant, i32)>,
+}
+
+impl Taints {
+    const FRESH_FOR: Duration = Duration::from_secs(60);
+
+    pub async fn seats(&mut self, client: &Client, pods: &[Pod], uncounted: i32) -> kube::Result<Vec<Seat>> {
+        if uncounted == 0 {
+            *self = Self::default();
+        } else if self.read.is_none_or(|(at, then)| then != uncounted || at.elapsed() > Self::FRESH_FOR) {
+            let (api, mut page, mut by_node) =
+                (Api::<Node>::all(client.clone()), ListParams::default().limit(100), BTreeMap::new());
+            loop {
+                let listed = api.list(&page).await?;
+                by_node.extend(
+                    listed.items.into_iter().filter_map(|node| Some((node.metadata.name?, node.spec?.taints?))),
+                );
+                let Some(token) = listed.metadata.continue_.filter(|token| !token.is_empty()) else { break };
+                page = page.continue_token(&token);
+            }
+            *self = Self { by_node, read: Some((Instant::now(), uncounted)) };
+        }
+        let with_taints = |pod: &Pod| {
+            let (seat, tolerations) = (seat(pod), pod.spec.iter().flat_map(|spec| &spec.tolerations).flatten());
+            let mut taints = self.by_node.get(&seat.node).into_iter().flatten().filter(|it| it.effect == "NoSchedule");
+            Seat { is_tainted: taints.any(|taint| !tolerations.clone().any(|it| tolerates(it, taint))), ..seat }
+        };
+        Ok(pods.iter().map(with_taints).collect())
+    }
+}
+
+fn tolerates(toleration: &Toleration, taint: &Taint) -> bool {
+    let allows =
+        |given: &Option<String>, actual: &str| given.as_ref().is_none_or(|given| given.is_empty() || given == actual);
+    let [given, actual] = [&toleration.value, &taint.value].map(|value| value.as_deref().unwrap_or_default());
+    allows(&toleration.key, &taint.key)
+        && allows(&toleration.effect, &taint.effect)
+        && (toleration.operator.as_deref() == Some("Exists") || given == actual)
+}
+
 pub fn seat(pod: &Pod) -> Seat {
     let (status, is_stopping) = (pod.status.as_ref(), pod.metadata.deletion_timestamp.is_some());
     let holds = |type_| {
         status.iter().flat_map(|status| &status.conditions).flatten().any(|it| it.type_ == type_ && it.status == "True")
     };
     Seat {
-        node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_else(|| pod.name_any()),
-        is_scheduled: pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_some()),
+        node: node_of(pod).cloned().unwrap_or_else(|| pod.name_any()),
+        is_tainted: false,
         address: status.and_then(|status| Some(SocketAddr::new(status.pod_ip.as_ref()?.parse().ok()?, ADMIN_PORT))),
         is_ready: holds("Ready") && !is_stopping,
         is_stopping,
@@ -84,7 +150,7 @@ pub async fn agents(
     let ready: Vec<_> = pods.iter().filter_map(|pod| Some((pod.uid().unwrap_or_default(), address(pod)?))).collect();
     let mut states = match admin {
         Ok(admin) => collector.collect(admin, ready).await,
-        Err(why) => vec![AgentState::Silent(why.into()); ready.len()],
+        Err(why) => vec![AgentState::Waiting(format!("it is not asked: {why}")); ready.len()],
     }
     .into_iter();
     pods.iter()
@@ -93,7 +159,9 @@ pub async fn agents(
 }
 
 fn why_not_ready(pod: &Pod) -> AgentState {
-    if pod.metadata.deletion_timestamp.is_some() {
+    if seat(pod).is_lost {
+        return AgentState::Lost;
+    } else if pod.metadata.deletion_timestamp.is_some() {
         return AgentState::Waiting("the pod is stopping".into());
     }
     let status = pod.status.clone().unwrap_or_default();
@@ -131,7 +199,7 @@ pub async fn refusal(client: &Client, set: &DaemonSet) -> kube::Result<Option<St
         // The message starts with a new pod name each time, which would make every status a change.
         let cause = message.split_once("is forbidden: ").map_or(&*message, |(_, cause)| cause);
         let fix = if cause.contains("PodSecurity") {
-            format!("; label the namespace {namespace} pod-security.kubernetes.io/enforce=privileged, or set spec.blockCache.enabled to false")
+            format!("; label the namespace {namespace} pod-security.kubernetes.io/enforce=privileged and kubectl rollout restart the DaemonSet, or set spec.blockCache.enabled to false")
         } else {
             String::new()
         };

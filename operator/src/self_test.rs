@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use datacache_crds::{DataCache, WarmUpJob};
-use k8s_openapi::{api::coordination::v1::Lease, jiff::Timestamp};
+use k8s_openapi::api::coordination::v1::Lease;
 use kube::{Api, Client, api::ListParams};
 use tokio::time::{sleep, timeout};
 
-use crate::{Watch, leader::TERM, scope::Scope};
+use crate::{Watch, leader, scope::Scope};
 
 const LIMIT: Duration = Duration::from_secs(120);
 
@@ -32,8 +32,7 @@ async fn check(client: &Client, watch: &Watch, cache: Option<&str>) -> anyhow::R
         scope.api::<WarmUpJob>().list_metadata(&one).await.context("the operator cannot list WarmUpJobs")?;
     }
     let lease = Api::<Lease>::default_namespaced(client.clone()).get_opt(&watch.lease).await?;
-    let renewed = lease.and_then(|lease| lease.spec.filter(|spec| spec.holder_identity.is_some())?.renew_time);
-    ensure!(renewed.is_some_and(|time| time.0 + TERM > Timestamp::now()), "no operator leads; read their logs");
+    ensure!(lease.as_ref().is_some_and(leader::is_held), "no operator leads; read their logs");
     if let Some(cache) = cache {
         let (namespace, name) = cache.split_once('/').context("--cache must be NAMESPACE/NAME")?;
         let found = Api::<DataCache>::namespaced(client.clone(), namespace).get(name).await?;

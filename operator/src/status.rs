@@ -14,8 +14,11 @@ const MAX_NODES: usize = 20;
 /// With the other limits on text, this keeps a status under 64 KiB.
 const MAX_MESSAGE_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 200;
+
 /// The API server drops fields that the CRD lacks, so an error with these words comes from a program older than the CRD.
-pub const UNKNOWN_FIELD: &str = "unknown field";
+pub fn names_unknown_field(error: &str) -> bool {
+    error.to_ascii_lowercase().contains("unknown field")
+}
 
 /// A reason and a message. As a stall, it is something that only a person can put right.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +51,8 @@ pub fn printable(text: &str, max_bytes: usize) -> String {
 pub enum AgentState {
     /// The pod is not ready, for this reason.
     Waiting(String),
+    /// The pod's node has stopped reporting.
+    Lost,
     /// The init container refused a disk path.
     DiskRefused(String),
     /// The pod is ready, but gave no report.
@@ -83,6 +88,7 @@ pub struct Observed {
 fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
     Some(match state {
         AgentState::Waiting(why) => Stall::new("AgentNotReady", why),
+        AgentState::Lost => Stall::new("NodeLost", "the node has stopped reporting; bring it back, or delete it"),
         AgentState::DiskRefused(why) => Stall::new("HostPathNotAllowed", why),
         AgentState::Silent(why) => Stall::new(
             "AgentUnreachable",
@@ -124,13 +130,22 @@ fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
 fn counts(observed: &Observed) -> (AgentCounts, Option<i32>) {
     let counts = observed.daemon_set.as_ref().and_then(|set| set.status.clone()).unwrap_or_default();
     let is_seen = observed.daemon_set.as_ref().is_some_and(|set| counts.observed_generation == set.metadata.generation);
-    let agents = AgentCounts { desired: counts.desired_number_scheduled, ready: counts.number_ready };
+    let lost = observed.agents.iter().filter(|(_, state)| matches!(state, AgentState::Lost)).count() as i32;
+    let agents = AgentCounts {
+        desired: counts.desired_number_scheduled,
+        ready: counts.number_ready,
+        lost: Some(lost).filter(|&it| it > 0),
+    };
     (agents, is_seen.then_some(counts.updated_number_scheduled.unwrap_or(0)))
 }
 
 pub fn is_rolled_out(observed: &Observed) -> bool {
     let (agents, updated) = counts(observed);
-    updated.is_some_and(|updated| [updated, agents.ready, observed.agents.len() as i32] == [agents.desired; 3])
+    // A pod on a node that is tainted or lost stays, and is not among the desired.
+    let uncounted =
+        observed.daemon_set.iter().flat_map(|set| &set.status).map(|it| it.number_misscheduled).sum::<i32>();
+    let has_all_pods = (agents.desired..=agents.desired + uncounted).contains(&(observed.agents.len() as i32));
+    has_all_pods && updated.is_some_and(|updated| [updated, agents.ready] == [agents.desired; 2])
 }
 
 pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> DataCacheStatus {
@@ -146,7 +161,7 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
     // An agent of an earlier release refuses a new field, and is about to be replaced.
     let refusal = || {
         first(&["ConfigurationRefused"])
-            .filter(|it| updated == Some(agents.desired) || !it.message.contains(UNKNOWN_FIELD))
+            .filter(|it| updated == Some(agents.desired) || !names_unknown_field(&it.message))
     };
     let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed"])).or_else(refusal);
     let rollout = || {
@@ -166,14 +181,14 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
         .filter(|_| stalled.is_none());
     let degraded = first(&["OriginUnavailable"])
-        .or_else(|| first(&["DiskFailed", "NoCapacity", "AgentUnreachable", "PeerUnreachable"]));
+        .or_else(|| first(&["NodeLost", "DiskFailed", "NoCapacity", "AgentUnreachable", "PeerUnreachable"]));
     // One node's trouble with the origin is a degradation. The cache is not ready when no node can serve a miss.
-    let cut_off = ["OriginUnavailable", "AgentUnreachable"];
+    let cut_off = ["OriginUnavailable", "AgentUnreachable", "NodeLost"];
     let unusable =
         first(&cut_off).filter(|_| troubles.iter().all(|t| t.as_ref().is_some_and(|t| cut_off.contains(&t.reason))));
-    let no_nodes = (agents.desired == 0)
+    let no_nodes = (agents.desired == 0 && observed.agents.iter().all(|(_, state)| state.report().is_none()))
         .then(|| Stall::new("NoNodes", "no node matches spec.agent's nodeSelector, affinity and tolerations"));
-    let unready = stalled.clone().or(reconciling.clone()).or(no_nodes).or(unusable);
+    let unready = stalled.clone().or(reconciling.clone()).or(unusable).or(no_nodes);
 
     let condition = |type_: &str, holds: bool, cause: Option<Stall>| {
         let status = if holds { "True" } else { "False" }.to_owned();

@@ -96,9 +96,9 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
             "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures,
         })
     };
-    let disks = mounts.iter().enumerate().map(|(index, mount)| {
-        json!({"name": format!("disk-{index}"), "mountPath": mount.root.join(&mount.below), "subPath": mount.below})
-    });
+    let disks = mounts.iter().enumerate().map(
+        |(index, mount)| json!({"name": format!("disk-{index}"), "mountPath": mount.path(), "subPath": mount.below}),
+    );
     let config = json!({"name": "config", "mountPath": "/etc/datacache", "readOnly": true});
     json!({
         "name": "agent",

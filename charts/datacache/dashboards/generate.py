@@ -75,6 +75,8 @@ SAVED_REQUESTS = f"({growth('requests')} - {growth('origin_requests')})"
 SAVED_BYTES = f"({growth('served_bytes')} - {growth('origin_bytes')})"
 MISSED_BYTES = f"({growth('served_bytes', FROM_ORIGIN)} + {growth('peer_missed_bytes')})"
 
+LOST = of_group("agents_lost", "")
+
 OVERVIEW = Dashboard(
     "Overview",
     {
@@ -102,7 +104,7 @@ OVERVIEW = Dashboard(
                 "Agents ready",
                 "The share of agents that are ready now.",
                 "percentunit",
-                f"sum({of_group('agents_ready', '')}) / sum({of_group('agents_desired', '')})",
+                f"sum({of_group('agents_ready', '')}) / sum({of_group('agents_desired', '')} + {LOST})",
             ),
             stat(
                 "Disk used",

@@ -11,7 +11,7 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- define "datacache.labels" -}}
 {{- $root := first . }}
 {{- $ours := dict "app.kubernetes.io/version" $root.Chart.AppVersion "app.kubernetes.io/managed-by" $root.Release.Service }}
-{{- merge (deepCopy (last .)) (include "datacache.selector" $root | fromYaml) $ours $root.Values.commonLabels | toYaml }}
+{{- merge (deepCopy (last . | default dict)) (include "datacache.selector" $root | fromYaml) $ours ($root.Values.commonLabels | default dict) | toYaml }}
 {{- end }}
 
 {{- define "datacache.metadata" -}}
@@ -21,7 +21,8 @@ labels:
 {{- end }}
 
 {{- define "datacache.image" -}}
-{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- $tag := .Values.image.tag | default .Chart.AppVersion }}
+{{- .Values.image.repository }}:{{ if kindIs "float64" $tag }}{{ int64 $tag }}{{ else }}{{ $tag }}{{ end }}
 {{- end }}
 
 {{- define "datacache.cacheNamespace" -}}

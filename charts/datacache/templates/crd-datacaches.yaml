@@ -1204,6 +1204,11 @@ spec:
                     description: Nodes that should run an agent.
                     format: int32
                     type: integer
+                  lost:
+                    description: Nodes that have an agent and have stopped reporting. They soon leave desired.
+                    format: int32
+                    nullable: true
+                    type: integer
                   ready:
                     default: 0
                     description: Nodes whose agent is ready.

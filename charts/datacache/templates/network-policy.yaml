@@ -1,7 +1,7 @@
 {{- with .Values.networkPolicy }}
 {{- if .enabled }}
 {{- $policy := . }}
-{{- $namespaces := concat .namespaces $.Values.watchNamespaces }}
+{{- $namespaces := concat (.namespaces | default list) ($.Values.watchNamespaces | default list) }}
 {{- if $.Values.dataCache.create }}
 {{- $namespaces = append $namespaces (include "datacache.cacheNamespace" $) }}
 {{- end }}

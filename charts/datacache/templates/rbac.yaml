@@ -57,7 +57,12 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list]
-  {{- if not .Values.watchNamespaces }}
+  {{- with .Values.watchNamespaces }}
+  - apiGroups: [""]
+    resources: [namespaces]
+    resourceNames: {{ toJson . }}
+    verbs: [get]
+  {{- else }}
   {{- include "datacache.rules" . | nindent 2 }}
   {{- end }}
 ---
@@ -67,7 +72,7 @@ metadata:
   {{- include "datacache.metadata" . | nindent 2 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ include "datacache.name" . }}}
 {{ include "datacache.subjects" . }}
-{{- range prepend .Values.watchNamespaces .Release.Namespace | uniq }}
+{{- range prepend (.Values.watchNamespaces | default list) .Release.Namespace | uniq }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from harness.agent import data_cache, merged, secret
-from harness.cluster import HOST, Namespace, kubectl, require_own_cluster
+from harness.cluster import HOST, OPERATOR, Namespace, kubectl, require_own_cluster
 from harness.origin import seaweedfs
 from harness.process import ROOT, run
 
@@ -25,6 +25,11 @@ def lake(origin, prefix):
     namespace.apply(secret("origin-keys", origin.keys))
     yield namespace
     print(namespace.kubectl("get", "datacache", "-o", "yaml"), namespace.kubectl("get", "pods"))
+    print(
+        OPERATOR.kubectl("get", "pods,configmaps"),
+        OPERATOR.kubectl("get", "events", "--field-selector=type=Warning")[-2000:],
+    )
+    namespace.kubectl("delete", "datacaches", "--all", "--wait=false")
     kubectl("delete", "namespace", namespace.name, "--wait=false", "--ignore-not-found")
 
 

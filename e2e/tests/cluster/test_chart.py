@@ -37,6 +37,10 @@ def test_the_chart_renders_what_is_installed_and_grants_little(origin):
         map(may, ("create pods", "delete daemonsets", "get nodes", "update datacaches", "create clusterroles"))
     )
     assert run(ROOT / "charts/update", "--print") == (ROOT / "charts/plain.yaml").read_text(), "run charts/update"
+    emptied = "watchNamespaces:\npodLabels:\ncommonLabels:\nnetworkPolicy: {enabled: true, namespaces: }\n"
+    assert "datacache:20261201" in run(
+        *render, stdin=emptied + "podMonitor: {enabled: true, labels: }\nimage: {tag: 20261201}"
+    )
     for bad, words in [
         ("replica: 1", "replica"),
         ("dataCache: {create: true}", "clients"),
@@ -102,5 +106,6 @@ def test_the_packaged_chart_and_the_plain_manifest_each_run_the_main_job(lake, o
         finally:
             kubectl("delete", "-f", "-", stdin=operator)
     finally:
+        home.kubectl("delete", "datacaches", "--all")
         kubectl("delete", "namespace", "lake", "--wait=false")
         helm_install()

@@ -130,9 +130,10 @@ def test_the_cache_makes_way_on_the_kubelets_file_system_before_there_is_disk_pr
 
 def test_a_settled_cache_causes_no_writes(lake, cache):
     def writes():
+        """Without the records of files, which change while earlier tests' caches are swept."""
         lines = kubectl("get", "--raw", "/metrics").splitlines()
         counts = [line for line in lines if line.startswith("apiserver_request_total") and 'verb="APPLY"' in line]
-        return sum(float(line.split()[-1]) for line in counts)
+        return sum(float(line.split()[-1]) for line in counts if "configmaps" not in line)
 
     lake.apply(cache(agent={**ON_ONE_NODE, "resources": {"requests": {"cpu": "0.05"}}}))
     lake.await_ready("analytics")

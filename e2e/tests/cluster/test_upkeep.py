@@ -104,9 +104,13 @@ def test_an_operator_that_is_older_than_the_crd_waits_and_changes_nothing(lake, 
     lake.apply(cache(agent=ON_ONE_NODE))
     lake.await_ready("analytics")
     try:
-        helm_install(chart=chart_with(scratch, lambda fields: fields.update(future={"type": "boolean"})))
+        helm_install(chart=chart_with(scratch, lambda fields: fields.update(future={"type": "integer"})))
+        # For a moment, the API server and its open watches still have the old schema.
         eventually(
-            lambda: lake.patch("analytics", future=True) or lake.get("datacache", "analytics")["spec"].get("future")
+            lambda: (
+                lake.patch("analytics", future=time.time_ns())
+                or "OperatorOutdated" in lake.kubectl("get", "datacache", "analytics")
+            )
         )
         assert "future" in lake.await_condition("analytics", "Reconciling", "OperatorOutdated")
         assert eventually(lambda: lake.client("analytics-engines").get(path)).body == data
@@ -153,3 +157,24 @@ def test_files_go_from_the_nodes_that_remain_and_nothing_waits_for_one_that_is_g
         kubectl("delete", "namespace", lake.name, "--timeout=90s")
         eventually(lambda: records() == "", 60)
         assert directories(1) == directories(1, "moved") == directories(2) == set()
+
+
+def test_a_tainted_node_and_a_pod_that_waits_for_room_keep_their_places_and_their_files(lake, cache):
+    def members():
+        return lake.secret("analytics.config")["peers"].split()[::2]
+
+    lake.apply(cache())
+    lake.await_ready("analytics")
+    before = members()
+    kubectl("taint", "node", "node-3", "upkeep=yes:NoSchedule")
+    try:
+        lake.kubectl("annotate", "daemonset", "analytics", "count=again")
+        eventually(lambda: lake.await_ready("analytics")["agents"] == {"desired": 2, "ready": 2})
+        lake.patch("analytics", agent={"resources": {"requests": {"cpu": 1000}}})
+        eventually(lambda: "Insufficient cpu" in lake.await_condition("analytics", "Reconciling", "RollingOut"), 60)
+        time.sleep(5)
+        assert members() == before
+        assert OPERATOR.get("pods", f"--selector=datacache.dev/files-of-namespace={lake.name}")["items"] == []
+        assert all(run("on-node", node, "ls", f"/var/lib/datacache/{lake.name}_analytics") for node in "123")
+    finally:
+        kubectl("taint", "node", "node-3", "upkeep-")

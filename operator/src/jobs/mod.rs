@@ -37,7 +37,7 @@ use crate::{
     metrics::Metrics,
     plan::{MANAGER, Plan},
     scope::Scope,
-    status::{self, Observed, UNKNOWN_FIELD, printable},
+    status::{self, Observed, printable},
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -144,7 +144,7 @@ async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
                     .or_default()
                     .push(job.clone()),
                 // The operator that knows the field is on its way.
-                Err(invalid) if invalid.error.contains(UNKNOWN_FIELD) => {}
+                Err(invalid) if status::names_unknown_field(&invalid.error) => {}
                 Err(invalid) => {
                     let (uid, generation) = (job.uid(), job.meta().generation.unwrap_or(0));
                     let message = printable(&invalid.error, 1024);

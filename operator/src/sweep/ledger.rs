@@ -18,6 +18,12 @@ pub struct Claim {
     pub is_rolled_out: bool,
 }
 
+impl Claim {
+    fn has(&self, mount: &Mount) -> bool {
+        self.mounts.iter().any(|own| own.path() == mount.path())
+    }
+}
+
 /// By node. Its stored form names each set of directories once, so that a ConfigMap holds any number of nodes in use.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Vec<Entry>", into = "Vec<Entry>")]
@@ -51,7 +57,9 @@ impl Ledger {
 
     pub fn record(&mut self, claim: &Claim) {
         for node in claim.seated.iter().filter(|_| !claim.mounts.is_empty()) {
-            self.0.entry(node.clone()).or_default().extend(claim.mounts.iter().cloned());
+            let mounts = self.0.entry(node.clone()).or_default();
+            mounts.retain(|mount| !claim.has(mount));
+            mounts.extend(claim.mounts.iter().cloned());
         }
     }
 
@@ -59,7 +67,7 @@ impl Ledger {
     pub fn unused(&self, claim: &Claim) -> Vec<(String, Vec<Mount>)> {
         let of_node = |(node, mounts): (&String, &BTreeSet<Mount>)| {
             let has_agent = claim.seated.contains(node) || claim.members.contains(node);
-            let is_unused = |mount: &&Mount| !has_agent || claim.is_rolled_out && !claim.mounts.contains(mount);
+            let is_unused = |mount: &&Mount| !has_agent || claim.is_rolled_out && !claim.has(mount);
             (node.clone(), mounts.iter().filter(is_unused).cloned().collect::<Vec<_>>())
         };
         self.0.iter().map(of_node).filter(|(_, unused)| !unused.is_empty()).collect()
@@ -96,6 +104,13 @@ mod tests {
             (claim(&["a"], &["a"], "/old", true), &["b"]),
             (claim(&["a", "b"], &["a", "b"], "/new", false), &[]),
             (claim(&["a", "b"], &["a", "b"], "/new", true), &["a", "b"]),
+            (
+                Claim {
+                    mounts: [Mount { root: "/".into(), below: "old/lake_analytics".into() }].into(),
+                    ..claim(&["a", "b"], &[], "", true)
+                },
+                &[],
+            ),
             (Claim::default(), &["a", "b"]),
         ] {
             let expected: Vec<_> = expected.iter().map(|node| (node.to_string(), vec![mount("/old")])).collect();

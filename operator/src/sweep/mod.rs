@@ -13,7 +13,8 @@ use std::{
 };
 
 use anyhow::Context;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod};
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Node, Pod};
+use k8s_openapi::jiff::Timestamp;
 use kube::{
     Api, Resource, ResourceExt,
     api::{ListParams, Patch, PatchParams},
@@ -44,6 +45,8 @@ const TICK: Duration = Duration::from_secs(1);
 const STEP_LIMIT: Duration = Duration::from_secs(30);
 /// For one cache. A pod that waits for its node to come back does not count.
 const STARTS_IN_A_STEP: usize = 10;
+/// For a pod to get its image and its volumes.
+const START_LIMIT: Duration = Duration::from_secs(300);
 /// How often a cache whose pods are all waiting is looked at.
 const WAITING_EVERY: Duration = Duration::from_secs(3);
 
@@ -114,7 +117,14 @@ impl Sweeper {
     }
 
     async fn load(&self) -> anyhow::Result<BTreeMap<Key, Book>> {
-        self.caches.wait_until_ready().await?;
+        // The watch on a namespace that is gone is refused, and never becomes ready.
+        while timeout(WAITING_EVERY, self.caches.wait_until_ready()).await.is_err() {
+            if let Some(name) = &self.scope.namespace
+                && Api::<Namespace>::all(self.scope.client.clone()).get_metadata_opt(name).await?.is_none()
+            {
+                break;
+            }
+        }
         let selector =
             self.scope.namespace.as_ref().map_or(NAMESPACE_LABEL.into(), |it| format!("{NAMESPACE_LABEL}={it}"));
         let api = Api::<ConfigMap>::default_namespaced(self.scope.client.clone());
@@ -176,17 +186,27 @@ impl Sweeper {
         for (node, mounts) in unused {
             let name = pod_name(key, &node, &mounts);
             let status = pods.get(&name).map(|pod| pod.status.clone().unwrap_or_default());
+            // Only a node that is up gives a pod its start time.
+            let is_stuck = status
+                .as_ref()
+                .and_then(|it| it.start_time.as_ref())
+                .is_some_and(|it| it.0 + START_LIMIT < Timestamp::now());
             match status.as_ref().map(|status| status.phase.as_deref()) {
                 Some(Some("Succeeded")) => {
                     tracing::info!(namespace = key.0, name = key.1, node, "removed a cache's files");
                     book.ledger.strike(&node, &mounts);
                 }
-                Some(Some("Failed")) if pods[&name].meta().deletion_timestamp.is_none() => {
+                Some(Some(phase))
+                    if (phase == "Failed" || phase == "Pending" && is_stuck)
+                        && pods[&name].meta().deletion_timestamp.is_none() =>
+                {
                     let failures = book.retries.get(&name).map_or(1, |retry| retry.0 + 1);
                     book.retries.insert(name, (failures, Instant::now() + backoff::after(failures + 3)));
                     let status = status.unwrap_or_default();
-                    let last_words =
-                        status.container_statuses.into_iter().flatten().find_map(|it| it.state?.terminated?.message);
+                    let last_words = status.container_statuses.into_iter().flatten().find_map(|it| {
+                        let state = it.state?;
+                        state.terminated.map_or_else(|| state.waiting?.reason, |it| it.message)
+                    });
                     self.complain(key, &format!("on {node}: {}", last_words.or(status.message).unwrap_or_default()))
                         .await;
                 }
@@ -239,7 +259,7 @@ impl Sweeper {
         } else {
             let data = json!({LEDGER_KEY: serde_json::to_string(&book.ledger)?});
             let map =
-                json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"labels": labels(key)}, "data": data});
+                json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name, "labels": labels(key)}, "data": data});
             api.patch_metadata(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(map)).await?;
         }
         book.stored = book.ledger.clone();

@@ -2,10 +2,10 @@
 
 use anyhow::ensure;
 use datacache_crds::{DataCache, Manifest, Report, admin::OriginCheck, readable_bytes};
-use datacache_operator::observe;
+use datacache_operator::{leader, observe};
 use http::Method;
-use k8s_openapi::api::core::v1::Namespace;
-use kube::{Api, ResourceExt};
+use k8s_openapi::api::{coordination::v1::Lease, core::v1::Namespace};
+use kube::{Api, ResourceExt, api::ListParams};
 use serde::Serialize;
 
 use crate::{
@@ -15,6 +15,7 @@ use crate::{
 };
 
 const ENFORCE: &str = "pod-security.kubernetes.io/enforce";
+const OPERATORS: &str = "app.kubernetes.io/name=datacache-operator";
 /// The origin is tried from this many nodes, as each try is a listing for each grant.
 const ORIGIN_CHECKS: usize = 8;
 
@@ -58,6 +59,7 @@ impl Findings {
 
 pub async fn run(cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
     let mut found = Findings::default();
+    leadership(cluster, &mut found).await;
     conditions(cache, &mut found);
     pod_security(cluster, cache, &mut found).await;
     keys(cluster, cache, &mut found).await;
@@ -84,20 +86,29 @@ pub async fn run(cluster: &Cluster, cache: &DataCache, format: Option<Format>) -
     Ok(())
 }
 
+async fn leadership(cluster: &Cluster, found: &mut Findings) {
+    match Api::<Lease>::all(cluster.client.clone()).list(&ListParams::default().labels(OPERATORS)).await {
+        Ok(leases) if leases.iter().any(leader::is_held) => {}
+        Ok(_) => {
+            found.add("operator", Verdict::Failed, "no operator leads", format!("kubectl get pods -A -l {OPERATORS}"))
+        }
+        Err(error) => found.skip("operator", error),
+    }
+}
+
 fn conditions(cache: &DataCache, found: &mut Findings) {
     let Some(ready) = cache.condition("Ready") else {
-        let fix = "see that it runs, and that its watchNamespaces has this one: kubectl get pods -A -l app.kubernetes.io/name=datacache-operator";
+        let fix = "see that one runs, and that its watchNamespaces has this namespace";
         return found.add("operator", Verdict::Failed, "no operator has seen this spec", fix);
     };
     found.close("operator", "it has seen this spec");
+    let advice = |reason| format!("see {reason} on the manual's troubleshooting page");
+    if let Some(it) = cache.condition("Degraded").filter(|it| it.status == "True" && it.message != ready.message) {
+        found.add("status", Verdict::Warning, &it.message, advice(&it.reason));
+    }
     match cache.condition("Reconciling").filter(|it| it.status == "True") {
         Some(it) => found.add("status", Verdict::Warning, &it.message, "wait, unless that names a cause"),
-        None if ready.status != "True" => found.add(
-            "status",
-            Verdict::Failed,
-            &ready.message,
-            format!("see {} on the manual's troubleshooting page", ready.reason),
-        ),
+        None if ready.status != "True" => found.add("status", Verdict::Failed, &ready.message, advice(&ready.reason)),
         None => found.close("status", &ready.message),
     }
 }
@@ -109,7 +120,7 @@ async fn pod_security(cluster: &Cluster, cache: &DataCache, found: &mut Findings
             "pod security",
             Verdict::Failed,
             format!("the namespace enforces {level}, which refuses the agents' disks"),
-            format!("kubectl label --overwrite namespace {name} {ENFORCE}=privileged, or set spec.blockCache.enabled to false"),
+            format!("kubectl label --overwrite namespace {name} {ENFORCE}=privileged and rollout restart the DaemonSet, or set spec.blockCache.enabled to false"),
         ),
         Ok(_) => found.close("pod security", "the namespace's labels admit the agents"),
         Err(error) => found.skip("pod security", error),
