@@ -52,7 +52,7 @@ networkPolicy:
   enabled: false
   # Where the DataCaches are, beside watchNamespaces and the namespace of dataCache.
   namespaces: []
-  # NetworkPolicy peers that may use the agents' endpoint. Empty for everyone.
+  # NetworkPolicy peers that may use the agents' S3 and query ports. Empty for everyone.
   clients: []
   # Peers that may scrape metrics.
   monitoring:

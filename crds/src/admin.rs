@@ -80,6 +80,71 @@ pub struct SourceProfile {
     pub seconds: f64,
 }
 
+/// The `profile` in the answer to `POST /api/query`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct QueryProfile {
+    pub id: String,
+    pub seconds: f64,
+    /// Files whose partial result was cached.
+    pub probe: QueryStage,
+    /// Files whose partial result was computed and stored.
+    pub populate: QueryStage,
+    /// Files whose partial result was computed and not stored.
+    pub passthrough: QueryStage,
+    /// What was read of the files themselves. Its bytes leave out columns that were in the page cache.
+    pub scan: QueryStage,
+    /// For each aggregation, whether the query cache was used, and why.
+    pub query_cache: Vec<String>,
+    /// For each scan, whether it filled the block cache, and why.
+    pub block_cache: Vec<String>,
+    /// Missing if the agent could not be asked.
+    pub agent: Option<Profile>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct QueryStage {
+    pub files: u64,
+    pub rows: u64,
+    pub bytes: u64,
+    pub batches: u64,
+    /// Added up over files, which may overlap in time.
+    pub seconds: f64,
+}
+
+impl QueryStage {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            files: self.files + other.files,
+            rows: self.rows + other.rows,
+            bytes: self.bytes + other.bytes,
+            batches: self.batches + other.batches,
+            seconds: self.seconds + other.seconds,
+        }
+    }
+}
+
+/// The answer to `GET /api/query_cache/stat`. The counts are of files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct QueryCacheStat {
+    pub capacity: u64,
+    pub usage: u64,
+    pub usage_ratio: f64,
+    pub lookup_count: u64,
+    pub hit_count: u64,
+    pub hit_ratio: f64,
+}
+
+impl QueryCacheStat {
+    pub fn new(usage: u64, capacity: u64, lookup_count: u64, hit_count: u64) -> Self {
+        let [usage_ratio, hit_ratio] =
+            [(usage, capacity), (hit_count, lookup_count)].map(|(part, whole)| part as f64 / whole.max(1) as f64);
+        Self { capacity, usage, usage_ratio, lookup_count, hit_count, hit_ratio }
+    }
+}
+
 /// The answer to `/api/file_cache?op=clear`. The figures are 0 unless it waited.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]

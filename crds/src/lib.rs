@@ -5,6 +5,8 @@
 
 pub mod admin;
 mod defaults;
+#[cfg(feature = "follow")]
+pub mod follow;
 mod location;
 mod manifest;
 mod peers;
@@ -29,7 +31,9 @@ pub use period::Period;
 pub use report::{DiskReport, Reads, Report, Sizing, TableReport, percent};
 pub use size::{Size, readable_bytes};
 pub use spec::*;
-pub use status::{AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, QueueUsage, Usage};
+pub use status::{
+    AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, QueryCacheUsage, QueueUsage, Usage,
+};
 pub use validate::{Invalid, Problem};
 pub use warm_up::{Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource};
 
@@ -37,6 +41,8 @@ pub use warm_up::{Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, 
 pub const S3_PORT: u16 = 9000;
 /// The port of an agent's admin API, in pods.
 pub const ADMIN_PORT: u16 = 9001;
+/// The port of `datacache-query`, in pods and on the Service.
+pub const QUERY_PORT: u16 = 9002;
 /// The key under which the operator's rendered Secret holds the agents' manifest.
 pub const MANIFEST_KEY: &str = "datacache.yaml";
 /// The key under which it holds their peers file.

@@ -116,6 +116,25 @@ pub struct Usage {
     /// What each queue of the block cache holds: ttl, normal, index and disposable.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub queues: BTreeMap<String, QueueUsage>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub query_cache: Option<QueryCacheUsage>,
+}
+
+/// What the query cache holds, where it is enabled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct QueryCacheUsage {
+    /// The memory that results may take.
+    #[schemars(with = "i64")]
+    pub capacity_bytes: u64,
+    /// The memory that they take.
+    #[schemars(with = "i64")]
+    pub used_bytes: u64,
+    /// Files whose result was looked for, since the pods started.
+    #[schemars(with = "i64")]
+    pub lookups: u64,
+    /// The share of those that was found.
+    pub hit_percent: f64,
 }
 
 /// What one queue holds.

@@ -83,6 +83,7 @@ impl DataCache {
         self.check_tiers(&mut found);
         self.check_eviction(&mut found);
         self.check_tables(&mut found);
+        self.check_query_cache(&mut found);
         found.secret("spec.tls.secret", self.spec.tls.as_ref().map(|tls| tls.secret.as_str()));
         if found.0.is_empty() { Ok(()) } else { Err(found) }
     }
@@ -171,6 +172,26 @@ impl DataCache {
         found.percent("spec.blockCache.autoScale.lowPercent", low, 1);
         let levels = format_args!("low {low}, safe {safe}, high {high}");
         found.require(low < safe && safe < high, "spec.blockCache.autoScale", levels, allowed::LEVELS);
+    }
+
+    fn check_query_cache(&self, found: &mut Invalid) {
+        let spec = &self.spec.query_cache;
+        if let Some(limit) = &spec.memory_limit {
+            let is_enough = limit.bytes().is_some_and(|bytes| bytes >= 256 << 20);
+            found.require(
+                is_enough,
+                "spec.queryCache.memoryLimit",
+                limit,
+                "must be at least 256Mi, and not a percentage",
+            );
+        }
+        let fits = (4 << 20..=spec.memory_limit_bytes() / 2).contains(&spec.size_bytes());
+        found.require(
+            fits,
+            "spec.queryCache.size",
+            &spec.size,
+            "must be at least 4Mi, and at most half of memoryLimit",
+        );
     }
 
     fn check_tables(&self, found: &mut Invalid) {

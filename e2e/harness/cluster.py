@@ -64,6 +64,7 @@ def stopped(part: str, how: signal.Signals) -> Iterator[None]:
             )
         probe = f"/api/v1/nodes/{part}/proxy/healthz" if is_node else "/readyz"
         eventually(lambda: kubectl("get", "--raw", probe), 90)
+        eventually(lambda: kubectl("get", "nodes", "-o", "jsonpath={..taints}") == "", 90)
 
 
 @dataclass

@@ -18,7 +18,7 @@ def binary(name: str) -> Path:
     built = Path(os.environ.get("CARGO_TARGET_DIR", CACHE / "target")) / "release"
     path = Path(os.environ.get("DATACACHE_BINARIES", built)) / name
     if not path.exists():
-        raise FileNotFoundError(f"{path} is missing; run cargo build --release --workspace")
+        raise FileNotFoundError(f"{path} is missing; see docs/development.md")
     return path
 
 
@@ -83,6 +83,16 @@ class Server:
 
         eventually(connects, 60)
         return self
+
+    def is_idle(self) -> bool:
+        """Whether it takes less than a tenth of a core, over half a second."""
+
+        def ticks() -> int:
+            return sum(map(int, Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")")[1].split()[11:13]))
+
+        before = ticks()
+        time.sleep(0.5)
+        return ticks() - before < 5
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
         self.process.send_signal(how)

@@ -216,7 +216,10 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
             let certificate = plan.manifest.tls_certificate().transpose().map_err(anyhow::Error::from);
             certificate
                 .and_then(|pem| AdminClient::new(&plan.admin_token, pem))
-                .map(Arc::new)
+                .map(|mut admin| {
+                    admin.has_queries = cache.spec.query_cache.enabled;
+                    Arc::new(admin)
+                })
                 .map_err(|error| format!("{error:#}"))
         }
         Err(stall) => {

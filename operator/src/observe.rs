@@ -14,10 +14,10 @@ use k8s_openapi::api::{
 };
 use kube::{Api, Client, ResourceExt, api::ListParams};
 
+pub use crate::members::Seat;
 use crate::{
     admin::AdminClient,
     collector::Collector,
-    members::Seat,
     plan,
     status::{AgentState, Stall},
     workload::{self, CACHE_LABEL, INIT_CONTAINER},

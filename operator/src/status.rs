@@ -312,6 +312,7 @@ mod tests {
                     vec![CapacityChange { path: text(node), reason: "FileSystemResized".into(), ..Default::default() }];
                 (report.origin_error, report.usage.estimated_hit_percent) =
                     (Some(text(node)), Some(Default::default()));
+                report.usage.query_cache = Some(Default::default());
                 ["ttl", "normal", "index", "disposable"]
                     .iter()
                     .for_each(|name| report.usage.add_queue(name, QueueUsage { used_bytes: 1 << 50, blocks: 1 << 30 }));

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use datacache_crds::{Hotspot, Reads, Report, Sizing, TableReport, Usage, percent};
+use datacache_crds::{Hotspot, QueryCacheUsage, Reads, Report, Sizing, TableReport, Usage, percent};
 
 use crate::status::printable;
 
@@ -23,12 +23,26 @@ pub fn total(reports: &[&Report]) -> Usage {
             .map(|report| report.sizing)
             .fold(Sizing::default(), Sizing::plus)
             .estimate(),
+        query_cache: query_cache(reports),
         ..Usage::default()
     };
     let queues =
         reports.iter().flat_map(|report| &report.usage.queues).filter(|(name, _)| QUEUES.contains(&name.as_str()));
     queues.for_each(|(name, &queue)| usage.add_queue(name, queue));
     usage
+}
+
+fn query_cache(reports: &[&Report]) -> Option<QueryCacheUsage> {
+    let all: Vec<_> = reports.iter().filter_map(|report| report.usage.query_cache).collect();
+    let sum = |of: fn(&QueryCacheUsage) -> u64| all.iter().map(of).fold(0, u64::saturating_add);
+    let (lookups, hits) = (sum(|it| it.lookups), sum(|it| (it.lookups as f64 * it.hit_percent / 100.0).round() as u64));
+    let (capacity_bytes, used_bytes) = (sum(|it| it.capacity_bytes), sum(|it| it.used_bytes));
+    (!all.is_empty()).then_some(QueryCacheUsage {
+        capacity_bytes,
+        used_bytes,
+        lookups,
+        hit_percent: percent(hits, lookups),
+    })
 }
 
 /// Each agent reports only its hottest, so a table that is lukewarm on some nodes is undercounted.

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, PEERS_KEY, S3_PORT};
+use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, PEERS_KEY, QUERY_PORT, S3_PORT};
 use serde_json::{Value, json};
 
 use crate::{
@@ -17,6 +17,8 @@ pub const TOKEN_KEY: &str = "admin-token";
 pub const CACHE_LABEL: &str = "datacache.dev/cache";
 /// Tells the chart's PodMonitor how to scrape a pod.
 const SCHEME_LABEL: &str = "datacache.dev/scheme";
+/// Time for every kube-proxy to learn that the pod is going.
+const STOP_DELAY: &str = "--stop-delay=5s";
 pub const INIT_CONTAINER: &str = "prepare-disks";
 
 /// With a dot, which no client's name has, so it cannot be a client's Secret.
@@ -45,9 +47,10 @@ fn selector(cache: &DataCache) -> BTreeMap<String, String> {
 }
 
 pub fn service(cache: &DataCache) -> Value {
+    let ports = [("s3", S3_PORT)].into_iter().chain(cache.spec.query_cache.enabled.then_some(("query", QUERY_PORT)));
     json!({"spec": {
         "selector": selector(cache),
-        "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "protocol": "TCP"}],
+        "ports": ports.map(|(name, port)| json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP"})).collect::<Vec<_>>(),
         // Unlike internalTrafficPolicy: Local, this falls back to other nodes while an agent restarts.
         "trafficDistribution": "PreferSameNode",
     }})
@@ -113,8 +116,8 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
             format!("--listen=[::]:{S3_PORT}"),
             format!("--admin-listen=[::]:{ADMIN_PORT}"),
             "--node=$(NODE_NAME)",
-            // Time for every kube-proxy to learn that the pod is going.
-            "--stop-delay=5s",
+            // Queries that are finishing need the agent for 10 seconds more.
+            if cache.spec.query_cache.enabled { "--stop-delay=15s" } else { STOP_DELAY },
         ],
         "env": [
             {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
@@ -133,6 +136,27 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": disks.chain([config]).collect::<Vec<_>>(),
     })
+}
+
+/// It shares the agent's image, configuration, token and restrictions.
+fn query_container(cache: &DataCache, agent: &Value) -> Value {
+    let (mut container, limit) = (agent.clone(), cache.spec.query_cache.memory_limit_bytes());
+    let last_of = |field: &str| json!([agent[field].as_array().and_then(|all| all.last())]);
+    (container["name"], container["command"]) = (json!("query"), json!(["/usr/local/bin/datacache-query"]));
+    (container["env"], container["volumeMounts"]) = (last_of("env"), last_of("volumeMounts"));
+    container["args"] = json!([
+        format!("--config=/etc/datacache/{MANIFEST_KEY}"),
+        format!("--watch-secret={}", config_secret(cache)),
+        format!("--agent={}://127.0.0.1:{S3_PORT}", scheme(cache)),
+        format!("--listen=[::]:{QUERY_PORT}"),
+        STOP_DELAY,
+    ]);
+    container["ports"] = json!([{"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"}]);
+    container["resources"] = json!({"requests": {"cpu": "100m", "memory": (limit / 2).to_string()}, "limits": {"memory": limit.to_string()}});
+    ["startupProbe", "livenessProbe"].iter().for_each(|probe| container[probe]["httpGet"]["port"] = json!("query"));
+    // However busy it is, it must not take the S3 port out of the Service.
+    container.as_object_mut().expect("it is an object").remove("readinessProbe");
+    container
 }
 
 /// A fresh hostPath belongs to root, so root has to make and remove the agent's directory. This never runs the DataCache's
@@ -192,6 +216,8 @@ pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Val
     let agent = &cache.spec.agent;
     let items = [MANIFEST_KEY, PEERS_KEY].map(|key| json!({"key": key, "path": key}));
     let config = json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
+    let mut containers = vec![agent_container(cache, mounts, options)];
+    containers.extend(cache.spec.query_cache.enabled.then(|| query_container(cache, &containers[0])));
     let mut pod = json!({
         "serviceAccountName": pod_account(cache),
         "nodeSelector": agent.node_selector,
@@ -201,12 +227,12 @@ pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Val
         "imagePullSecrets": pull_secrets(options),
         "enableServiceLinks": false,
         // Above the stop delay and the agent's own limits on finishing.
-        "terminationGracePeriodSeconds": 60,
+        "terminationGracePeriodSeconds": 70,
         "securityContext": {
             "runAsNonRoot": true, "runAsUser": AGENT_UID, "runAsGroup": AGENT_UID, "seccompProfile": {"type": "RuntimeDefault"},
         },
         "initContainers": (!mounts.is_empty()).then(|| [disks_container(INIT_CONTAINER, mounts, options)]),
-        "containers": [agent_container(cache, mounts, options)],
+        "containers": containers,
         "volumes": host_paths(mounts).chain([config]).collect::<Vec<_>>(),
     });
     let is_unset = |value: &Value| value.is_null() || *value == json!([]) || *value == json!({});

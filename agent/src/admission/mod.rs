@@ -25,7 +25,7 @@ use crate::{
     target::Target,
 };
 
-const QUERY: HeaderName = HeaderName::from_static("x-datacache-query");
+pub const QUERY: HeaderName = HeaderName::from_static("x-datacache-query");
 const POPULATE: HeaderName = HeaderName::from_static("x-datacache-populate");
 const MAX_QUERY_ID_BYTES: usize = 128;
 
@@ -72,15 +72,10 @@ impl Terms {
         target: &Target,
         headers: &HeaderMap,
     ) -> Result<Self, S3Error> {
-        let asked = match headers.get(POPULATE).map(|value| value.as_bytes().to_ascii_lowercase()).as_deref() {
-            None | Some(b"auto") => Populate::Auto,
-            Some(b"always") => Populate::Always,
-            Some(b"disposable") => Populate::Disposable,
-            Some(b"never") => Populate::Never,
-            Some(_) => {
-                return Err(Code::InvalidArgument.because(format!("{POPULATE} must be always, disposable or never.")));
-            }
-        };
+        let asked =
+            headers.get(POPULATE).map_or(Some(Populate::Auto), |value| Populate::from_header(value.to_str().ok()?));
+        let asked = asked
+            .ok_or_else(|| Code::InvalidArgument.because(format!("{POPULATE} must be always, disposable or never.")))?;
         let invalid =
             || Code::InvalidArgument.because(format!("{QUERY} must be at most {MAX_QUERY_ID_BYTES} ASCII characters."));
         let id = headers
@@ -94,7 +89,7 @@ impl Terms {
             populate: asked.max(client.populate).max(table.populate),
             query,
             quota: (percent < 100).then_some(Quota { query, percent }),
-            profile: id.map(|id| agent.profiles.open(id)),
+            profile: id.map(|id| agent.profiles.open(id, query)),
             ..table
         })
     }

@@ -19,6 +19,8 @@ const GENERATION: usize = 4096;
 
 #[derive(Default)]
 pub struct Profile {
+    /// Stands for the client that used the id first, with the id.
+    pub query: u64,
     /// By source: bytes, reads and nanoseconds.
     sources: [[AtomicU64; 3]; Source::ALL.len()],
     written_bytes: AtomicU64,
@@ -59,12 +61,12 @@ impl Profile {
 pub struct Profiles(Mutex<[HashMap<String, Arc<Profile>>; 2]>);
 
 impl Profiles {
-    pub fn open(&self, id: &str) -> Arc<Profile> {
+    pub fn open(&self, id: &str, query: u64) -> Arc<Profile> {
         let [newer, older] = &mut *self.0.lock();
         if let Some(profile) = newer.get(id) {
             return profile.clone();
         }
-        let profile = older.remove(id).unwrap_or_default();
+        let profile = older.remove(id).unwrap_or_else(|| Profile { query, ..Profile::default() }.into());
         if newer.len() >= GENERATION {
             *older = std::mem::take(newer);
         }

@@ -9,6 +9,7 @@ mod forward;
 mod grant;
 pub mod listing;
 mod operation;
+mod own_profile;
 pub mod signature;
 mod signing_key;
 mod upload;
@@ -72,6 +73,9 @@ async fn route(
     let settings = agent.settings.load_full();
     let mut target = Target::parse(head.uri.path(), head.uri.query())?;
     let verified = signature::verify(&settings.clients, head, &mut target, SystemTime::now())?;
+    if own_profile::is_asked(head, &target) {
+        return own_profile::answer(agent, &settings, &verified.client.spec, head, &target);
+    }
     let operation = Operation::of(&head.method, &target)?;
     *kind = operation.kind(&head.method);
     grant::check(&verified.client.spec, operation, &target, &mut head.headers)?;

@@ -30,7 +30,7 @@ fn failed(error: impl Into<anyhow::Error>) -> Error {
 }
 
 fn unsupported<T>() -> Result<T> {
-    Err(Error::NotSupported { source: "a warm-up only lists and reads".into() })
+    Err(Error::NotSupported { source: "tables are only listed and read".into() })
 }
 
 fn describe(file: &File) -> Result<ObjectMeta> {

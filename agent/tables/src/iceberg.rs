@@ -2,15 +2,21 @@
 
 use std::{io::Read, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use flate2::read::GzDecoder;
-use futures::{StreamExt, TryStreamExt, stream};
-use iceberg::spec::{DataContentType, Manifest, ManifestList, Schema, TableMetadata};
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use iceberg::{
+    arrow::type_to_arrow_type,
+    spec::{
+        DataContentType, Manifest, ManifestList, NameMapping, NestedField, PrimitiveType, Schema, TableMetadata,
+        Transform,
+    },
+};
 use tokio::task::spawn_blocking;
 
 use crate::{
-    File, Finder, Found, Lake, MAX_METADATA_BYTES,
+    DataFile, File, Finder, Found, Lake, MAX_METADATA_BYTES, Snapshot, Table, TableColumn, Unsupported,
     columns::{Column, Columns, is_within},
     list, read_metadata,
 };
@@ -19,7 +25,7 @@ const MANIFESTS_AT_ONCE: usize = 4;
 
 /// Returns the table's version.
 pub async fn find(finder: Finder) -> Result<String> {
-    let (lake, newest) = (&finder.lake, newest_metadata(&finder).await?);
+    let (lake, newest) = (&finder.lake, newest_metadata(&finder.lake, &finder.table).await?);
     let version = newest.key.clone();
     if finder.known_version.as_ref() == Some(&version) {
         return Ok(version);
@@ -27,20 +33,8 @@ pub async fn find(finder: Finder) -> Result<String> {
     let metadata = parse(lake.clone(), newest.clone(), parse_metadata).await?;
     finder.send(Found::Schema(resolve(&finder.table.columns, metadata.current_schema()))).await?;
     finder.send(Found::Metadata(newest)).await?;
-    let Some(snapshot) = metadata.current_snapshot() else { return Ok(version) };
-
-    let named = File::at(snapshot.manifest_list(), 0)?;
-    let list = lake.stat(&named.bucket, &named.key).await?.with_context(|| format!("{named} does not exist"))?;
-    let format = metadata.format_version();
-    let manifests =
-        parse(lake.clone(), list.clone(), move |bytes| Ok(ManifestList::parse_with_version(bytes, format)?)).await?;
+    let Some((list, mut manifests)) = manifests(lake, &metadata).await? else { return Ok(version) };
     finder.send(Found::Metadata(list)).await?;
-    let files =
-        manifests.entries().iter().map(|entry| File::at(&entry.manifest_path, entry.manifest_length.try_into()?));
-    let load = |file: File| async {
-        anyhow::Ok((parse(lake.clone(), file.clone(), |bytes| Ok(Manifest::parse_avro(bytes)?)).await?, file))
-    };
-    let mut manifests = stream::iter(files.collect::<Result<Vec<_>>>()?).map(load).buffered(MANIFESTS_AT_ONCE).boxed();
     while let Some((manifest, file)) = manifests.try_next().await? {
         finder.send(Found::Metadata(file)).await?;
         let (spec, schema) = (manifest.metadata().partition_spec(), manifest.metadata().schema());
@@ -62,9 +56,98 @@ pub async fn find(finder: Finder) -> Result<String> {
     Ok(version)
 }
 
+type Manifests<'a> = BoxStream<'a, Result<(Manifest, File)>>;
+
+/// The current snapshot's list of manifests, and each of them, unless the table is empty.
+async fn manifests<'a>(lake: &'a Arc<dyn Lake>, metadata: &TableMetadata) -> Result<Option<(File, Manifests<'a>)>> {
+    let Some(snapshot) = metadata.current_snapshot() else { return Ok(None) };
+    let named = File::at(snapshot.manifest_list(), 0)?;
+    let list = lake.stat(&named.bucket, &named.key).await?.with_context(|| format!("{named} does not exist"))?;
+    let format = metadata.format_version();
+    let manifests =
+        parse(lake.clone(), list.clone(), move |bytes| Ok(ManifestList::parse_with_version(bytes, format)?)).await?;
+    let files =
+        manifests.entries().iter().map(|entry| File::at(&entry.manifest_path, entry.manifest_length.try_into()?));
+    let load = move |file: File| async move {
+        anyhow::Ok((parse(lake.clone(), file.clone(), |bytes| Ok(Manifest::parse_avro(bytes)?)).await?, file))
+    };
+    Ok(Some((list, stream::iter(files.collect::<Result<Vec<_>>>()?).map(load).buffered(MANIFESTS_AT_ONCE).boxed())))
+}
+
+pub async fn snapshot(lake: Arc<dyn Lake>, table: &Table, known_version: Option<&str>) -> Result<Option<Snapshot>> {
+    let newest = newest_metadata(&lake, table).await?;
+    let version = format!("{} {:?}", newest.key, newest.etag);
+    if known_version == Some(&version) {
+        return Ok(None);
+    }
+    let metadata = parse(lake.clone(), newest, parse_metadata).await?;
+    let mut snapshot = Snapshot { version, columns: Some(columns(table, &metadata)?), files: Vec::new() };
+    let Some((_, mut manifests)) = manifests(&lake, &metadata).await? else { return Ok(Some(snapshot)) };
+    while let Some((manifest, _)) = manifests.try_next().await? {
+        let (spec, schema) = (manifest.metadata().partition_spec(), manifest.metadata().schema());
+        for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
+            ensure!(entry.content_type() == DataContentType::Data, Unsupported::deletes(table));
+            let (partition, mut values) = (entry.data_file().partition(), Vec::new());
+            for (field, value) in
+                spec.fields().iter().zip(partition.iter()).filter(|(it, _)| it.transform == Transform::Identity)
+            {
+                let column = metadata.current_schema().as_struct().field_by_id(field.source_id);
+                let Some((column, written)) = column.zip(schema.field_by_id(field.source_id)) else { continue };
+                // The text of other types is not exact, and the file has the column too.
+                use PrimitiveType::*;
+                if matches!(written.field_type.as_primitive_type(), Some(Boolean | Int | Long | Date | String)) {
+                    let json = value.map(|value| value.clone().try_into_json(&written.field_type)).transpose()?;
+                    values.push((column.name.clone(), json.map(|it| it.as_str().map_or(it.to_string(), Into::into))));
+                }
+            }
+            let (file, incarnation) = (
+                File::at(entry.file_path(), entry.file_size_in_bytes())?,
+                format!("{} {:?}", metadata.uuid(), entry.snapshot_id()),
+            );
+            snapshot.push(DataFile {
+                file,
+                incarnation,
+                partition: spec.partition_to_path(partition, schema.clone()),
+                values,
+            })?;
+        }
+    }
+    Ok(Some(snapshot))
+}
+
+fn columns(table: &Table, metadata: &TableMetadata) -> Result<Vec<TableColumn>> {
+    let mapping = metadata
+        .properties()
+        .get("schema.name-mapping.default")
+        .map(|json| serde_json::from_str::<NameMapping>(json))
+        .transpose()?;
+    let column = |field: &Arc<NestedField>| {
+        let place = format!("{}/{}", table.bucket, table.prefix);
+        ensure!(
+            field.initial_default.is_none(),
+            Unsupported(place, "a column with a default for old rows", "use an engine on the S3 port")
+        );
+        let stored = mapping.as_ref().map_or(vec![field.name.clone()], |mapping| {
+            mapping
+                .fields()
+                .iter()
+                .filter(|it| it.field_id() == Some(field.id))
+                .flat_map(|it| it.names().to_vec())
+                .collect()
+        });
+        Ok(TableColumn {
+            name: field.name.clone(),
+            data_type: type_to_arrow_type(&field.field_type)?,
+            id: Some(field.id),
+            stored,
+        })
+    };
+    metadata.current_schema().as_struct().fields().iter().map(column).collect()
+}
+
 /// No catalog is asked. Each commit writes the next number, as `00007-UUID.metadata.json` or `v7.metadata.json`.
-async fn newest_metadata(finder: &Finder) -> Result<File> {
-    let (bucket, prefix) = (&finder.table.bucket, format!("{}metadata/", finder.table.prefix));
+async fn newest_metadata(lake: &Arc<dyn Lake>, table: &Table) -> Result<File> {
+    let (bucket, prefix) = (&table.bucket, format!("{}metadata/", table.prefix));
     let number = |file: &File| {
         let name = file
             .key
@@ -72,8 +155,7 @@ async fn newest_metadata(finder: &Finder) -> Result<File> {
             .filter(|name| name.ends_with(".metadata.json") || name.ends_with(".metadata.json.gz"))?;
         name.trim_start_matches('v').split(['-', '.']).next()?.parse::<u64>().ok()
     };
-    let (mut files, mut newest) =
-        (list(finder.lake.clone(), bucket.clone(), prefix.clone(), String::new()).boxed(), None);
+    let (mut files, mut newest) = (list(lake.clone(), bucket.clone(), prefix.clone(), String::new()).boxed(), None);
     while let Some(file) = files.try_next().await? {
         if number(&file) > newest.as_ref().and_then(number) {
             newest = Some(file);

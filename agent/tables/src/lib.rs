@@ -7,6 +7,7 @@ mod delta;
 mod delta_store;
 mod iceberg;
 mod partitions;
+mod snapshot;
 
 use std::{ops::Range, sync::Arc};
 
@@ -16,6 +17,7 @@ use bytes::Bytes;
 use columns::Columns;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, future, stream};
 use partitions::Partitions;
+pub use snapshot::{DataFile, Snapshot, TableColumn, Unsupported, snapshot};
 use tokio::sync::mpsc;
 
 const READS_AT_ONCE: usize = 32;
@@ -155,16 +157,19 @@ async fn listed(finder: Finder) -> Result<()> {
     let mut files = list(finder.lake.clone(), table.bucket.clone(), table.prefix.clone(), String::new()).boxed();
     while let Some(file) = files.try_next().await? {
         let path = file.key.strip_prefix(&table.prefix).unwrap_or(&file.key);
-        let is_hidden = |name: &str| name.starts_with('.') || name.starts_with('_') && !name.contains('=');
         let is_selected = table.layout == Layout::Prefix
-            || !path.split('/').any(is_hidden)
-                && finder.partitions.select_path(path.rsplit_once('/').unwrap_or_default().0);
+            || is_hive_data(path) && finder.partitions.select_path(path.rsplit_once('/').unwrap_or_default().0);
         // An empty object, such as a directory's marker, has nothing to cache.
         if file.size > 0 && is_selected {
             finder.send(Found::Data(file)).await?;
         }
     }
     Ok(())
+}
+
+/// Whether engines read the file at this path below a table's root.
+fn is_hive_data(path: &str) -> bool {
+    !path.split('/').any(|name| name.starts_with('.') || name.starts_with('_') && !name.contains('='))
 }
 
 /// Every page.

@@ -54,8 +54,8 @@ def of_group(name: str, by: str, *filters: str) -> str:
     return f"max by (namespace, cache, {by}) ({series(name, *filters, scope=GROUP)})".replace(", )", ")")
 
 
-def quantile(share: float, by: str = "le") -> str:
-    buckets = f"rate({series('get_first_byte_seconds_bucket')}[$__rate_interval])"
+def quantile(share: float, by: str = "le", of: str = "get_first_byte_seconds") -> str:
+    buckets = f"rate({series(f'{of}_bucket')}[$__rate_interval])"
     return f"histogram_quantile({share}, {total(buckets, by)})"
 
 
@@ -172,6 +172,50 @@ OVERVIEW = Dashboard(
                 "Object bytes read from the origin, for clients and for warm-ups.",
                 "Bps",
                 {"read": rate("origin_bytes")},
+            ),
+        ],
+        "Query cache": [
+            Panel(
+                "Queries",
+                "On the query port. A query is refused for a fault in it or in its keys.",
+                "reqps",
+                {"{{result}}": rate("query_requests", by="result")},
+                stacked=True,
+            ),
+            Panel(
+                "Query time",
+                "With the wait for a turn, and the sending of the result.",
+                "s",
+                {name: quantile(share, of="query_seconds") for name, share in [("median", 0.5), ("p99", 0.99)]},
+            ),
+            Panel(
+                "Files found",
+                "The share of files whose partial result was cached.",
+                "percentunit",
+                {"found": f"{rate('query_cache_hits')} / ({rate('query_cache_lookups')} > 0)"},
+            ),
+            Panel(
+                "Files computed",
+                "A result over the entry limits passes through, as do the rest of its query's.",
+                "ops",
+                {"stored": rate("query_cache_populations"), "passed through": rate("query_cache_passthroughs")},
+            ),
+            Panel(
+                "Query memory",
+                "Partial results, and the page cache of footers and decoded columns.",
+                "bytes",
+                {
+                    "results": level("query_cache_used_bytes"),
+                    "capacity for results": level("query_cache_capacity_bytes"),
+                    "page cache": level("query_page_cache_used_bytes"),
+                },
+            ),
+            Panel(
+                "Queries under way",
+                "Each node runs eight at a time.",
+                "none",
+                {"running": level("query_running"), "waiting": level("query_waiting")},
+                stacked=True,
             ),
         ],
         "Operator": [

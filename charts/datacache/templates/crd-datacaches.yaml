@@ -1080,6 +1080,51 @@ spec:
                     - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
                       rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
                 type: object
+              queryCache:
+                default:
+                  enabled: false
+                  entryMaxBytes: 4Mi
+                  entryMaxRows: 409600
+                  size: 512Mi
+                description: Read-only SQL on the tables, at port 9002, which caches each file's partial aggregates.
+                properties:
+                  enabled:
+                    default: false
+                    description: When true, each agent pod has a second container that answers queries. A change restarts the pods.
+                    type: boolean
+                  entryMaxBytes:
+                    default: 4Mi
+                    description: A query stores no more results once one file's is larger than this. With 0, none is ever stored.
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                      rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                  entryMaxRows:
+                    default: 409600
+                    description: The same for its rows.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  memoryLimit:
+                    description: That container's memory limit, of which it requests half. Unset, it is 2Gi, doubled until it is four times the size.
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                      rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                  size:
+                    default: 512Mi
+                    description: 'The memory for cached results on each node: at least 4Mi, and at most half of memoryLimit.'
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                      rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                type: object
               sharing:
                 default:
                   enabled: true
@@ -1132,7 +1177,7 @@ spec:
                       - message: must be s3://BUCKET/ or s3://BUCKET/PREFIX/, of at most 400 characters
                         rule: self.matches('^s3[an]?://[A-Za-z0-9][^*]*$')
                     name:
-                      description: Names the table in status and explanations.
+                      description: Names the table in queries, status and explanations.
                       maxLength: 63
                       type: string
                       x-kubernetes-validations:
@@ -1399,6 +1444,31 @@ spec:
                           description: What the page cache takes in memory.
                           format: int64
                           type: integer
+                        queryCache:
+                          description: What the query cache holds, where it is enabled.
+                          nullable: true
+                          properties:
+                            capacityBytes:
+                              default: 0
+                              description: The memory that results may take.
+                              format: int64
+                              type: integer
+                            hitPercent:
+                              default: 0.0
+                              description: The share of those that was found.
+                              format: double
+                              type: number
+                            lookups:
+                              default: 0
+                              description: Files whose result was looked for, since the pods started.
+                              format: int64
+                              type: integer
+                            usedBytes:
+                              default: 0
+                              description: The memory that they take.
+                              format: int64
+                              type: integer
+                          type: object
                         queues:
                           additionalProperties:
                             description: What one queue holds.
@@ -1483,6 +1553,31 @@ spec:
                     description: What the page cache takes in memory.
                     format: int64
                     type: integer
+                  queryCache:
+                    description: What the query cache holds, where it is enabled.
+                    nullable: true
+                    properties:
+                      capacityBytes:
+                        default: 0
+                        description: The memory that results may take.
+                        format: int64
+                        type: integer
+                      hitPercent:
+                        default: 0.0
+                        description: The share of those that was found.
+                        format: double
+                        type: number
+                      lookups:
+                        default: 0
+                        description: Files whose result was looked for, since the pods started.
+                        format: int64
+                        type: integer
+                      usedBytes:
+                        default: 0
+                        description: The memory that they take.
+                        format: int64
+                        type: integer
+                    type: object
                   queues:
                     additionalProperties:
                       description: What one queue holds.

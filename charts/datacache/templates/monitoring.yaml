@@ -1,5 +1,5 @@
 {{- define "datacache.agentEndpoint" -}}
-- port: admin
+- port: {{ .port }}
   scheme: {{ .scheme }}
   interval: {{ .interval }}
   {{- if eq .scheme "https" }}
@@ -26,8 +26,11 @@ spec:
   selector:
     matchLabels: {app.kubernetes.io/name: datacache-agent}
   podMetricsEndpoints:
-    {{- include "datacache.agentEndpoint" (dict "scheme" "http" "interval" .interval) | nindent 4 }}
-    {{- include "datacache.agentEndpoint" (dict "scheme" "https" "interval" .interval) | nindent 4 }}
+    {{- range $port := list "admin" "query" }}
+    {{- range $scheme := list "http" "https" }}
+    {{- include "datacache.agentEndpoint" (dict "port" $port "scheme" $scheme "interval" $.Values.podMonitor.interval) | nindent 4 }}
+    {{- end }}
+    {{- end }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor

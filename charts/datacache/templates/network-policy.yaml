@@ -34,11 +34,11 @@ spec:
     matchLabels: {app.kubernetes.io/name: datacache-agent}
   policyTypes: [Ingress]
   ingress:
-    - ports: [{port: s3, protocol: TCP}]
+    - ports: [{port: s3, protocol: TCP}, {port: query, protocol: TCP}]
       {{- with $policy.clients }}
       from: {{ toJson . }}
       {{- end }}
-    - ports: [{port: admin, protocol: TCP}]
+    - ports: [{port: admin, protocol: TCP}, {port: query, protocol: TCP}]
       from:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: datacache-agent}

@@ -4,6 +4,7 @@
 
 mod eviction;
 mod pods;
+mod query_cache;
 mod tables;
 mod tiers;
 
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use eviction::{AutoScale, EvictAhead, EvictionPolicy, Queues};
 pub use pods::{Agent, Resources};
+pub use query_cache::QueryCache;
 pub use tables::{Format, Populate, Table};
 pub use tiers::{BlockCache, Disk, Fill, NodeOverride, PageCache};
 
@@ -64,6 +66,8 @@ pub struct DataCacheSpec {
     pub sharing: Sharing,
     #[serde(default)]
     pub hotspots: Hotspots,
+    #[serde(default)]
+    pub query_cache: QueryCache,
     /// Rules for the objects under a location. No two locations may overlap.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), extend(

@@ -9,7 +9,7 @@ use crate::{Location, Period, validate::allowed};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Table {
-    /// Names the table in status and explanations.
+    /// Names the table in queries, status and explanations.
     #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
         "rule": "self.matches('^[-._A-Za-z0-9]+$')", "message": allowed::TABLE,
     }]))]
@@ -51,4 +51,17 @@ pub enum Populate {
     Always,
     Disposable,
     Never,
+}
+
+impl Populate {
+    /// As `x-datacache-populate` has it.
+    pub fn header(self) -> &'static str {
+        ["auto", "always", "disposable", "never"][self as usize]
+    }
+
+    pub fn from_header(text: &str) -> Option<Self> {
+        [Self::Auto, Self::Always, Self::Disposable, Self::Never]
+            .into_iter()
+            .find(|it| it.header().eq_ignore_ascii_case(text))
+    }
 }

@@ -14,18 +14,20 @@ from harness.agent import secret
 from harness.cluster import CHART, ON_ONE_NODE, OPERATOR, RELEASE, warm_up_job
 from harness.process import ROOT, eventually, run
 from harness.prometheus import ALERTS, PROGRAMS, prometheus
-from harness.s3 import MIB
+from harness.query import Queries, parquet
 
 pytestmark = pytest.mark.cluster
 DASHBOARDS = [json.loads(path.read_text()) for path in (ROOT / "charts/datacache/dashboards").glob("*.json")]
 
 
-def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, stored, prefix, authority, scratch):
-    paths = [stored(2 * MIB, f"orders/dt%3D{number}/0")[0] for number in range(4)]
+def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, origin, stored, prefix, authority, scratch):
+    paths = [f"/lake/{prefix}/orders/dt%3D{number}/0" for number in range(4)]
+    for path in paths:
+        origin.put(path, parquet({"n": range(200_000)}))
     odd_tables = [stored(10, f"a%22%5C%0A{number}/0")[0] for number in range(30)]
     tables = [{"name": "orders", "location": f"s3://lake/{prefix}/orders/", "ttl": "1d"}]
     lake.apply(
-        cache(tables=tables, hotspots={"interval": "2s"}),
+        cache(tables=tables, queryCache={"enabled": True}, hotspots={"interval": "2s"}),
         secret("tls", authority.issue(f"DNS:secure.{lake.name}.svc")),
         cache("secure", agent=ON_ONE_NODE, tls={"secret": "tls"}),
         warm_up_job("load", {"table": "orders"}),
@@ -42,9 +44,12 @@ def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, stored, prefi
     assert all(json.loads(text) in DASHBOARDS for each in maps for text in each["data"].values()) and len(maps) == 3
     clients, done = lake.clients_by_node("analytics"), threading.Event()
 
+    queries = Queries(replace(clients[0], url=clients[0].url.replace(":9000", ":9002")))
+
     def load():
         while not done.wait(0.1):
             assert all(client.get(path).status == 200 for client in clients for path in paths)
+            assert queries.rows("SELECT count(*) FROM orders") == [(800_000,)]
             assert all(clients[0].get(path).status == 200 for path in odd_tables)
 
     pods = lake.get("pods")["items"] + OPERATOR.pods_of_operator()
@@ -73,7 +78,7 @@ def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, stored, prefi
         finally:
             done.set()
         loading.result()
-        assert server.query("up") == [1] * 6 and server.query("sum(datacache_operator_leader)") == [1]
+        assert server.query("up") == [1] * 9 and server.query("sum(datacache_operator_leader)") == [1]
         assert server.query('datacache_group_members{cache="secure", node="node-1"}') == [1]
         eventually(
             lambda: server.query(f'count(datacache_table_reads{{namespace="{lake.name}", window="1d"}})') == [20]
@@ -83,8 +88,9 @@ def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, stored, prefi
         known = server.api("label/__name__/values")
         assert set(re.findall(r"(?<!:)\bdatacache_\w+", ALERTS.read_text())) <= set(known)
 
-    for pod in (pod for pod in pods if "secure" not in pod["metadata"]["name"]):
-        port = pod["spec"]["containers"][0]["ports"][-1]["containerPort"]
+    plain = [pod for pod in pods if "secure" not in pod["metadata"]["name"]]
+    ports = [(pod, each["ports"][-1]["containerPort"]) for pod in plain for each in pod["spec"]["containers"]]
+    for pod, port in ports:
         page = (
             replace(clients[0], url=f"http://{pod['status']['podIP']}:{port}").send("GET", "/metrics", {}).body.decode()
         )

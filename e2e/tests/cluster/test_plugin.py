@@ -14,6 +14,7 @@ from harness import tpch
 from harness.agent import secret
 from harness.cluster import ON_ONE_NODE, kubectl
 from harness.process import binary, eventually, run
+from harness.query import Queries, parquet
 from harness.s3 import MIB
 
 pytestmark = pytest.mark.cluster
@@ -137,8 +138,25 @@ def test_its_settings_work_when_pasted_and_the_doctor_finds_what_is_wrong(plugin
     assert "->" in plugin("doctor", fails=True)
 
 
-def test_it_reaches_agents_that_serve_tls(plugin, lake, cache, authority):
-    lake.apply(secret("tls", authority.issue("DNS:analytics")), cache(agent=ON_ONE_NODE, tls={"secret": "tls"}))
+def test_it_runs_queries_also_over_tls_and_the_status_shows_their_cache(plugin, lake, cache, authority, origin, prefix):
+    origin.put(f"/lake/{prefix}/0.parquet", parquet({"n": [1, 2], "s": ["\x1b[2J", None]}))
+    tls = secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc"))
+    lake.apply(tls, cache(agent=ON_ONE_NODE, tls={"secret": "tls"}, queryCache={"enabled": True}))
     lake.await_ready("analytics")
+    limits = [each["resources"]["limits"]["memory"] for each in lake.pods()[0]["spec"]["containers"]]
+    assert limits == ["2Gi", "2Gi"] and "(line 1, column 15)" in plugin("sql", "SELECT n FROM t", fails=True)
+    lake.patch("analytics", tables=[{"name": "t", "location": f"s3://lake/{prefix}/"}], queryCache={"size": "8Mi"})
+    lake.await_ready("analytics")
+    sql, engines = "SELECT s, sum(n) AS total FROM t GROUP BY s ORDER BY 2", lake.client("analytics-engines")
+    queries = Queries(replace(engines, url=engines.url.replace(":9000", ":9002"), authority=authority.certificate))
+    assert eventually(lambda: queries.rows(sql), 10) == [("\x1b[2J", 1), (None, 2)]
+    shown = plugin("sql", "-", stdin=sql)
+    assert "NULL" in shown and "\x1b" not in shown and "1 file(s) from the query cache" in shown
+    assert plugin("sql", sql, "--no-cache", "-o", "json")["profile"]["scan"]["files"] == 1
+    assert plugin("sql", "SELECT n FROM t WHERE n = 2", "--csv") == "n\n2\n"
+    assert "1 of the 1 files" in plugin("sql", f"EXPLAIN {sql}") and "of 8.0 MiB" in plugin("status")
+    eventually(
+        lambda: lake.get("datacache", "analytics")["status"]["usage"].get("queryCache", {}).get("hitPercent") == 50
+    )
     assert list(plugin("status", "-o", "json")[0]["reports"]) == ["node-1"]
     assert "USE_SSL true" in plugin("env", "duckdb")

@@ -258,8 +258,7 @@ impl Sweeper {
             }
         } else {
             let data = json!({LEDGER_KEY: serde_json::to_string(&book.ledger)?});
-            let map =
-                json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name, "labels": labels(key)}, "data": data});
+            let map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name, "labels": labels(key)}, "data": data});
             api.patch_metadata(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(map)).await?;
         }
         book.stored = book.ledger.clone();

@@ -3,14 +3,15 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, bail, ensure};
-use datacache_crds::{ADMIN_PORT, DataCache};
+use bytes::Bytes;
+use datacache_crds::{ADMIN_PORT, DataCache, QUERY_PORT};
 use datacache_operator::{
-    admin::AdminClient,
+    admin::{AdminClient, MAX_ANSWER_BYTES, STAT_PATH},
     observe,
     workload::{self, TOKEN_KEY},
 };
 use futures::{StreamExt, stream};
-use http::Method;
+use http::{Method, Request};
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::{Api, ResourceExt};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -66,13 +67,24 @@ impl Agents {
     }
 
     async fn ask_one<T: DeserializeOwned>(&self, pod: &Pod, method: Method, path: &str) -> anyhow::Result<T> {
+        let port = if path == STAT_PATH { QUERY_PORT } else { ADMIN_PORT };
+        Ok(serde_json::from_slice(
+            &self.send(pod, port, self.admin.request(method, path, Vec::new())?, MAX_ANSWER_BYTES).await?,
+        )?)
+    }
+
+    pub async fn send(&self, pod: &Pod, port: u16, request: Request<Bytes>, max_bytes: usize) -> anyhow::Result<Bytes> {
         ensure!(observe::seat(pod).is_ready, "its pod is not ready");
-        let forward = self.api.portforward(&pod.name_any(), &[ADMIN_PORT]).await;
+        let forward = tokio::time::timeout(self.limit, self.api.portforward(&pod.name_any(), &[port]))
+            .await
+            .context("no answer in time")?;
         let mut forward = forward.context("cannot forward a port; that takes get and create on pods/portforward")?;
-        let stream = forward.take_stream(ADMIN_PORT).context("the port was not forwarded")?;
-        let answer = self.admin.send_over(stream, method, path, Vec::new()).await;
+        let answer = self
+            .admin
+            .send_over(forward.take_stream(port).context("the port was not forwarded")?, request, max_bytes)
+            .await;
         forward.abort();
-        Ok(serde_json::from_slice(&answer?)?)
+        answer
     }
 }
 

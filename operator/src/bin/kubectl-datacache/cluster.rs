@@ -4,7 +4,8 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail};
 use clap::Args;
-use datacache_crds::{DataCache, DataCacheSpec, Period};
+use datacache_crds::{DataCache, DataCacheSpec, Keys, Manifest, Period};
+use k8s_openapi::api::core::v1::Secret;
 use kube::{
     Api, Client, Config, ResourceExt,
     api::{ApiResource, DynamicObject},
@@ -115,6 +116,18 @@ impl Cluster {
         }
     }
 
+    /// Of the client of that name, or else of the first.
+    pub async fn keys(&self, cache: &DataCache, client: Option<&str>) -> anyhow::Result<Keys> {
+        let clients = &cache.spec.clients;
+        let Some(at) = clients.iter().position(|it| client.is_none_or(|name| name == it.name)) else {
+            bail!("choose one of the clients: {}", clients.iter().map(|it| &*it.name).collect::<Vec<_>>().join(", "));
+        };
+        let name = cache.client_secret(&clients[at]);
+        let data = Api::<Secret>::default_namespaced(self.client.clone()).get(&name).await?.data.unwrap_or_default();
+        let secrets = [(name, data.into_iter().map(|(key, value)| (key, value.0)).collect())].into();
+        Ok(Manifest { cache: cache.clone(), secrets }.client_keys().swap_remove(at).1?)
+    }
+
     fn api(&self, of_all_namespaces: bool) -> Api<DynamicObject> {
         let (client, resource) = (self.client.clone(), ApiResource::erase::<DataCache>(&()));
         if of_all_namespaces {
@@ -132,8 +145,9 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     let clients: Vec<_> = clients.map(|client| json!({"name": client["name"], "secret": client["secret"]})).collect();
     let origin = json!({"region": given["origin"]["region"], "credentialsSecret": given["origin"]["credentialsSecret"], "caSecret": given["origin"]["caSecret"]});
     let blocks = json!({"enabled": given["blockCache"]["enabled"]});
+    let queries = json!({"enabled": given["queryCache"]["enabled"] == true});
     let tls = given["tls"].get("secret").map(|secret| json!({"secret": secret}));
-    let spec = json!({"clients": clients, "origin": origin, "blockCache": blocks, "tls": tls});
+    let spec = json!({"clients": clients, "origin": origin, "blockCache": blocks, "tls": tls, "queryCache": queries});
     let spec: DataCacheSpec =
         serde_json::from_value(spec).with_context(|| format!("cannot read {}", object.name_any()))?;
     Ok(DataCache {

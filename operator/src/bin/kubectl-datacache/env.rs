@@ -1,13 +1,9 @@
 //! `env`: an engine's settings, with each value quoted as its file or language needs.
 
-use std::collections::BTreeMap;
-
-use anyhow::{Context, bail};
+use anyhow::Context;
 use clap::{Args, ValueEnum};
-use datacache_crds::{DataCache, Keys, Manifest};
+use datacache_crds::{DataCache, Keys};
 use datacache_operator::workload;
-use k8s_openapi::api::core::v1::Secret;
-use kube::Api;
 use serde_json::json;
 
 use crate::{
@@ -45,14 +41,7 @@ pub struct Env {
 
 impl Env {
     pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
-        let clients = &cache.spec.clients;
-        let Some(at) = clients.iter().position(|it| self.client.as_ref().is_none_or(|name| *name == it.name)) else {
-            bail!("choose one of the clients: {}", clients.iter().map(|it| &*it.name).collect::<Vec<_>>().join(", "));
-        };
-        let name = cache.client_secret(&clients[at]);
-        let data = Api::<Secret>::default_namespaced(cluster.client.clone()).get(&name).await?.data.unwrap_or_default();
-        let secrets = BTreeMap::from([(name, data.into_iter().map(|(key, value)| (key, value.0)).collect())]);
-        let keys = Manifest { cache: cache.clone(), secrets }.client_keys().swap_remove(at).1?;
+        let keys = cluster.keys(cache, self.client.as_deref()).await?;
         let (url, region) = (self.endpoint.unwrap_or_else(|| workload::endpoint(cache)), &cache.spec.origin.region);
         let text = settings(self.engine, url.trim_end_matches('/'), region, &keys)?;
         let data = json!({"endpoint": url, "region": region, "accessKeyId": keys.access_key_id, "secretAccessKey": keys.secret_access_key, "settings": text});

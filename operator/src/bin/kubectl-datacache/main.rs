@@ -9,6 +9,7 @@ mod env;
 mod hotspots;
 mod inspect;
 mod output;
+mod sql;
 mod status;
 mod warm;
 
@@ -67,6 +68,8 @@ enum Command {
     },
     /// Empty a cache, or a part of it. The origin is not touched.
     Clear(clear::Clear),
+    /// Run one SELECT on the cache's tables, through the query cache.
+    Sql(sql::Sql),
     /// Print an engine's settings, with a client's keys.
     Env(env::Env),
     /// Check the operator, Pod Security, the keys, the agents, their disks and the origin, and say what to do.
@@ -111,6 +114,7 @@ async fn run(Arguments { command, cache, output, flags }: Arguments) -> anyhow::
         Command::Explain { url } => inspect::explain(cluster, &cluster.cache(cache).await?, &url, output).await,
         Command::Profile { id } => inspect::profile(cluster, &cluster.cache(cache).await?, &id, output).await,
         Command::Clear(clear) => clear.run(cluster, &cluster.cache(cache).await?, output).await,
+        Command::Sql(sql) => sql.run(cluster, &cluster.cache(cache).await?, output).await,
         Command::Env(env) => env.run(cluster, &cluster.cache(cache).await?, output).await,
         Command::Doctor { name } => doctor::run(cluster, &cluster.cache(name.or(cache)).await?, output).await,
         Command::Completion { .. } => Ok(()),

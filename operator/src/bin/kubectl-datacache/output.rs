@@ -45,9 +45,14 @@ pub fn plain(text: &str) -> String {
 /// Aligned columns. A head of empty names is left out.
 pub fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let head = Some(head.map(String::from)).filter(|head| !head.concat().is_empty());
+    grid(head.into_iter().chain(rows).map(Vec::from))
+}
+
+pub fn grid(rows: impl Iterator<Item = Vec<String>>) -> String {
     let mut table = TabWriter::new(Vec::new()).padding(3);
-    for row in head.into_iter().chain(rows) {
-        writeln!(table, "{}", row.map(|cell| plain(&cell)).join("\t")).expect("writing to memory cannot fail");
+    for row in rows {
+        writeln!(table, "{}", row.iter().map(|cell| plain(cell)).collect::<Vec<_>>().join("\t"))
+            .expect("writing to memory cannot fail");
     }
     let text = String::from_utf8_lossy(&table.into_inner().unwrap_or_default()).into_owned();
     text.lines().map(|line| format!("{}\n", line.trim_end())).collect()

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use datacache_crds::{DataCache, DataCacheStatus, Report, Usage, percent, readable_bytes as bytes};
-use datacache_operator::usage;
+use datacache_operator::{
+    admin::{STAT_PATH, with_stat},
+    usage,
+};
 use http::Method;
 use serde_json::json;
 
@@ -17,7 +20,7 @@ pub async fn run(cluster: &Cluster, name: Option<String>, all: bool, format: Opt
     let caches = if name.is_some() { vec![cluster.cache(name).await?] } else { cluster.caches(all).await? };
     let mut reports = BTreeMap::new();
     if let ([cache], false) = (&caches[..], all) {
-        match async { heard::<Report>(Agents::of(cluster, cache).await?.ask(Method::GET, "/api/report").await) }.await {
+        match live(cluster, cache).await {
             Ok(live) => reports = live,
             Err(error) => eprintln!("warning: showing only what the status has: {}", plain(&describe(&error))),
         }
@@ -29,6 +32,17 @@ pub async fn run(cluster: &Cluster, name: Option<String>, all: bool, format: Opt
         [cache] if !all => detail(cache, &reports),
         _ => table(["NAMESPACE", "NAME", "READY", "AGENTS", "HITS", "DISK", "MEMORY"], caches.iter().map(line)),
     })
+}
+
+async fn live(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<BTreeMap<String, Report>> {
+    let agents = Agents::of(cluster, cache).await?;
+    let reports = heard(agents.ask(Method::GET, "/api/report").await)?;
+    let mut stats =
+        if cache.spec.query_cache.enabled { agents.ask(Method::GET, STAT_PATH).await } else { BTreeMap::new() };
+    Ok(reports
+        .into_iter()
+        .map(|(node, report)| (node.clone(), with_stat(report, stats.remove(&node).and_then(Result::ok))))
+        .collect())
 }
 
 fn fullness(used: u64, capacity: u64) -> String {
@@ -74,6 +88,17 @@ fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
         ("Estimate:", sizing),
         ("Disk:", Some(fullness(usage.used_bytes, usage.capacity_bytes))),
         ("Memory:", Some(bytes(usage.page_cache_bytes))),
+        (
+            "Query cache:",
+            usage.query_cache.map(|it| {
+                format!(
+                    "{}, with {:.1}% of {} files found",
+                    fullness(it.used_bytes, it.capacity_bytes),
+                    it.hit_percent,
+                    it.lookups
+                )
+            }),
+        ),
     ];
 
     let mut nodes: BTreeMap<_, (Usage, _)> =
