@@ -56,6 +56,7 @@ fn only_clients_is_required() {
         "consistency": {"maxStaleness": "10s", "staleIfError": "0s"},
         "sharing": {"enabled": true, "previousOwnerFor": "10m"},
         "hotspots": {"interval": "1m"},
+        "queryCache": {"enabled": false, "size": "512Mi", "entryMaxBytes": "4Mi", "entryMaxRows": 409600},
         "agent": {"resources": {}},
     });
     assert_eq!(spec, expected);
@@ -98,6 +99,8 @@ fn a_misspelt_field_is_named_with_its_line_and_the_nearest_name() {
 fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
     for (addition, parts) in [
         ("pageCache: {size: 10GB}", ["spec.pageCache.size", "10GB", "512Mi"]),
+        ("queryCache: {size: 1Mi}", ["spec.queryCache.size", "1Mi", "at least 4Mi"]),
+        ("queryCache: {memoryLimit: 512Mi}", ["spec.queryCache.size", "512Mi", "half of memoryLimit"]),
         ("blockCache: {blockSize: 32Mi}", ["spec.blockCache.blockSize", "32Mi", "64Ki to 16Mi"]),
         ("blockCache: {blockSize: 5%}", ["spec.blockCache.blockSize", "5%", "64Ki to 16Mi"]),
         ("blockCache: {fill: sync}", ["spec.blockCache.fill", "sync", "`Async` or `Sync`"]),

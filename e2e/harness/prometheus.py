@@ -60,10 +60,11 @@ class Prometheus:
 
 @contextmanager
 def prometheus(directory: Path, monitors: list[Json], pods: list[Json]) -> Iterator[Prometheus]:
+    jobs = [config for monitor in monitors for config in scrape_configs(monitor, pods)]
     config = {
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
         "rule_files": [str(ALERTS)],
-        "scrape_configs": [config for monitor in monitors for config in scrape_configs(monitor, pods)],
+        "scrape_configs": jobs,
     }
     (directory / "prometheus.json").write_text(json.dumps(config))
     port = free_port()
@@ -71,5 +72,6 @@ def prometheus(directory: Path, monitors: list[Json], pods: list[Json]) -> Itera
     command = [str(PROGRAMS / "prometheus"), *options, f"--web.listen-address=127.0.0.1:{port}"]
     with Server(command, directory / "prometheus.log") as server:
         server.await_port(port)
-        eventually(lambda: (up := Prometheus(port).query("up")) and all(up))
-        yield Prometheus(port)
+        client = Prometheus(port)
+        eventually(lambda: (up := client.query("up")) and up == [1] * len(client.api("targets")["activeTargets"]), 60)
+        yield client

@@ -69,17 +69,20 @@ pub fn role_binding(cache: &DataCache) -> Value {
     })
 }
 
+fn mebibytes(bytes: u64) -> Value {
+    json!(format!("{}Mi", bytes.div_ceil(1 << 20)))
+}
+
 /// One template serves every node, so the limit allows for the largest override, and the request does not.
 fn resources(cache: &DataCache) -> Value {
     let given = &cache.spec.agent.resources;
-    let mebibytes = |bytes: u64| json!(format!("{}Mi", bytes >> 20));
     let (mut requests, mut limits) = (json!(given.requests), json!(given.limits));
     let default = |slot: &mut Value, value| {
         if slot.is_null() {
             *slot = value;
         }
     };
-    default(&mut limits["memory"], mebibytes(cache.default_memory_limit(true).next_multiple_of(1 << 20)));
+    default(&mut limits["memory"], mebibytes(cache.default_memory_limit(true)));
     // With a limit alone, Kubernetes requests that much, and a default might be more.
     if !given.limits.contains_key("memory") {
         default(&mut requests["memory"], mebibytes(cache.default_memory_limit(false) / 2));
@@ -152,7 +155,8 @@ fn query_container(cache: &DataCache, agent: &Value) -> Value {
         STOP_DELAY,
     ]);
     container["ports"] = json!([{"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"}]);
-    container["resources"] = json!({"requests": {"cpu": "100m", "memory": (limit / 2).to_string()}, "limits": {"memory": limit.to_string()}});
+    container["resources"] =
+        json!({"requests": {"cpu": "100m", "memory": mebibytes(limit / 2)}, "limits": {"memory": mebibytes(limit)}});
     ["startupProbe", "livenessProbe"].iter().for_each(|probe| container[probe]["httpGet"]["port"] = json!("query"));
     // However busy it is, it must not take the S3 port out of the Service.
     container.as_object_mut().expect("it is an object").remove("readinessProbe");

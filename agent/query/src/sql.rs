@@ -3,7 +3,7 @@
 //! Invariant: the planner can name only the tables that it is given here. It has no catalog, no table function and no
 //! object store.
 
-use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
+use std::{collections::HashMap, ops::ControlFlow, ptr, sync::Arc};
 
 use datafusion::{
     arrow::datatypes::DataType,
@@ -62,6 +62,10 @@ pub struct Parsed {
 struct Measure {
     depth: usize,
     relations: usize,
+    /// The CTEs whose ends have yet to come, each with the count of relations at its start.
+    open_ctes: HashMap<*const ast::Query, (String, usize)>,
+    /// By name, the relations that a use of one stands for. Planning takes time in proportion.
+    ctes: HashMap<String, usize>,
     places: HashMap<String, (u64, u64)>,
 }
 
@@ -92,14 +96,25 @@ impl Visitor for Measure {
     type Break = Failure;
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Failure> {
+        let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
+        self.open_ctes.extend(ctes.map(|cte| (&raw const *cte.query, (cte.alias.name.value.to_lowercase(), 0))));
+        self.open_ctes.entry(query).and_modify(|(_, before)| *before = self.relations);
         self.count(branches(&query.body))
     }
 
-    fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<Failure> {
-        if let Some(last) = name.0.last().and_then(|part| part.as_ident()) {
-            self.places.entry(last.value.to_lowercase()).or_insert((name.span().start.line, name.span().start.column));
+    fn post_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Failure> {
+        if let Some((name, before)) = self.open_ctes.remove(&ptr::from_ref(query)) {
+            let weight = self.ctes.entry(name).or_default();
+            (*weight, self.relations) = ((*weight).max(self.relations - before), before + 1);
         }
-        self.count(1)
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<Failure> {
+        let last = name.0.last().and_then(|part| part.as_ident()).map(|it| it.value.to_lowercase()).unwrap_or_default();
+        let weight = self.ctes.get(&last).copied().unwrap_or(1);
+        self.places.entry(last).or_insert((name.span().start.line, name.span().start.column));
+        self.count(weight)
     }
 
     fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<Failure> {

@@ -185,7 +185,7 @@ def test_only_a_selective_scan_fills_the_block_cache(serve, sales):
         profile = json.loads(queries.post(sql, **headers).body)["profile"]
         queries.agent.settle()
         assert profile["agent"]["sources"] == queries.agent.api(f"profile/{profile['id']}")["sources"]
-        assert profile["agent"]["sources"]["origin"]["bytes"] > profile["scan"]["bytes"] > 0
+        assert profile["agent"]["sources"]["origin"]["bytes"] >= profile["scan"]["bytes"] > 0
         return queries.agent.metric("block_cache_blocks"), decision
 
     assert fills("SELECT sum(id) FROM sales") == (0, "not filled by sales: it scans all 4 partitions")

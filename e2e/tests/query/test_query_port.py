@@ -66,7 +66,7 @@ def test_an_error_has_its_position_and_only_bounded_reads_of_the_tables_are_run(
         ("SELECT " + "(" * 10_000 + "1" + ")" * 10_000, "50 deep"),
         ("SELECT 1" + "+1" * 100_000, "256 deep"),
         ("SELECT 1" + " UNION SELECT 1" * 15_000, "128 tables"),
-        (f"WITH t0 AS (SELECT id FROM sales){doubling} SELECT * FROM t20", "at most"),
+        (f"WITH t0 AS (SELECT id FROM sales){doubling} SELECT * FROM t20", "128 tables"),
         ("SELECT repeat('x', 2000000000)", "up to 1000"),
         (b"SELECT '\xff'", "UTF-8"),
     ]:
