@@ -1,6 +1,6 @@
 //! The files of an Iceberg table's current snapshot.
 
-use std::{io::Read, sync::Arc};
+use std::{cmp::Ordering, io::Read, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -25,7 +25,7 @@ const MANIFESTS_AT_ONCE: usize = 4;
 
 /// Returns the table's version.
 pub async fn find(finder: Finder) -> Result<String> {
-    let (lake, newest) = (&finder.lake, newest_metadata(&finder.lake, &finder.table).await?);
+    let (lake, newest) = (&finder.lake, newest_metadata(&finder.lake, &finder.table).await?.0);
     let version = newest.key.clone();
     if finder.known_version.as_ref() == Some(&version) {
         return Ok(version);
@@ -75,10 +75,19 @@ async fn manifests<'a>(lake: &'a Arc<dyn Lake>, metadata: &TableMetadata) -> Res
 }
 
 pub async fn snapshot(lake: Arc<dyn Lake>, table: &Table, known_version: Option<&str>) -> Result<Option<Snapshot>> {
-    let newest = newest_metadata(&lake, table).await?;
-    let version = format!("{} {:?}", newest.key, newest.etag);
+    let (newest, twins) = newest_metadata(&lake, table).await?;
+    let version = format!("{newest:?} {twins:?}");
     if known_version == Some(&version) {
         return Ok(None);
+    }
+    // A commit that lost a race, or a table that was dropped from this place. Only the catalog knows which is current.
+    if let Some([first, second]) = twins {
+        let uuid = async |file: &File| anyhow::Ok(parse(lake.clone(), file.clone(), parse_metadata).await?.uuid());
+        let is_settled = first != newest && uuid(&first).await? == uuid(&second).await?;
+        ensure!(
+            is_settled,
+            "{first} and {second} have the same number; remove the metadata that the catalog does not know"
+        );
     }
     let metadata = parse(lake.clone(), newest, parse_metadata).await?;
     let mut snapshot = Snapshot { version, columns: Some(columns(table, &metadata)?), files: Vec::new() };
@@ -93,9 +102,24 @@ pub async fn snapshot(lake: Arc<dyn Lake>, table: &Table, known_version: Option<
             {
                 let column = metadata.current_schema().as_struct().field_by_id(field.source_id);
                 let Some((column, written)) = column.zip(schema.field_by_id(field.source_id)) else { continue };
-                // The text of other types is not exact, and the file has the column too.
+                // A file that was imported from a Hive table lacks the column. Other types have no exact text.
                 use PrimitiveType::*;
-                if matches!(written.field_type.as_primitive_type(), Some(Boolean | Int | Long | Date | String)) {
+                if matches!(
+                    written.field_type.as_primitive_type(),
+                    Some(
+                        Boolean
+                            | Int
+                            | Long
+                            | Decimal { .. }
+                            | Date
+                            | Time
+                            | Timestamp
+                            | Timestamptz
+                            | TimestampNs
+                            | TimestamptzNs
+                            | String
+                    )
+                ) {
                     let json = value.map(|value| value.clone().try_into_json(&written.field_type)).transpose()?;
                     values.push((column.name.clone(), json.map(|it| it.as_str().map_or(it.to_string(), Into::into))));
                 }
@@ -146,7 +170,8 @@ fn columns(table: &Table, metadata: &TableMetadata) -> Result<Vec<TableColumn>> 
 }
 
 /// No catalog is asked. Each commit writes the next number, as `00007-UUID.metadata.json` or `v7.metadata.json`.
-async fn newest_metadata(lake: &Arc<dyn Lake>, table: &Table) -> Result<File> {
+/// With the newest file come the last two that share a number, if any do.
+async fn newest_metadata(lake: &Arc<dyn Lake>, table: &Table) -> Result<(File, Option<[File; 2]>)> {
     let (bucket, prefix) = (&table.bucket, format!("{}metadata/", table.prefix));
     let number = |file: &File| {
         let name = file
@@ -155,13 +180,16 @@ async fn newest_metadata(lake: &Arc<dyn Lake>, table: &Table) -> Result<File> {
             .filter(|name| name.ends_with(".metadata.json") || name.ends_with(".metadata.json.gz"))?;
         name.trim_start_matches('v').split(['-', '.']).next()?.parse::<u64>().ok()
     };
-    let (mut files, mut newest) = (list(lake.clone(), bucket.clone(), prefix.clone(), String::new()).boxed(), None);
+    let mut files = list(lake.clone(), bucket.clone(), prefix.clone(), String::new()).boxed();
+    let (mut newest, mut twins) = (None, None);
     while let Some(file) = files.try_next().await? {
-        if number(&file) > newest.as_ref().and_then(number) {
-            newest = Some(file);
+        match number(&file).cmp(&newest.as_ref().and_then(number)) {
+            Ordering::Greater => newest = Some(file),
+            Ordering::Equal => twins = newest.clone().map(|first| [first, file]),
+            Ordering::Less => {}
         }
     }
-    newest.with_context(|| format!("s3://{bucket}/{prefix} holds no metadata of an Iceberg table"))
+    Ok((newest.with_context(|| format!("s3://{bucket}/{prefix} holds no metadata of an Iceberg table"))?, twins))
 }
 
 async fn parse<T: Send + 'static>(

@@ -122,6 +122,8 @@ def condition(chance, ids):
             ["k IN (1, 2, 3, 5)", "k IN (5, 3, 2, 1)"],
             ["(k = 1 OR s = 'a')", "('a' = s OR k = 1)"],
             [f"d BETWEEN -100 AND {chance.choice([500.5, 1000])}"],
+            [f"CAST(ts AS DATE) >= DATE '{date(2026, 1, 1) + timedelta(hours=7 * at)}'"],
+            [f"id BETWEEN (SELECT min(id) FROM t WHERE id > 9) AND (SELECT min(id) FROM t WHERE id > {at})"],
             ["k >= 0"],
             ["s IS NOT NULL"],
             ["extra IS NULL"],
@@ -184,3 +186,36 @@ def test_all_of_tpch_gives_duckdbs_answers(serve, origin, prefix):
         for cache in (False, True, True):
             assert_same(queries.rows(sql, cache), expected, sql)
     assert len(texts) == 22 and queries.admin("GET", "stat")["hit_count"] > 50
+
+
+def test_the_corners_of_sql_give_duckdbs_answers(serve, write):
+    columns = {"id": range(4), "x": [0.3, 1e-16, 1e20, float("nan")], "q": pyarrow.array([50_000] * 4, pyarrow.int32())}
+    write("t/0.parquet", columns)
+    queries, database = serve("t"), tpch.connect()
+    database.register("t", pyarrow.table(columns))
+    database.execute("CREATE TABLE copy AS FROM t")
+    for sql in [
+        "SELECT (SELECT sum(id) FROM t WHERE id < 2) a, (SELECT sum(id) FROM t WHERE id >= 2) b",
+        "SELECT id, count(*) FROM t WHERE id > 99 GROUP BY ROLLUP (id)",
+        "SELECT count(*) FROM t WHERE id = ANY (SELECT id FROM t WHERE id < 3)",
+        "SELECT count(*) FROM t WHERE id >= ALL (SELECT id FROM t)",
+        "SELECT count(*) FROM t WHERE id > 1 AND id NOT IN (SELECT n FROM (VALUES (2), (NULL)) v(n))",
+        "SELECT count(*) FROM t WHERE id > 1 AND NOT (q = 0 OR id IN (SELECT n FROM (VALUES (2), (NULL)) v(n)))",
+        "SELECT count(*) FROM t WHERE x > 0.0",
+        "SELECT count(*) FROM t WHERE x < 1e300 AND x NOT IN (0.3, 0.4) AND x BETWEEN 0.0 AND 1.5",
+        "SELECT id, coalesce(x, 0.0), CASE WHEN id < 9 THEN x ELSE 0.5 END * 1.5 FROM t ORDER BY id",
+        "SELECT round(sum(coalesce(x, 0.0)), 2) FROM t WHERE id < 3 HAVING sum(coalesce(x, 0.0)) > 0.5",
+    ]:
+        for cache in (False, True, True):
+            assert_same(queries.rows(sql, cache), database.execute(sql.replace("FROM t", "FROM copy")).fetchall(), sql)
+    assert queries.rows("SELECT sum(q * q) FROM t") == [(10_000_000_000,)]
+
+
+def test_files_that_differ_a_little_are_one_table(serve, write):
+    for name, numbers, tags in [("0", "uint64", []), ("1", "int64", ["a"]), ("2", "uint64", [])]:
+        write(f"t/r%3D__HIVE_DEFAULT_PARTITION__/{name}", {"n": pyarrow.array([1], numbers), "tags": [tags]})
+    assert serve("t").rows("SELECT n, tags FROM t WHERE r IS DISTINCT FROM 'eu' ORDER BY 2") == [
+        (1, []),
+        (1, []),
+        (1, ["a"]),
+    ]

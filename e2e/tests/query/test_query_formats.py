@@ -73,6 +73,22 @@ def test_an_iceberg_table_is_read_at_its_snapshot_and_by_field_id(serve, origin,
         append.append_data_file(deletes)
     status, message = queries.refusal("SELECT sum(n) FROM t")
     assert status == 422 and "row-level deletes" in message
+    catalog.drop_table("db.t")
+    catalog.create_table("db.t", rows(1, "").schema, location=f"s3://lake/{prefix}/t")
+    assert "have the same number" in queries.refusal("SELECT sum(n) FROM t")[1]
+
+
+def test_an_iceberg_file_gets_the_columns_of_its_partition(serve, origin, scratch, prefix):
+    catalog = SqlCatalog("test", **iceberg_settings(origin, scratch, f"s3://lake/{prefix}"))
+    catalog.create_namespace("db")
+    table = catalog.create_table("db.t", rows(1, "").schema, location=f"s3://lake/{prefix}/t")
+    table.update_spec().add_identity("at").add_identity("price").add_identity("day").commit()
+    table.append(rows(1, "a"))
+    queries, sql = serve("t:Iceberg"), "SELECT at, price, day, count(*) FROM t GROUP BY ALL"
+    assert (
+        queries.rows(sql) == [(AT, Decimal("1.50"), date(2026, 12, 1), 1)]
+        and queries.ask(sql, cache=False)["profile"]["scan"]["bytes"] == 0
+    )
 
 
 def test_a_delta_table_is_read_at_its_version(serve, origin, prefix):

@@ -67,6 +67,10 @@ def test_an_error_has_its_position_and_only_bounded_reads_of_the_tables_are_run(
         ("SELECT 1" + "+1" * 100_000, "256 deep"),
         ("SELECT 1" + " UNION SELECT 1" * 15_000, "128 tables"),
         (f"WITH t0 AS (SELECT id FROM sales){doubling} SELECT * FROM t20", "128 tables"),
+        ("SELECT NULL::int" + "[]" * 120_000, "500 square brackets"),
+        ("SELECT sum(id) FROM sales PREWHERE id < 3", "not supported"),
+        ("SELECT shop FROM sales GROUP BY shop WITH ROLLUP", "not supported"),
+        ("SELECT count(*) FROM sales TABLESAMPLE BERNOULLI (1)", "not supported"),
         ("SELECT repeat('x', 2000000000)", "up to 1000"),
         (b"SELECT '\xff'", "UTF-8"),
     ]:

@@ -107,8 +107,12 @@ async fn merge(query: Arc<Query>, aggregate: Aggregate, key: Arc<Key>) -> Result
         .map(|(column, (table, field))| Expr::Column(column).alias_qualified(table.cloned(), field.name()));
     let whole = LogicalPlan::Projection(Projection::try_new(named.collect(), LogicalPlan::Aggregate(sorted).into())?);
 
-    let mut partials = Some(partials);
-    let merged = query.engine.plan_verbatim(&whole).await?.transform_down(|node| {
+    let (planned, mut partials) = (query.engine.plan_verbatim(&whole).await?, Some(partials));
+    // Even from no rows, the partial aggregation makes a ROLLUP's total.
+    if scan.choices.is_empty() {
+        return Ok(planned);
+    }
+    let merged = planned.transform_down(|node| {
         let is_partial = node.downcast_ref::<AggregateExec>().is_some_and(|it| *it.mode() == AggregateMode::Partial);
         Ok(match partials.take_if(|_| is_partial) {
             Some(partials) => Transformed::new(partials.plan(node)?, true, TreeNodeRecursion::Jump),
@@ -182,11 +186,13 @@ fn stand_in(
     plan: &LogicalPlan,
     build: impl Fn() -> BoxFuture<'static, Result<Plan>> + Send + Sync + 'static,
 ) -> LogicalPlan {
+    // Scans compare by name, and DataFusion runs subqueries that are equal only once.
+    static COUNT: AtomicU64 = AtomicU64::new(0);
     let source =
         provider_as_source(Arc::new(StandIn { schema: plan.schema().inner().clone(), build: Box::new(build) }));
     let projected_schema = plan.schema().clone();
     LogicalPlan::TableScan(TableScan {
-        table_name: "planned".into(),
+        table_name: format!("planned_{}", COUNT.fetch_add(1, Relaxed)).into(),
         source,
         projection: None,
         projected_schema,

@@ -5,6 +5,7 @@
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
 use datafusion::{
+    arrow::datatypes::DataType,
     logical_expr::{BinaryExpr, Expr, Operator},
     scalar::ScalarValue,
 };
@@ -26,6 +27,16 @@ pub struct Bounds {
 }
 
 impl Bounds {
+    /// Only between dates and times in UTC, where a cast keeps the order.
+    fn cast(self, to: &DataType) -> Option<Self> {
+        let is_utc = |it: &DataType| match it {
+            DataType::Timestamp(_, zone) => zone.as_deref().is_none_or(|zone| zone == "+00:00"),
+            other => *other == DataType::Date32,
+        };
+        let (least, most) = self.ends.filter(|(it, _)| is_utc(&it.data_type()) && is_utc(to))?;
+        Some(Self { ends: Some((least.cast_to(to).ok()?, most.cast_to(to).ok()?)), ..self })
+    }
+
     /// `holds` is the outcomes of comparing a value with `literal` that pass.
     fn compare(&self, holds: &[Ordering], literal: &ScalarValue) -> Option<Verdict> {
         if self.nulls == Some(self.rows) || literal.is_null() {
@@ -61,7 +72,10 @@ fn passing(operator: Operator) -> Option<&'static [Ordering]> {
 }
 
 pub fn judge(filter: &Expr, of: &dyn Fn(&str) -> Option<Bounds>) -> Verdict {
-    let bounds = |it: &Expr| of(&it.try_as_col()?.name);
+    let bounds = |it: &Expr| match it {
+        Expr::Cast(cast) => of(&cast.expr.try_as_col()?.name)?.cast(cast.field.data_type()),
+        _ => of(&it.try_as_col()?.name),
+    };
     let compare = |column: &Expr, operator: Option<Operator>, value: &Expr| {
         let (holds, literal) = (passing(operator?)?, value.as_literal()?);
         bounds(column)?.compare(holds, literal)

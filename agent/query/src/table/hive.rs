@@ -1,6 +1,6 @@
 //! The columns of a table that has no metadata: those of all its files, and then those of its directories.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use datacache_tables::{DataFile, TableColumn};
 use datafusion::{arrow::datatypes::DataType, scalar::ScalarValue};
@@ -16,8 +16,15 @@ pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableCol
         if last.replace(&outline.schema).is_some_and(|last| Arc::ptr_eq(last, &outline.schema)) {
             continue;
         }
+        let mut names = HashSet::new();
         for field in outline.schema.fields() {
             let (name, own) = (field.name(), types::plain(field.data_type()));
+            if !names.insert(name.to_ascii_lowercase()) {
+                return Err(Failure::unfit(format_args!(
+                    "{} has two columns named {name:?}, but for case",
+                    listed.file
+                )));
+            }
             match columns.iter_mut().find(|column| column.name.eq_ignore_ascii_case(name)) {
                 None => columns.push(column(name, own)),
                 Some(known) => {
@@ -42,7 +49,11 @@ pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableCol
             };
             columns.push(column(
                 name,
-                [DataType::Int64, DataType::Date32].into_iter().find(fits).unwrap_or(DataType::Utf8View),
+                [DataType::Int64, DataType::Date32]
+                    .into_iter()
+                    .find(fits)
+                    .filter(|_| texts().next().is_some())
+                    .unwrap_or(DataType::Utf8View),
             ));
         }
     }

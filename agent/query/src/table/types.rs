@@ -3,7 +3,7 @@
 use datafusion::{
     arrow::datatypes::{
         DataType::{self, *},
-        Field,
+        Field, TimeUnit,
     },
     logical_expr::type_coercion::binary::binary_numeric_coercion,
 };
@@ -27,10 +27,13 @@ pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
         (Timestamp(unit, zone), Timestamp(other, other_zone)) if zone == other_zone => {
             Some(Timestamp(*unit.max(other), zone.clone()))
         }
-        _ if are_both(DataType::is_integer) || are_both(DataType::is_floating) || are_both(DataType::is_decimal) => {
+        _ if are_both(|it| it.is_integer() || it.is_decimal()) || are_both(DataType::is_floating) => {
             binary_numeric_coercion(a, b)
         }
-        _ => (a.is_nested() && is_alike(a, b)).then(|| a.clone()),
+        _ => [(b, a), (a, b)]
+            .into_iter()
+            .find(|(from, to)| to.is_nested() && is_alike(from, to))
+            .map(|(_, to)| to.clone()),
     }
 }
 
@@ -40,7 +43,10 @@ pub fn is_readable_as(stored: &DataType, wanted: &DataType) -> bool {
         // Spark's INT96 says nothing of its zone.
         (Timestamp(..), Timestamp(..)) | (Date32, Timestamp(_, None)) | (BinaryView, Utf8View) | (Null, _) => true,
         _ if stored.is_nested() => is_alike(stored, wanted),
-        _ => wider(stored, wanted).is_some() || stored.is_integer() && (wanted.is_decimal() || *wanted == Float64),
+        _ => {
+            wider(stored, wanted).is_some() && (wanted.is_decimal() || !stored.is_decimal())
+                || stored.is_integer() && *wanted == Float64
+        }
     }
 }
 
@@ -48,6 +54,7 @@ pub fn field_id(field: &Field) -> Option<i32> {
     field.metadata().get("PARQUET:field_id")?.parse().ok()
 }
 
+/// Whether `a` fits in `b` as it is.
 fn is_alike(a: &DataType, b: &DataType) -> bool {
     let within = |a: &Field, b: &Field| {
         field_id(a).zip(field_id(b)).is_none_or(|(a, b)| a == b) && is_alike(a.data_type(), b.data_type())
@@ -61,6 +68,7 @@ fn is_alike(a: &DataType, b: &DataType) -> bool {
             (Struct(a), Struct(b)) => a.iter().zip(b).all(|(a, b)| within(a, b)),
             _ => false,
         },
+        (Null, _) | (Timestamp(TimeUnit::Nanosecond, None), Timestamp(..)) => true,
         _ => plain(a) == plain(b),
     }
 }

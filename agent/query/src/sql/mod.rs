@@ -3,7 +3,10 @@
 //! Invariant: the planner can name only the tables that it is given here. It has no catalog, no table function and no
 //! object store.
 
-use std::{collections::HashMap, ops::ControlFlow, ptr, sync::Arc};
+mod measure;
+mod mend;
+
+use std::{collections::HashMap, sync::Arc};
 
 use datafusion::{
     arrow::datatypes::DataType,
@@ -24,22 +27,21 @@ use datafusion::{
         planner::{ContextProvider, ParserOptions, SqlToRel},
         resolve::resolve_table_references,
         sqlparser::{
-            ast::{self, ObjectName, Spanned, Statement, Visit, Visitor},
+            ast::{Statement, Visit},
             dialect::GenericDialect,
             parser::Parser,
         },
     },
 };
+use measure::Measure;
 
 use crate::failure::Failure;
 
 pub const MAX_BYTES: usize = 256 << 10;
 /// Of parentheses and subqueries.
 const MAX_NESTING: usize = 50;
-/// Of one expression, in which `a AND b AND c` counts as three.
-const MAX_DEPTH: usize = 256;
-/// Tables, subqueries and branches of a union. A CTE counts each time that it is used.
-const MAX_RELATIONS: usize = 128;
+/// Each nests a type, which nothing else counts.
+const MAX_BRACKETS: usize = 500;
 const MAX_OPERATORS: usize = 2000;
 /// The functions whose second argument decides how much they allocate, and its limit.
 const INFLATING: ([&str; 3], i64) = (["repeat", "lpad", "rpad"], 1000);
@@ -56,79 +58,6 @@ pub struct Parsed {
     statement: Statement,
     /// Where each table is first named.
     places: HashMap<String, (u64, u64)>,
-}
-
-#[derive(Default)]
-struct Measure {
-    depth: usize,
-    relations: usize,
-    /// The CTEs whose ends have yet to come, each with the count of relations at its start.
-    open_ctes: HashMap<*const ast::Query, (String, usize)>,
-    /// By name, the relations that a use of one stands for. Planning takes time in proportion.
-    ctes: HashMap<String, usize>,
-    places: HashMap<String, (u64, u64)>,
-}
-
-fn branches(body: &ast::SetExpr) -> usize {
-    let (mut open, mut count) = (vec![body], 0);
-    while let Some(body) = open.pop() {
-        match body {
-            ast::SetExpr::SetOperation { left, right, .. } => open.extend([&**left, &**right]),
-            _ => count += 1,
-        }
-    }
-    count
-}
-
-impl Measure {
-    fn count(&mut self, relations: usize) -> ControlFlow<Failure> {
-        self.relations += relations;
-        match self.relations {
-            ..=MAX_RELATIONS => ControlFlow::Continue(()),
-            _ => ControlFlow::Break(Failure::bad(format_args!(
-                "a query may have {MAX_RELATIONS} tables and subqueries at most"
-            ))),
-        }
-    }
-}
-
-impl Visitor for Measure {
-    type Break = Failure;
-
-    fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Failure> {
-        let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
-        self.open_ctes.extend(ctes.map(|cte| (&raw const *cte.query, (cte.alias.name.value.to_lowercase(), 0))));
-        self.open_ctes.entry(query).and_modify(|(_, before)| *before = self.relations);
-        self.count(branches(&query.body))
-    }
-
-    fn post_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Failure> {
-        if let Some((name, before)) = self.open_ctes.remove(&ptr::from_ref(query)) {
-            let weight = self.ctes.entry(name).or_default();
-            (*weight, self.relations) = ((*weight).max(self.relations - before), before + 1);
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<Failure> {
-        let last = name.0.last().and_then(|part| part.as_ident()).map(|it| it.value.to_lowercase()).unwrap_or_default();
-        let weight = self.ctes.get(&last).copied().unwrap_or(1);
-        self.places.entry(last).or_insert((name.span().start.line, name.span().start.column));
-        self.count(weight)
-    }
-
-    fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<Failure> {
-        self.depth += 1;
-        match self.depth {
-            ..=MAX_DEPTH => ControlFlow::Continue(()),
-            _ => ControlFlow::Break(Failure::bad(format_args!("an expression may be nested {MAX_DEPTH} deep at most"))),
-        }
-    }
-
-    fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<Failure> {
-        self.depth -= 1;
-        ControlFlow::Continue(())
-    }
 }
 
 /// The parser has a position only in its message, and none at the end of the text.
@@ -149,11 +78,14 @@ fn syntax_error(text: &str, message: &str) -> Failure {
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Failure> {
+    if text.matches('[').count() > MAX_BRACKETS {
+        return Err(Failure::bad(format_args!("a query may have {MAX_BRACKETS} square brackets at most")));
+    }
     let parser = Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).try_with_sql(text);
     let mut statements = parser
         .and_then(|mut parser| parser.parse_statements())
         .map_err(|error| syntax_error(text, &error.to_string()))?;
-    let (mode, statement) = match (statements.pop(), statements.len()) {
+    let (mode, mut statement) = match (statements.pop(), statements.len()) {
         (Some(Statement::Explain { analyze, statement, .. }), 0) => {
             (if analyze { Mode::Analyze } else { Mode::Explain }, *statement)
         }
@@ -164,7 +96,9 @@ pub fn parse(text: &str) -> Result<Parsed, Failure> {
         return Err(read_only().at(1, 1));
     }
     let mut measure = Measure::default();
-    statement.visit(&mut measure).break_value().map_or(Ok(Parsed { mode, statement, places: measure.places }), Err)
+    statement.visit(&mut measure).break_value().map_or(Ok(()), Err)?;
+    mend::numbers(&mut statement);
+    Ok(Parsed { mode, statement, places: measure.places })
 }
 
 fn read_only() -> Failure {
@@ -205,7 +139,7 @@ impl Parsed {
             }
             node.apply_expressions(|root| root.apply(|expression| check_call(expression, &mut unsteady)))
         })?;
-        Ok((plan, unsteady))
+        Ok((mend::plan(plan)?, unsteady))
     }
 }
 
