@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 
-import pyarrow.parquet
-
 from benchmarks.peers import print_table, scratch
 from harness import tpch
 from harness.agent import Agent
@@ -21,7 +19,7 @@ WHERE l_shipdate >= DATE '1993-{0}-15' AND l_shipdate < DATE '1997-{0}-15' GROUP
 def main() -> None:
     data = tpch.generate(1)
     texts = dict(tpch.connect().execute("SELECT query_nr, query FROM tpch_queries()").fetchall())
-    lines = pyarrow.parquet.read_table(data / "lineitem").sort_by("l_shipdate")
+    lines = tpch.connect().read_parquet(f"{data}/lineitem/*").order("l_shipdate").to_arrow_table()
     old = len(lines) * 99 // 100
     with ExitStack() as stack:
         directory = stack.enter_context(scratch())

@@ -26,7 +26,8 @@ def leaves(value, path=()):
     return {leaf for name, part in parts for leaf in leaves(part, (*path, name))}
 
 
-def test_the_dashboards_are_current_and_fit_grafanas_models():
+def test_the_dashboards_are_current_and_fit_grafanas_models(monkeypatch):
+    monkeypatch.syspath_prepend(DASHBOARDS)
     register_default_plugins()
     files = runpy.run_path(str(DASHBOARDS / "generate.py"))["files"]()
     assert files == {path: path.read_text() for path in DASHBOARDS.glob("*.json")}, "run charts/update"
