@@ -11,11 +11,11 @@ QUICK = {"interval": "1s", "expandAfter": "1s"}
 class FileSystem:
     """100 MiB of ext4, so that a MiB is about a percent."""
 
-    def __init__(self, mounts, path, kind="ext4", options="loop"):
+    def __init__(self, mounts, path, kind="ext4", options="loop", reserved_percent=0):
         self.mounts, self.path, image = mounts, path, path.with_suffix(".img")
         path.mkdir()
         if kind == "ext4":
-            run("mkfs.ext4", "-q", "-m0", "-b4096", "-N64", "-Jsize=4", image, "105M")
+            run("mkfs.ext4", "-q", f"-m{reserved_percent}", "-b4096", "-N64", "-Jsize=4", image, "105M")
         run(*mounts, "mount", "-t", kind, "-o", options, image, path)
 
     def shell(self, script):
@@ -141,3 +141,9 @@ def test_the_page_cache_gives_way_near_the_memory_limit_and_grows_back(new_agent
     eventually(lambda: agent.rss_bytes() < 155 * MIB and agent.metric("page_cache_capacity_bytes") < 150 * MIB)
     agent.reload(agent=limit("1Gi"))
     eventually(lambda: agent.metric("page_cache_capacity_bytes") > 179 * MIB)
+
+
+@pytest.mark.root
+def test_reserved_space_is_no_part_of_a_file_system(start, mounts, scratch):
+    agent = start(FileSystem(mounts, scratch / "disk", reserved_percent=50).path)
+    assert 30 * MIB < eventually(lambda: agent.metric("block_cache_capacity_bytes")) < 40 * MIB

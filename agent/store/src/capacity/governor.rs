@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Levels, Reason};
 
-/// A file system at one moment. Space that is reserved for root counts as used, as it does for the kubelet.
+/// A file system at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Facts {
     pub total_bytes: u64,

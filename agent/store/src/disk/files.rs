@@ -224,13 +224,16 @@ impl Files {
                 || rustix::fs::statvfs(path)
                     .is_ok_and(|other| (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files))
         };
+        // The kubelet counts reserved space as used. Elsewhere it is no part of the file system, as for `df`.
+        let is_kubelets = kubelet_paths.iter().any(is_on_it);
+        let reserved = if is_kubelets { 0 } else { stat.f_bfree.saturating_sub(stat.f_bavail) };
         Ok(FileSystem {
             device,
-            total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+            total_bytes: stat.f_blocks.saturating_sub(reserved).saturating_mul(stat.f_frsize),
             available_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
             total_inodes: stat.f_files,
             available_inodes: stat.f_favail,
-            is_kubelets: kubelet_paths.iter().any(is_on_it),
+            is_kubelets,
         })
     }
 
