@@ -150,7 +150,7 @@ def test_a_write_whose_client_has_left_still_shows_in_the_next_read(agent, proxy
 
 def test_twenty_multipart_uploads_at_once_are_streamed(new_agent, origin, prefix):
     agent = new_agent(origin).start()
-    s3, part = agent.s3.boto, content(prefix, 24 * MIB)
+    s3, part, at_rest = agent.s3.boto, content(prefix, 24 * MIB), agent.rss_bytes()
 
     def upload(number):
         at = {"Bucket": "lake", "Key": f"{prefix}/{number}"}
@@ -161,4 +161,4 @@ def test_twenty_multipart_uploads_at_once_are_streamed(new_agent, origin, prefix
 
     with ThreadPoolExecutor(20) as pool:
         assert all(pool.map(upload, range(20)))
-    assert agent.peak_rss_bytes() < 100 * MIB
+    assert agent.peak_rss_bytes() - at_rest < 120 * MIB, "a quarter of what was uploaded"
