@@ -64,7 +64,12 @@ def stopped(part: str, how: signal.Signals) -> Iterator[None]:
             )
         probe = f"/api/v1/nodes/{part}/proxy/healthz" if is_node else "/readyz"
         eventually(lambda: kubectl("get", "--raw", probe), 90)
-        eventually(lambda: kubectl("get", "nodes", "-o", "jsonpath={..taints}") == "", 90)
+        try:
+            eventually(lambda: kubectl("get", "nodes", "-o", "jsonpath={..taints}") == "", 90)
+        except AssertionError as error:
+            facts = kubectl("get", "nodes", "-o", "jsonpath={..taints} {..conditions}")
+            error.add_note(facts + (directory / f"{part}.log").read_text()[-3000:])
+            raise
 
 
 @dataclass
