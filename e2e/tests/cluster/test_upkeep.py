@@ -163,6 +163,12 @@ def test_a_tainted_node_and_a_pod_that_waits_for_room_keep_their_places_and_thei
     def members():
         return lake.secret("analytics.config")["peers"].split()[::2]
 
+    def check():
+        time.sleep(3)
+        assert members() == before
+        assert OPERATOR.get("pods", f"--selector=datacache.dev/files-of-namespace={lake.name}")["items"] == []
+        assert all(run("on-node", node, "ls", f"/var/lib/datacache/{lake.name}_analytics") for node in "123")
+
     lake.apply(cache())
     lake.await_ready("analytics")
     before = members()
@@ -170,11 +176,12 @@ def test_a_tainted_node_and_a_pod_that_waits_for_room_keep_their_places_and_thei
     try:
         lake.kubectl("annotate", "daemonset", "analytics", "count=again")
         eventually(lambda: lake.await_ready("analytics")["agents"] == {"desired": 2, "ready": 2})
-        lake.patch("analytics", agent={"resources": {"requests": {"cpu": 1000}}})
-        eventually(lambda: "Insufficient cpu" in lake.await_condition("analytics", "Reconciling", "RollingOut"), 60)
-        time.sleep(5)
-        assert members() == before
-        assert OPERATOR.get("pods", f"--selector=datacache.dev/files-of-namespace={lake.name}")["items"] == []
-        assert all(run("on-node", node, "ls", f"/var/lib/datacache/{lake.name}_analytics") for node in "123")
+        check()
     finally:
         kubectl("taint", "node", "node-3", "upkeep-")
+    # Not while the taint is on: a roll may begin with that node, which then gets no new pod and rightly leaves.
+    lake.kubectl("annotate", "daemonset", "analytics", "count-")
+    eventually(lambda: lake.await_ready("analytics")["agents"] == {"desired": 3, "ready": 3})
+    lake.patch("analytics", agent={"resources": {"requests": {"cpu": 1000}}})
+    eventually(lambda: "Insufficient cpu" in lake.await_condition("analytics", "Reconciling", "RollingOut"), 60)
+    check()
