@@ -19,6 +19,7 @@ use crate::{
         chunked::{Chain, Checksum, Decoder, SigningKey},
         listing, signature,
     },
+    prefetch::footer,
     read::plan::{self, Plan, Validators, Wanted},
     target::Target,
 };
@@ -29,6 +30,11 @@ pub fn run(parser: &str, input: &[u8]) {
         "chunked" => chunked(input),
         "ranges" => ranges(input),
         "xml" => xml(input),
+        "footer" => {
+            let chunks = footer::chunks(input, 1 << 20).unwrap_or_default();
+            assert!(chunks.is_sorted_by(|one, next| one.bytes.end <= next.bytes.start));
+            assert!(chunks.iter().all(|chunk| !chunk.bytes.is_empty() && chunk.bytes.end <= 1 << 20));
+        }
         "disk" => {
             let directory = env::temp_dir().join(format!("datacache-fuzz-{}", process::id()));
             disk(&directory, input);

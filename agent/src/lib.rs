@@ -15,6 +15,7 @@ mod housekeeping;
 pub mod memory;
 mod metrics;
 mod origin;
+mod prefetch;
 mod read;
 pub mod server;
 mod sharing;
@@ -39,6 +40,7 @@ use crate::{
     gateway::{Buffers, Writes},
     hotspots::Hotspots,
     metrics::Metrics,
+    prefetch::Prefetcher,
     read::Cache,
     sharing::Sharing,
     warm_up::WarmUps,
@@ -52,6 +54,7 @@ pub struct Agent {
     /// Why the newest configuration was refused, if it was.
     config_error: Mutex<Option<String>>,
     cache: Cache,
+    prefetcher: Prefetcher,
     memory: memory::Limits,
     sharing: Sharing,
     warm_ups: WarmUps,
@@ -83,6 +86,7 @@ impl Agent {
             settings: ArcSwap::from_pointee(settings),
             config_error: Mutex::default(),
             cache: Cache::new(metrics.clone()),
+            prefetcher: Prefetcher::default(),
             memory: memory::Limits::default(),
             scans: Scans::default(),
             profiles: Profiles::default(),

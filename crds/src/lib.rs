@@ -32,7 +32,8 @@ pub use report::{DiskReport, Reads, Report, Sizing, TableReport, percent};
 pub use size::{Size, readable_bytes};
 pub use spec::*;
 pub use status::{
-    AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, QueryCacheUsage, QueueUsage, Usage,
+    AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, PrefetchUsage, QueryCacheUsage,
+    QueueUsage, Usage,
 };
 pub use validate::{Invalid, Problem};
 pub use warm_up::{Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource};

@@ -118,6 +118,34 @@ pub struct Usage {
     pub queues: BTreeMap<String, QueueUsage>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub query_cache: Option<QueryCacheUsage>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefetch: Option<PrefetchUsage>,
+}
+
+/// The blocks that were fetched before any read asked for them, since the agents started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct PrefetchUsage {
+    /// Their size.
+    #[schemars(with = "i64")]
+    pub fetched_bytes: u64,
+    /// The size of those that were then read.
+    #[schemars(with = "i64")]
+    pub used_bytes: u64,
+    /// The share that was read.
+    pub used_percent: f64,
+}
+
+impl PrefetchUsage {
+    /// `None` until something has been prefetched.
+    pub fn of(fetched_bytes: u64, used_bytes: u64) -> Option<Self> {
+        let used_bytes = used_bytes.min(fetched_bytes);
+        (fetched_bytes > 0).then(|| Self {
+            fetched_bytes,
+            used_bytes,
+            used_percent: crate::percent(used_bytes, fetched_bytes),
+        })
+    }
 }
 
 /// What the query cache holds, where it is enabled.

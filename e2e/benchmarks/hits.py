@@ -1,77 +1,64 @@
-"""Hits a second, with the server on one core and wrk on another."""
+"""Hits a second and processor time, with the server on one core and wrk on another."""
 
 import os
-import re
-import statistics
 from contextlib import ExitStack
-from pathlib import Path
 
-from benchmarks.peers import nginx, print_table, scratch, varnish
+from benchmarks.load import SERVER_CORE, Load, Request, median, pinned, ratio
+from benchmarks.peers import bare_server, cachey, nginx, print_table, scratch, varnish
 from harness.agent import Agent
 from harness.origin import seaweedfs
-from harness.process import run
 from harness.s3 import KIB, MIB, Endpoint, content
 
 SIZES = {"4 KiB": 4 * KIB, "64 KiB": 64 * KIB, "1 MiB": MIB}
-OBJECTS, CONNECTIONS, SECONDS, ROUNDS = 32, 32, 3, 5
-SCRIPT = """
-local requests, turn = {{}}, 0
-function init() requests = {{ {requests} }} end
-function request() turn = turn % #requests + 1; return requests[turn] end
-"""
-
-
-def hits_per_second(server: Endpoint, paths: list[str], script: Path, core: int) -> float:
-    def signed(path: str) -> str:
-        headers = ", ".join(f"[{name!r}] = {value!r}" for name, value in server.sign("GET", path, {}).items())
-        return f"wrk.format('GET', {path!r}, {{ {headers} }})"
-
-    script.write_text(SCRIPT.format(requests=", ".join(map(signed, paths))))
-    output = run(
-        "taskset", "-c", str(core), "wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "-s", script, server.url
-    )
-    assert "Non-2xx" not in output and "Socket errors" not in output, output
-    return float(re.findall(r"Requests/sec:\s+(\S+)", output)[0])
+OBJECTS, ROUNDS = 32, 7
+MEMORY, DISK, BARE = "Agent, memory", "Agent, disk", "Bare hyper"
 
 
 def main() -> None:
-    server_core, client_core = sorted(os.sched_getaffinity(0))[:2]
-    pinned = ("taskset", "-c", str(server_core))
+    prefix = pinned(SERVER_CORE)
     with ExitStack() as stack:
         directory = stack.enter_context(scratch())
         origin = stack.enter_context(seaweedfs(directory / "origin", public_bucket="lake"))
         servers = {
-            "nginx": stack.enter_context(nginx(origin, pinned)),
-            "Varnish": stack.enter_context(varnish(origin, pinned)),
+            "nginx": stack.enter_context(nginx(origin, prefix)),
+            "Varnish": stack.enter_context(varnish(origin, prefix)),
+            BARE: stack.enter_context(bare_server(prefix)),
         }
+        if program := os.environ.get("CACHEY"):
+            servers["cachey"] = stack.enter_context(cachey(program, origin, prefix))
         agents = []
-        for name, in_memory in [("memory", True), ("disk", False)]:
-            agents.append(agent := stack.enter_context(Agent(directory / name, origin, consistency=None)))
-            agent.prefix = pinned
-            servers[name] = agent.start(pageCache={"enabled": in_memory}).s3
+        for name in (MEMORY, DISK):
+            agents.append(agent := stack.enter_context(Agent.with_defaults(directory / name, origin)))
+            agent.prefix = prefix
+            servers[name] = agent.start(pageCache={"enabled": name == MEMORY}).s3
 
-        rows = []
+        def request(name: str, server: Endpoint, path: str, size: int) -> Request:
+            if name == "cachey":
+                return f"/fetch{path}", {"Range": f"bytes=0-{size - 1}"}
+            return path, server.sign("GET", path, {})
+
+        rates, times, ratios = [], [], []
         for label, size in SIZES.items():
             paths = [f"/lake/{size}/{number}" for number in range(OBJECTS)]
-            for path in paths:
-                data = origin.put(path, content(path, size))
-                assert all(server.get(path).body == data for server in servers.values())
+            objects = [origin.put(path, content(path, size)) for path in paths]
+            loads = {}
+            for name, server in servers.items():
+                requests = [request(name, server, path, size) for path in paths]
+                bodies = [server.send("GET", *each).body for each in requests]
+                assert bodies == objects or name == BARE and set(map(len, bodies)) == {size}, name
+                loads[name] = Load(server.url, requests, directory)
             fetched = [agent.metric("origin_bytes_total") for agent in agents]
-            # The servers take turns, so that a change in the machine's speed falls on all alike.
-            rounds = [
-                {
-                    name: hits_per_second(server, paths, directory / "wrk.lua", client_core)
-                    for name, server in servers.items()
-                }
-                for _ in range(ROUNDS)
-            ]
+            measures = [{name: load.repeat() for name, load in loads.items()} for _ in range(ROUNDS)]
             assert fetched == [agent.metric("origin_bytes_total") for agent in agents], "some reads were not hits"
-            rate = {name: statistics.median(rates[name] for rates in rounds) for name in servers}
-            ratios = [rate["memory"] / max(rate["nginx"], rate["Varnish"]), rate["disk"] / rate["nginx"]]
-            rows.append([label, *(f"{rate[name]:,.0f}" for name in servers), *(f"{ratio:.2f}x" for ratio in ratios)])
-    print_table(
-        ["Object", "nginx", "Varnish", "Agent, memory", "Agent, disk", "Memory / better peer", "Disk / nginx"], rows
-    )
+            speed = [{name: it.per_second for name, it in each.items()} for each in measures]
+            cost = [{name: it.server_seconds_each * 2**30 / size for name, it in each.items()} for each in measures]
+            rates.append([label, *(f"{median(speed, name):,.0f}" for name in servers)])
+            times.append([label, *(f"{median(cost, name):.2f}" for name in servers)])
+            pairs = [(MEMORY, "nginx", "Varnish"), (MEMORY, BARE), (DISK, "nginx"), (BARE, "nginx", "Varnish")]
+            ratios.append([label, *(ratio(speed, *pair) for pair in pairs)])
+    print_table(["Hits a second", *servers], rates)
+    print_table(["Ratio", "Memory / better peer", "Memory / bare", "Disk / nginx", "Bare / better peer"], ratios)
+    print_table(["Processor seconds a GiB", *servers], times)
 
 
 if __name__ == "__main__":

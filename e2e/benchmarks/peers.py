@@ -1,5 +1,6 @@
-"""nginx and Varnish as caches of a public bucket. Neither checks a signature."""
+"""What the agent is measured against. The caches read a public bucket, and none checks a signature."""
 
+import socket
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,7 +36,7 @@ http {{
 VARNISH = """
 vcl 4.1;
 backend origin {{ .host = "{origin}"; }}
-sub vcl_recv {{ unset req.http.Authorization; if (req.url ~ "[?]") {{ return (pass); }} }}
+sub vcl_recv {{ unset req.http.Authorization; {listings} }}
 sub vcl_backend_response {{ set beresp.ttl = 1d; }}
 """
 
@@ -49,22 +50,23 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def nginx(origin: Endpoint, prefix: Sequence[str] = ()) -> Iterator[Endpoint]:
-    """A `prefix` pins it to one core, and then it has one worker."""
+def nginx(origin: Endpoint, prefix: Sequence[str] = (), workers: int = 1) -> Iterator[Endpoint]:
+    """Without a `prefix` that pins it, it has a worker for each core."""
     with scratch() as directory:
         port, config = free_port(), directory / "nginx.conf"
         config.write_text(
-            NGINX.format(directory=directory, origin=origin.address, port=port, workers=1 if prefix else "auto")
+            NGINX.format(directory=directory, origin=origin.address, port=port, workers=workers if prefix else "auto")
         )
         with Server([*prefix, "nginx", "-e", "stderr", "-c", config], directory / "log").await_port(port):
             yield replace(origin, url=f"http://127.0.0.1:{port}")
 
 
 @contextmanager
-def varnish(origin: Endpoint, prefix: Sequence[str] = ()) -> Iterator[Endpoint]:
+def varnish(origin: Endpoint, prefix: Sequence[str] = (), caches_listings: bool = False) -> Iterator[Endpoint]:
     with scratch() as directory:
         port, config = free_port(), directory / "cache.vcl"
-        config.write_text(VARNISH.format(origin=origin.address))
+        listings = "" if caches_listings else 'if (req.url ~ "[?]") { return (pass); }'
+        config.write_text(VARNISH.format(origin=origin.address, listings=listings))
         options = [
             "-F",
             "-a",
@@ -83,6 +85,29 @@ def varnish(origin: Endpoint, prefix: Sequence[str] = ()) -> Iterator[Endpoint]:
 
 
 @contextmanager
+def cachey(program: str, origin: Endpoint, prefix: Sequence[str]) -> Iterator[Endpoint]:
+    """In memory. It has an API of its own: GET /fetch/BUCKET/KEY, with a range."""
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        raise RuntimeError("cachey listens on every address, so it runs only in a network namespace; use e2e/bench")
+    with scratch() as directory:
+        port = free_port()
+        with Server(
+            [*prefix, program, "--port", str(port), "--memory", "1GiB"], directory / "log", origin.env
+        ) as server:
+            server.await_port(port)
+            yield replace(origin, url=f"http://127.0.0.1:{port}")
+
+
+@contextmanager
+def bare_server(prefix: Sequence[str] = ()) -> Iterator[Endpoint]:
+    """It has the objects /lake/SIZE/NUMBER."""
+    with scratch() as directory:
+        port = free_port()
+        with Server([*prefix, binary("bare-server"), f"127.0.0.1:{port}"], directory / "log").await_port(port):
+            yield Endpoint(f"http://127.0.0.1:{port}", "any-key-id", "any-secret-key")
+
+
+@contextmanager
 def slow_link(origin: Endpoint, directory: Path) -> Iterator[Endpoint]:
     """The origin, 30 ms and 100 MB/s a connection away."""
     port = free_port()
@@ -94,3 +119,4 @@ def slow_link(origin: Endpoint, directory: Path) -> Iterator[Endpoint]:
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     for row in (heading, ["---"] * len(heading), *rows):
         print(f"| {' | '.join(row)} |")
+    print(flush=True)

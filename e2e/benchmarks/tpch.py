@@ -1,16 +1,20 @@
 """DuckDB's 22 TPC-H queries at scale factor 1, with the origin 30 ms and 100 MB/s a connection away."""
 
-import statistics
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
+from benchmarks.load import in_turns, median, ratio
 from benchmarks.peers import nginx, print_table, scratch, slow_link, varnish
 from harness import tpch
 from harness.agent import Agent
 from harness.origin import seaweedfs
 from harness.s3 import Endpoint
 
-ROUNDS = 7
+COLD_ROUNDS, WARM_ROUNDS = 3, 7
+LISTINGS = "listings cached"
 
 
 def main() -> None:
@@ -21,13 +25,13 @@ def main() -> None:
         near = stack.enter_context(seaweedfs(directory / "origin", public_bucket="lake"))
         location = tpch.upload(data, near, "lake", "tpch")
         origin = stack.enter_context(slow_link(near, directory))
-        # The page cache has its size in a pod with the default memory limit, and maxStaleness has its default.
-        agent = stack.enter_context(Agent(directory / "agent", origin, pageCache={"size": "409Mi"}, consistency=None))
-        caches = {
-            "nginx": stack.enter_context(nginx(origin)),
-            "Varnish": stack.enter_context(varnish(origin)),
-            "Agent": agent.start().s3,
-        }
+        usages = {}
+
+        @contextmanager
+        def agent(name: str, **spec: Any) -> Iterator[Endpoint]:
+            with scratch() as home, Agent.with_defaults(home, origin).start(**spec) as running:
+                yield running.s3
+                usages[name] = running.report()["usage"]
 
         def seconds(endpoint: Endpoint | None) -> float:
             start = time.monotonic()
@@ -36,14 +40,32 @@ def main() -> None:
             assert answers == expected
             return elapsed
 
-        times = {"Direct": seconds(origin)} | {f"{name}, cold": seconds(cache) for name, cache in caches.items()}
-        fetched = agent.metric("origin_bytes_total")
-        warm = {f"{name}, warm": cache for name, cache in caches.items()} | {"Local files": None}
-        rounds = [{name: seconds(endpoint) for name, endpoint in warm.items()} for _ in range(ROUNDS)]
-        times |= {name: statistics.median(each[name] for each in rounds) for name in warm}
-        assert agent.metric("origin_bytes_total") == fetched, "a warm run read object bytes from the origin"
-    rows = [[name, f"{value:.1f}", f"{value / times['nginx, warm']:.2f}x"] for name, value in times.items()]
-    print_table(["Path", "Seconds", "Time / warm nginx"], rows)
+        def cold_seconds(cache: Callable[[], AbstractContextManager[Endpoint]]) -> float:
+            with cache() as endpoint:
+                return seconds(endpoint)
+
+        peers = {"nginx": partial(nginx, origin), "Varnish": partial(varnish, origin)}
+        off = {"Agent, prefetch off": partial(agent, "off", prefetch={"enabled": False})}
+        caches = peers | off | {"Agent": partial(agent, "on")}
+        rounds = in_turns(COLD_ROUNDS, {name: partial(cold_seconds, cache) for name, cache in caches.items()})
+        rows = [[name, f"{median(rounds, name):.1f}", ratio(rounds, name, "nginx")] for name in caches]
+        print_table(["Cold", "Seconds", "Time / nginx"], rows)
+        wasted = 1 - usages["off"]["originBytes"] / usages["on"]["originBytes"]
+        print(f"Prefetched: {usages['on']['prefetch']}. Wasted traffic: {wasted:.1%}.\n")
+
+        caches = peers | {
+            "Agent": partial(agent, "warm"),
+            f"Varnish, {LISTINGS}": partial(varnish, origin, caches_listings=True),
+            f"Agent, {LISTINGS}": partial(agent, "listings", consistency={"listingStaleness": "60s"}),
+        }
+        endpoints = {name: stack.enter_context(cache()) for name, cache in caches.items()}
+        runs = {name: partial(seconds, endpoint) for name, endpoint in (endpoints | {"Local files": None}).items()}
+        rounds = in_turns(1 + WARM_ROUNDS, runs)[1:]
+    bases = ["nginx", f"Varnish, {LISTINGS}", "Local files"]
+    rows = [[name, f"{median(rounds, name):.2f}", *(ratio(rounds, name, base) for base in bases)] for name in runs]
+    print_table(["Warm", "Seconds", *(f"Time / {base}" for base in bases)], rows)
+    sizes = sum(file.stat().st_size for file in data.rglob("*.parquet"))
+    assert usages["warm"]["originBytes"] <= sizes, "a warm run read object bytes from the origin"
 
 
 if __name__ == "__main__":

@@ -55,12 +55,19 @@ class Agent:
             # A busy machine must not pass for a dead peer.
             "sharing": {"peerTimeout": "20s"},
             "consistency": {"maxStaleness": "1h"},
+            # Nor may it cause hedges, where a test counts the origin's requests.
+            "prefetch": {"enabled": False},
         }
         self.spec = merged(defaults, spec)
         self.env: dict[str, str] = {"DATACACHE_ADMIN_TOKEN": TOKEN}
         self.node, self.peers = "local", directory / "peers"
         self.prefix: Sequence[str] = ()
         self.server: Server | None = None
+
+    @classmethod
+    def with_defaults(cls, directory: Path, origin: Endpoint) -> Self:
+        """With the product's own settings, and the page cache of a pod that has the default memory limit."""
+        return cls(directory, origin, consistency=None, prefetch=None, pageCache={"size": "409Mi"})
 
     def add_client(self, name: str, **grants: Any) -> Endpoint:
         client = replace(self.s3, key=f"{name}-key-id", secret=f"{name}-secret-key")

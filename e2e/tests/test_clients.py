@@ -25,7 +25,7 @@ TOTAL = sum(range(ROWS))
 
 @pytest.fixture
 def agent(new_agent, origin):
-    return new_agent(origin)
+    return new_agent(origin, prefetch={"enabled": True})
 
 
 @pytest.fixture

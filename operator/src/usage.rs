@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use datacache_crds::{Hotspot, QueryCacheUsage, Reads, Report, Sizing, TableReport, Usage, percent};
+use datacache_crds::{Hotspot, PrefetchUsage, QueryCacheUsage, Reads, Report, Sizing, TableReport, Usage, percent};
 
 use crate::status::printable;
 
@@ -24,6 +24,10 @@ pub fn total(reports: &[&Report]) -> Usage {
             .fold(Sizing::default(), Sizing::plus)
             .estimate(),
         query_cache: query_cache(reports),
+        prefetch: PrefetchUsage::of(
+            sum(|report| report.usage.prefetch.unwrap_or_default().fetched_bytes),
+            sum(|report| report.usage.prefetch.unwrap_or_default().used_bytes),
+        ),
         ..Usage::default()
     };
     let queues =

@@ -63,6 +63,7 @@ pub async fn clear(
 /// The disks go first, or a hit on one would put its bytes back in memory.
 async fn run(agent: Arc<Agent>, prefix: String) -> Result<Clearing, String> {
     agent.cache.objects.expire_under(&prefix);
+    agent.cache.listings.drop_under(&prefix);
     let (done, mut answers) = mpsc::unbounded_channel();
     let mut missing = agent.cache.blocks.clear(&prefix, move |cleared| _ = done.send(cleared));
     let mut total = Clearing { finished: true, ..Clearing::default() };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{Json, extract::State};
-use datacache_crds::{CapacityChange, DiskReport, QueueUsage, Report, Sizing, Usage, percent};
+use datacache_crds::{CapacityChange, DiskReport, PrefetchUsage, QueueUsage, Report, Sizing, Usage, percent};
 use datacache_store::{DiskStats, Queue};
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 
@@ -26,6 +26,7 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
         hit_percent: percent(hit_bytes, served_bytes),
         origin_bytes: agent.metrics.origin_bytes.get(),
         estimated_hit_percent: sizing.estimate(),
+        prefetch: PrefetchUsage::of(agent.metrics.prefetched_bytes.get(), agent.metrics.used_prefetched_bytes.get()),
         ..Usage::default()
     };
     for (disk, queue) in disks.iter().flat_map(|disk| Queue::ALL.map(|queue| (disk, queue))) {

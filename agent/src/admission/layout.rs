@@ -12,6 +12,8 @@ const POINTER_FILES: &[&str] = &[
     "LATEST",
     "EARLIEST",
 ];
+/// Where Delta, Iceberg, Hudi, Paimon, Lance and Spark's streams keep the commits that readers find by listing.
+const COMMIT_LOGS: &[&str] = &["_delta_log", "metadata", ".hoodie", "snapshot", "_versions", "_spark_metadata"];
 /// What engines read first of a file, before they know its footer's length.
 const USUAL_TAIL_BYTES: u64 = 64 << 10;
 
@@ -27,6 +29,10 @@ pub fn is_metadata(key: &str) -> bool {
         [".avro", ".json", ".json.gz", ".stats", ".puffin", ".text"].iter().any(|end| file.ends_with(end));
     is_icebergs && directories.peek() == Some(&"metadata")
         || directories.any(|name| name == "_delta_log" || name == ".hoodie")
+}
+
+pub fn is_in_commit_log(key: &str) -> bool {
+    key.split('/').any(|name| COMMIT_LOGS.contains(&name))
 }
 
 /// Iceberg and Delta never write a data file twice under one name.

@@ -21,6 +21,7 @@ use crate::{
     config::Settings,
     error::{Code, S3Error},
     metrics::Skip,
+    prefetch::Account,
     sharing::Peer,
     target::Target,
 };
@@ -35,6 +36,8 @@ pub enum Role {
     #[default]
     Client,
     Peer,
+    /// Runs ahead of a client, on its terms.
+    Prefetch,
     /// A warm-up that reads a table's metadata.
     Planner,
     WarmUp(Arc<Warming>),
@@ -57,6 +60,7 @@ pub struct Terms {
     pub populate: Populate,
     /// Stands for the client and its query id, if it sent one.
     pub query: u64,
+    pub account: Account,
     pub quota: Option<Quota>,
     pub profile: Option<Arc<Profile>>,
     /// Of the object's table.
@@ -83,11 +87,14 @@ impl Terms {
             .map(|id| id.to_str().ok().filter(|id| id.len() <= MAX_QUERY_ID_BYTES).ok_or_else(invalid));
         let id = id.transpose()?.filter(|id| !id.is_empty());
         let mut hasher = DefaultHasher::new();
-        (&client.name, id).hash(&mut hasher);
+        client.name.hash(&mut hasher);
+        let account = hasher.finish() as Account;
+        id.hash(&mut hasher);
         let (query, percent, table) = (hasher.finish(), client.query_quota_percent, Self::of_object(settings, target));
         Ok(Self {
             populate: asked.max(client.populate).max(table.populate),
             query,
+            account,
             quota: (percent < 100).then_some(Quota { query, percent }),
             profile: id.map(|id| agent.profiles.open(id, query)),
             ..table

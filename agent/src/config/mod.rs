@@ -123,6 +123,10 @@ impl Settings {
         (block - block % self.stripe_blocks()).saturating_add(self.stripe_blocks())
     }
 
+    pub fn prefetches(&self) -> bool {
+        self.cache.spec.prefetch.enabled
+    }
+
     pub fn previous_owner_for(&self) -> Duration {
         self.cache.spec.sharing.previous_owner_for.duration()
     }

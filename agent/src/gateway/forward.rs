@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 
 use super::{
     buffers::MAX_XML_BYTES,
-    grant, listing,
+    grant, list, listing,
     operation::Operation::{self, *},
     signature::Verified,
     upload::{Fault, Upload},
@@ -37,7 +37,7 @@ const SMALL_BODY_BYTES: u64 = 32 << 10;
 /// How long a client has to send a body that the agent reads whole.
 const COLLECT_LIMIT: Duration = Duration::from_secs(60);
 /// Enough to get past a connection that broke. The client has retries of its own.
-const READ_ATTEMPTS: u32 = 2;
+pub const READ_ATTEMPTS: u32 = 2;
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
 #[expect(clippy::too_many_arguments, reason = "they are the parts of one request, each checked by the caller")]
@@ -83,6 +83,7 @@ pub async fn forward(
 
     if !head.method.is_safe() {
         let writing = agent.cache.objects.begin_write(&written);
+        written.iter().for_each(|object| agent.cache.listings.drop_covering(object.current_name()));
         let (shared, origin, method) = (agent.clone(), settings.origin.clone(), head.method.clone());
         let write = async move {
             let ask = Ask { method: &method, target: &target, headers: &headers, pace: Pace::Client };
@@ -103,21 +104,14 @@ pub async fn forward(
 
     // A read's body means nothing to S3, and is not passed on.
     headers.remove(header::CONTENT_LENGTH);
+    if matches!(operation, ListObjects | ListVersions) && settings.caching {
+        return list::answer(agent, settings, terms, operation, target, headers).await;
+    }
     let (ask, sent_at) =
         (Ask { method: &head.method, target: &target, headers: &headers, pace: Pace::Client }, Instant::now());
     let answer = settings.origin.read(&agent.metrics, ask, READ_ATTEMPTS).await?;
     let status = answer.status();
     match operation {
-        ListObjects | ListVersions if status == StatusCode::OK && settings.caching => {
-            if !["continuation-token", "marker"]
-                .iter()
-                .any(|name| target.parameter(name).is_some_and(|value| !value.is_empty()))
-            {
-                let under = Target::new(target.bucket(), target.parameter("prefix").unwrap_or_default());
-                agent.scans.listed(terms.query, under.current_name(), sent_at);
-            }
-            learn_from_listing(agent, &target, answer, sent_at).await
-        }
         ReadObject => {
             if settings.caching {
                 agent.cache.objects.observe(&target.name(), status, answer.headers());
@@ -188,12 +182,12 @@ pub async fn relay(
     Ok(pass_on(head, vec![start.into()], body, idle, each))
 }
 
-fn broken(error: io::Error) -> OriginError {
+pub fn broken(error: io::Error) -> OriginError {
     OriginError::Unavailable(format!("its answer broke off: {error}"))
 }
 
 /// A reply of the pieces that have been read already, then of the rest of `body`.
-fn pass_on(
+pub fn pass_on(
     mut head: http::response::Parts,
     mut start: Vec<Bytes>,
     body: Incoming,
@@ -213,29 +207,4 @@ fn pass_on(
     });
     let pieces = stream::iter(start).map(Ok).chain(rest).inspect(move |piece| piece.iter().for_each(&mut each));
     Reply::from_parts(head, body::streamed(pieces))
-}
-
-/// The client sees a listing only after the agent has taken in what it shows.
-async fn learn_from_listing(
-    agent: &Agent,
-    target: &Target,
-    answer: Response<Incoming>,
-    sent_at: Instant,
-) -> Result<Reply, S3Error> {
-    let (head, mut body) = answer.into_parts();
-    let (mut buffer, mut overflow) = (agent.buffers.start(), None);
-    while overflow.is_none()
-        && let Some(piece) = body::next_piece(&mut body, READ_LIMIT).await.map_err(broken)?
-    {
-        overflow = (!buffer.push(&piece)).then_some(piece);
-    }
-    let xml = buffer.finish();
-    let listing = overflow.is_none().then(|| listing::parse_listing(&xml)).flatten();
-    agent
-        .cache
-        .objects
-        .learn_listing(target, listing.as_ref(), sent_at)
-        .iter()
-        .for_each(|name| agent.cache.forget(name));
-    Ok(pass_on(head, [xml].into_iter().chain(overflow).collect(), body, READ_LIMIT, |_| ()))
 }

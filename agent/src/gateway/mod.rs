@@ -7,6 +7,7 @@ pub mod chunked;
 mod digest;
 mod forward;
 mod grant;
+mod list;
 pub mod listing;
 mod operation;
 mod own_profile;

@@ -4,7 +4,7 @@
 
 mod counts;
 mod file;
-mod naming;
+pub mod naming;
 
 use std::{
     collections::HashMap,

@@ -3,6 +3,7 @@
 //! Invariant: only reads are sent twice. A write is sent again only after a redirect, which the origin has not acted on.
 
 mod connector;
+mod hedge;
 mod sign;
 
 use std::{
@@ -11,12 +12,13 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use connector::Connector;
 use datacache_crds::{Keys, Manifest, SecretError};
+use hedge::{Hedges, Latencies};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
 use hyper_util::{
@@ -42,6 +44,8 @@ pub const READ_LIMIT: Duration = Duration::from_secs(20);
 pub const WRITE_LIMIT: Duration = Duration::from_secs(600);
 /// How many times in a row a read may fail.
 pub const ATTEMPTS: u32 = 5;
+/// A body that is silent for this long is an outlier. TCP resends a lost packet sooner.
+const STALL: Duration = Duration::from_millis(300);
 const PROBE_LIMIT: Duration = Duration::from_secs(3);
 const MAX_REMEMBERED_REGIONS: usize = 10_000;
 const KEYS_REFUSED: &str = "the origin refuses the agent's credentials; check spec.origin.credentialsSecret";
@@ -51,12 +55,14 @@ pub struct OriginConfig {
     spec: datacache_crds::Origin,
     keys: Option<Result<Keys, SecretError>>,
     authorities: Option<Result<Vec<u8>, SecretError>>,
+    hedges: bool,
 }
 
 impl OriginConfig {
     pub fn of(manifest: &Manifest) -> Self {
         let authorities = manifest.origin_authorities().map(|pem| pem.map(<[u8]>::to_vec));
-        Self { spec: manifest.cache.spec.origin.clone(), keys: manifest.origin_keys(), authorities }
+        let spec = &manifest.cache.spec;
+        Self { spec: spec.origin.clone(), keys: manifest.origin_keys(), authorities, hedges: spec.prefetch.enabled }
     }
 }
 
@@ -114,6 +120,10 @@ pub struct Origin {
     /// The region of each bucket that has answered.
     regions: RwLock<HashMap<String, String>>,
     keys_were_refused: AtomicBool,
+    hedges: Hedges,
+    object_latencies: Latencies,
+    /// Of listings and the like, which take longer.
+    bucket_latencies: Latencies,
 }
 
 /// The wait before try number `attempt`, counted from 1: about 100 ms, doubling, with jitter.
@@ -139,7 +149,17 @@ impl Origin {
                 .build(connector.clone())
         });
         let signer = Signer::new(&config);
-        Ok(Self { config, connector, clients, signer, regions: RwLock::default(), keys_were_refused: false.into() })
+        Ok(Self {
+            config,
+            connector,
+            clients,
+            signer,
+            regions: RwLock::default(),
+            keys_were_refused: false.into(),
+            hedges: Hedges::default(),
+            object_latencies: Latencies::default(),
+            bucket_latencies: Latencies::default(),
+        })
     }
 
     pub fn config(&self) -> &OriginConfig {
@@ -160,7 +180,7 @@ impl Origin {
     ) -> Result<Response<Incoming>, OriginError> {
         let mut attempt = 1;
         loop {
-            match self.send_following(metrics, ask, Payload::Whole(Bytes::new())).await {
+            match self.send_hedged(metrics, ask).await {
                 Ok(answer) if attempt < attempts && is_transient(answer.status()) => {}
                 Err(OriginError::Unavailable(_)) if attempt < attempts => {}
                 outcome => return outcome,
@@ -183,6 +203,30 @@ impl Origin {
             }
             answer => Ok(answer),
         }
+    }
+
+    /// How long the origin takes to begin its answer for an object.
+    pub fn usual_latency(&self) -> Option<Duration> {
+        self.object_latencies.median()
+    }
+
+    /// Waits for `piece` of a body. If that stalls, `again` may get there first with another request.
+    pub async fn hedge_body<T>(
+        &self,
+        metrics: &Metrics,
+        piece: impl Future<Output = T>,
+        again: impl Future<Output = Option<T>>,
+    ) -> T {
+        self.hedges.race(metrics, self.config.hedges.then_some(STALL), piece, again).await
+    }
+
+    async fn send_hedged(&self, metrics: &Metrics, ask: Ask<'_>) -> Result<Response<Incoming>, OriginError> {
+        let latencies = if ask.target.key().is_empty() { &self.bucket_latencies } else { &self.object_latencies };
+        let (send, since) = (|| self.send_following(metrics, ask, Payload::Whole(Bytes::new())), Instant::now());
+        let again = async { Box::pin(send()).await.ok().filter(|answer| !is_transient(answer.status())).map(Ok) };
+        self.hedges.note_read();
+        let patience = self.config.hedges.then(|| latencies.patience()).flatten();
+        self.hedges.race(metrics, patience, send(), again).await.inspect(|_| latencies.note(since.elapsed()))
     }
 
     /// Sends a write.
@@ -309,7 +353,9 @@ mod tests {
 
     #[test]
     fn aws_is_addressed_by_host_unless_the_name_forbids_it() {
-        let origin = Origin::new(OriginConfig { spec: Default::default(), keys: None, authorities: None }).unwrap();
+        let origin =
+            Origin::new(OriginConfig { spec: Default::default(), keys: None, authorities: None, hedges: false })
+                .unwrap();
         for (region, bucket, expected) in [
             ("eu-west-1", "lake", "https://lake.s3.eu-west-1.amazonaws.com/a%20b"),
             ("eu-west-1", "my.lake", "https://s3.eu-west-1.amazonaws.com/my.lake/a%20b"),

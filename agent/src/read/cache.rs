@@ -17,7 +17,7 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::{adaptor::Adaptor, flight::Lane, objects::Objects};
+use super::{adaptor::Adaptor, flight::Lane, listings::Listings, objects::Objects};
 use crate::metrics::Metrics;
 
 const OWNED_FILL_BYTES: usize = 64 << 20;
@@ -34,11 +34,12 @@ pub struct Cache {
     pub pages: PageCache,
     pub blocks: BlockCache,
     pub objects: Arc<Objects>,
+    pub listings: Listings,
     pub adaptor: Adaptor,
     pub estimator: Estimator,
     pub(super) owned: Lane,
     pub(super) borrowed: Lane,
-    pub(super) refreshes: Arc<Semaphore>,
+    pub refreshes: Arc<Semaphore>,
     fills: TaskTracker,
     disk_reads: Arc<Semaphore>,
 }
@@ -49,6 +50,7 @@ impl Cache {
             pages: PageCache::new(0),
             blocks: BlockCache::new(move |event| metrics.store_event(event)),
             objects: Arc::default(),
+            listings: Listings::default(),
             adaptor: Adaptor::default(),
             owned: Lane::new(OWNED_FILL_BYTES, false),
             borrowed: Lane::new(BORROWED_FILL_BYTES, true),
@@ -66,6 +68,11 @@ impl Cache {
 
     pub fn fill_bytes(&self) -> u64 {
         self.owned.budget.used_bytes() + self.borrowed.budget.used_bytes()
+    }
+
+    /// Whether this node is fetching a block that it owns.
+    pub fn is_filling(&self, key: BlockKey) -> bool {
+        self.owned.join(key).is_some()
     }
 
     /// Runs a task that the agent gives a moment to finish when it stops.

@@ -7,7 +7,7 @@ use std::{ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use datacache_crds::Populate;
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use hyper::body::Incoming;
 
 use super::{fill::Fill, object::extent, plan::range_header};
@@ -103,6 +103,14 @@ impl Download {
         Ok((piece, source))
     }
 
+    pub async fn collect(mut self) -> Result<Vec<u8>, FetchError> {
+        let mut bytes = Vec::with_capacity((self.range.end - self.range.start) as usize);
+        while !self.is_done() {
+            bytes.extend_from_slice(&self.next_piece().await?.0);
+        }
+        Ok(bytes)
+    }
+
     fn begin_leg(&mut self) {
         let (fill, mut peers) = (&self.fill, Vec::new());
         let (block, holder) = (fill.object.block_at(self.range.start), |peer| (peer, Populate::Never));
@@ -139,14 +147,19 @@ impl Download {
 
     async fn next_from_origin(&mut self) -> Result<Bytes, FetchError> {
         loop {
+            let (fill, pace, rest) = (&self.fill, self.pace, self.range.start..self.leg_end);
             let body = match &mut self.body {
                 Some(body) => body,
-                None => {
-                    let answer = self.open().await?;
-                    self.body.insert(answer.into_body())
-                }
+                None => self.body.insert(open(fill, rest.clone(), pace).await?),
             };
-            let cause = match body::next_piece(body, READ_LIMIT).await {
+            let piece = async { (body::next_piece(body, READ_LIMIT).await, None) };
+            let again = async {
+                let mut body = Box::pin(open(fill, rest, pace)).await.ok()?;
+                Some((Ok(Some(body::next_piece(&mut body, READ_LIMIT).await.ok()??)), Some(body)))
+            };
+            let (piece, faster) = fill.settings.origin.hedge_body(&fill.agent.metrics, piece, again).await;
+            self.body = faster.or(self.body.take());
+            let cause = match piece {
                 Ok(Some(piece)) if piece.is_empty() => continue,
                 Ok(Some(piece)) => {
                     self.fill.agent.metrics.origin_bytes.inc_by(piece.len() as u64);
@@ -165,26 +178,26 @@ impl Download {
             tokio::time::sleep(backoff(self.failures)).await;
         }
     }
+}
 
-    async fn open(&mut self) -> Result<Response<Incoming>, FetchError> {
-        let (Fill { agent, settings, object, .. }, range) = (&self.fill, self.range.start..self.leg_end);
-        let headers =
-            HeaderMap::from_iter([(header::RANGE, range_header(&range)), (header::IF_MATCH, object.etag.clone())]);
-        let (ask, sent_at) =
-            (Ask { method: &Method::GET, target: &object.target, headers: &headers, pace: self.pace }, Instant::now());
-        let answer = settings.origin.fetch(&agent.metrics, ask, ATTEMPTS).await?;
-        agent.cache.adaptor.origin_took(sent_at.elapsed());
-        // Some origins ignore If-Match, so the answer's own headers decide.
-        let in_place = extent(&answer).is_some_and(|(sent, size)| sent.start == range.start && size == object.size());
-        if in_place && answer.headers().get(header::ETAG) == Some(&object.etag) {
-            // An owner looks nothing up, and learns only here that its other versions are old.
-            if matches!(self.fill.terms.role, Role::Peer) {
-                agent.cache.blocks.forget(object.id.name, Some(object.id));
-            }
-            return Ok(answer);
+async fn open(fill: &Fill, range: Range<u64>, pace: Pace) -> Result<Incoming, FetchError> {
+    let Fill { agent, settings, object, .. } = fill;
+    let headers =
+        HeaderMap::from_iter([(header::RANGE, range_header(&range)), (header::IF_MATCH, object.etag.clone())]);
+    let (ask, sent_at) =
+        (Ask { method: &Method::GET, target: &object.target, headers: &headers, pace }, Instant::now());
+    let answer = settings.origin.fetch(&agent.metrics, ask, ATTEMPTS).await?;
+    agent.cache.adaptor.origin_took(sent_at.elapsed());
+    // Some origins ignore If-Match, so the answer's own headers decide.
+    let in_place = extent(&answer).is_some_and(|(sent, size)| sent.start == range.start && size == object.size());
+    if in_place && answer.headers().get(header::ETAG) == Some(&object.etag) {
+        // An owner looks nothing up, and learns only here that its other versions are old.
+        if matches!(fill.terms.role, Role::Peer) {
+            agent.cache.blocks.forget(object.id.name, Some(object.id));
         }
-        agent.cache.objects.doubt(object);
-        let is_gone = answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
-        Err(if is_gone { FetchError::Changed } else { FetchError::Refused(answer.status()) })
+        return Ok(answer.into_body());
     }
+    agent.cache.objects.doubt(object);
+    let is_gone = answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
+    Err(if is_gone { FetchError::Changed } else { FetchError::Refused(answer.status()) })
 }

@@ -13,8 +13,10 @@ use std::{
 use bytes::Bytes;
 use datacache_crds::Populate;
 use datacache_store::{Admission, Class};
+use futures::future::OptionFuture;
 use hyper::body::Incoming;
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     download::{Download, FetchError, Reach},
@@ -35,6 +37,9 @@ const LINGER: Duration = Duration::from_secs(30);
 
 /// Flights in the order of their blocks.
 pub type Started = VecDeque<(u32, Flight)>;
+
+/// The start of a block whose first request began further in.
+type LeadIn = AbortOnDropHandle<Result<Vec<u8>, FetchError>>;
 
 /// One read, as its fills see it.
 #[derive(Clone)]
@@ -59,16 +64,17 @@ impl Fill {
         self.object.block_range(blocks.start).start..self.object.block_range(blocks.end - 1).end
     }
 
-    /// Fetches `blocks` with one request, up to the first that is cached or in flight. `permit` covers them all, and
-    /// `body` is that request's answer if it has been sent already. The fetch goes on when its readers leave.
+    /// Fetches the blocks that `bytes` lie in, up to the first that is cached or in flight. One request takes `bytes`,
+    /// which end where a block does, and `body` is its answer if it has been sent already. If they begin inside a block,
+    /// another takes the start of that. `permit` covers all the blocks. The fetch goes on when its readers leave.
     pub fn start(
         &self,
         lane: &Lane,
-        blocks: Range<u32>,
+        bytes: Range<u64>,
         permit: &mut OwnedSemaphorePermit,
         body: Option<Incoming>,
     ) -> Started {
-        let (mut claims, mut started) = (VecDeque::new(), Started::new());
+        let (mut claims, mut started, blocks) = (VecDeque::new(), Started::new(), self.object.blocks_of(&bytes));
         for block in blocks.clone() {
             // Claim first: a flight that ended before this has left its block in the cache.
             let claimed = lane.claim(self.object.id.block(block));
@@ -79,48 +85,72 @@ impl Fill {
                 permit.split((range.end - range.start) as usize).expect("the permit covers the run"),
             ));
             started.push_back((block, flight));
+            if !lane.is_borrowed {
+                self.note_fetch(block);
+            }
         }
-        if !claims.is_empty() {
-            let range = self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32));
+        if let Some((first, _)) = claims.front() {
+            let whole = self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32));
             let reach = if lane.is_borrowed { Reach::Owner } else { Reach::Holders };
-            let download = Download::new(self, range, Pace::Origin, reach, body);
-            self.agent.cache.spawn_fill(self.clone().run(download, claims));
+            let download = |range, body| Download::new(self, range, Pace::Origin, reach, body);
+            let lead_in = (whole.start < bytes.start).then(|| {
+                first.set(State::Filling { skipped: (bytes.start - whole.start) as usize, data: Vec::new() });
+                AbortOnDropHandle::new(tokio::spawn(download(whole.start..bytes.start, None).collect()))
+            });
+            self.agent.cache.spawn_fill(self.clone().run(download(bytes.start..whole.end, body), lead_in, claims));
         }
         started
     }
 
-    async fn run(self, mut download: Download, mut claims: VecDeque<(Claim, OwnedSemaphorePermit)>) {
+    /// Starts to fetch blocks that this node owns and nobody waits for. False if there is no memory to spare.
+    pub fn start_spare(&self, blocks: Range<u32>) -> bool {
+        let (lane, bytes) = (&self.agent.cache.owned, self.bytes_of(&blocks));
+        lane.budget
+            .spare(bytes.end - bytes.start)
+            .map(|mut permit| self.start(lane, bytes, &mut permit, None))
+            .is_some()
+    }
+
+    async fn run(
+        self,
+        mut download: Download,
+        mut lead_in: Option<LeadIn>,
+        mut claims: VecDeque<(Claim, OwnedSemaphorePermit)>,
+    ) {
         let (mut piece, mut source) = (Bytes::new(), Source::Origin);
         while let Some((claim, permit)) = claims.front() {
             if piece.is_empty() {
                 match download.next_piece().await {
                     Ok(next) => (piece, source) = next,
-                    // A reader that has joined a handover may go to the origin, and must not fail with it.
-                    Err(FetchError::Absent) => return,
-                    Err(error) => {
-                        return claims.into_iter().for_each(|(claim, _)| claim.set(State::Failed(error.clone())));
-                    }
+                    Err(error) => return claims.into_iter().for_each(|(claim, _)| claim.fail(error.clone())),
                 }
             }
-            let (block_bytes, mut whole) = (permit.num_permits(), None);
+            let mut is_whole = false;
             claim.progress.send_modify(|progress| {
-                let state = &mut progress.state;
-                let State::Filling(data) = state else { unreachable!("only this task ends the filling") };
+                let State::Filling { skipped, data } = &mut progress.state else { unreachable!("it has not ended") };
                 if data.is_empty() {
                     progress.source = source;
                 }
-                data.reserve_exact(block_bytes - data.len());
-                data.extend_from_slice(&piece.split_to(piece.len().min(block_bytes - data.len())));
-                if data.len() == block_bytes {
-                    *state = State::Complete(whole.insert(Bytes::from(std::mem::take(data))).clone());
-                }
+                let lacking = permit.num_permits() - *skipped - data.len();
+                data.reserve_exact(lacking);
+                is_whole = piece.len() >= lacking;
+                data.extend_from_slice(&piece.split_to(piece.len().min(lacking)));
             });
-            if let Some(data) = whole
-                && let Some((claim, permit)) = claims.pop_front()
-            {
-                self.agent.cache.spawn_fill(self.clone().keep(claim, data, permit));
+            if is_whole && let Some((claim, permit)) = claims.pop_front() {
+                self.agent.cache.spawn_fill(self.clone().finish(claim, lead_in.take(), permit));
             }
         }
+    }
+
+    async fn finish(self, claim: Claim, lead_in: Option<LeadIn>, permit: OwnedSemaphorePermit) {
+        let start = match OptionFuture::from(lead_in).await {
+            None => Vec::new(),
+            Some(Ok(Ok(start))) => start,
+            Some(Ok(Err(error))) => return claim.fail(error),
+            Some(Err(_)) => return,
+        };
+        let data = claim.complete(start);
+        self.keep(claim, data, permit).await;
     }
 
     async fn keep(self, claim: Claim, data: Bytes, _permit: OwnedSemaphorePermit) {
@@ -171,6 +201,9 @@ impl Fill {
 
     /// Notes bytes that the whole group lacked, which may show the read to be part of a scan.
     pub fn note_miss(&self, bytes: u64) {
+        if matches!(self.terms.role, Role::Client) {
+            self.agent.prefetcher.ledger.note_needed(self.terms.account, bytes);
+        }
         if self.terms.populate == Populate::Auto {
             let (object, members) = (&self.object, self.group().map_or(1, |group| group.peers.len().max(1)));
             let capacity = self.agent.cache.capacity() * members as u64;

@@ -15,7 +15,11 @@ use crate::metrics::Source;
 const SHARDS: usize = 64;
 
 pub enum State {
-    Filling(Vec<u8>),
+    /// The bytes so far, after those that were skipped, which come with another request.
+    Filling {
+        skipped: usize,
+        data: Vec<u8>,
+    },
     /// Whole, and perhaps being written to disk.
     Complete(Bytes),
     /// Whole, and no disk has it.
@@ -45,10 +49,12 @@ impl Flight {
         let (start, end) = (range.start as usize, range.end as usize);
         // A short read is sent whole, in one write.
         let needed = end.min(start + (16 << 10));
-        let ready =
-            self.progress.wait_for(|now| !matches!(&now.state, State::Filling(data) if data.len() < needed)).await;
+        let lacks = |state: &State| matches!(state, State::Filling { skipped, data } if start < *skipped || skipped + data.len() < needed);
+        let ready = self.progress.wait_for(|now| !lacks(&now.state)).await;
         match ready.as_deref().map(|now| &now.state) {
-            Ok(State::Filling(data)) => Ok(Some(data[start..end.min(data.len())].to_vec())),
+            Ok(State::Filling { skipped, data }) => {
+                Ok(Some(data[start - skipped..data.len().min(end - skipped)].to_vec()))
+            }
             Ok(State::Complete(data) | State::Unstored(data)) => Ok(Some(data[start..end].to_vec())),
             Ok(State::Failed(error)) => Err(error.clone()),
             Ok(State::Released) | Err(_) => Ok(None),
@@ -61,7 +67,7 @@ impl Flight {
 
     /// Waits until the block is on disk, or it is clear that it will not be.
     pub async fn settled(&mut self) -> Result<(), FetchError> {
-        let last = self.progress.wait_for(|now| !matches!(now.state, State::Filling(_) | State::Complete(_))).await;
+        let last = self.progress.wait_for(|now| !matches!(now.state, State::Filling { .. } | State::Complete(_))).await;
         if let Ok(State::Failed(error)) = last.as_deref().map(|last| &last.state) { Err(error.clone()) } else { Ok(()) }
     }
 }
@@ -103,7 +109,8 @@ impl Lane {
         if flights.contains_key(&key) {
             return None;
         }
-        let (sender, progress) = watch::channel(Progress { state: State::Filling(Vec::new()), source: Source::Origin });
+        let (sender, progress) =
+            watch::channel(Progress { state: State::Filling { skipped: 0, data: Vec::new() }, source: Source::Origin });
         flights.insert(key, sender.clone());
         Some((Claim { key, progress: sender, is_borrowed, shard: shard.clone() }, Flight { progress, is_borrowed }))
     }
@@ -116,6 +123,29 @@ impl Lane {
 impl Claim {
     pub fn set(&self, state: State) {
         self.progress.send_modify(|progress| progress.state = state);
+    }
+
+    /// Ends the filling, with the bytes that were skipped, and returns the block.
+    pub fn complete(&self, mut start: Vec<u8>) -> Bytes {
+        let mut whole = Bytes::new();
+        self.progress.send_modify(|Progress { state, .. }| {
+            let State::Filling { data, .. } = state else { unreachable!("a filling ends once") };
+            if !start.is_empty() {
+                start.reserve_exact(data.len());
+                start.append(data);
+                *data = start;
+            }
+            whole = std::mem::take(data).into();
+            *state = State::Complete(whole.clone());
+        });
+        whole
+    }
+
+    pub fn fail(self, error: FetchError) {
+        // A reader that has joined a handover may go to the origin, and must not fail with it.
+        if !matches!(error, FetchError::Absent) {
+            self.set(State::Failed(error));
+        }
     }
 }
 

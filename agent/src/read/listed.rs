@@ -53,7 +53,7 @@ struct Page<'a> {
 }
 
 impl Listed {
-    fn has_bytes_of(&self, object: &Object) -> bool {
+    pub(super) fn has_bytes_of(&self, object: &Object) -> bool {
         unquoted(self.etag.as_bytes()) == unquoted(object.etag.as_bytes()) && self.size == object.size()
     }
 

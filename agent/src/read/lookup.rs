@@ -28,6 +28,7 @@ use crate::{
     gateway,
     metrics::Skip,
     origin::{ATTEMPTS, Ask, OriginError, Pace, READ_LIMIT},
+    prefetch::opening,
     target::Target,
 };
 
@@ -145,7 +146,7 @@ impl<'a> Lookup<'a> {
         }
 
         // A ranged GET learns the version and brings the first blocks in one round trip. It is a waste when the blocks
-        // may be cached already or may not be needed, and it cannot find a suffix or the checksums. In a group,
+        // may be cached already or may not be needed, and it cannot find the checksums. In a group,
         // another node may have the blocks or be fetching them.
         let is_new = known.object.is_none()
             && known.write_through.is_none()
@@ -155,17 +156,13 @@ impl<'a> Lookup<'a> {
             self.terms.skipped(self.agent, Skip::Never);
             return Ok(Found::Uncacheable);
         }
-        if is_new && head.method == Method::GET && !self.with_checksums && !plan::is_conditional(&head.headers) {
-            let range = match wanted {
-                Wanted::Whole => Some(0..u64::MAX),
-                Wanted::From { start, end } => Some(start..end),
-                Wanted::Suffix { .. } => None,
-            };
-            if let Some(range) = range
-                && let Some(found) = self.get(range).await?
-            {
-                return Ok(found);
-            }
+        if is_new
+            && head.method == Method::GET
+            && !self.with_checksums
+            && !plan::is_conditional(&head.headers)
+            && let Some(found) = self.get(wanted).await?
+        {
+            return Ok(found);
         }
 
         let mut outcome = None;
@@ -193,18 +190,11 @@ impl<'a> Lookup<'a> {
     }
 
     /// Asks for the first blocks of `wanted`. `None` means that a HEAD has to decide.
-    async fn get(&self, wanted: std::ops::Range<u64>) -> Result<Option<Found>, S3Error> {
-        let block_bytes = u64::from(self.settings.block_bytes);
-        let first = wanted.start / block_bytes;
-        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(self.settings.stripe_blocks().into());
-        let Some(end) = (first + blocks).checked_mul(block_bytes).filter(|&end| blocks > 0 && end <= i64::MAX as u64)
-        else {
-            return Ok(None);
-        };
-        let asked = first * block_bytes..end;
+    async fn get(&self, wanted: Wanted) -> Result<Option<Found>, S3Error> {
+        let Some(asked) = self.first_request(wanted) else { return Ok(None) };
         // The size is not known yet, and most cold objects are small.
         let Some(deposit) = self.agent.cache.owned.budget.wait_for(DEPOSIT_BYTES).await else { return Ok(None) };
-        let headers = HeaderMap::from_iter([(header::RANGE, plan::range_header(&asked))]);
+        let headers = HeaderMap::from_iter([(header::RANGE, asked.header())]);
         let (answer, sent_at) = self.send(Method::GET, &headers, ATTEMPTS).await?;
         let Some(object) = self.learn(&answer, sent_at, false) else {
             return Ok(match answer.status() {
@@ -213,23 +203,28 @@ impl<'a> Lookup<'a> {
                 _ => Some(self.refuse(answer).await?),
             });
         };
-        let range = asked.start..asked.end.min(object.size());
-        let mut started = None;
-        if !range.is_empty()
-            && extent(&answer).is_some_and(|(sent, _)| sent.start == range.start)
-            && let Some(mut permit) = self.agent.cache.owned.budget.top_up(deposit, range.end - range.start).await
-        {
-            let blocks = object.block_at(range.start)..object.block_at(range.end - 1) + 1;
-            let fill = Fill {
-                agent: self.agent.clone(),
-                settings: self.settings.clone(),
-                terms: self.terms.clone(),
-                object: object.clone(),
-                wanted: wanted.start..wanted.end.min(object.size()),
-            };
-            started = Some(fill.start(&self.agent.cache.owned, blocks, &mut permit, Some(answer.into_body())));
+        let (range, wanted) = (asked.range(object.size()), wanted.range(object.size()));
+        if wanted.is_empty() || extent(&answer).is_none_or(|(sent, _)| sent.start != range.start) {
+            return Ok(Some(Found::Fetched(object, None)));
         }
-        Ok(Some(Found::Fetched(object, started)))
+        let (agent, settings, terms) = (self.agent.clone(), self.settings.clone(), self.terms.clone());
+        let (fill, lane) = (Fill { agent, settings, terms, object, wanted }, &self.agent.cache.owned);
+        let blocks = fill.bytes_of(&fill.object.blocks_of(&range));
+        let permit = lane.budget.top_up(deposit, blocks.end - blocks.start).await;
+        let started = permit.map(|mut permit| fill.start(lane, range, &mut permit, Some(answer.into_body())));
+        Ok(Some(Found::Fetched(fill.object, started)))
+    }
+
+    /// A range that holds the start of `wanted`, and ends where a block does.
+    fn first_request(&self, wanted: Wanted) -> Option<Wanted> {
+        if let Wanted::Suffix { bytes } = wanted {
+            return opening::suffix_bytes(self.settings, bytes).map(|bytes| Wanted::Suffix { bytes });
+        }
+        let (wanted, block_bytes) = (wanted.range(u64::MAX), u64::from(self.settings.block_bytes));
+        let first = wanted.start / block_bytes;
+        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(self.settings.stripe_blocks().into());
+        let end = (first + blocks).checked_mul(block_bytes).filter(|&end| blocks > 0 && end <= i64::MAX as u64)?;
+        Some(Wanted::From { start: opening::first_byte(self.settings, self.target.key(), &wanted, None), end })
     }
 
     /// The object as it is now, or the answer that says why there is none to cache.
@@ -274,6 +269,9 @@ impl<'a> Lookup<'a> {
         let (cache, object) =
             (&self.agent.cache, Object::of(self.settings, self.target, answer, has_checksums).map(Arc::new));
         if cache.objects.learn(&self.name, object.clone(), sent_at) {
+            if object.is_some() || answer.status() == StatusCode::NOT_FOUND {
+                cache.listings.drop_outdated(self.target, object.as_deref());
+            }
             match &object {
                 Some(object) => cache.blocks.forget(object.id.name, Some(object.id)),
                 None if answer.status() == StatusCode::NOT_FOUND => cache.forget(&self.name),

@@ -146,6 +146,11 @@ impl Object {
         (offset / u64::from(self.block_bytes)) as u32
     }
 
+    /// The blocks that `bytes` lie in, which must be some.
+    pub fn blocks_of(&self, bytes: &Range<u64>) -> Range<u32> {
+        self.block_at(bytes.start)..self.block_at(bytes.end - 1) + 1
+    }
+
     /// The bytes of the object that `block` holds.
     pub fn block_range(&self, block: u32) -> Range<u64> {
         let start = u64::from(block) * u64::from(self.block_bytes);
@@ -165,6 +170,10 @@ impl Object {
         {
             self.index_start.fetch_min(start, Relaxed);
         }
+    }
+
+    pub fn is_columnar(&self) -> bool {
+        self.index_start.load(Relaxed) != u64::MAX
     }
 
     /// Whether `block` belongs in the index queue, for a read that began at `offset`. The last block of a small file is

@@ -214,6 +214,12 @@ impl Objects {
         self.each_under(prefix, |_, entry| entry.expire(now));
     }
 
+    pub fn is_written_under(&self, prefix: &str) -> bool {
+        let mut is_written = false;
+        self.each_under(prefix, |_, entry| is_written |= entry.writers > 0);
+        is_written
+    }
+
     pub(super) fn each_under(&self, prefix: &str, mut visit: impl FnMut(&str, &mut Entry)) {
         for shard in &self.shards {
             let entries = &mut shard.lock().entries;

@@ -1,4 +1,4 @@
-//! The reads that the agent makes for itself, in a warm-up.
+//! The reads that the agent makes for itself, in a warm-up or a prefetch.
 
 use std::{
     ops::Range,
@@ -11,12 +11,19 @@ use http::{HeaderMap, Method, StatusCode, header};
 use hyper::body::Incoming;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Fill, Object, Reader, download::FetchError, lookup::Lookup, object::extent, plan::range_header};
+use super::{
+    Fill, Object, Reader,
+    download::{Download, FetchError, Reach},
+    lookup::Lookup,
+    object::extent,
+    plan::range_header,
+};
 use crate::{
     Agent,
     admission::Terms,
     config::Settings,
-    origin::{ATTEMPTS, OriginError},
+    metrics::Source,
+    origin::{ATTEMPTS, OriginError, Pace},
     target::Target,
 };
 
@@ -66,6 +73,17 @@ impl Fill {
         Ok(bytes.freeze())
     }
 
+    /// Reads the start of `bytes` from their owner, and returns only where it came from.
+    pub async fn ask_owner_for(&self, bytes: Range<u64>) -> Option<Source> {
+        let (_, source) =
+            Download::new(self, bytes.clone(), Pace::Client, Reach::Owner, None).next_piece().await.ok()?;
+        if source == Source::PeerMiss {
+            let block = self.bytes_of(&self.object.blocks_of(&bytes));
+            self.note_miss(block.end - block.start);
+        }
+        Some(source)
+    }
+
     /// Brings `blocks`, of one stripe, into the cache as far as it takes them. `permit` and `body` are as for `start`.
     pub async fn load(
         &self,
@@ -75,7 +93,7 @@ impl Fill {
     ) -> Result<(), FetchError> {
         while !blocks.is_empty() {
             let lane = self.lane(blocks.start);
-            let mut started = self.start(lane, blocks.clone(), &mut permit, body.take());
+            let mut started = self.start(lane, self.bytes_of(&blocks), &mut permit, body.take());
             blocks.start += started.len().max(1) as u32;
             if started.is_empty() {
                 started.extend(lane.join(self.object.id.block(blocks.start - 1)).map(|flight| (0, flight)));

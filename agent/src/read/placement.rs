@@ -49,7 +49,7 @@ impl Fill {
         match self.terms.role {
             _ if capacity == 0 || self.terms.populate == Populate::Never => false,
             _ if self.is_disposable() => !cache.blocks.is_usable() && cache.pages.used() + bytes <= capacity / 10 * 9,
-            Role::WarmUp(_) => !cache.blocks.is_usable(),
+            Role::WarmUp(_) | Role::Prefetch => !cache.blocks.is_usable(),
             // Whole blocks are what a peer asks for in a long read.
             Role::Peer if bytes >= self.settings.block_bytes.into() => !cache.blocks.is_usable(),
             _ => bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4) || bytes <= capacity / 2 && !cache.blocks.is_usable(),
@@ -58,7 +58,7 @@ impl Fill {
 
     /// Whether a hit counts as a use.
     pub fn refreshes(&self) -> bool {
-        self.terms.refreshes() && !self.is_disposable()
+        self.terms.refreshes() && !matches!(self.terms.role, Role::Prefetch) && !self.is_disposable()
     }
 
     /// What a hit makes of a block that is disposable or a copy.
@@ -93,8 +93,8 @@ impl Fill {
     }
 
     fn class_of(&self, block: u32) -> Class {
-        // Where a warm-up's run begins says nothing of what is in it.
-        let offset = if matches!(self.terms.role, Role::WarmUp(_)) { 0 } else { self.wanted.start };
+        // Where the agent's own runs begin says nothing of what is in them.
+        let offset = if matches!(self.terms.role, Role::WarmUp(_) | Role::Prefetch) { 0 } else { self.wanted.start };
         if self.object.is_index(block, offset) { Class::Index } else { Class::Normal }
     }
 

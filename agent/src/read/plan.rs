@@ -51,6 +51,22 @@ impl Wanted {
         only.and_then(|value| Self::parse(value.to_str().ok()?)).unwrap_or(Self::Whole)
     }
 
+    /// Its bytes in an object of `size`, which may be none.
+    pub fn range(self, size: u64) -> Range<u64> {
+        match self {
+            Self::Whole => 0..size,
+            Self::Suffix { bytes } => size.saturating_sub(bytes)..size,
+            Self::From { start, end } => start..end.min(size),
+        }
+    }
+
+    pub fn header(self) -> HeaderValue {
+        match self {
+            Self::Suffix { bytes } => format!("bytes=-{bytes}").try_into().expect("it is ASCII"),
+            _ => range_header(&self.range(i64::MAX as u64)),
+        }
+    }
+
     fn parse(text: &str) -> Option<Self> {
         match text.strip_prefix("bytes=")?.split_once('-')? {
             ("", bytes) => Some(Self::Suffix { bytes: position(bytes)? }),
@@ -94,8 +110,7 @@ pub fn plan(headers: &HeaderMap, mut wanted: Wanted, object: &Validators) -> Pla
     let range = match wanted {
         Wanted::Whole => return Plan::Send { range: 0..object.size, partial: false },
         Wanted::Suffix { bytes: 1.. } if object.size == 0 => return Plan::Send { range: 0..0, partial: false },
-        Wanted::Suffix { bytes } => object.size.saturating_sub(bytes)..object.size,
-        Wanted::From { start, end } => start..end.min(object.size),
+        _ => wanted.range(object.size),
     };
     if range.is_empty() { Plan::Unsatisfiable } else { Plan::Send { range, partial: true } }
 }

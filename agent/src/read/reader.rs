@@ -25,6 +25,7 @@ use crate::{
     body::{self, Body},
     metrics::{Skip, Source},
     origin::Pace,
+    prefetch::opening,
 };
 
 /// How far ahead of the client blocks are fetched. It starts at half of this, and grows as the client keeps reading.
@@ -53,6 +54,9 @@ pub struct Reader {
     sources: u8,
     /// Whether the last hit in memory was one of many, of which the disk tier does not hear.
     is_repeat: bool,
+    /// Whether the present block was prefetched. Its fill has then counted as this read's use of it.
+    is_first_use: bool,
+    has_prefetched: bool,
 }
 
 /// Bytes that go around the cache: it may not keep them, cannot for as long as the client takes, or has a slow disk.
@@ -63,7 +67,8 @@ struct Direct {
 
 impl Reader {
     pub fn new(fill: Fill, started: Option<Started>) -> Self {
-        let (flights, position) = (started.unwrap_or_default(), fill.wanted.start);
+        let (mut flights, position) = (started.unwrap_or_default(), fill.wanted.start);
+        flights.retain(|&(block, _)| block >= fill.object.block_at(position));
         let planned = flights.back().map_or(fill.object.block_at(position), |&(block, _)| block + 1);
         Self {
             fill,
@@ -75,6 +80,8 @@ impl Reader {
             may_divert: true,
             sources: 0,
             is_repeat: false,
+            is_first_use: false,
+            has_prefetched: false,
         }
     }
 
@@ -106,11 +113,19 @@ impl Reader {
         let key = self.fill.object.id.block(block);
         let plain = self.flights.is_empty() && self.direct.is_none();
         let since = self.fill.terms.profile.as_ref().map(|_| Instant::now());
+        self.is_first_use =
+            matches!(self.fill.terms.role, Role::Client) && self.fill.agent.prefetcher.ledger.is_marked(key);
         let (piece, source) = match plain.then(|| self.read_without_waiting(key, range.clone(), true)).flatten() {
             Some(hit) => hit,
             None => Box::pin(self.read_slowly(key, range.clone(), plain)).await?,
         };
         self.count(key, &range, piece.len() as u64, source);
+        if self.is_first_use {
+            self.fill.note_first_use(block);
+        }
+        if self.is_first_use || matches!(source, Source::Origin | Source::PeerMiss) {
+            self.prefetch();
+        }
         self.position += piece.len() as u64;
         if let Some((profile, since)) = self.fill.terms.profile.as_ref().zip(since) {
             profile.read(source, piece.len() as u64, self.sources & 1 << source.index() == 0, since.elapsed());
@@ -128,6 +143,12 @@ impl Reader {
             self.read_ahead();
         }
         Ok((piece, source))
+    }
+
+    fn prefetch(&mut self) {
+        if matches!(self.fill.terms.role, Role::Client) && !std::mem::replace(&mut self.has_prefetched, true) {
+            self.fill.agent.prefetcher.follow(&self.fill);
+        }
     }
 
     /// `range` is all that is still wanted of the block, of which `bytes` have just been read.
@@ -181,7 +202,7 @@ impl Reader {
     }
 
     fn touch(&self, located: &Located, key: BlockKey, offset: u32) {
-        if self.fill.refreshes() && (offset == 0 || self.position == self.fill.wanted.start) {
+        if self.fill.refreshes() && !self.is_first_use && (offset == 0 || self.position == self.fill.wanted.start) {
             located.touch(offset, self.fill.class_of_hit(key.block));
         }
     }
@@ -202,6 +223,10 @@ impl Reader {
             let was_in_flight = followed.is_some();
             if let Some(flight) = &mut followed {
                 self.read_ahead();
+                // Only its answer tells whether an owner had the block.
+                if !flight.is_borrowed {
+                    self.prefetch();
+                }
                 if let Some(data) = flight.read(self.one_piece(range.clone())).await? {
                     let span = Span { start: range.start, data };
                     return Ok((
@@ -312,9 +337,11 @@ impl Reader {
         let (lane, mut started) = (self.fill.lane(key.block), Started::new());
         if lane.join(key).is_none() {
             let blocks = self.missing_run(key.block, self.run_end(key.block));
-            let bytes = self.fill.bytes_of(&blocks);
+            let asked = self.first_byte(key.block)..self.fill.bytes_of(&blocks).end;
+            let bytes = self.fill.bytes_of(&self.fill.object.blocks_of(&asked));
             let Some(mut permit) = lane.budget.wait_for(bytes.end - bytes.start).await else { return false };
-            started = self.fill.start(lane, blocks, &mut permit, None);
+            started = self.fill.start(lane, asked, &mut permit, None);
+            started.retain(|&(block, _)| block >= key.block);
         }
         if started.is_empty() {
             started.extend(lane.join(key).map(|flight| (key.block, flight)));
@@ -323,6 +350,25 @@ impl Reader {
         started.extend(self.flights.drain(..).filter(|&(block, _)| block >= next));
         (self.flights, self.planned) = (started, self.planned.max(next));
         true
+    }
+
+    /// Where the request for `block`, which the client waits for, begins.
+    fn first_byte(&self, block: u32) -> u64 {
+        let (fill @ Fill { object, wanted, .. }, start) = (&self.fill, self.fill.object.block_range(block).start);
+        let first =
+            opening::first_byte(&fill.settings, object.target.key(), &(self.position..wanted.end), Some(object.size()));
+        let is_free = |block| {
+            let cache = &fill.agent.cache;
+            !cache.is_filling(object.id.block(block)) && cache.blocks.locate(object.id.block(block)).is_none()
+        };
+        let may_reach_back = || {
+            matches!(fill.terms.role, Role::Client)
+                && fill.group().is_none()
+                && fill.agent.cache.blocks.is_usable()
+                && is_free(block - 1)
+        };
+        let is_plain = self.position != wanted.start || self.fills_of_this_block > 1 || fill.owner(block).is_some();
+        if is_plain || first < start && !may_reach_back() { start } else { first }
     }
 
     /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget has room.
@@ -347,7 +393,7 @@ impl Reader {
                 let blocks = self.missing_run(block, self.run_end(block));
                 let bytes = fill.bytes_of(&blocks);
                 let Some(mut permit) = lane.budget.spare(bytes.end - bytes.start) else { return };
-                self.flights.extend(fill.start(lane, blocks, &mut permit, None));
+                self.flights.extend(fill.start(lane, bytes, &mut permit, None));
             }
             self.planned = self.flights.back().map_or(block, |&(last, _)| last.max(block)) + 1;
         }

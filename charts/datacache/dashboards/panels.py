@@ -159,14 +159,19 @@ OVERVIEW = Dashboard(
                 {
                     "all": rate("origin_requests"),
                     "revalidations": rate("revalidations"),
+                    "hedges": rate("origin_hedges"),
                     "failures": rate("origin_failures"),
                 },
             ),
             Panel(
                 "Origin bytes",
-                "Object bytes read from the origin, for clients and for warm-ups.",
+                "Object bytes read from the origin, for clients and for warm-ups. Prefetched bytes are among them.",
                 "Bps",
-                {"read": rate("origin_bytes")},
+                {
+                    "read": rate("origin_bytes"),
+                    "prefetched": rate("prefetched_bytes"),
+                    "prefetched and used": rate("prefetch_used_bytes"),
+                },
             ),
         ],
         "Query cache": [

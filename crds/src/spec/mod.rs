@@ -61,6 +61,8 @@ pub struct DataCacheSpec {
     #[serde(default)]
     pub block_cache: BlockCache,
     #[serde(default)]
+    pub prefetch: Prefetch,
+    #[serde(default)]
     pub consistency: Consistency,
     #[serde(default)]
     pub sharing: Sharing,
@@ -181,19 +183,39 @@ fn all() -> u8 {
     100
 }
 
+/// Spends some extra requests and bytes at the origin to make cold reads faster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct Prefetch {
+    /// When false, an agent fetches only the blocks that are read, and does not hedge slow requests.
+    pub enabled: bool,
+}
+
+impl Default for Prefetch {
+    fn default() -> Self {
+        Self { enabled: true }
+    }
+}
+
 /// How soon changes that bypass an agent become visible through it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct Consistency {
     /// How long an agent trusts what the origin last said of an object. 0s asks the origin on every read.
     pub max_staleness: Period,
+    /// How long an agent may repeat a listing. Files that others add stay hidden that long. Commit logs are always listed anew.
+    pub listing_staleness: Period,
     /// How much longer than maxStaleness an agent serves what it has cached while the origin is down.
     pub stale_if_error: Period,
 }
 
 impl Default for Consistency {
     fn default() -> Self {
-        Self { max_staleness: Period::literal("10s"), stale_if_error: Period::literal("0s") }
+        Self {
+            max_staleness: Period::literal("10s"),
+            listing_staleness: Period::literal("0s"),
+            stale_if_error: Period::literal("0s"),
+        }
     }
 }
 

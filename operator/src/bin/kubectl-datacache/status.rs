@@ -86,6 +86,10 @@ fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
             Some(format!("{:.1}% of bytes, with {} from the origin", usage.hit_percent, bytes(usage.origin_bytes))),
         ),
         ("Estimate:", sizing),
+        (
+            "Prefetched:",
+            usage.prefetch.map(|it| format!("{}, of which {:.1}% was read", bytes(it.fetched_bytes), it.used_percent)),
+        ),
         ("Disk:", Some(fullness(usage.used_bytes, usage.capacity_bytes))),
         ("Memory:", Some(bytes(usage.page_cache_bytes))),
         (
