@@ -10,6 +10,7 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gateway;
+mod headers;
 mod hotspots;
 mod housekeeping;
 pub mod memory;

@@ -1,5 +1,5 @@
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, Write},
     net::SocketAddr,
     path::PathBuf,
     process::ExitCode,
@@ -14,14 +14,12 @@ use datacache_agent::{
     config::{self, Environment},
     memory, server,
 };
-use datacache_crds::Period;
+use datacache_crds::{Period, telemetry::start_logging};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime,
     signal::unix::{SignalKind, signal},
 };
-use tracing::Level;
-use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -94,15 +92,6 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-fn start_logging() {
-    let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
-    // Below warnings, libraries log headers, signatures and tokens.
-    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
-    let lines = fmt::layer().with_writer(io::stderr);
-    let lines = if io::stderr().is_terminal() { lines.boxed() } else { lines.json().flatten_event(true).boxed() };
-    tracing_subscriber::registry().with(lines).with(levels).with(ours).init();
 }
 
 fn run(options: Serve) -> anyhow::Result<()> {

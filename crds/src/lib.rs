@@ -17,6 +17,8 @@ mod report;
 mod size;
 mod spec;
 mod status;
+#[cfg(feature = "telemetry")]
+pub mod telemetry;
 mod validate;
 mod warm_up;
 pub mod yaml;

@@ -37,6 +37,23 @@ def ranges(path: str, starts: Iterable[int], size: int) -> Reads:
     return [(path, f"{start}-{start + size - 1}") for start in starts]
 
 
+def compare(origin: Endpoint, reads: Reads, summary: Callable[[Iterable[float]], float]) -> list[str]:
+    fetched = {}
+
+    def through_agent(prefetch: bool) -> float:
+        with scratch() as home, Agent.with_defaults(home, origin) as agent:
+            agent.start(prefetch={"enabled": prefetch}, blockCache={"disks": [{"path": str(home), "size": "8Gi"}]})
+            seconds = summary(seconds_each(agent.s3, reads))
+            agent.settle()
+            fetched[prefetch] = agent.metric("origin_bytes_total")
+            return seconds
+
+    runs = {"off": partial(through_agent, False), "on": partial(through_agent, True)}
+    rounds = in_turns(ROUNDS, {"direct": lambda: summary(seconds_each(origin, reads)), **runs})
+    times = (f"{median(rounds, name) * 1e3:,.1f}" for name in rounds[0])
+    return [*times, ratio(rounds, "on", "direct"), f"{1 - fetched[False] / fetched[True]:.0%}"]
+
+
 def compare_reads() -> None:
     with ExitStack() as stack:
         directory = stack.enter_context(scratch())
@@ -49,40 +66,21 @@ def compare_reads() -> None:
             for path in paths:
                 near.put(path, random.randbytes(size))
         origin = stack.enter_context(slow_link(near, directory))
-        points = random.Random(9).sample(range(0, GIB, 4 * KIB), 200)
-        works: dict[str, tuple[Reads, Callable[[Iterable[float]], float]]] = {
-            "1 GiB in one request": ([("/lake/large", None)], sum),
-            "256 MiB in order, 1 MiB a request": (ranges("/lake/large", range(0, GIB // 4, MIB), MIB), sum),
-            "20 objects of 3.7 MiB, 1 MiB a request": (
-                [each for path in middling[:20] for each in ranges(path, [3 * MIB, 0, 2 * MIB, MIB], MIB)],
-                sum,
-            ),
-            "An object of 4 KiB": ([(path, None) for path in small], statistics.median),
-            "4 KiB at random in a large object": (ranges("/lake/large", points, 4 * KIB), statistics.median),
-            "The last 4 KiB of an object of 3.7 MiB": ([(path, "-4096") for path in middling], statistics.median),
-        }
-        fetched = {}
-
-        def through_agent(prefetch: bool, reads: Reads, summary: Callable[[Iterable[float]], float]) -> float:
-            with scratch() as home, Agent.with_defaults(home, origin) as agent:
-                agent.start(prefetch={"enabled": prefetch}, blockCache={"disks": [{"path": str(home), "size": "8Gi"}]})
-                seconds = summary(seconds_each(agent.s3, reads))
-                agent.settle()
-                fetched[prefetch] = agent.metric("origin_bytes_total")
-                return seconds
-
-        rows = []
-        for label, (reads, summary) in works.items():
-            runs = {
-                "Direct": partial(lambda reads, summary: summary(seconds_each(origin, reads)), reads, summary),
-                "Prefetch off": partial(through_agent, False, reads, summary),
-                "Agent": partial(through_agent, True, reads, summary),
-            }
-            rounds = in_turns(ROUNDS, runs)
-            times = (f"{median(rounds, name) * 1e3:,.1f}" for name in runs)
-            wasted = 1 - fetched[False] / fetched[True]
-            rows.append([label, *times, ratio(rounds, "Agent", "Direct"), f"{wasted:.0%}"])
-    print_table(["Milliseconds", *runs, "Agent / direct", "Wasted traffic"], rows)
+        light = stack.enter_context(slow_link(stack.enter_context(bare_server(mebibytes=1024)), directory))
+        points = random.Random(9).sample(range(0, GIB, 4 * KIB), 120)
+        shuffled = [each for path in middling[:20] for each in ranges(path, [3 * MIB, 0, 2 * MIB, MIB], MIB)]
+        in_order = ranges("/lake/large", range(0, GIB // 8, MIB), MIB)
+        usual = statistics.median
+        rows = [
+            ["1 GiB in one request", *compare(origin, [("/lake/large", None)], sum)],
+            ["The same, from bare hyper", *compare(light, [(f"/lake/{GIB}/0", None)], sum)],
+            ["128 MiB in order, 1 MiB a request", *compare(origin, in_order, sum)],
+            ["20 objects of 3.7 MiB, each in 4 shuffled requests", *compare(origin, shuffled, sum)],
+            ["An object of 4 KiB", *compare(origin, [(path, None) for path in small], usual)],
+            ["4 KiB at random in 1 GiB", *compare(origin, ranges("/lake/large", points, 4 * KIB), usual)],
+            ["The last 4 KiB of 3.7 MiB", *compare(origin, [(path, "-4096") for path in middling], usual)],
+        ]
+    print_table(["Milliseconds", "Direct", "Prefetch off", "Agent", "Agent / direct", "Wasted traffic"], rows)
 
 
 def compare_hedges() -> None:

@@ -6,7 +6,7 @@ import random
 from functools import partial
 
 from benchmarks.load import CONNECTIONS, SERVER_CORE, Load, in_turns, median, pinned, ratio
-from benchmarks.peers import bare_server, print_table, scratch
+from benchmarks.peers import bare_server, print_table, scratch, slow_link
 from harness.agent import Agent
 from harness.process import run
 from harness.s3 import KIB, MIB
@@ -16,7 +16,12 @@ READS = {"4 KiB": (4 * KIB, 20_000), "64 KiB": (64 * KIB, 10_000), "1 MiB": (MIB
 
 
 def main() -> None:
-    with scratch() as directory, bare_server() as origin, Agent.with_defaults(directory, origin) as agent:
+    with (
+        scratch() as directory,
+        bare_server() as near,
+        slow_link(near, directory) as origin,
+        Agent.with_defaults(directory, origin) as agent,
+    ):
         agent.prefix = pinned(SERVER_CORE)
         agent.start(pageCache={"enabled": False}, blockCache={"disks": [{"path": str(agent.disk), "size": "4Gi"}]})
         paths = [f"/lake/{OBJECT_BYTES}/{number}" for number in range(OBJECTS)]

@@ -66,7 +66,7 @@ def test_guesses_that_are_never_read_waste_a_bounded_share(new_agent, origin, st
     agent = new_agent(origin, **ON).start()
     for number in range(30):
         read(agent, *stored(4 * MIB, f"{number}"), 2 * MIB, 10)
-    assert 16 * MIB <= agent.metric("prefetched_bytes_total") <= 16 * MIB + 30 * MIB / 8
+    assert 8 * MIB <= agent.metric("prefetched_bytes_total") <= 8 * MIB + 30 * MIB / 8
     assert agent.metric("prefetch_used_bytes_total") == 0
 
 

@@ -1,13 +1,11 @@
 use std::{
-    fs, io,
+    fs,
     path::{Path, PathBuf},
     process::ExitCode,
 };
 
 use clap::Parser;
 use datacache_operator::{Options, Watch, disks, process, self_test};
-use tracing::Level;
-use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 
 /// The Kubernetes operator for DataCache resources.
 #[derive(Parser)]
@@ -38,13 +36,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    // Below warnings, libraries log requests, and some of those are Secrets.
-    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
-    tracing_subscriber::registry()
-        .with(fmt::layer().json().flatten_event(true).with_writer(io::stderr))
-        .with(EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")))
-        .with(ours)
-        .init();
+    datacache_crds::telemetry::start_logging();
     let outcome = match Command::parse() {
         Command::Run(options) => block_on(process::run(options)),
         Command::SelfTest { watch, cache } => block_on(self_test::run(&watch, cache.as_deref())),

@@ -20,8 +20,6 @@ use crate::{
     scope::Scope,
 };
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let client = Client::try_default().await.context("cannot reach the cluster")?;
@@ -29,9 +27,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let listener = TcpListener::bind(&every_address[..]).await.context("cannot listen for health checks")?;
     let metrics = Arc::new(Metrics::default());
     let shown = metrics.clone();
-    let routes = Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/metrics", get(async move || ([(CONTENT_TYPE, OPEN_METRICS)], shown.encode())));
+    let routes = Router::new().route("/healthz", get(async || "ok\n")).route(
+        "/metrics",
+        get(async move || ([(CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)], shown.encode())),
+    );
 
     let identity = format!("{}_{}", env::var("HOSTNAME").unwrap_or_default(), random_hex(4));
     let mut candidate = Candidate::new(client.clone(), options.watch.lease.clone(), identity);

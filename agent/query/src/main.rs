@@ -15,15 +15,13 @@ mod settings;
 mod sql;
 mod table;
 
-use std::{io, net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::Context;
 use clap::Parser;
 use datacache_crds::{MANIFEST_KEY, Period, follow};
 use service::Service;
 use tokio::runtime;
-use tracing::Level;
-use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -56,13 +54,7 @@ pub struct Options {
 }
 
 fn main() -> ExitCode {
-    // Below warnings, libraries log headers and signatures.
-    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
-    tracing_subscriber::registry()
-        .with(fmt::layer().json().flatten_event(true).with_writer(io::stderr))
-        .with(EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")))
-        .with(ours)
-        .init();
+    datacache_crds::telemetry::start_logging();
     run(Options::parse()).map_or_else(
         |error| {
             eprintln!("error: {error:#}");

@@ -81,7 +81,7 @@ async fn metrics(State(agent): State<Arc<Agent>>) -> impl IntoResponse {
         gauge.set(value as i64);
     }
     (
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        [(header::CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)],
         agent.metrics.encode(&disks, &agent.cache.adaptor),
     )
 }

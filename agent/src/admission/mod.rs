@@ -20,6 +20,7 @@ use crate::{
     Agent,
     config::Settings,
     error::{Code, S3Error},
+    headers::first,
     metrics::Skip,
     prefetch::Account,
     sharing::Peer,
@@ -77,13 +78,12 @@ impl Terms {
         headers: &HeaderMap,
     ) -> Result<Self, S3Error> {
         let asked =
-            headers.get(POPULATE).map_or(Some(Populate::Auto), |value| Populate::from_header(value.to_str().ok()?));
+            first(headers, &POPULATE).map_or(Some(Populate::Auto), |value| Populate::from_header(value.to_str().ok()?));
         let asked = asked
             .ok_or_else(|| Code::InvalidArgument.because(format!("{POPULATE} must be always, disposable or never.")))?;
         let invalid =
             || Code::InvalidArgument.because(format!("{QUERY} must be at most {MAX_QUERY_ID_BYTES} ASCII characters."));
-        let id = headers
-            .get(QUERY)
+        let id = first(headers, &QUERY)
             .map(|id| id.to_str().ok().filter(|id| id.len() <= MAX_QUERY_ID_BYTES).ok_or_else(invalid));
         let id = id.transpose()?.filter(|id| !id.is_empty());
         let mut hasher = DefaultHasher::new();

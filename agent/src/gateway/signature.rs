@@ -14,11 +14,11 @@ use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderName, HeaderValue, header, request::Parts};
 use jiff::{Timestamp, civil::DateTime, tz::Offset};
 use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 
-use super::signing_key::{Chain, Signature, SigningKey, from_hex};
+use super::signing_key::{Chain, Signature, SigningKey, from_hex, is_same};
 use crate::{
     error::{Code, S3Error},
+    headers,
     target::{Target, encode_path, encode_query},
 };
 
@@ -80,7 +80,7 @@ pub fn verify<'a>(
     let key = known.unwrap_or_else(|| derived.insert(Arc::new(SigningKey::derive(&client.secret, scope))));
     let signature = from_hex(claim.signature.as_bytes()).filter(|given: &Signature| {
         let matches =
-            |path: &str| key.sign(ALGORITHM, &claim.time, &[&claim.digest(head, path, target)]).ct_eq(given).into();
+            |path: &str| is_same(&key.sign(ALGORITHM, &claim.time, &[&claim.digest(head, path, target)]), given);
         // Most clients sign the path as they send it. The rest sign it as the specification encodes it.
         matches(head.uri.path())
             || crate::target::decode_path(head.uri.path()).is_ok_and(|path| matches(&encode_path(&path)))
@@ -105,7 +105,7 @@ impl<'a> Claim<'a> {
             Some(_) if presigned => {
                 Err(Code::InvalidArgument.because("Sign in the header or in the query, not in both."))
             }
-            Some(authorization) => Self::in_header(authorization.to_str().unwrap_or_default(), headers),
+            Some(authorization) => Self::in_header(ascii(authorization).unwrap_or_default(), headers),
             None if presigned => Self::in_query(target),
             None if target.parameter("AWSAccessKeyId").is_some() => Err(wrong_algorithm()),
             None => Err(Code::AccessDenied.because("The request is not signed.")),
@@ -117,7 +117,9 @@ impl<'a> Claim<'a> {
             .strip_prefix(ALGORITHM)
             .and_then(|rest| rest.strip_prefix(' '))
             .ok_or_else(wrong_algorithm)?;
-        let mut fields = fields.split(',').filter_map(|field| field.trim_ascii().split_once('='));
+        let mut fields = split(fields, b',')
+            .map(str::trim_ascii)
+            .filter_map(|field| field.bytes().position(|byte| byte == b'=').map(|at| (&field[..at], &field[at + 1..])));
         let (mut credential, mut signed_headers, mut signature) = (None, None, None);
         let distinct = fields.all(|(name, value)| match name {
             "Credential" => credential.replace(value).is_none(),
@@ -131,7 +133,7 @@ impl<'a> Claim<'a> {
             return Err(Code::AuthorizationHeaderMalformed
                 .because("It needs Credential, SignedHeaders and Signature, once each."));
         };
-        let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+        let text = |name: HeaderName| headers::first(headers, &name).and_then(ascii);
         let time = text(AMZ_DATE).map(Cow::Borrowed).or_else(|| {
             let date = Timestamp::try_from(httpdate::parse_http_date(text(header::DATE)?).ok()?).ok()?;
             Some(date.strftime("%Y%m%dT%H%M%SZ").to_string().into())
@@ -167,8 +169,10 @@ impl<'a> Claim<'a> {
     /// The access key id and the scope. Any region will do, since the agent signs again for the origin's.
     fn split_credential(&self) -> Result<(&'a str, &'a str), S3Error> {
         let split = || {
-            let (rest, _region) = self.credential.strip_suffix("/s3/aws4_request")?.rsplit_once('/')?;
-            let (id, day) = rest.rsplit_once('/')?;
+            let rest = self.credential.strip_suffix("/s3/aws4_request")?;
+            let mut slashes = memchr::memrchr_iter(b'/', rest.as_bytes());
+            let (before_region, before_day) = (slashes.next()?, slashes.next()?);
+            let (id, day) = (&rest[..before_day], &rest[before_day + 1..before_region]);
             (self.time.get(..8) == Some(day)).then(|| (id, &self.credential[id.len() + 1..]))
         };
         let code = if self.expires.is_some() {
@@ -197,10 +201,14 @@ impl<'a> Claim<'a> {
     fn check_coverage(&self, headers: &HeaderMap) -> Result<(), S3Error> {
         let sensitive = headers.keys().filter(|&name| name != CONTENT_SHA256).map(HeaderName::as_str);
         let mut required = sensitive.filter(|name| name.starts_with("x-amz-")).chain(["host"]);
-        match required.find(|&name| !self.signed_headers.split(';').any(|signed| signed == name)) {
+        match required.find(|&name| !self.signed_names().any(|signed| signed == name.as_bytes())) {
             Some(name) => Err(Code::AccessDenied.because(format!("The {name} header must be signed, and is not."))),
             None => Ok(()),
         }
+    }
+
+    fn signed_names(&self) -> impl Iterator<Item = &[u8]> {
+        split(self.signed_headers, b';').map(str::as_bytes)
     }
 
     /// The hash of the canonical request.
@@ -214,10 +222,15 @@ impl<'a> Claim<'a> {
         for (index, (name, value)) in query.iter().enumerate() {
             add(&[if index == 0 { b"" } else { b"&" }, name.as_bytes(), b"=", value.as_bytes()]);
         }
-        for name in self.signed_headers.split(';') {
-            add(&[b"\n", name.as_bytes(), b":"]);
-            for (index, value) in head.headers.get_all(name).iter().enumerate() {
+        for name in self.signed_names() {
+            add(&[b"\n", name, b":"]);
+            let named = head.headers.iter().filter(|(given, _)| name.eq_ignore_ascii_case(given.as_ref()));
+            for (index, (_, value)) in named.enumerate() {
                 add(&[if index == 0 { b"" } else { b"," }]);
+                if memchr::memchr2(b' ', b'\t', value.as_bytes()).is_none() {
+                    add(&[value.as_bytes()]);
+                    continue;
+                }
                 let words = value.as_bytes().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
                 words.enumerate().for_each(|(index, word)| add(&[if index == 0 { b"" } else { b" " }, word]));
             }
@@ -227,13 +240,30 @@ impl<'a> Claim<'a> {
     }
 }
 
+/// `HeaderValue::to_str` and `str::split` go byte by byte, which shows in the time of a hit.
+fn ascii(value: &HeaderValue) -> Option<&str> {
+    str::from_utf8(value.as_bytes()).ok().filter(|text| text.is_ascii())
+}
+
+fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(separator, text.as_bytes()).chain([text.len()]);
+    ends.map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
+}
+
 fn wrong_algorithm() -> S3Error {
     Code::InvalidRequest
         .because("The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.")
 }
 
 fn parse_time(text: &str) -> Option<SystemTime> {
-    let time = text.strip_suffix('Z').filter(|time| time.len() == 15)?.parse::<DateTime>().ok()?;
+    let [.., b'T', _, _, _, _, _, _, b'Z'] = *<&[u8; 16]>::try_from(text.as_bytes()).ok()? else { return None };
+    let two = |at: usize| match text.as_bytes()[at..] {
+        [tens @ b'0'..=b'9', ones @ b'0'..=b'9', ..] => Some(((tens - b'0') * 10 + ones - b'0') as i8),
+        _ => None,
+    };
+    let year = i16::from(two(0)?) * 100 + i16::from(two(2)?);
+    let time = DateTime::new(year, two(4)?, two(6)?, two(9)?, two(11)?, two(13)?, 0).ok()?;
     Some(Offset::UTC.to_timestamp(time).ok()?.into())
 }
 

@@ -19,13 +19,19 @@ fn keyed(key: &[u8]) -> Hmac<Sha256> {
 
 pub fn to_hex(digest: &[u8; 32]) -> [u8; 64] {
     let mut text = [0; 64];
-    hex::encode_to_slice(digest, &mut text).expect("the lengths match");
+    const_hex::encode_to_slice(digest, &mut text).expect("the lengths match");
     text
 }
 
 pub fn from_hex(text: &[u8]) -> Option<[u8; 32]> {
     let mut digest = [0; 32];
-    hex::decode_to_slice(text, &mut digest).ok().map(|()| digest)
+    (text.len() == 64 && const_hex::decode_to_slice(text, &mut digest).is_ok()).then_some(digest)
+}
+
+/// In constant time.
+pub fn is_same(one: &Signature, other: &Signature) -> bool {
+    let words = |signature: &Signature| [0, 1].map(|half| u128::from_ne_bytes(signature.as_chunks().0[half]));
+    words(one).ct_eq(&words(other)).into()
 }
 
 impl SigningKey {
@@ -60,10 +66,10 @@ impl Chain {
     pub fn accept_chunk(&mut self, digest: &[u8; 32], given: &Signature) -> bool {
         let digests = [&self.previous, &Sha256::digest([]).into(), digest];
         self.previous = self.key.sign("AWS4-HMAC-SHA256-PAYLOAD", &self.time, &digests);
-        self.previous.ct_eq(given).into()
+        is_same(&self.previous, given)
     }
 
     pub fn accept_trailer(&self, digest: &[u8; 32], given: &Signature) -> bool {
-        self.key.sign("AWS4-HMAC-SHA256-TRAILER", &self.time, &[&self.previous, digest]).ct_eq(given).into()
+        is_same(&self.key.sign("AWS4-HMAC-SHA256-TRAILER", &self.time, &[&self.previous, digest]), given)
     }
 }

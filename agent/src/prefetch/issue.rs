@@ -49,7 +49,7 @@ impl Fill {
         tokio::spawn(async move {
             let (agent, source) = (&fill.agent, fill.ask_owner_for(bytes.start..bytes.start + 1).await);
             // If a read has taken the mark meanwhile, it has counted as a use.
-            if source == Some(Source::PeerMiss) || agent.prefetcher.ledger.unmark(key, length).is_none() {
+            if source == Some(Source::PeerMiss) || !agent.prefetcher.ledger.unmark(key, length) {
                 agent.metrics.prefetched_bytes.inc_by(length);
             }
             drop(place);

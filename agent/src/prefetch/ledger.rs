@@ -1,15 +1,18 @@
 //! Which blocks were prefetched and are still unread, and how much more each client may have prefetched.
 //!
 //! Invariant: a prefetched byte costs a byte of credit, which comes back when its block is read. Otherwise credit grows
-//! only with the bytes that a client needed from the origin. So bad guesses waste a bounded share of the traffic.
+//! only with the bytes that a client needed from the origin. So after the first credit, bad guesses waste at most a
+//! fifth of the traffic.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use datacache_store::BlockKey;
 
-const FIRST_CREDIT_BYTES: i64 = 16 << 20;
+const FIRST_CREDIT_BYTES: i64 = 8 << 20;
 const MAX_CREDIT_BYTES: i64 = 256 << 20;
-const NEEDED_PER_CREDIT: u64 = 8;
+/// The bytes that earn a byte of credit: missed ones, and prefetched ones that were read.
+const MISSED_PER_CREDIT: u64 = 8;
+const USED_PER_CREDIT: u64 = 4;
 /// A mark that another displaces counts as never read.
 const SLOTS: usize = 1 << 15;
 
@@ -37,8 +40,13 @@ impl Ledger {
         self.credit[usize::from(account)].load(Relaxed).max(0) as u64
     }
 
-    pub fn note_needed(&self, account: Account, bytes: u64) {
-        self.add(account, (bytes / NEEDED_PER_CREDIT) as i64);
+    pub fn note_missed(&self, account: Account, bytes: u64) {
+        self.add(account, (bytes / MISSED_PER_CREDIT) as i64);
+    }
+
+    /// False if the block was not marked.
+    pub fn note_used(&self, key: BlockKey, bytes: u64) -> bool {
+        self.unmark(key, bytes + bytes / USED_PER_CREDIT)
     }
 
     pub fn mark(&self, key: BlockKey, account: Account, bytes: u64) {
@@ -52,12 +60,11 @@ impl Ledger {
         slot.load(Relaxed) >> Account::BITS == tag
     }
 
-    /// Removes a block's mark and refunds `bytes`. Returns whose it was, if there was one.
-    pub fn unmark(&self, key: BlockKey, bytes: u64) -> Option<Account> {
+    /// Removes a block's mark and refunds `bytes`. False if there was none.
+    pub fn unmark(&self, key: BlockKey, bytes: u64) -> bool {
         let (slot, tag) = self.slot(key);
-        let mark = slot.fetch_update(Relaxed, Relaxed, |mark| (mark >> Account::BITS == tag).then_some(0)).ok()?;
-        self.add(mark as Account, bytes as i64);
-        Some(mark as Account)
+        let mark = slot.fetch_update(Relaxed, Relaxed, |mark| (mark >> Account::BITS == tag).then_some(0));
+        mark.map(|mark| self.add(mark as Account, bytes as i64)).is_ok()
     }
 
     fn add(&self, account: Account, bytes: i64) {

@@ -133,8 +133,7 @@ impl Fill {
     /// Keeps the books for the first read of a prefetched block.
     pub fn note_first_use(&self, block: u32) {
         let (ledger, bytes) = (&self.agent.prefetcher.ledger, self.object.block_range(block));
-        if let Some(account) = ledger.unmark(self.object.id.block(block), bytes.end - bytes.start) {
-            ledger.note_needed(account, bytes.end - bytes.start);
+        if ledger.note_used(self.object.id.block(block), bytes.end - bytes.start) {
             self.agent.metrics.used_prefetched_bytes.inc_by(bytes.end - bytes.start);
         }
     }

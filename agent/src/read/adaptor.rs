@@ -41,6 +41,12 @@ struct Pace {
     slow_at: Option<Instant>,
 }
 
+impl Pace {
+    fn wait(&self) -> Duration {
+        self.per_read * (self.waiting + 1)
+    }
+}
+
 #[derive(Default)]
 struct State {
     origin_latency: Option<Duration>,
@@ -78,7 +84,7 @@ impl Adaptor {
     pub fn route(&self, disk: u32, bytes: u64, now: Instant) -> Route {
         let mut state = self.state.lock();
         let (origin, pace) = (state.origin_wait(bytes), state.disks.entry(disk).or_default());
-        if pace.per_read * (pace.waiting + 1) > origin {
+        if pace.wait() > origin {
             pace.slow_at = Some(now);
             self.is_wary.store(true, Relaxed);
             Route::Origin { probe: pace.waiting == 0 }
@@ -96,6 +102,15 @@ impl Adaptor {
         Waiting { adaptor: self.clone(), disk, bytes, place: pace.waiting }
     }
 
+    /// Whether a new read would wait longer for the disk than for the origin.
+    pub fn is_crowded(&self, disk: u32) -> bool {
+        self.is_slow(disk) && {
+            let state = self.state.lock();
+            state.disks.get(&disk).is_some_and(|pace| pace.wait() > state.origin_wait(0))
+        }
+    }
+
+    /// Whether it has been so lately.
     pub fn is_slow(&self, disk: u32) -> bool {
         self.is_wary.load(Relaxed) && {
             let (state, is_slow) =

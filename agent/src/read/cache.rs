@@ -3,6 +3,7 @@
 use std::{
     ops::Range,
     sync::Arc,
+    thread::available_parallelism,
     time::{Duration, Instant},
 };
 
@@ -11,8 +12,8 @@ use datacache_store::{
     Admission, BlockCache, BlockKey, Estimator, Label, Located, NameHash, PageCache, Revision, Span,
 };
 use tokio::{
-    sync::{Semaphore, mpsc, oneshot},
-    task::spawn_blocking,
+    sync::{Semaphore, SemaphorePermit, mpsc, oneshot},
+    task::{spawn_blocking, yield_now},
     time::timeout,
 };
 use tokio_util::task::TaskTracker;
@@ -24,6 +25,8 @@ const OWNED_FILL_BYTES: usize = 64 << 20;
 const BORROWED_FILL_BYTES: usize = 48 << 20;
 /// Reads that may wait for a disk at once, each on a thread.
 const MAX_DISK_READS: usize = 128;
+const DISK_TURNS: usize = 2;
+const DISK_TURN_LIMIT: Duration = Duration::from_millis(5);
 const DISK_READ_LIMIT: Duration = Duration::from_secs(3);
 /// Longer than the store takes to declare a disk hung.
 const STORE_LIMIT: Duration = Duration::from_secs(6);
@@ -41,7 +44,9 @@ pub struct Cache {
     pub(super) borrowed: Lane,
     pub refreshes: Arc<Semaphore>,
     fills: TaskTracker,
+    fill_turns: Semaphore,
     disk_reads: Arc<Semaphore>,
+    disk_turns: Semaphore,
 }
 
 impl Cache {
@@ -57,7 +62,9 @@ impl Cache {
             estimator: Estimator::default(),
             refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
             fills: TaskTracker::new(),
+            fill_turns: Semaphore::new(available_parallelism().map_or(1, usize::from)),
             disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
+            disk_turns: Semaphore::new(DISK_TURNS),
         }
     }
 
@@ -78,6 +85,19 @@ impl Cache {
     /// Runs a task that the agent gives a moment to finish when it stops.
     pub fn spawn_fill(&self, fill: impl Future<Output = ()> + Send + 'static) {
         self.fills.spawn(fill);
+    }
+
+    /// Goes before each piece of a fill. One for each core passes in a round of the scheduler, so that hits never queue behind
+    /// all the fills at once. With no hits the rounds are short, and this costs little.
+    pub async fn await_fill_turn(&self) {
+        let _turn = self.fill_turns.acquire().await;
+        yield_now().await;
+    }
+
+    /// Goes before `read_disk` when the kernel is fetching the bytes already. Waking a thread costs more than the read, so
+    /// few reads wait on one. The others wait here, and by their turn mostly find their bytes in memory.
+    pub async fn await_disk_turn(&self) -> Option<SemaphorePermit<'_>> {
+        timeout(DISK_TURN_LIMIT, self.disk_turns.acquire()).await.ok()?.ok()
     }
 
     pub async fn finish_fills(&self) {

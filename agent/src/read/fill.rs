@@ -120,6 +120,7 @@ impl Fill {
         let (mut piece, mut source) = (Bytes::new(), Source::Origin);
         while let Some((claim, permit)) = claims.front() {
             if piece.is_empty() {
+                self.agent.cache.await_fill_turn().await;
                 match download.next_piece().await {
                     Ok(next) => (piece, source) = next,
                     Err(error) => return claims.into_iter().for_each(|(claim, _)| claim.fail(error.clone())),
@@ -202,7 +203,7 @@ impl Fill {
     /// Notes bytes that the whole group lacked, which may show the read to be part of a scan.
     pub fn note_miss(&self, bytes: u64) {
         if matches!(self.terms.role, Role::Client) {
-            self.agent.prefetcher.ledger.note_needed(self.terms.account, bytes);
+            self.agent.prefetcher.ledger.note_missed(self.terms.account, bytes);
         }
         if self.terms.populate == Populate::Auto {
             let (object, members) = (&self.object, self.group().map_or(1, |group| group.peers.len().max(1)));

@@ -40,6 +40,7 @@ use crate::{
     body::{self, Reply},
     config::Settings,
     error::{Code, S3Error},
+    headers::first,
     metrics::Source,
     target::Target,
 };
@@ -77,7 +78,7 @@ pub async fn serve(
     }
     let wanted = Wanted::of(&head.headers);
     let with_checksums =
-        wanted == Wanted::Whole && head.headers.get(CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
+        wanted == Wanted::Whole && first(&head.headers, &CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
     let mut lookup = Lookup::new(agent, settings, target, terms, arrival, with_checksums);
     for _ in 0..MAX_RESTARTS {
         let (object, source, started) = match lookup.find(head, wanted).await? {

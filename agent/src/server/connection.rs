@@ -30,6 +30,9 @@ use crate::{Agent, body::Reply, error::Code, gateway};
 
 /// Bounds a request's head, and what is queued for a client that reads slowly.
 const BUFFER_BYTES: usize = 48 << 10;
+/// What the kernel may hold unsent for a client. Bytes that wait there leave the processor's cache before they are read.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 128 << 10;
 /// Closing with unread input resets the connection, and the client would lose the error that it was just sent.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -57,6 +60,8 @@ pub async fn serve(agent: Arc<Agent>, socket: TcpStream, port: Port, closing: Ca
         Counted(&agent)
     });
     let _ = socket.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES);
     let tls = agent.settings.load().tls.clone();
     match tls {
         None => speak_http(&agent, socket, &port, closing).await,

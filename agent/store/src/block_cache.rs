@@ -184,6 +184,11 @@ impl Located {
         self.disk.read(&self.volume, self.key, self.slot, range, false)
     }
 
+    /// Whether `read_now` can ever succeed here. If so, one that fails has had the kernel begin to fetch the bytes.
+    pub fn can_read_now(&self) -> bool {
+        !self.volume.files.only_waits()
+    }
+
     /// Reads `range` of the block, blocking for as long as the device takes.
     pub fn read(&self, range: Range<u32>) -> Result<Span, ReadError> {
         self.disk.read(&self.volume, self.key, self.slot, range, true)

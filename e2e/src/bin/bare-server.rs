@@ -11,12 +11,14 @@ use tokio::net::TcpListener;
 
 /// Objects are parts of this, so that different ones come from different memory.
 static MEMORY: LazyLock<Vec<u8>> =
-    LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(64 << 20).collect());
+    LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(Options::parse().mebibytes << 20).collect());
 
-/// Answers GET /BUCKET/SIZE/NUMBER from memory, for sizes up to 64 MiB.
+/// Answers GET /BUCKET/SIZE/NUMBER from memory.
 #[derive(Parser)]
 struct Options {
     listen: SocketAddr,
+    /// The largest size.
+    mebibytes: usize,
 }
 
 fn answer(request: &Request<Incoming>) -> Option<Response<Full<&'static [u8]>>> {

@@ -21,7 +21,6 @@ use tokio_util::sync::CancellationToken;
 use super::{QUIET_LIMIT, answer, encode::Format};
 use crate::{failure::Failure, metrics, query::Terms, s3::S3, service::Service, sql};
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 pub const QUERY_ID: &str = "x-datacache-query";
 
 pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
@@ -33,7 +32,7 @@ pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
         .route(
             "/metrics",
             get(async |State(service): State<Arc<Service>>| {
-                ([(header::CONTENT_TYPE, OPEN_METRICS)], metrics::encode(&service))
+                ([(header::CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)], metrics::encode(&service))
             }),
         )
         .with_state(service)

@@ -27,6 +27,8 @@ pub struct Files {
     segments: Box<[OnceLock<Tracked>]>,
     /// One more than the highest segment that is open.
     segment_count: AtomicUsize,
+    /// Set when the file system has refused a read that must not wait.
+    only_waits: AtomicBool,
     /// Whether the `format` file had to be written again for a directory that was in use.
     pub marker_was_damaged: bool,
 }
@@ -91,6 +93,7 @@ impl Files {
             catalog: Tracked::open(&directory.join("catalog"))?,
             segments: (0..MAX_SEGMENTS).map(|_| OnceLock::new()).collect(),
             segment_count: AtomicUsize::new(0),
+            only_waits: config.faults.is_some().into(),
             marker_was_damaged,
         };
         for number in numbers {
@@ -178,13 +181,21 @@ impl Files {
         self.segment((address / SEGMENT_BYTES) as usize)?.write(record, address % SEGMENT_BYTES)
     }
 
+    /// A scripted fault may block, so with one every read has to wait.
+    pub fn only_waits(&self) -> bool {
+        self.only_waits.load(Relaxed)
+    }
+
     pub fn read(&self, address: u64, bytes: usize, wait: bool) -> io::Result<Option<Chunks>> {
         match self.segment_at(address) {
-            // A scripted fault may block, so it counts as a read that has to wait.
-            Some(_) if !wait && self.faults.is_some() => Ok(None),
+            Some(_) if !wait && self.only_waits() => Ok(None),
             Some(segment) => {
                 self.before(Operation::Read)?;
-                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait)
+                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait).inspect_err(|error| {
+                    if error.kind() == ErrorKind::Unsupported {
+                        self.only_waits.store(true, Relaxed);
+                    }
+                })
             }
             None => Ok(None),
         }
