@@ -17,7 +17,7 @@ use crate::{
     gateway::{
         Client,
         chunked::{Chain, Checksum, Decoder, SigningKey},
-        listing, signature,
+        documents, signature,
     },
     prefetch::footer,
     read::plan::{self, Plan, Validators, Wanted},
@@ -113,10 +113,10 @@ fn ranges(input: &[u8]) {
 
 /// Every key that a deletion is taken to name is a key.
 fn xml(input: &[u8]) {
-    listing::parse_listing(input);
-    listing::parse_parts(input);
-    listing::parse_completion(input);
-    assert!(listing::parse_deletions("b", input).iter().flatten().all(|object| !object.key().is_empty()));
+    datacache_tables::Listing::parse(input);
+    documents::parse_parts(input);
+    documents::parse_completion(input);
+    assert!(documents::parse_deletions("b", input).iter().flatten().all(|object| !object.key().is_empty()));
 }
 
 /// However a cache directory is edited, it opens, gives right bytes or none, and takes blocks again. `input` is a list

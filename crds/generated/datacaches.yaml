@@ -940,10 +940,19 @@ spec:
                 x-kubernetes-list-type: map
               consistency:
                 default:
+                  listingStaleness: 0s
                   maxStaleness: 10s
                   staleIfError: 0s
                 description: How soon changes that bypass an agent become visible through it.
                 properties:
+                  listingStaleness:
+                    default: 0s
+                    description: How long an agent may repeat a listing. Files that others add stay hidden that long. Commit logs are always listed anew.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   maxStaleness:
                     default: 10s
                     description: How long an agent trusts what the origin last said of an object. 0s asks the origin on every read.
@@ -1076,6 +1085,16 @@ spec:
                     x-kubernetes-validations:
                     - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
                       rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                type: object
+              prefetch:
+                default:
+                  enabled: true
+                description: Spends some extra requests and bytes at the origin to make cold reads faster.
+                properties:
+                  enabled:
+                    default: true
+                    description: When false, an agent fetches only the blocks that are read, and does not hedge slow requests.
+                    type: boolean
                 type: object
               queryCache:
                 default:
@@ -1441,6 +1460,26 @@ spec:
                           description: What the page cache takes in memory.
                           format: int64
                           type: integer
+                        prefetch:
+                          description: The blocks that were fetched before any read asked for them, since the agents started.
+                          nullable: true
+                          properties:
+                            fetchedBytes:
+                              default: 0
+                              description: Their size.
+                              format: int64
+                              type: integer
+                            usedBytes:
+                              default: 0
+                              description: The size of those that were then read.
+                              format: int64
+                              type: integer
+                            usedPercent:
+                              default: 0.0
+                              description: The share that was read.
+                              format: double
+                              type: number
+                          type: object
                         queryCache:
                           description: What the query cache holds, where it is enabled.
                           nullable: true
@@ -1550,6 +1589,26 @@ spec:
                     description: What the page cache takes in memory.
                     format: int64
                     type: integer
+                  prefetch:
+                    description: The blocks that were fetched before any read asked for them, since the agents started.
+                    nullable: true
+                    properties:
+                      fetchedBytes:
+                        default: 0
+                        description: Their size.
+                        format: int64
+                        type: integer
+                      usedBytes:
+                        default: 0
+                        description: The size of those that were then read.
+                        format: int64
+                        type: integer
+                      usedPercent:
+                        default: 0.0
+                        description: The share that was read.
+                        format: double
+                        type: number
+                    type: object
                   queryCache:
                     description: What the query cache holds, where it is enabled.
                     nullable: true

@@ -190,6 +190,8 @@ def test_a_job_that_is_too_large_fails_with_both_figures_unless_forced(new_agent
 def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stored, prefix):
     pq.write_table(rows("a"), file := io.BytesIO())
     origin.put(f"/lake/{prefix}/t/dt%3D1/a.parquet", file.getvalue())
+    # A footer that claims two billion schema elements.
+    origin.put(f"/lake/{prefix}/damaged/a.parquet", b"PAR1\x29\xfc\xff\xff\xff\xff\x07\x07\0\0\0PAR1")
     tables = [{"name": name, "location": f"s3://lake/{prefix}/{name}"} for name in ("t", "never", "iceberg", "delta")]
     tables[1]["populate"], tables[2]["format"], tables[3]["format"] = "Never", "Iceberg", "Delta"
     agent = new_agent(origin, tables=tables)
@@ -202,6 +204,7 @@ def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stor
         ({"location": f"s3://lake/{prefix}/nothing"}, "NothingMatched", "/nothing"),
         ({"location": "s3://lake/"}, "NotGranted", "s3://lake/"),
         ({"location": f"s3://lake/{prefix}/../other/"}, "NotGranted", "../other"),
+        ({"location": f"s3://lake/{prefix}/damaged/", "columns": ["id"]}, "Error", "damaged/a.parquet"),
         ({"table": "never"}, "NeverCached", '"never"'),
         ({"table": "iceberg"}, "Error", "no metadata of an Iceberg table"),
         ({"table": "delta"}, "Error", "Delta table"),

@@ -53,6 +53,8 @@ pub struct Query {
     pub profile: Mutex<QueryProfile>,
     /// Set once a file's result has been too large. No more are then stored.
     pub is_passing_through: AtomicBool,
+    /// Set once an aggregation has been replaced by its cached form.
+    pub uses_cache: AtomicBool,
 }
 
 impl Query {
@@ -69,6 +71,7 @@ impl Query {
             mode,
             profile: profile.into(),
             is_passing_through: false.into(),
+            uses_cache: false.into(),
         })
     }
 

@@ -18,7 +18,7 @@ use aws_sigv4::{
 };
 use bytes::Bytes;
 use datacache_crds::{Pem, admin::Profile, pinned_tls};
-use datacache_tables::{File, Lake};
+use datacache_tables::{File, Lake, xml};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -26,8 +26,7 @@ use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use roxmltree::{Document, Node};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::{failure::Failure, settings::Caller};
 
@@ -155,10 +154,6 @@ fn path_of(bucket: &str, key: &str) -> String {
     format!("/{}/{}", utf8_percent_encode(bucket, IN_QUERY), utf8_percent_encode(key, IN_PATH))
 }
 
-fn text<'a>(node: Node<'a, '_>, name: &str) -> Option<&'a str> {
-    node.children().find(|child| child.tag_name().name() == name)?.text()
-}
-
 fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Failure> {
     let status = match answer.status() {
         status if status.is_success() => return Ok(answer.body()),
@@ -166,9 +161,9 @@ fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Fail
         StatusCode::NOT_FOUND => StatusCode::UNPROCESSABLE_ENTITY,
         _ => StatusCode::BAD_GATEWAY,
     };
-    let error = str::from_utf8(answer.body()).ok().and_then(|xml| Document::parse(xml).ok());
-    let [code, why] =
-        ["Code", "Message"].map(|name| error.as_ref().and_then(|it| text(it.root_element(), name)).unwrap_or_default());
+    let error = xml::parse(answer.body(), 1000);
+    let [code, why] = ["Code", "Message"]
+        .map(|name| error.as_ref().and_then(|it| xml::text_of(it.root_element(), name)).unwrap_or_default());
     Err(Failure::new(
         status,
         format_args!("cannot read {what}: the agent answered {} {code} {why}", answer.status().as_u16()),
@@ -177,41 +172,12 @@ fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Fail
 
 #[async_trait]
 impl Lake for S3 {
-    async fn list(
-        &self,
-        bucket: &str,
-        prefix: &str,
-        after: &str,
-        token: Option<String>,
-    ) -> Result<(Vec<File>, Option<String>)> {
-        let resume = token.as_deref().map_or(("start-after", after), |token| ("continuation-token", token));
-        let given = [("prefix", prefix), resume].into_iter().filter(|(_, value)| !value.is_empty());
-        let query: String =
-            given.map(|(name, value)| format!("&{name}={}", utf8_percent_encode(value, IN_QUERY))).collect();
-        let path = format!("/{}?list-type=2&encoding-type=url{query}", utf8_percent_encode(bucket, IN_QUERY));
+    async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
+        let query: Vec<_> =
+            query.iter().map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY))).collect();
+        let path = format!("/{}?{}", utf8_percent_encode(bucket, IN_QUERY), query.join("&"));
         let answer = self.send(Method::GET, &path, &[], MAX_ANSWER_BYTES).await?;
-        let page = Document::parse(str::from_utf8(accept(&answer, &format!("s3://{bucket}/{prefix}"))?)?)?;
-        let root = page.root_element();
-        let is_encoded = text(root, "EncodingType") == Some("url");
-        let file = |entry: Node| {
-            let key = text(entry, "Key")?;
-            let key = if is_encoded {
-                percent_decode_str(&key.replace('+', " ")).decode_utf8().ok()?.into()
-            } else {
-                key.into()
-            };
-            let etag = text(entry, "ETag").map(|etag| format!("\"{}\"", etag.trim_matches('"')));
-            Some(File { bucket: bucket.into(), key, size: text(entry, "Size")?.parse().ok()?, etag })
-        };
-        let files: Option<Vec<_>> = root.children().filter(|it| it.tag_name().name() == "Contents").map(file).collect();
-        let mut files = files
-            .filter(|_| root.tag_name().name() == "ListBucketResult")
-            .context("the origin's answer is not a listing")?;
-        files.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        let is_cut = text(root, "IsTruncated") == Some("true");
-        let next = text(root, "NextContinuationToken").filter(|_| is_cut).map(String::from);
-        ensure!(!is_cut || next.is_some() && next != token, "the origin gives no way to a listing's next page");
-        Ok((files, next))
+        Ok(accept(&answer, &format!("s3://{bucket}/{prefix}"))?.clone())
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {

@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 
 use super::{
     buffers::MAX_XML_BYTES,
-    grant, list, listing,
+    documents, grant, list,
     operation::Operation::{self, *},
     signature::Verified,
     upload::{Fault, Upload},
@@ -71,7 +71,7 @@ pub async fn forward(
         let late = |_| Code::RequestTimeout.because(format!("The body took more than {} s.", COLLECT_LIMIT.as_secs()));
         let bytes = tokio::time::timeout(COLLECT_LIMIT, upload.collect(&mut headers, buffer)).await.map_err(late)??;
         if operation == DeleteObjects {
-            written = listing::parse_deletions(target.bucket(), &bytes)?;
+            written = documents::parse_deletions(target.bucket(), &bytes)?;
             written.iter().try_for_each(|object| grant::check_write(&verified.client.spec, object))?;
         }
         sequel.iter_mut().for_each(|sequel| sequel.read_body(&bytes));

@@ -6,11 +6,11 @@ use std::{
 };
 
 use bytes::Bytes;
+use datacache_tables::Listing;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
 use super::{
     forward::{READ_ATTEMPTS, broken, pass_on, relay},
-    listing::parse_listing,
     operation::Operation,
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
     error::S3Error,
     metrics::Source,
     origin::{Ask, Pace, READ_LIMIT},
-    read::{self, Listing, Page, Question},
+    read::{self, Page, Question},
     target::Target,
 };
 
@@ -90,7 +90,7 @@ async fn ask(
         overflow = (!buffer.push(&piece)).then_some(piece);
     }
     let xml = buffer.finish();
-    let listing = overflow.is_none().then(|| parse_listing(&xml)).flatten();
+    let listing = overflow.is_none().then(|| Listing::parse(&xml)).flatten();
     cache.objects.learn_listing(target, listing.as_ref(), sent_at).iter().for_each(|name| cache.forget(name));
     if let Some(question) = question {
         let listing = listing.filter(|listing| xml.len() <= MAX_KEPT_PAGE_BYTES && may_be_repeated(listing));

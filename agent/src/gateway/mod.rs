@@ -5,10 +5,10 @@
 mod buffers;
 pub mod chunked;
 mod digest;
+pub mod documents;
 mod forward;
 mod grant;
 mod list;
-pub mod listing;
 mod operation;
 mod own_profile;
 pub mod signature;

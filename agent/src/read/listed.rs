@@ -1,10 +1,9 @@
 //! A listing is a free revalidation: it confirms the objects that it shows unchanged, and expires those that it shows
 //! changed or leaves out.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::{Duration, Instant};
+
+use datacache_tables::{Listed, Listing};
 
 use super::{
     object::Object,
@@ -16,22 +15,6 @@ use crate::target::Target;
 const MAX_PAGE_ENDS: usize = 1024;
 /// A listing shows no metadata, so listings extend the trust in a HEAD or GET for this long only, and never restore it.
 const RENEWAL_LIMIT: Duration = Duration::from_secs(300);
-
-/// One page of a listing.
-#[derive(Debug, Default)]
-pub struct Listing {
-    pub objects: HashMap<String, Listed>,
-    pub directories: HashSet<String>,
-    pub truncated: bool,
-    pub next_token: Option<String>,
-}
-
-#[derive(Debug)]
-pub struct Listed {
-    pub etag: String,
-    pub size: u64,
-    pub modified: Option<SystemTime>,
-}
 
 #[derive(Debug, PartialEq, Eq)]
 enum Verdict {
@@ -52,17 +35,15 @@ struct Page<'a> {
     through: Option<&'a str>,
 }
 
-impl Listed {
-    pub(super) fn has_bytes_of(&self, object: &Object) -> bool {
-        unquoted(self.etag.as_bytes()) == unquoted(object.etag.as_bytes()) && self.size == object.size()
-    }
+pub(super) fn has_bytes_of(listed: &Listed, object: &Object) -> bool {
+    unquoted(listed.etag.as_bytes()) == unquoted(object.etag.as_bytes()) && listed.size == object.size()
+}
 
-    /// A later time under the same ETag is a new write of the same bytes, whose metadata may differ. Headers have whole
-    /// seconds only, hence the margin.
-    fn matches(&self, object: &Object) -> bool {
-        self.has_bytes_of(object)
-            && self.modified.zip(object.modified).is_none_or(|(listed, known)| listed <= known + Duration::from_secs(1))
-    }
+/// A later time under the same ETag is a new write of the same bytes, whose metadata may differ. Headers have whole
+/// seconds only, hence the margin.
+fn is_unchanged(listed: &Listed, object: &Object) -> bool {
+    has_bytes_of(listed, object)
+        && listed.modified.zip(object.modified).is_none_or(|(listed, known)| listed <= known + Duration::from_secs(1))
 }
 
 impl Page<'_> {
@@ -115,7 +96,7 @@ impl Objects {
         let under = Target::new(request.bucket(), prefix);
         let (under, key_start, now) = (under.current_name(), request.bucket().len() + 1, Instant::now());
         let judge = |key: &str, entry: &Entry| {
-            let matches = |listed: &Listed| entry.object.as_deref().is_some_and(|object| listed.matches(object));
+            let matches = |listed: &Listed| entry.object.as_deref().is_some_and(|object| is_unchanged(listed, object));
             page.as_ref().map_or(Verdict::Changed, |page| page.verdict(key, matches))
         };
         let may_renew = |entry: &Entry| {
@@ -128,7 +109,9 @@ impl Objects {
             Verdict::Changed => {
                 let shown = listing.map(|listing| listing.objects.get(&name[key_start..]));
                 let known = entry.object.as_deref().filter(|_| entry.validated_at.is_some() && entry.accepts(sent_at));
-                if known.zip(shown).is_some_and(|(known, shown)| shown.is_none_or(|listed| !listed.has_bytes_of(known)))
+                if known
+                    .zip(shown)
+                    .is_some_and(|(known, shown)| shown.is_none_or(|listed| !has_bytes_of(listed, known)))
                 {
                     replaced.push(name.to_owned());
                 }

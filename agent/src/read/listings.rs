@@ -11,9 +11,10 @@ use std::{
 };
 
 use bytes::Bytes;
+use datacache_tables::Listing;
 use parking_lot::Mutex;
 
-use super::{Listing, Object};
+use super::{Object, listed::has_bytes_of};
 use crate::target::Target;
 
 const MAX_BYTES: usize = 16 << 20;
@@ -157,7 +158,7 @@ impl Listings {
     pub fn drop_outdated(&self, target: &Target, current: Option<&Object>) {
         let is_outdated = |entry: &Entry| {
             let listed = entry.page.as_ref().and_then(|page| page.listing.objects.get(target.key()));
-            listed.is_some_and(|listed| current.is_none_or(|object| !listed.has_bytes_of(object)))
+            listed.is_some_and(|listed| current.is_none_or(|object| !has_bytes_of(listed, object)))
         };
         let mut state = self.0.lock();
         state.covering(&target.name()).iter().for_each(|prefix| state.drop_at(prefix, is_outdated));

@@ -26,7 +26,6 @@ pub use cache::Cache;
 pub use download::FetchError;
 pub use fill::Fill;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
-pub use listed::{Listed, Listing};
 pub use listings::{Page, Question};
 use lookup::{Found, Lookup};
 pub use object::Object;

@@ -15,7 +15,6 @@ use crate::{
     admission::{Role, Terms},
     body,
     config::Settings,
-    gateway::listing::parse_listing,
     origin::{ATTEMPTS, Ask, Pace, READ_LIMIT, backoff},
     read::{FetchError, Fill, own},
     target::Target,
@@ -67,38 +66,11 @@ impl CachedLake {
 
 #[async_trait]
 impl Lake for CachedLake {
-    async fn list(
-        &self,
-        bucket: &str,
-        prefix: &str,
-        after: &str,
-        token: Option<String>,
-    ) -> Result<(Vec<File>, Option<String>)> {
+    async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
         self.check_grant(bucket, prefix)?;
-        let resume = token.as_deref().map_or(("start-after", after), |token| ("continuation-token", token));
-        let query = [("list-type", "2"), ("encoding-type", "url"), ("prefix", prefix), resume];
         let mut target = Target::new(bucket, "");
-        target.query = query
-            .into_iter()
-            .filter(|(_, value)| !value.is_empty())
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
-        let list = async {
-            let listing =
-                parse_listing(&self.whole_page(&target).await?).context("the origin's answer is not a listing")?;
-            let next = listing.next_token.filter(|_| listing.truncated);
-            ensure!(!listing.truncated || next.is_some() && next != token, "the origin gives no way to the next page");
-            let file = |(key, listed): (String, crate::read::Listed)| {
-                let etag = Some(listed.etag.trim_matches('"'))
-                    .filter(|etag| !etag.is_empty())
-                    .map(|etag| format!("\"{etag}\""));
-                File { bucket: bucket.into(), key, size: listed.size, etag }
-            };
-            let mut files: Vec<_> = listing.objects.into_iter().map(file).collect();
-            files.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-            Ok((files, next))
-        };
-        list.await.with_context(|| format!("cannot list s3://{bucket}/{prefix}"))
+        target.query = query.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        Ok(self.whole_page(&target).await.with_context(|| format!("cannot list s3://{bucket}/{prefix}"))?.into())
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use datacache_crds::{Format, Location, Populate, WarmUpSource, admin::WarmUpOrder};
+use datacache_crds::{Location, Populate, WarmUpSource, admin::WarmUpOrder};
 use datacache_tables::{File, Lake, Layout, Part, Table, Walked, walk};
 
 use super::{
@@ -92,12 +92,7 @@ async fn walk_source(
             let unknown =
                 || Failure::new("UnknownTable", format_args!("the DataCache {:?} has no table {name:?}", cache.name()));
             let table = cache.spec.tables.iter().find(|table| table.name == *name).ok_or_else(unknown)?;
-            let layout = match table.format {
-                Format::Parquet => Layout::Hive,
-                Format::Iceberg => Layout::Iceberg,
-                Format::Delta => Layout::Delta,
-            };
-            (layout, table.location.bucket(), table.location.prefix().to_owned())
+            (table.format.into(), table.location.bucket(), table.location.prefix().to_owned())
         }
         (None, Some((bucket, key))) if key.is_empty() || key.ends_with('/') => (Layout::Prefix, bucket, key.to_owned()),
         (None, Some((bucket, key))) => {

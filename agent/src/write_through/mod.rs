@@ -22,7 +22,7 @@ use crate::{
     Agent,
     admission::Terms,
     config::Settings,
-    gateway::{Operation, listing},
+    gateway::{Operation, documents},
     metrics::Skip,
     target::Target,
 };
@@ -113,7 +113,7 @@ impl Sequel {
 
     pub fn read_body(&mut self, body: &[u8]) {
         if self.needs_body() {
-            self.step = Step::Complete(listing::parse_parts(body).unwrap_or_default());
+            self.step = Step::Complete(documents::parse_parts(body).unwrap_or_default());
         }
     }
 
@@ -189,7 +189,7 @@ impl Completion {
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        if let Some((commit, etag)) = self.commit.take().zip(listing::parse_completion(&self.xml)) {
+        if let Some((commit, etag)) = self.commit.take().zip(documents::parse_completion(&self.xml)) {
             commit.start(&etag);
         }
     }

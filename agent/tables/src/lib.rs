@@ -6,8 +6,10 @@ mod columns;
 mod delta;
 mod delta_store;
 mod iceberg;
+mod listing;
 mod partitions;
 mod snapshot;
+pub mod xml;
 
 use std::{ops::Range, sync::Arc};
 
@@ -15,7 +17,10 @@ use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use bytes::Bytes;
 use columns::Columns;
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt, future, stream};
+use datacache_crds::Format;
+use futures::{FutureExt, StreamExt, TryStreamExt, future, stream};
+use listing::list;
+pub use listing::{Listed, Listing};
 use partitions::Partitions;
 pub use snapshot::{DataFile, Snapshot, TableColumn, Unsupported, snapshot};
 use tokio::sync::mpsc;
@@ -35,14 +40,8 @@ pub struct File {
 
 #[async_trait]
 pub trait Lake: Send + Sync {
-    /// One page of the objects under `prefix` whose keys come after `after`, and the token for the next.
-    async fn list(
-        &self,
-        bucket: &str,
-        prefix: &str,
-        after: &str,
-        token: Option<String>,
-    ) -> Result<(Vec<File>, Option<String>)>;
+    /// The XML of one ListObjectsV2. `query` is all of its parameters, `prefix` among them.
+    async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes>;
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>>;
     /// `None` if the object is gone, or no longer has these bytes.
     async fn read(&self, file: &File, range: Range<u64>) -> Result<Option<Bytes>>;
@@ -56,6 +55,16 @@ pub enum Layout {
     Hive,
     Iceberg,
     Delta,
+}
+
+impl From<Format> for Layout {
+    fn from(format: Format) -> Self {
+        match format {
+            Format::Parquet => Self::Hive,
+            Format::Iceberg => Self::Iceberg,
+            Format::Delta => Self::Delta,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -170,19 +179,6 @@ async fn listed(finder: Finder) -> Result<()> {
 /// Whether engines read the file at this path below a table's root.
 fn is_hive_data(path: &str) -> bool {
     !path.split('/').any(|name| name.starts_with('.') || name.starts_with('_') && !name.contains('='))
-}
-
-/// Every page.
-fn list(lake: Arc<dyn Lake>, bucket: String, prefix: String, after: String) -> impl Stream<Item = Result<File>> {
-    let pages = stream::try_unfold(Some(None), move |token| {
-        let (lake, bucket, prefix, after) = (lake.clone(), bucket.clone(), prefix.clone(), after.clone());
-        async move {
-            let Some(token) = token else { return anyhow::Ok(None) };
-            let (files, next) = lake.list(&bucket, &prefix, &after, token).await?;
-            Ok(Some((stream::iter(files).map(Ok), next.map(Some))))
-        }
-    });
-    pages.try_flatten()
 }
 
 impl Finder {

@@ -42,6 +42,8 @@ struct World {
     faults: FaultHook,
     /// For each key, the newest version that a write or a listing through the agent has shown to exist.
     promised: [AtomicUsize; KEYS],
+    /// The same, of writes alone.
+    written: [AtomicUsize; KEYS],
     outcomes: Mutex<BTreeMap<String, usize>>,
 }
 
@@ -52,7 +54,8 @@ impl World {
         let listener = listener.tap_io(|socket| socket.set_nodelay(true).unwrap());
         tokio::spawn(axum::serve(listener, origin.router()).into_future());
         let node = Node::start(&node::manifest(origin_address, disk.path(), random), faults.clone()).await.into();
-        Self { origin, origin_address, node, disk, faults, promised: Default::default(), outcomes: Mutex::default() }
+        let (promised, written) = Default::default();
+        Self { origin, origin_address, node, disk, faults, promised, written, outcomes: Mutex::default() }
     }
 
     /// With no page cache, and room on the disks for everything.
@@ -105,14 +108,18 @@ impl World {
         let answer = node.send(if exists { "PUT" } else { "DELETE" }, &format!("/lake/{key}"), None).await;
         if let Some(answer) = answer.filter(|answer| answer.status().is_success()) {
             self.promised[key].fetch_max(version_in(answer.headers()), SeqCst);
+            self.written[key].fetch_max(version_in(answer.headers()), SeqCst);
         }
     }
 
     async fn list(&self) {
-        let Some(answer) = self.node.read().await.send("GET", "/lake", None).await else { return };
-        let shown = answer.headers().get("x-versions").into_iter().flat_map(|shown| shown.to_str().unwrap().split(','));
-        for (promised, version) in self.promised.iter().zip(shown) {
-            promised.fetch_max(version.parse().unwrap(), SeqCst);
+        let (node, due) = (self.node.read().await, self.written.each_ref().map(|version| version.load(SeqCst)));
+        let Some(answer) = node.send("GET", "/lake", None).await.filter(|it| it.status() == 200) else { return };
+        let xml = String::from_utf8(answer.collect().await.unwrap().to_bytes().into()).unwrap();
+        let shown = xml.split_once("<Versions>").unwrap().1.split_once('<').unwrap().0.split(',');
+        for (key, version) in shown.map(|version| version.parse().unwrap()).enumerate() {
+            assert!(version >= due[key], "key {key}: version {version} was listed after {} was written", due[key]);
+            self.promised[key].fetch_max(version, SeqCst);
         }
     }
 

@@ -29,9 +29,10 @@ use tokio_util::sync::CancellationToken;
 
 pub const MAX_STALENESS: Duration = Duration::from_millis(400);
 
-/// A manifest with random sizes, all too small for the data.
+/// A manifest with random sizes. Most are too small for the data, and the rest leave room to prefetch.
 pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> Manifest {
-    let disks = ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(100_000..900_000)}));
+    let sizes = if random.u8(..4) == 0 { 4_000_000..9_000_000 } else { 100_000..900_000 };
+    let disks = ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(sizes.clone())}));
     let spec = json!({
         "origin": {"endpoint": format!("http://{origin}"), "credentialsSecret": "keys"},
         "clients": [{
@@ -47,7 +48,9 @@ pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> 
             "fill": if random.bool() { "Async" } else { "Sync" },
             "evictionPolicy": random.choice(["Adaptive", "SLRU", "LRU"]), "evictAhead": {"enabled": random.bool()},
         },
-        "consistency": {"maxStaleness": format!("{}ms", MAX_STALENESS.as_millis())},
+        "consistency": {
+            "maxStaleness": format!("{}ms", MAX_STALENESS.as_millis()), "listingStaleness": random.choice(["0s", "1h"]),
+        },
     });
     let cache = json!({"apiVersion": "datacache.dev/v1alpha1", "kind": "DataCache", "metadata": {"name": "model"}, "spec": spec});
     let keys = json!({"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "secret"});

@@ -91,7 +91,7 @@ async fn list(State(origin): State<Arc<Origin>>) -> Response {
     let entries: String = current.iter().enumerate().filter_map(entry).collect();
     let shown: Vec<_> = current.iter().map(|(version, _)| version.to_string()).collect();
     origin.dawdle().await;
-    ([("x-versions", shown.join(","))], format!("<ListBucketResult>{entries}</ListBucketResult>")).into_response()
+    format!("<ListBucketResult>{entries}<Versions>{}</Versions></ListBucketResult>", shown.join(",")).into_response()
 }
 
 async fn object(

@@ -66,6 +66,7 @@ pub fn rewrite(query: &Arc<Query>, plan: LogicalPlan) -> Result<LogicalPlan> {
         let LogicalPlan::Aggregate(aggregate) = &node else { return Ok(Transformed::no(node)) };
         match Key::of(aggregate) {
             Ok(key) => {
+                query.uses_cache.store(true, Relaxed);
                 let (query, aggregate, key) = (query.clone(), aggregate.clone(), Arc::new(key));
                 let replaced = stand_in(&node, move || merge(query.clone(), aggregate.clone(), key.clone()).boxed());
                 Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump))

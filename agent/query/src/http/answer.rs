@@ -3,7 +3,11 @@
 //! Invariant: a result that is cut short never looks whole. Until its first bytes are sent, a failure has a status of its
 //! own. After that, it breaks the connection.
 
-use std::{io, sync::Arc, time::Instant};
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use axum::{
     body::Body,
@@ -112,12 +116,11 @@ impl Job {
                 Some(Ok(last)) => return Ok(last),
                 Some(Err(failure)) => failure,
             };
-            let has_used_cache = || query.profile.lock().query_cache.iter().any(|line| !line.starts_with("not used"));
             match failure.status {
                 _ if self.has_sent || attempt == ATTEMPTS => return Err(failure),
                 Failure::CHANGED => attempt += 1,
                 // Without the cache, a join is free to build on its smaller side.
-                Failure::OUT_OF_MEMORY if has_used_cache() => {
+                Failure::OUT_OF_MEMORY if query.uses_cache.load(Relaxed) => {
                     self.terms.bypass = Some("with it, the query ran out of memory")
                 }
                 _ => return Err(failure),

@@ -1,6 +1,6 @@
 //! A table as one query sees it: its columns, and the files of one version.
 //!
-//! Invariant: every query asks the origin which version is current, with its caller's keys, and is refused unless the
+//! Invariant: every query asks the agent which version is current, with its caller's keys, and is refused unless the
 //! caller may read every file. Only then does it see anything that is cached.
 
 mod hive;
@@ -8,7 +8,6 @@ pub mod types;
 
 use std::{collections::HashMap, sync::Arc};
 
-use datacache_crds::Format;
 use datacache_tables::{File, Layout, Snapshot, TableColumn};
 use datafusion::{
     arrow::datatypes::{Field, Schema, SchemaRef},
@@ -95,11 +94,7 @@ impl Catalog {
             )),
         };
         check(location.bucket(), location.prefix())?;
-        let layout = match spec.format {
-            Format::Parquet => Layout::Hive,
-            Format::Iceberg => Layout::Iceberg,
-            Format::Delta => Layout::Delta,
-        };
+        let layout = Layout::from(spec.format);
         let place = digest((&origin.endpoint, &origin.region, location.to_string(), layout as u8));
         let (known, lake) = (self.0.get(&place), Arc::new(query.terms.s3.clone()));
         let root = datacache_tables::Table {

@@ -1,60 +1,14 @@
-//! The XML that the gateway reads: a page of a listing, the keys of a DeleteObjects, and the end of a multipart upload.
+//! The XML that the gateway reads: the keys of a DeleteObjects, and the end of a multipart upload.
 
-use std::time::SystemTime;
-
-use roxmltree::{Document, Node, ParsingOptions};
+use datacache_tables::xml::{children, parse, text_of};
+use roxmltree::Node;
 
 use crate::{
     error::{Code, S3Error},
-    read::{Listed, Listing},
-    target::{MAX_KEY_BYTES, Target, decode_query},
+    target::{MAX_KEY_BYTES, Target},
 };
 
 const MAX_DELETED_KEYS: usize = 1000;
-
-/// The parser's cost grows with the square of the attributes, of which these documents need one.
-const MAX_ATTRIBUTES: usize = 4096;
-
-fn parse(xml: &[u8], nodes_limit: u32) -> Option<Document<'_>> {
-    let opens_a_value = |rest: &&[u8]| matches!(rest.trim_ascii_start(), [b'"' | b'\'', ..]);
-    if xml.split(|&byte| byte == b'=').filter(opens_a_value).count() > MAX_ATTRIBUTES {
-        return None;
-    }
-    Document::parse_with_options(str::from_utf8(xml).ok()?, ParsingOptions { nodes_limit, ..Default::default() }).ok()
-}
-
-fn children<'a>(parent: Node<'a, 'a>, name: &'static str) -> impl Iterator<Item = Node<'a, 'a>> {
-    parent.children().filter(move |child| child.tag_name().name() == name)
-}
-
-fn text_of<'a>(parent: Node<'a, 'a>, name: &'static str) -> Option<&'a str> {
-    children(parent, name).next()?.text()
-}
-
-/// A page of ListObjects or ListObjectsV2, or `None` if it is not one.
-pub fn parse_listing(xml: &[u8]) -> Option<Listing> {
-    let document = parse(xml, 200_000)?;
-    let root = Some(document.root_element()).filter(|root| root.tag_name().name() == "ListBucketResult")?;
-    let encoded = text_of(root, "EncodingType") == Some("url");
-    let name = |text: &str| if encoded { decode_query(text).ok() } else { Some(text.to_owned()) };
-    let object = |node| {
-        let modified = text_of(node, "LastModified").and_then(|time| time.parse::<jiff::Timestamp>().ok());
-        let listed = Listed {
-            etag: text_of(node, "ETag").unwrap_or_default().to_owned(),
-            size: text_of(node, "Size")?.parse().ok()?,
-            modified: modified.map(SystemTime::from),
-        };
-        Some((name(text_of(node, "Key")?)?, listed))
-    };
-    Some(Listing {
-        objects: children(root, "Contents").map(object).collect::<Option<_>>()?,
-        directories: children(root, "CommonPrefixes")
-            .map(|node| name(text_of(node, "Prefix")?))
-            .collect::<Option<_>>()?,
-        truncated: text_of(root, "IsTruncated") == Some("true"),
-        next_token: text_of(root, "NextContinuationToken").map(str::to_owned),
-    })
-}
 
 /// The number and ETag of each part that a CompleteMultipartUpload lists. As with deletions, anything that the origin
 /// might read differently is `None`.
