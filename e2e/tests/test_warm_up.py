@@ -192,7 +192,8 @@ def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stor
     origin.put(f"/lake/{prefix}/t/dt%3D1/a.parquet", file.getvalue())
     # A footer that claims two billion schema elements.
     origin.put(f"/lake/{prefix}/damaged/a.parquet", b"PAR1\x29\xfc\xff\xff\xff\xff\x07\x07\0\0\0PAR1")
-    tables = [{"name": name, "location": f"s3://lake/{prefix}/{name}"} for name in ("t", "never", "iceberg", "delta")]
+    names = ("t", "never", "iceberg", "delta", "damaged")
+    tables = [{"name": name, "location": f"s3://lake/{prefix}/{name}"} for name in names]
     tables[1]["populate"], tables[2]["format"], tables[3]["format"] = "Never", "Iceberg", "Delta"
     agent = new_agent(origin, tables=tables)
     agent.spec["clients"][0]["read"] = [f"s3://lake/{prefix}/"]
@@ -204,7 +205,7 @@ def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stor
         ({"location": f"s3://lake/{prefix}/nothing"}, "NothingMatched", "/nothing"),
         ({"location": "s3://lake/"}, "NotGranted", "s3://lake/"),
         ({"location": f"s3://lake/{prefix}/../other/"}, "NotGranted", "../other"),
-        ({"location": f"s3://lake/{prefix}/damaged/", "columns": ["id"]}, "Error", "damaged/a.parquet"),
+        ({"table": "damaged", "columns": ["id"]}, "Error", "damaged/a.parquet"),
         ({"table": "never"}, "NeverCached", '"never"'),
         ({"table": "iceberg"}, "Error", "no metadata of an Iceberg table"),
         ({"table": "delta"}, "Error", "Delta table"),
