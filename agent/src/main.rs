@@ -103,7 +103,7 @@ fn run(options: Serve) -> anyhow::Result<()> {
     let one_core = thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder =
         if one_core { runtime::Builder::new_current_thread() } else { runtime::Builder::new_multi_thread() };
-    let runtime = builder.enable_all().build()?;
+    let runtime = builder.enable_all().on_thread_park(server::note_idle_thread).build()?;
     let outcome = runtime.block_on(serve(options));
     // A thread that is stuck on a dead disk must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(100));

@@ -25,7 +25,10 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
-use super::watchdog::{Activity, HEAD_LIMIT, Watched};
+use super::{
+    batch,
+    watchdog::{Activity, HEAD_LIMIT, Watched},
+};
 use crate::{Agent, body::Reply, error::Code, gateway};
 
 /// Bounds a request's head, and what is queued for a client that reads slowly.
@@ -120,7 +123,7 @@ async fn speak_http(
 async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> Reply {
     let (expects_continue, is_empty) = (request.headers().contains_key(EXPECT), request.body().is_end_stream());
     let mut reply = match port {
-        Port::S3 => gateway::handle(agent, request).await,
+        Port::S3 => batch::gather(gateway::handle(agent, request).await).await,
         Port::Admin(router) => {
             let Ok(reply) = Box::pin(router.clone().call(request)).await;
             return reply.map(|body| Either::Right(body.map_err(std::io::Error::other).boxed_unsync()));

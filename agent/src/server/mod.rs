@@ -1,5 +1,6 @@
 //! The two listeners, and the order in which the agent starts and stops.
 
+mod batch;
 mod connection;
 mod watchdog;
 
@@ -11,6 +12,7 @@ use std::{
 };
 
 use anyhow::Context;
+pub use batch::note_idle_thread;
 use connection::Port;
 use futures::future::join;
 use tokio::{

@@ -1,0 +1,54 @@
+//! Sends small replies in batches while a thread is busy.
+//!
+//! Each write may have to wake its client, which costs more than the reply did. Writes that follow each other share a
+//! wake-up, and the kernel's code for them stays in the processor's cache.
+
+use std::{cell::Cell, future::poll_fn, task::Poll};
+
+use http_body::Body;
+
+use crate::body::Reply;
+
+/// A larger reply from a disk would leave the processor's cache while it waits.
+const MAX_BYTES: u64 = 64 << 10;
+
+thread_local! {
+    static IS_BUSY: Cell<bool> = const { Cell::new(false) };
+}
+
+/// For the runtime to call when a thread runs out of work. Its next reply then leaves at once, so a lone client never waits.
+pub fn note_idle_thread() {
+    IS_BUSY.set(false);
+}
+
+/// Lets the tasks that are ready now go first. It waits for nothing else.
+pub async fn gather(reply: Reply) -> Reply {
+    let mut must_wait =
+        reply.body().size_hint().exact().is_some_and(|bytes| bytes <= MAX_BYTES) && IS_BUSY.replace(true);
+    // Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
+    let turn = poll_fn(|context| {
+        if !std::mem::take(&mut must_wait) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    });
+    turn.await;
+    reply
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+    use crate::body;
+
+    #[test]
+    fn only_a_small_reply_that_follows_another_waits() {
+        let leaves_at_once = |bytes| gather(Reply::new(body::full(vec![0; bytes]))).now_or_never().is_some();
+        assert_eq!([4096, 4096, 1 << 20, 0].map(leaves_at_once), [true, false, true, false]);
+        note_idle_thread();
+        assert!(leaves_at_once(4096));
+    }
+}
