@@ -99,11 +99,11 @@ def cachey(program: str, origin: Endpoint, prefix: Sequence[str]) -> Iterator[En
 
 
 @contextmanager
-def bare_server(prefix: Sequence[str] = (), mebibytes: int = 64) -> Iterator[Endpoint]:
+def bare_server(prefix: Sequence[str] = (), mebibytes: int = 64, options: Sequence[str] = ()) -> Iterator[Endpoint]:
     """It has the objects /lake/SIZE/NUMBER, for sizes up to `mebibytes`."""
     with scratch() as directory:
         port = free_port()
-        command: list[str | Path] = [*prefix, binary("bare-server"), f"127.0.0.1:{port}", str(mebibytes)]
+        command: list[str | Path] = [*prefix, binary("bare-server"), f"127.0.0.1:{port}", str(mebibytes), *options]
         with Server(command, directory / "log").await_port(port):
             yield Endpoint(f"http://127.0.0.1:{port}", "any-key-id", "any-secret-key")
 

@@ -13,10 +13,12 @@ from harness.s3 import KIB, MIB
 ROUNDS, SECONDS, COLD_BYTES = 5, 3, 16 * MIB
 # The origin and the filling client share wrk's core, and must not delay it.
 BEHIND_WRK = ("chrt", "--idle", "0")
+# A kernel without preemption finishes a write of several MiB first, whoever is waiting.
+SHORT_WRITES = [f"--send-buffer={128 * KIB}"]
 
 
 def main() -> None:
-    with scratch() as directory, bare_server((*BEHIND_WRK, *pinned(CLIENT_CORE))) as origin:
+    with scratch() as directory, bare_server((*BEHIND_WRK, *pinned(CLIENT_CORE)), options=SHORT_WRITES) as origin:
         rows, numbers = [], count()
         for tier in ("Memory", "Disk"):
             with Agent.with_defaults(directory / tier, origin) as agent:

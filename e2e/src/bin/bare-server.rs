@@ -7,7 +7,7 @@ use http::{Request, Response, StatusCode, header};
 use http_body_util::Full;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
+use tokio::net::TcpSocket;
 
 /// Objects are parts of this, so that different ones come from different memory.
 static MEMORY: LazyLock<Vec<u8>> =
@@ -19,6 +19,9 @@ struct Options {
     listen: SocketAddr,
     /// The largest size.
     mebibytes: usize,
+    /// The size of each socket's send buffer, which the kernel otherwise grows to several MiB.
+    #[arg(long)]
+    send_buffer: Option<u32>,
 }
 
 fn answer(request: &Request<Incoming>) -> Option<Response<Full<&'static [u8]>>> {
@@ -37,7 +40,11 @@ fn answer(request: &Request<Incoming>) -> Option<Response<Full<&'static [u8]>>> 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> io::Result<()> {
     LazyLock::force(&MEMORY);
-    let listener = TcpListener::bind(Options::parse().listen).await?;
+    let (options, socket) = (Options::parse(), TcpSocket::new_v4()?);
+    socket.set_reuseaddr(true)?;
+    options.send_buffer.map_or(Ok(()), |bytes| socket.set_send_buffer_size(bytes))?;
+    socket.bind(options.listen)?;
+    let listener = socket.listen(1024)?;
     loop {
         let (socket, _) = listener.accept().await?;
         socket.set_nodelay(true)?;
