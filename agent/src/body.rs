@@ -22,8 +22,12 @@ pub fn empty() -> Body {
 }
 
 /// An error in the stream breaks the connection, so a short body cannot pass for a whole one.
-pub fn streamed<E: Into<BoxError> + 'static>(pieces: impl Stream<Item = Result<Bytes, E>> + Send + 'static) -> Body {
-    Either::Right(StreamBody::new(pieces.map_ok(Frame::data).map_err(io::Error::other)).boxed_unsync())
+pub fn streamed<E: Into<BoxError> + 'static>(
+    pieces: impl Stream<Item = Result<Bytes, E>> + Send + 'static,
+) -> Body {
+    Either::Right(
+        StreamBody::new(pieces.map_ok(Frame::data).map_err(io::Error::other)).boxed_unsync(),
+    )
 }
 
 /// The next bytes of a body, or `None` at its end. It fails with `TimedOut` if the sender is silent for `idle`.

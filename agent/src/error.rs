@@ -46,7 +46,10 @@ pub enum Code {
 
 impl Code {
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> S3Error {
-        S3Error { code: self, message: message.into() }
+        S3Error {
+            code: self,
+            message: message.into(),
+        }
     }
 
     fn status(self) -> StatusCode {
@@ -68,13 +71,17 @@ impl Code {
 
 impl S3Error {
     pub fn to_xml(&self) -> String {
-        let mut xml =
-            format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error><Code>{:?}</Code><Message>", self.code);
+        let mut xml = format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error><Code>{:?}</Code><Message>",
+            self.code
+        );
         for character in self.message.chars() {
             match character {
                 '<' | '>' | '&' => _ = write!(xml, "&#{};", character as u32),
                 // XML has no way to write these.
-                _ if character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}') => xml.push('\u{fffd}'),
+                _ if character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}') => {
+                    xml.push('\u{fffd}')
+                }
                 _ => xml.push(character),
             }
         }
@@ -84,7 +91,9 @@ impl S3Error {
     pub fn to_reply(&self) -> Reply {
         let mut reply = Reply::new(body::full(self.to_xml()));
         *reply.status_mut() = self.code.status();
-        reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+        reply
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
         reply
     }
 }
@@ -92,7 +101,10 @@ impl S3Error {
 /// An error with all its causes, as one line.
 pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    causes
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(": ")
 }
 
 #[cfg(test)]
@@ -101,8 +113,13 @@ mod tests {
 
     #[test]
     fn a_key_in_a_message_stays_text() {
-        let xml = Code::AccessDenied.because("</Message>&\u{1b}[2J\0é").to_xml();
+        let xml = Code::AccessDenied
+            .because("</Message>&\u{1b}[2J\0é")
+            .to_xml();
         let document = roxmltree::Document::parse(&xml).unwrap();
-        assert_eq!(document.root_element().last_child().unwrap().text(), Some("</Message>&\u{fffd}[2J\u{fffd}é"));
+        assert_eq!(
+            document.root_element().last_child().unwrap().text(),
+            Some("</Message>&\u{fffd}[2J\u{fffd}é")
+        );
     }
 }

@@ -33,7 +33,11 @@ pub fn run(parser: &str, input: &[u8]) {
         "footer" => {
             let chunks = footer::chunks(input, 1 << 20).unwrap_or_default();
             assert!(chunks.is_sorted_by(|one, next| one.bytes.end <= next.bytes.start));
-            assert!(chunks.iter().all(|chunk| !chunk.bytes.is_empty() && chunk.bytes.end <= 1 << 20));
+            assert!(
+                chunks
+                    .iter()
+                    .all(|chunk| !chunk.bytes.is_empty() && chunk.bytes.end <= 1 << 20)
+            );
         }
         "disk" => {
             let directory = env::temp_dir().join(format!("datacache-fuzz-{}", process::id()));
@@ -49,39 +53,65 @@ fn head(input: &[u8]) -> (&[u8], HeaderMap) {
     let mut lines = input.split(|&byte| byte == b'\n');
     let header = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
-        HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(value[1..].trim_ascii()).ok())
+        HeaderName::from_bytes(name)
+            .ok()
+            .zip(HeaderValue::from_bytes(value[1..].trim_ascii()).ok())
     };
-    (lines.next().unwrap_or_default(), lines.take(100).filter_map(header).collect())
+    (
+        lines.next().unwrap_or_default(),
+        lines.take(100).filter_map(header).collect(),
+    )
 }
 
 /// Nobody gets in without the secret, and a URL means the same after the agent has encoded it again.
 fn signature(input: &[u8]) {
     let (url, headers) = head(input);
-    let Ok(request) = Request::get(url).body(()) else { return };
+    let Ok(request) = Request::get(url).body(()) else {
+        return;
+    };
     let (mut head, ()) = request.into_parts();
-    let Ok(mut target) = Target::parse(head.uri.path(), head.uri.query()) else { return };
+    let Ok(mut target) = Target::parse(head.uri.path(), head.uri.query()) else {
+        return;
+    };
     let again: http::Uri = match target.encode(true).parse() {
         Ok(again) => again,
         Err(_) => return assert!(url.len() > 20_000),
     };
-    assert_eq!(Target::parse(again.path(), again.query()).ok().as_ref(), Some(&target));
+    assert_eq!(
+        Target::parse(again.path(), again.query()).ok().as_ref(),
+        Some(&target)
+    );
     head.headers = headers;
     let spec = serde_json::from_str(r#"{"name": "fuzz"}"#).expect("it is a client");
-    let clients = HashMap::from([("id".to_owned(), Client::new(spec, "a secret that no input has"))]);
+    let clients = HashMap::from([(
+        "id".to_owned(),
+        Client::new(spec, "a secret that no input has"),
+    )]);
     let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1_369_353_600);
-    let error = signature::verify(&clients, &mut head, &mut target, now).err().expect("a signature was forged");
+    let error = signature::verify(&clients, &mut head, &mut target, now)
+        .err()
+        .expect("a signature was forged");
     roxmltree::Document::parse(&error.to_xml()).expect("an error is XML");
 }
 
 /// An accepted body has its stated length, and how it was split in transit makes no difference.
 fn chunked(input: &[u8]) {
-    let [mode, length, piece_bytes, body @ ..] = input else { return };
+    let [mode, length, piece_bytes, body @ ..] = input else {
+        return;
+    };
     let decode = |piece_bytes: usize| {
-        let chain =
-            || Box::new(Chain { key: SigningKey::derive("secret", "scope"), time: "time".into(), previous: [0; 32] });
+        let chain = || {
+            Box::new(Chain {
+                key: SigningKey::derive("secret", "scope"),
+                time: "time".into(),
+                previous: [0; 32],
+            })
+        };
         let checksum = Checksum::named("x-amz-checksum-crc32").filter(|_| mode & 2 != 0);
-        let (mut decoder, mut data) =
-            (Decoder::new((*length).into(), (mode & 1 != 0).then(chain), checksum), Vec::new());
+        let (mut decoder, mut data) = (
+            Decoder::new((*length).into(), (mode & 1 != 0).then(chain), checksum),
+            Vec::new(),
+        );
         for mut piece in body.chunks(piece_bytes).map(Bytes::copy_from_slice) {
             while let Some(run) = decoder.decode(&mut piece).ok()? {
                 data.extend(run);
@@ -98,13 +128,29 @@ fn chunked(input: &[u8]) {
 /// A planned range lies in the object, and its Content-Range reads back the same.
 fn ranges(input: &[u8]) {
     let (size, headers) = head(input);
-    let size = str::from_utf8(size).ok().and_then(|size| size.parse().ok()).unwrap_or(10);
-    let object = Validators { etag: b"\"e\"", modified: Some(SystemTime::UNIX_EPOCH), size };
+    let size = str::from_utf8(size)
+        .ok()
+        .and_then(|size| size.parse().ok())
+        .unwrap_or(10);
+    let object = Validators {
+        etag: b"\"e\"",
+        modified: Some(SystemTime::UNIX_EPOCH),
+        size,
+    };
     match plan::plan(&headers, Wanted::of(&headers), &object) {
-        Plan::Send { range, partial: true } => {
-            assert_eq!(plan::parse_content_range(&plan::content_range(Some(&range), size)), Some((range, size)));
+        Plan::Send {
+            range,
+            partial: true,
+        } => {
+            assert_eq!(
+                plan::parse_content_range(&plan::content_range(Some(&range), size)),
+                Some((range, size))
+            );
         }
-        Plan::Send { range, partial: false } => assert_eq!(range, 0..size),
+        Plan::Send {
+            range,
+            partial: false,
+        } => assert_eq!(range, 0..size),
         _ => {}
     }
     let mut stated = headers.values().filter_map(plan::parse_content_range);
@@ -116,27 +162,54 @@ fn xml(input: &[u8]) {
     datacache_tables::Listing::parse(input);
     documents::parse_parts(input);
     documents::parse_completion(input);
-    assert!(documents::parse_deletions("b", input).iter().flatten().all(|object| !object.key().is_empty()));
+    assert!(
+        documents::parse_deletions("b", input)
+            .iter()
+            .flatten()
+            .all(|object| !object.key().is_empty())
+    );
 }
 
 /// However a cache directory is edited, it opens, gives right bytes or none, and takes blocks again. `input` is a list
 /// of edits of four bytes each, and `directory` is scratch space.
 fn disk(directory: &Path, input: &[u8]) {
     const LIMIT: Duration = Duration::from_secs(60);
-    let label = Arc::new(Label { name: "b/k".into(), version: "v".into(), size: 1 << 30 });
+    let label = Arc::new(Label {
+        name: "b/k".into(),
+        version: "v".into(),
+        size: 1 << 30,
+    });
     let id = ObjectId::new("origin", 1 << 20, &label);
-    let content = |block: u32| (0..100 + block * 9000).map(|at| (at / 7 + block) as u8).collect::<Bytes>();
+    let content = |block: u32| {
+        (0..100 + block * 9000)
+            .map(|at| (at / 7 + block) as u8)
+            .collect::<Bytes>()
+    };
     // Checks the blocks that are there, stores the rest, and counts the former.
     let session = |clear| {
         let cache = BlockCache::new(drop);
-        cache.configure(vec![DiskConfig { clear, ..DiskConfig::new(directory, 1 << 20) }], Default::default());
+        cache.configure(
+            vec![DiskConfig {
+                clear,
+                ..DiskConfig::new(directory, 1 << 20)
+            }],
+            Default::default(),
+        );
         assert!(cache.settle(LIMIT) && cache.is_usable());
         let is_hit = |&block: &u32| {
             let data = content(block);
-            let span = cache.locate(id.block(block)).and_then(|located| located.read(0..data.len() as u32).ok());
+            let span = cache
+                .locate(id.block(block))
+                .and_then(|located| located.read(0..data.len() as u32).ok());
             match &span {
                 Some(span) => assert!(span.data.starts_with(&data)),
-                None => cache.store(id.block(block), label.clone(), data, Default::default(), Box::new(drop)),
+                None => cache.store(
+                    id.block(block),
+                    label.clone(),
+                    data,
+                    Default::default(),
+                    Box::new(drop),
+                ),
             }
             span.is_some()
         };
@@ -154,7 +227,12 @@ fn disk(directory: &Path, input: &[u8]) {
             _ => file.truncate(at),
         }
         // Half of the edits to the catalog keep its checksums right, to reach the checks behind them.
-        for row in file.as_chunks_mut::<64>().0.iter_mut().filter(|_| choice % 6 == 0) {
+        for row in file
+            .as_chunks_mut::<64>()
+            .0
+            .iter_mut()
+            .filter(|_| choice % 6 == 0)
+        {
             let checksum = crc_fast::crc32_iscsi(&row[..60]);
             row[60..].copy_from_slice(&checksum.to_le_bytes());
         }

@@ -79,7 +79,10 @@ impl Agent {
     pub fn new(manifest: &Manifest, environment: Environment) -> anyhow::Result<Arc<Self>> {
         let (settings, metrics) = (Settings::new(manifest, None)?, Arc::new(Metrics::default()));
         let agent = Self {
-            sharing: Sharing::new(&environment.node, config::members::link(manifest, &environment, None)?),
+            sharing: Sharing::new(
+                &environment.node,
+                config::members::link(manifest, &environment, None)?,
+            ),
             warm_ups: WarmUps::default(),
             handovers: TaskTracker::new(),
             hotspots: Hotspots::default(),

@@ -72,9 +72,9 @@ struct Serve {
 /// The name becomes a directory.
 fn node_name(name: &str) -> Result<String, &'static str> {
     let valid = datacache_crds::Location::is_bucket_name(name);
-    valid
-        .then(|| name.to_owned())
-        .ok_or("must be letters, digits, dots, dashes and underscores, and start with a letter or digit")
+    valid.then(|| name.to_owned()).ok_or(
+        "must be letters, digits, dots, dashes and underscores, and start with a letter or digit",
+    )
 }
 
 fn main() -> ExitCode {
@@ -82,7 +82,11 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Serve(options) => run(options),
         Command::Check { config } => config::check(&config).and_then(|manifest| {
-            Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&manifest.cache.spec)?)?)
+            Ok(writeln!(
+                io::stdout(),
+                "{}",
+                serde_json::to_string_pretty(&manifest.cache.spec)?
+            )?)
         }),
     };
     match outcome {
@@ -96,14 +100,26 @@ fn main() -> ExitCode {
 
 fn run(options: Serve) -> anyhow::Result<()> {
     let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    ) {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
     // On one core, work stealing is pure cost.
     let one_core = thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    let mut builder =
-        if one_core { runtime::Builder::new_current_thread() } else { runtime::Builder::new_multi_thread() };
-    let runtime = builder.enable_all().on_thread_park(server::note_idle_thread).build()?;
+    let mut builder = if one_core {
+        runtime::Builder::new_current_thread()
+    } else {
+        runtime::Builder::new_multi_thread()
+    };
+    let runtime = builder
+        .enable_all()
+        .on_thread_park(server::note_idle_thread)
+        .build()?;
     let outcome = runtime.block_on(serve(options));
     // A thread that is stuck on a dead disk must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(100));
@@ -111,12 +127,22 @@ fn run(options: Serve) -> anyhow::Result<()> {
 }
 
 async fn serve(options: Serve) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     let (file, manifest) = config::load(&options.config)?;
     let agent = Agent::new(&manifest, Environment::of_process(options.node)?)
         .with_context(|| options.config.display().to_string())?;
-    let peers = options.peers_file.map(|path| config::load_peers(&agent, path)).transpose()?;
-    let sources = config::Sources { config: (options.config, file), peers, secret: options.watch_secret };
+    let peers = options
+        .peers_file
+        .map(|path| config::load_peers(&agent, path))
+        .transpose()?;
+    let sources = config::Sources {
+        config: (options.config, file),
+        peers,
+        secret: options.watch_secret,
+    };
     let listeners = server::Listeners::bind(&agent, options.listen, options.admin_listen).await?;
     let stop = async {
         tokio::select! {

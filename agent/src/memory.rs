@@ -43,16 +43,24 @@ struct Facts {
 impl Facts {
     /// How far resident memory is below what the sizes allow, and below the level at which the page cache gives way.
     fn spare(&self) -> [i64; 2] {
-        [self.size + self.index + ALLOWANCE_BYTES, self.limit / 100 * GIVE_WAY_PERCENT]
-            .map(|most| most as i64 - self.resident as i64)
+        [
+            self.size + self.index + ALLOWANCE_BYTES,
+            self.limit / 100 * GIVE_WAY_PERCENT,
+        ]
+        .map(|most| most as i64 - self.resident as i64)
     }
 
     /// Closes a part of each gap, since evicted memory takes a moment to show. Only the limit takes more than half.
     fn next_capacity(&self) -> u64 {
         let [by_size, by_limit] = self.spare();
-        let within_size = self.capacity.saturating_add_signed(by_size / 4).clamp(self.size / 2, self.size);
+        let within_size = self
+            .capacity
+            .saturating_add_signed(by_size / 4)
+            .clamp(self.size / 2, self.size);
         let (from, step) = match () {
-            () if self.resident > self.limit / 100 * AT_ONCE_PERCENT => (self.used.min(self.capacity), by_limit),
+            () if self.resident > self.limit / 100 * AT_ONCE_PERCENT => {
+                (self.used.min(self.capacity), by_limit)
+            }
             () if by_limit < 0 => (self.used.min(self.capacity), by_limit / 4),
             () => (self.capacity, by_limit / 4),
         };
@@ -84,7 +92,12 @@ pub async fn govern(agent: &Agent, purge: fn()) -> std::convert::Infallible {
 
 /// `None` where there is no /proc.
 fn resident_bytes() -> Option<u64> {
-    let pages: u64 = fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    let pages: u64 = fs::read_to_string("/proc/self/statm")
+        .ok()?
+        .split(' ')
+        .nth(1)?
+        .parse()
+        .ok()?;
     Some(pages * rustix::param::page_size() as u64)
 }
 
@@ -96,22 +109,41 @@ mod tests {
     fn after(checks: usize, start: u64, other: u64, limit: u64) -> u64 {
         let check = |capacity, _| {
             let (size, resident, limit) = (1000 << 20, capacity + (other << 20), limit << 20);
-            Facts { size, capacity, used: capacity, index: 0, resident, limit }.next_capacity()
+            Facts {
+                size,
+                capacity,
+                used: capacity,
+                index: 0,
+                resident,
+                limit,
+            }
+            .next_capacity()
         };
         ((0..checks).fold(start << 20, check) + 1000) >> 20
     }
 
     #[test]
     fn the_page_cache_gives_way_to_other_memory_and_comes_back() {
-        for (start, other, expected) in [(1000, 100, 1000), (1000, 360, 800), (1000, 5000, 500), (500, 100, 1000)] {
+        for (start, other, expected) in [
+            (1000, 100, 1000),
+            (1000, 360, 800),
+            (1000, 5000, 500),
+            (500, 100, 1000),
+        ] {
             assert_eq!(after(100, start, other, 100_000), expected);
         }
     }
 
     #[test]
     fn it_gives_way_slowly_from_75_percent_of_the_limit_and_at_once_from_85() {
-        assert_eq!([after(1, 800, 20, 1000), after(100, 800, 20, 1000)], [782, 730]);
-        assert_eq!([after(1, 800, 100, 1000), after(100, 800, 900, 1000)], [650, 0]);
+        assert_eq!(
+            [after(1, 800, 20, 1000), after(100, 800, 20, 1000)],
+            [782, 730]
+        );
+        assert_eq!(
+            [after(1, 800, 100, 1000), after(100, 800, 900, 1000)],
+            [650, 0]
+        );
         assert_eq!(after(100, 0, 50, 1000), 700);
     }
 }

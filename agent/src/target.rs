@@ -12,7 +12,11 @@ use crate::error::{Code, S3Error};
 
 pub const MAX_KEY_BYTES: usize = 1024;
 const MAX_PARAMETERS: usize = 100;
-const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,7 +36,9 @@ pub fn encode_query(text: &str) -> Cow<'_, str> {
 }
 
 pub fn decode_path(text: &str) -> Result<Cow<'_, str>, S3Error> {
-    percent_decode_str(text).decode_utf8().map_err(|_| Code::InvalidURI.because("The URL is not UTF-8."))
+    percent_decode_str(text)
+        .decode_utf8()
+        .map_err(|_| Code::InvalidURI.because("The URL is not UTF-8."))
 }
 
 pub fn decode_query(text: &str) -> Result<String, S3Error> {
@@ -41,25 +47,38 @@ pub fn decode_query(text: &str) -> Result<String, S3Error> {
 
 impl Target {
     pub fn new(bucket: &str, key: &str) -> Self {
-        Self { path: [bucket, "/", key].concat(), bucket_bytes: bucket.len(), query: Vec::new() }
+        Self {
+            path: [bucket, "/", key].concat(),
+            bucket_bytes: bucket.len(),
+            query: Vec::new(),
+        }
     }
 
     pub fn parse(path: &str, query: Option<&str>) -> Result<Self, S3Error> {
         let path = decode_path(path.strip_prefix('/').unwrap_or(path))?;
         let (bucket, key) = path.split_once('/').unwrap_or((&path, ""));
         if !path.is_empty() && !Location::is_bucket_name(bucket) {
-            let message = format!("{bucket:?} is not a bucket name. This endpoint takes path-style requests only.");
+            let message = format!(
+                "{bucket:?} is not a bucket name. This endpoint takes path-style requests only."
+            );
             return Err(Code::InvalidBucketName.because(message));
         }
         if key.len() > MAX_KEY_BYTES {
-            return Err(Code::KeyTooLongError.because(format!("A key may have {MAX_KEY_BYTES} bytes at most.")));
+            return Err(Code::KeyTooLongError
+                .because(format!("A key may have {MAX_KEY_BYTES} bytes at most.")));
         }
         let mut target = Self::new(bucket, key);
-        for pair in query.unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
+        for pair in query
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.is_empty())
+        {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let name = decode_query(name)?;
             if target.parameter(&name).is_some() || target.query.len() == MAX_PARAMETERS {
-                let message = format!("The query repeats {name:?}, or has more than {MAX_PARAMETERS} parameters.");
+                let message = format!(
+                    "The query repeats {name:?}, or has more than {MAX_PARAMETERS} parameters."
+                );
                 return Err(Code::InvalidArgument.because(message));
             }
             target.query.push((name, decode_query(value)?));
@@ -70,10 +89,12 @@ impl Target {
     /// The inverse of `name`.
     pub fn named(name: &str) -> Option<Self> {
         let (first, key) = name.split_once('/').filter(|(_, key)| !key.is_empty())?;
-        let (bucket, version) =
-            first.split_once('?').map_or((first, None), |(bucket, version)| (bucket, Some(version)));
+        let (bucket, version) = first
+            .split_once('?')
+            .map_or((first, None), |(bucket, version)| (bucket, Some(version)));
         let version = version.map(decode_query).transpose().ok()?;
-        Location::is_bucket_name(bucket).then(|| Self::new(bucket, key).with_version(version.as_deref()))
+        Location::is_bucket_name(bucket)
+            .then(|| Self::new(bucket, key).with_version(version.as_deref()))
     }
 
     pub fn bucket(&self) -> &str {
@@ -85,11 +106,15 @@ impl Target {
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
-        self.query.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.query
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn with_version(mut self, version: Option<&str>) -> Self {
-        self.query.extend(version.map(|version| ("versionId".into(), version.into())));
+        self.query
+            .extend(version.map(|version| ("versionId".into(), version.into())));
         self
     }
 
@@ -107,7 +132,9 @@ impl Target {
     pub fn name(&self) -> Cow<'_, str> {
         match self.parameter("versionId") {
             None => Cow::Borrowed(&self.path),
-            Some(version) => format!("{}?{}/{}", self.bucket(), encode_query(version), self.key()).into(),
+            Some(version) => {
+                format!("{}?{}/{}", self.bucket(), encode_query(version), self.key()).into()
+            }
         }
     }
 
@@ -120,7 +147,12 @@ impl Target {
         };
         let mut url = format!("/{}", encode_path(path));
         for (index, (name, value)) in self.query.iter().enumerate() {
-            url.extend([if index == 0 { "?" } else { "&" }, &encode_query(name), "=", &encode_query(value)]);
+            url.extend([
+                if index == 0 { "?" } else { "&" },
+                &encode_query(name),
+                "=",
+                &encode_query(value),
+            ]);
         }
         url
     }
@@ -128,7 +160,15 @@ impl Target {
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "s3://{}", if self.bucket().is_empty() { "" } else { &self.path })
+        write!(
+            f,
+            "s3://{}",
+            if self.bucket().is_empty() {
+                ""
+            } else {
+                &self.path
+            }
+        )
     }
 }
 
@@ -138,7 +178,18 @@ mod tests {
 
     #[test]
     fn odd_keys_survive_encoding_unchanged() {
-        for key in ["a b", "a+b", "%3A", "k=v/(1)", "a?b#c", "a//b", "a/../b", "/lead", "数据/é", "dir/"] {
+        for key in [
+            "a b",
+            "a+b",
+            "%3A",
+            "k=v/(1)",
+            "a?b#c",
+            "a//b",
+            "a/../b",
+            "/lead",
+            "数据/é",
+            "dir/",
+        ] {
             let target = Target::new("lake", key).with_version(Some("a+b c&d"));
             let url = target.encode(true);
             let (path, query) = url.split_once('?').unwrap();
@@ -149,7 +200,10 @@ mod tests {
     #[test]
     fn an_ambiguous_url_is_refused() {
         let code = |path, query| Target::parse(path, query).unwrap_err().code;
-        assert_eq!(code("/lake", Some("prefix=a/&%70refix=b/")), Code::InvalidArgument);
+        assert_eq!(
+            code("/lake", Some("prefix=a/&%70refix=b/")),
+            Code::InvalidArgument
+        );
         assert_eq!(code("/lake/%ff", None), Code::InvalidURI);
         assert_eq!(code("//lake/a", None), Code::InvalidBucketName);
         assert_eq!(code("/../a", None), Code::InvalidBucketName);

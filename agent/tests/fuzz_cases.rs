@@ -6,10 +6,18 @@ use std::{env, fs, path::Path};
 fn every_kept_case_holds() {
     let cases = Path::new(&env::var("CARGO_MANIFEST_DIR").unwrap()).join("fuzz/cases");
     let mut random = fastrand::Rng::with_seed(4);
-    for (parser, mutations) in
-        [("signature", 500), ("chunked", 500), ("ranges", 500), ("xml", 500), ("footer", 500), ("disk", 5)]
-    {
-        let files: Vec<_> = fs::read_dir(cases.join(parser)).unwrap().map(|entry| entry.unwrap().path()).collect();
+    for (parser, mutations) in [
+        ("signature", 500),
+        ("chunked", 500),
+        ("ranges", 500),
+        ("xml", 500),
+        ("footer", 500),
+        ("disk", 5),
+    ] {
+        let files: Vec<_> = fs::read_dir(cases.join(parser))
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .collect();
         assert!(!files.is_empty(), "{parser} has no cases");
         for file in files {
             let case = fs::read(&file).unwrap();

@@ -139,9 +139,16 @@ pub struct QueryCacheStat {
 
 impl QueryCacheStat {
     pub fn new(usage: u64, capacity: u64, lookup_count: u64, hit_count: u64) -> Self {
-        let [usage_ratio, hit_ratio] =
-            [(usage, capacity), (hit_count, lookup_count)].map(|(part, whole)| part as f64 / whole.max(1) as f64);
-        Self { capacity, usage, usage_ratio, lookup_count, hit_count, hit_ratio }
+        let [usage_ratio, hit_ratio] = [(usage, capacity), (hit_count, lookup_count)]
+            .map(|(part, whole)| part as f64 / whole.max(1) as f64);
+        Self {
+            capacity,
+            usage,
+            usage_ratio,
+            lookup_count,
+            hit_count,
+            hit_ratio,
+        }
     }
 }
 

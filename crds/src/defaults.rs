@@ -19,9 +19,13 @@ fn strip(mut value: Value, schema: &Value) -> Value {
     match &mut value {
         Value::Object(fields) => {
             fields.retain(|name, field| schema["properties"][name].get("default") != Some(field));
-            fields.iter_mut().for_each(|(name, field)| *field = strip(field.take(), &schema["properties"][name]));
+            fields.iter_mut().for_each(|(name, field)| {
+                *field = strip(field.take(), &schema["properties"][name])
+            });
         }
-        Value::Array(items) => items.iter_mut().for_each(|item| *item = strip(item.take(), &schema["items"])),
+        Value::Array(items) => items
+            .iter_mut()
+            .for_each(|item| *item = strip(item.take(), &schema["items"])),
         _ => {}
     }
     value
@@ -52,8 +56,18 @@ mod tests {
             "blockCache": {"disks": [{"path": "/a"}], "autoScale": {"highPercent": 90}, "queues": {"ttl": 40, "normal": 50}},
             "tables": [{"name": "t", "location": "s3://b/t/"}],
         });
-        assert_eq!(serde_json::from_value::<DataCacheSpec>(chosen.clone()).unwrap().without_defaults(), chosen);
+        assert_eq!(
+            serde_json::from_value::<DataCacheSpec>(chosen.clone())
+                .unwrap()
+                .without_defaults(),
+            chosen
+        );
         let chosen = json!({"cache": "c", "sources": [{"table": "t"}], "follow": true});
-        assert_eq!(serde_json::from_value::<WarmUpJobSpec>(chosen.clone()).unwrap().without_defaults(), chosen);
+        assert_eq!(
+            serde_json::from_value::<WarmUpJobSpec>(chosen.clone())
+                .unwrap()
+                .without_defaults(),
+            chosen
+        );
     }
 }

@@ -25,7 +25,10 @@ const POLL: Duration = Duration::from_millis(500);
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut file = Vec::new();
-    let read = File::open(path).and_then(|open| open.take(Manifest::MAX_BYTES as u64 + 1).read_to_end(&mut file));
+    let read = File::open(path).and_then(|open| {
+        open.take(Manifest::MAX_BYTES as u64 + 1)
+            .read_to_end(&mut file)
+    });
     read.with_context(|| format!("cannot read {}", path.display()))?;
     Ok(file)
 }
@@ -38,7 +41,10 @@ pub fn load(path: &Path) -> anyhow::Result<(Vec<u8>, Manifest)> {
 }
 
 /// Gives `apply` each content that differs from the one given. It returns only if it can no longer do so.
-pub async fn file((path, file): (PathBuf, Vec<u8>), apply: impl Fn(anyhow::Result<&[u8]>)) -> anyhow::Error {
+pub async fn file(
+    (path, file): (PathBuf, Vec<u8>),
+    apply: impl Fn(anyhow::Result<&[u8]>),
+) -> anyhow::Error {
     let (mut tried, mut seen) = (Ok(file.clone()), Ok(file));
     loop {
         tokio::time::sleep(POLL).await;
@@ -57,13 +63,21 @@ pub async fn file((path, file): (PathBuf, Vec<u8>), apply: impl Fn(anyhow::Resul
 }
 
 /// Gives `apply` each content of a Secret of the pod's namespace, if one is named.
-pub async fn secret(name: Option<&str>, apply: impl Fn(BTreeMap<String, ByteString>)) -> Infallible {
-    let Some(name) = name else { return future::pending().await };
+pub async fn secret(
+    name: Option<&str>,
+    apply: impl Fn(BTreeMap<String, ByteString>),
+) -> Infallible {
+    let Some(name) = name else {
+        return future::pending().await;
+    };
     match kube::Client::try_default().await {
         Ok(client) => {
             let only_it = watcher::Config::default().fields(&format!("metadata.name={name}"));
-            let mut changes =
-                pin!(watcher(Api::<Secret>::default_namespaced(client), only_it).default_backoff().applied_objects());
+            let mut changes = pin!(
+                watcher(Api::<Secret>::default_namespaced(client), only_it)
+                    .default_backoff()
+                    .applied_objects()
+            );
             while let Some(change) = changes.next().await {
                 match change {
                     Ok(secret) => apply(secret.data.unwrap_or_default()),

@@ -25,7 +25,8 @@ pub mod yaml;
 
 pub use location::Location;
 pub use manifest::{
-    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION, SECRET_ACCESS_KEY,
+    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION,
+    SECRET_ACCESS_KEY,
 };
 pub use manifest::{Pem, SecretData, SecretError};
 pub use peers::{Member, PeersError, parse_peers, peer_key, peers_digest, render_peers};
@@ -34,11 +35,13 @@ pub use report::{DiskReport, Reads, Report, Sizing, TableReport, percent};
 pub use size::{Size, readable_bytes};
 pub use spec::*;
 pub use status::{
-    AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, PrefetchUsage, QueryCacheUsage,
-    QueueUsage, Usage,
+    AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, PrefetchUsage,
+    QueryCacheUsage, QueueUsage, Usage,
 };
 pub use validate::{Invalid, Problem};
-pub use warm_up::{Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource};
+pub use warm_up::{
+    Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource,
+};
 
 /// The port of the S3 endpoint, in pods and on the Service.
 pub const S3_PORT: u16 = 9000;

@@ -10,7 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::yaml;
 
 const SCHEMES: [&str; 3] = ["s3://", "s3a://", "s3n://"];
-const ALLOWED: &str = "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
+const ALLOWED: &str =
+    "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
@@ -28,9 +29,12 @@ impl Location {
             "" | "." => Some(depth),
             _ => Some(depth + 1),
         };
-        let stays = |rest: &str, separators: &[char]| rest.split(separators).try_fold(0, descend).is_some();
-        let inside = |rest: &str| !rest.contains("..") || stays(rest, &['/']) && stays(rest, &['/', '\\']);
-        self.is_everything() || self.bucket == bucket && key.strip_prefix(&self.prefix).is_some_and(inside)
+        let stays =
+            |rest: &str, separators: &[char]| rest.split(separators).try_fold(0, descend).is_some();
+        let inside =
+            |rest: &str| !rest.contains("..") || stays(rest, &['/']) && stays(rest, &['/', '\\']);
+        self.is_everything()
+            || self.bucket == bucket && key.strip_prefix(&self.prefix).is_some_and(inside)
     }
 
     /// Whether `key` starts with this location's prefix. Unlike `covers`, it is not fit to decide access.
@@ -53,7 +57,11 @@ impl Location {
 
     /// Whether `key` is the name of this location's directory, or of one above it, without the last slash.
     pub fn lies_under(&self, bucket: &str, key: &str) -> bool {
-        self.bucket == bucket && self.prefix.strip_prefix(key).is_some_and(|rest| rest.starts_with('/'))
+        self.bucket == bucket
+            && self
+                .prefix
+                .strip_prefix(key)
+                .is_some_and(|rest| rest.starts_with('/'))
     }
 
     /// Whether any part of `bucket` lies in this location.
@@ -68,14 +76,17 @@ impl Location {
     /// The bucket of an S3 URL, and all that follows its slash.
     pub fn split(url: &str) -> Option<(&str, &str)> {
         let rest = SCHEMES.iter().find_map(|scheme| url.strip_prefix(scheme))?;
-        Some(rest.split_once('/').unwrap_or((rest, ""))).filter(|(bucket, _)| Self::is_bucket_name(bucket))
+        Some(rest.split_once('/').unwrap_or((rest, "")))
+            .filter(|(bucket, _)| Self::is_bucket_name(bucket))
     }
 
     /// Whether `name` can be a bucket. This is wider than AWS's rule for new buckets, as old ones and other stores are.
     pub fn is_bucket_name(name: &str) -> bool {
         name.len() <= 255
             && name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
+            && name
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
     }
 }
 
@@ -84,16 +95,33 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let invalid = || format!("{text:?} is not valid: must be {ALLOWED}");
-        let parts = if SCHEMES.contains(&text) { Some(("", "")) } else { Self::split(text) };
-        let (bucket, prefix) = parts.filter(|(_, prefix)| !prefix.contains('*')).ok_or_else(invalid)?;
-        let slash = if prefix.is_empty() || prefix.ends_with('/') { "" } else { "/" };
-        Ok(Self { bucket: bucket.to_owned(), prefix: format!("{prefix}{slash}") })
+        let parts = if SCHEMES.contains(&text) {
+            Some(("", ""))
+        } else {
+            Self::split(text)
+        };
+        let (bucket, prefix) = parts
+            .filter(|(_, prefix)| !prefix.contains('*'))
+            .ok_or_else(invalid)?;
+        let slash = if prefix.is_empty() || prefix.ends_with('/') {
+            ""
+        } else {
+            "/"
+        };
+        Ok(Self {
+            bucket: bucket.to_owned(),
+            prefix: format!("{prefix}{slash}"),
+        })
     }
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_everything() { f.write_str("s3://") } else { write!(f, "s3://{}/{}", self.bucket, self.prefix) }
+        if self.is_everything() {
+            f.write_str("s3://")
+        } else {
+            write!(f, "s3://{}/{}", self.bucket, self.prefix)
+        }
     }
 }
 
@@ -158,16 +186,41 @@ mod tests {
     #[test]
     fn dots_do_not_lead_out_of_a_location() {
         let a = location("s3://lake/a/");
-        for key in ["a/../b", "a/x/../../b", "a//../b", "a/./..", "a/..\\b", "a/x\\y/../../b"] {
+        for key in [
+            "a/../b",
+            "a/x/../../b",
+            "a//../b",
+            "a/./..",
+            "a/..\\b",
+            "a/x\\y/../../b",
+        ] {
             assert!(!a.covers("lake", key), "{key}");
         }
-        assert!(["a/x/../y", "a/..x", "a/x..", "a//x"].iter().all(|key| a.covers("lake", key)));
+        assert!(
+            ["a/x/../y", "a/..x", "a/x..", "a//x"]
+                .iter()
+                .all(|key| a.covers("lake", key))
+        );
     }
 
     #[test]
     fn a_bad_location_is_refused() {
-        for text in ["", "lake/a", "gs://lake/", "s3:///a", "s3://la ke/", "s3://*", "s3://lake/*", "s3://../"] {
-            assert!(text.parse::<Location>().unwrap_err().contains("s3://BUCKET/"), "{text}");
+        for text in [
+            "",
+            "lake/a",
+            "gs://lake/",
+            "s3:///a",
+            "s3://la ke/",
+            "s3://*",
+            "s3://lake/*",
+            "s3://../",
+        ] {
+            assert!(
+                text.parse::<Location>()
+                    .unwrap_err()
+                    .contains("s3://BUCKET/"),
+                "{text}"
+            );
         }
     }
 }

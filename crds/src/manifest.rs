@@ -56,7 +56,11 @@ pub enum SecretError {
     #[error("Secret {secret:?} does not exist; {field} needs it")]
     Missing { secret: String, field: String },
     #[error("Secret {secret:?}: {key} {fault}")]
-    Entry { secret: String, key: String, fault: &'static str },
+    Entry {
+        secret: String,
+        key: String,
+        fault: &'static str,
+    },
     #[error("clients {first:?} and {second:?} have the same {ACCESS_KEY_ID}; give each its own")]
     SharedKey { first: String, second: String },
 }
@@ -77,7 +81,10 @@ impl fmt::Debug for Keys {
 
 impl fmt::Debug for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Manifest").field("cache", &self.cache).field("secrets", &self.secrets.keys()).finish()
+        f.debug_struct("Manifest")
+            .field("cache", &self.cache)
+            .field("secrets", &self.secrets.keys())
+            .finish()
     }
 }
 
@@ -105,22 +112,40 @@ impl Manifest {
             return Err(ManifestError::TooLarge);
         }
         let text = yaml::decode(file)?;
-        let documents = yaml::documents(&text).map(yaml::Document::read::<Value>).collect::<Result<Vec<_>, _>>()?;
-        let caches: Vec<usize> = (0..documents.len()).filter(|&at| documents[at]["kind"] == "DataCache").collect();
-        let [position] = caches[..] else { return Err(ManifestError::CacheCount(caches.len())) };
+        let documents = yaml::documents(&text)
+            .map(yaml::Document::read::<Value>)
+            .collect::<Result<Vec<_>, _>>()?;
+        let caches: Vec<usize> = (0..documents.len())
+            .filter(|&at| documents[at]["kind"] == "DataCache")
+            .collect();
+        let [position] = caches[..] else {
+            return Err(ManifestError::CacheCount(caches.len()));
+        };
 
         // Read from the text again, and not from the value, so that errors carry line numbers.
-        let document: CacheDocument = yaml::documents(&text).nth(position).expect("it was just read").read()?;
+        let document: CacheDocument = yaml::documents(&text)
+            .nth(position)
+            .expect("it was just read")
+            .read()?;
         if document.api_version != DataCache::api_version(&()) {
             return Err(ManifestError::ApiVersion(document.api_version));
         }
-        let cache = DataCache { metadata: document.metadata, spec: document.spec, status: None };
+        let cache = DataCache {
+            metadata: document.metadata,
+            spec: document.spec,
+            status: None,
+        };
         cache.validate()?;
 
         let wanted = cache.secret_names();
         let mut secrets = BTreeMap::new();
-        for secret in documents.iter().filter(|document| document["kind"] == "Secret") {
-            let namespaces = secret["metadata"]["namespace"].as_str().zip(cache.metadata.namespace.as_deref());
+        for secret in documents
+            .iter()
+            .filter(|document| document["kind"] == "Secret")
+        {
+            let namespaces = secret["metadata"]["namespace"]
+                .as_str()
+                .zip(cache.metadata.namespace.as_deref());
             if let Some(name) = secret["metadata"]["name"].as_str()
                 && wanted.iter().any(|wanted| wanted == name)
                 && namespaces.is_none_or(|(theirs, ours)| theirs == ours)
@@ -139,22 +164,41 @@ impl Manifest {
         });
         let mut cache = json!(self.cache);
         cache["spec"] = self.cache.spec.without_defaults();
-        std::iter::once(yaml::to_string(&cache)).chain(secrets).collect::<Vec<_>>().join("---\n")
+        std::iter::once(yaml::to_string(&cache))
+            .chain(secrets)
+            .collect::<Vec<_>>()
+            .join("---\n")
     }
 
     /// The operator's revision, or `None` for a manifest that a user wrote.
     pub fn revision(&self) -> Option<u64> {
-        self.cache.metadata.annotations.as_ref()?.get(REVISION_ANNOTATION)?.parse().ok()
+        self.cache
+            .metadata
+            .annotations
+            .as_ref()?
+            .get(REVISION_ANNOTATION)?
+            .parse()
+            .ok()
     }
 
     /// The entry of `nodeOverrides` that applies to a node.
     pub fn node_override(&self, node: &str) -> Option<&NodeOverride> {
         let overrides = &self.cache.spec.node_overrides;
-        match self.cache.metadata.annotations.as_ref().and_then(|all| all.get(OVERRIDES_ANNOTATION)) {
-            Some(json) => overrides.get(*serde_json::from_str::<BTreeMap<String, usize>>(json).ok()?.get(node)?),
-            None => {
-                overrides.iter().find(|entry| entry.selects(&[("kubernetes.io/hostname".into(), node.into())].into()))
-            }
+        match self
+            .cache
+            .metadata
+            .annotations
+            .as_ref()
+            .and_then(|all| all.get(OVERRIDES_ANNOTATION))
+        {
+            Some(json) => overrides.get(
+                *serde_json::from_str::<BTreeMap<String, usize>>(json)
+                    .ok()?
+                    .get(node)?,
+            ),
+            None => overrides.iter().find(|entry| {
+                entry.selects(&[("kubernetes.io/hostname".into(), node.into())].into())
+            }),
         }
     }
 
@@ -168,42 +212,78 @@ impl Manifest {
     pub fn client_keys(&self) -> Vec<(&Client, Result<Keys, SecretError>)> {
         let mut owners = BTreeMap::new();
         let keys_of = |(index, client): (usize, &Client)| {
-            let keys = self.keys(&self.cache.client_secret(client), &format!("spec.clients[{index}]"))?;
-            match owners.entry(keys.access_key_id.clone()).or_insert_with(|| client.name.clone()) {
+            let keys = self.keys(
+                &self.cache.client_secret(client),
+                &format!("spec.clients[{index}]"),
+            )?;
+            match owners
+                .entry(keys.access_key_id.clone())
+                .or_insert_with(|| client.name.clone())
+            {
                 first if *first == client.name => Ok(keys),
-                first => Err(SecretError::SharedKey { first: first.clone(), second: client.name.clone() }),
+                first => Err(SecretError::SharedKey {
+                    first: first.clone(),
+                    second: client.name.clone(),
+                }),
             }
         };
         let clients = &self.cache.spec.clients;
-        clients.iter().zip(clients.iter().enumerate().map(keys_of)).collect()
+        clients
+            .iter()
+            .zip(clients.iter().enumerate().map(keys_of))
+            .collect()
     }
 
     /// Every fault in the Secrets, except the absence of one that the operator is to make.
     pub fn secret_errors(&self) -> Vec<SecretError> {
-        let clients = self.client_keys().into_iter().filter_map(|(client, keys)| match keys {
-            Err(SecretError::Missing { .. }) if client.secret.is_none() => None,
-            keys => keys.err(),
-        });
-        let files = [self.origin_authorities(), self.tls_certificate(), self.tls_key()];
+        let clients = self
+            .client_keys()
+            .into_iter()
+            .filter_map(|(client, keys)| match keys {
+                Err(SecretError::Missing { .. }) if client.secret.is_none() => None,
+                keys => keys.err(),
+            });
+        let files = [
+            self.origin_authorities(),
+            self.tls_certificate(),
+            self.tls_key(),
+        ];
         let files = files.into_iter().filter_map(|file| file?.err());
-        let mut errors: Vec<_> =
-            self.origin_keys().and_then(Result::err).into_iter().chain(clients).chain(files).collect();
+        let mut errors: Vec<_> = self
+            .origin_keys()
+            .and_then(Result::err)
+            .into_iter()
+            .chain(clients)
+            .chain(files)
+            .collect();
         errors.dedup();
         errors
     }
 
     /// The authorities to trust for the origin, or `None` for the system's.
     pub fn origin_authorities(&self) -> Option<Result<Pem<'_>, SecretError>> {
-        Some(self.pem(self.cache.spec.origin.ca_secret.as_deref()?, "spec.origin.caSecret", "ca.crt"))
+        Some(self.pem(
+            self.cache.spec.origin.ca_secret.as_deref()?,
+            "spec.origin.caSecret",
+            "ca.crt",
+        ))
     }
 
     /// The agents' certificate chain, or `None` for plain HTTP.
     pub fn tls_certificate(&self) -> Option<Result<Pem<'_>, SecretError>> {
-        Some(self.pem(&self.cache.spec.tls.as_ref()?.secret, "spec.tls.secret", "tls.crt"))
+        Some(self.pem(
+            &self.cache.spec.tls.as_ref()?.secret,
+            "spec.tls.secret",
+            "tls.crt",
+        ))
     }
 
     pub fn tls_key(&self) -> Option<Result<Pem<'_>, SecretError>> {
-        Some(self.pem(&self.cache.spec.tls.as_ref()?.secret, "spec.tls.secret", "tls.key"))
+        Some(self.pem(
+            &self.cache.spec.tls.as_ref()?.secret,
+            "spec.tls.secret",
+            "tls.key",
+        ))
     }
 
     /// Drops the entries that no agent reads, such as the private key beside an authority's certificate.
@@ -218,19 +298,37 @@ impl Manifest {
     }
 
     fn pem(&self, name: &str, field: &str, key: &str) -> Result<Pem<'_>, SecretError> {
-        let fault = |fault| SecretError::Entry { secret: name.to_owned(), key: key.to_owned(), fault };
-        let bytes = self.secret(name, field)?.get(key).ok_or_else(|| fault("is missing"))?;
+        let fault = |fault| SecretError::Entry {
+            secret: name.to_owned(),
+            key: key.to_owned(),
+            fault,
+        };
+        let bytes = self
+            .secret(name, field)?
+            .get(key)
+            .ok_or_else(|| fault("is missing"))?;
         let is_pem = bytes.windows(11).any(|window| window == b"-----BEGIN ");
-        if is_pem { Ok(bytes) } else { Err(fault("must be in PEM format")) }
+        if is_pem {
+            Ok(bytes)
+        } else {
+            Err(fault("must be in PEM format"))
+        }
     }
 
     fn secret(&self, name: &str, field: &str) -> Result<&SecretData, SecretError> {
-        self.secrets.get(name).ok_or_else(|| SecretError::Missing { secret: name.to_owned(), field: field.to_owned() })
+        self.secrets.get(name).ok_or_else(|| SecretError::Missing {
+            secret: name.to_owned(),
+            field: field.to_owned(),
+        })
     }
 
     fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
         let data = self.secret(name, field)?;
-        let fault = |key: &str, fault| SecretError::Entry { secret: name.to_owned(), key: key.to_owned(), fault };
+        let fault = |key: &str, fault| SecretError::Entry {
+            secret: name.to_owned(),
+            key: key.to_owned(),
+            fault,
+        };
         // `echo key | base64` and `--from-file` both leave a newline that is no part of the key.
         let entry = |key: &str| match data.get(key).map(|value| value.trim_ascii()) {
             None | Some([]) => Ok(None),
@@ -241,8 +339,14 @@ impl Manifest {
         };
         let required = |key| entry(key)?.ok_or_else(|| fault(key, "is missing or empty"));
         let access_key_id = required(ACCESS_KEY_ID)?;
-        if !access_key_id.bytes().all(|byte| byte.is_ascii_graphic() && byte != b',') {
-            return Err(fault(ACCESS_KEY_ID, "must be ASCII, without spaces or commas"));
+        if !access_key_id
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && byte != b',')
+        {
+            return Err(fault(
+                ACCESS_KEY_ID,
+                "must be ASCII, without spaces or commas",
+            ));
         }
         Ok(Keys {
             access_key_id,
@@ -255,13 +359,24 @@ impl Manifest {
 impl DataCache {
     /// Every Secret that the agents need.
     pub fn secret_names(&self) -> Vec<String> {
-        let clients = self.spec.clients.iter().map(|client| self.client_secret(client));
-        let (origin, tls) = (&self.spec.origin, self.spec.tls.as_ref().map(|tls| tls.secret.clone()));
-        [origin.credentials_secret.clone(), origin.ca_secret.clone(), tls]
-            .into_iter()
-            .flatten()
-            .chain(clients)
-            .collect()
+        let clients = self
+            .spec
+            .clients
+            .iter()
+            .map(|client| self.client_secret(client));
+        let (origin, tls) = (
+            &self.spec.origin,
+            self.spec.tls.as_ref().map(|tls| tls.secret.clone()),
+        );
+        [
+            origin.credentials_secret.clone(),
+            origin.ca_secret.clone(),
+            tls,
+        ]
+        .into_iter()
+        .flatten()
+        .chain(clients)
+        .collect()
     }
 }
 
@@ -271,11 +386,19 @@ fn decode_secret(name: &str, secret: &Value) -> Result<SecretData, SecretError> 
     for (section, encoded) in [("data", true), ("stringData", false)] {
         for (key, value) in secret[section].as_object().into_iter().flatten() {
             let key_path = format!("{section}.{}", key.escape_debug());
-            let fault = |fault| SecretError::Entry { secret: name.to_owned(), key: key_path.clone(), fault };
-            let text = value.as_str().ok_or_else(|| fault("must be a string; put it in quotes"))?;
+            let fault = |fault| SecretError::Entry {
+                secret: name.to_owned(),
+                key: key_path.clone(),
+                fault,
+            };
+            let text = value
+                .as_str()
+                .ok_or_else(|| fault("must be a string; put it in quotes"))?;
             let bytes = if encoded {
                 let text: String = text.split_ascii_whitespace().collect();
-                BASE64_STANDARD.decode(text).map_err(|_| fault("is not base64; use stringData for plain text"))?
+                BASE64_STANDARD
+                    .decode(text)
+                    .map_err(|_| fault("is not base64; use stringData for plain text"))?
             } else {
                 text.as_bytes().to_vec()
             };

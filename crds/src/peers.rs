@@ -19,25 +19,47 @@ pub enum PeersError {
     #[error(transparent)]
     Text(#[from] yaml::YamlError),
     #[error("line {line}: {text:?} is not valid: {allowed}")]
-    Line { line: usize, text: String, allowed: &'static str },
+    Line {
+        line: usize,
+        text: String,
+        allowed: &'static str,
+    },
 }
 
 /// Blank lines, and whatever follows a `#`, are ignored.
 pub fn parse_peers(file: &[u8]) -> Result<Vec<Member>, PeersError> {
     let (file, mut members, mut names) = (yaml::decode(file)?, Vec::new(), HashSet::new());
     for (text, line) in file.lines().zip(1..) {
-        let refuse = |allowed| Err(PeersError::Line { line, text: text.trim().chars().take(200).collect(), allowed });
+        let refuse = |allowed| {
+            Err(PeersError::Line {
+                line,
+                text: text.trim().chars().take(200).collect(),
+                allowed,
+            })
+        };
         let has_port = |address: &str| {
             let authority = address.parse::<http::uri::Authority>();
-            authority
-                .is_ok_and(|parsed| parsed.port_u16().is_some() && !parsed.host().is_empty() && !address.contains('@'))
+            authority.is_ok_and(|parsed| {
+                parsed.port_u16().is_some() && !parsed.host().is_empty() && !address.contains('@')
+            })
         };
-        match text.split('#').next().unwrap_or_default().split_whitespace().collect::<Vec<_>>()[..] {
+        match text
+            .split('#')
+            .next()
+            .unwrap_or_default()
+            .split_whitespace()
+            .collect::<Vec<_>>()[..]
+        {
             [] => {}
-            _ if members.len() == MAX_MEMBERS => return refuse("a group may have 5,000 members at most"),
+            _ if members.len() == MAX_MEMBERS => {
+                return refuse("a group may have 5,000 members at most");
+            }
             [name, _] if !names.insert(name) => return refuse("an earlier line has the same name"),
             [name, address] if Location::is_bucket_name(name) && has_port(address) => {
-                members.push(Member { name: name.into(), address: address.into() });
+                members.push(Member {
+                    name: name.into(),
+                    address: address.into(),
+                });
             }
             _ => return refuse("must be NAME HOST:ADMIN_PORT"),
         }
@@ -46,7 +68,10 @@ pub fn parse_peers(file: &[u8]) -> Result<Vec<Member>, PeersError> {
 }
 
 pub fn render_peers(members: &[Member]) -> String {
-    members.iter().map(|Member { name, address }| format!("{name} {address}\n")).collect()
+    members
+        .iter()
+        .map(|Member { name, address }| format!("{name} {address}\n"))
+        .collect()
 }
 
 pub fn peers_digest(members: &[Member]) -> String {
@@ -64,8 +89,10 @@ mod tests {
 
     #[test]
     fn a_file_is_read_as_people_write_it_or_refused_by_its_line() {
-        let members =
-            parse_peers("\u{feff}# group\r\n a\t10.0.0.1:9001 \r\n\r\nb [::1]:9001 # new".as_bytes()).unwrap();
+        let members = parse_peers(
+            "\u{feff}# group\r\n a\t10.0.0.1:9001 \r\n\r\nb [::1]:9001 # new".as_bytes(),
+        )
+        .unwrap();
         assert_eq!(render_peers(&members), "a 10.0.0.1:9001\nb [::1]:9001\n");
         for (file, expected) in [
             ("a h:1\nb h", "line 2"),
@@ -73,7 +100,13 @@ mod tests {
             ("a h:1 x", "NAME HOST"),
             ("a http://h:1", "line 1"),
         ] {
-            assert!(parse_peers(file.as_bytes()).unwrap_err().to_string().contains(expected), "{file}");
+            assert!(
+                parse_peers(file.as_bytes())
+                    .unwrap_err()
+                    .to_string()
+                    .contains(expected),
+                "{file}"
+            );
         }
     }
 }

@@ -30,8 +30,12 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let duration = parse(text).ok_or_else(|| format!("{text:?} is not valid: must be {ALLOWED}"))?;
-        Ok(Self { text: text.to_owned(), duration })
+        let duration =
+            parse(text).ok_or_else(|| format!("{text:?} is not valid: must be {ALLOWED}"))?;
+        Ok(Self {
+            text: text.to_owned(),
+            duration,
+        })
     }
 }
 
@@ -39,7 +43,10 @@ fn parse(mut text: &str) -> Option<Duration> {
     let mut total = Duration::ZERO;
     loop {
         let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-        let (unit, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len()));
+        let (unit, rest) = rest.split_at(
+            rest.find(|c: char| c.is_ascii_digit())
+                .unwrap_or(rest.len()),
+        );
         let millis = match unit {
             "ms" => 1,
             "s" => 1000,
@@ -101,15 +108,38 @@ mod tests {
 
     #[test]
     fn units_add_up() {
-        for (text, millis) in [("0s", 0), ("500ms", 500), ("90s", 90_000), ("1h30m", 5_400_000), ("2d", 172_800_000)] {
-            assert_eq!(Period::literal(text).duration(), Duration::from_millis(millis), "{text}");
+        for (text, millis) in [
+            ("0s", 0),
+            ("500ms", 500),
+            ("90s", 90_000),
+            ("1h30m", 5_400_000),
+            ("2d", 172_800_000),
+        ] {
+            assert_eq!(
+                Period::literal(text).duration(),
+                Duration::from_millis(millis),
+                "{text}"
+            );
         }
     }
 
     #[test]
     fn a_bad_duration_is_refused_with_what_is_allowed() {
-        for text in ["", "10", "s", "-1s", "1.5h", "10 s", "1w", "1h30", "99999999999d"] {
-            assert!(text.parse::<Period>().unwrap_err().contains("90s"), "{text}");
+        for text in [
+            "",
+            "10",
+            "s",
+            "-1s",
+            "1.5h",
+            "10 s",
+            "1w",
+            "1h30",
+            "99999999999d",
+        ] {
+            assert!(
+                text.parse::<Period>().unwrap_err().contains("90s"),
+                "{text}"
+            );
         }
     }
 }

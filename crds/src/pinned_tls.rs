@@ -5,34 +5,49 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig,
+    SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
+    crypto::{
+        CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+    },
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 
 use crate::Pem;
 
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes to every first build")]
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes to every first build"
+)]
 pub fn crypto() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
 pub fn server_config(chain: Pem, key: Pem) -> anyhow::Result<ServerConfig> {
-    let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().context("tls.crt is not valid PEM")?;
+    let chain = CertificateDer::pem_slice_iter(chain)
+        .collect::<Result<_, _>>()
+        .context("tls.crt is not valid PEM")?;
     // The parser's own error may quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| anyhow!("tls.key holds no unencrypted private key"))?;
-    let builder =
-        ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?.with_no_client_auth();
-    let mut config = builder.with_single_cert(chain, key).context("tls.crt and tls.key do not make a pair")?;
+    let key = PrivateKeyDer::from_pem_slice(key)
+        .map_err(|_| anyhow!("tls.key holds no unencrypted private key"))?;
+    let builder = ServerConfig::builder_with_provider(crypto())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth();
+    let mut config = builder
+        .with_single_cert(chain, key)
+        .context("tls.crt and tls.key do not make a pair")?;
     config.alpn_protocols = vec![b"http/1.1".into()];
     Ok(config)
 }
 
 /// For a client that has to have a configuration, and is to speak only plain HTTP.
 pub fn trusting_nobody() -> Result<ClientConfig, rustls::Error> {
-    let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
-    Ok(builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth())
+    let builder =
+        ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
+    Ok(builder
+        .with_root_certificates(RootCertStore::empty())
+        .with_no_client_auth())
 }
 
 /// Trusts the first certificate of `pem`, and nothing else.
@@ -40,9 +55,16 @@ pub fn client_config(pem: Pem) -> Result<ClientConfig, rustls::Error> {
     let crypto = crypto();
     let certificate = CertificateDer::from_pem_slice(pem)
         .map_err(|_| rustls::Error::General("tls.crt holds no certificate".into()))?;
-    let pinned = Arc::new(Pinned { certificate, algorithms: crypto.signature_verification_algorithms });
-    let builder = ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions()?;
-    Ok(builder.dangerous().with_custom_certificate_verifier(pinned).with_no_client_auth())
+    let pinned = Arc::new(Pinned {
+        certificate,
+        algorithms: crypto.signature_verification_algorithms,
+    });
+    let builder =
+        ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions()?;
+    Ok(builder
+        .dangerous()
+        .with_custom_certificate_verifier(pinned)
+        .with_no_client_auth())
 }
 
 #[derive(Debug)]

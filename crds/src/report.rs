@@ -64,14 +64,24 @@ pub struct Sizing {
 
 impl Sizing {
     pub fn plus(self, other: Self) -> Self {
-        let missed_bytes = std::array::from_fn(|at| self.missed_bytes[at].saturating_add(other.missed_bytes[at]));
-        Self { read_bytes: self.read_bytes.saturating_add(other.read_bytes), missed_bytes }
+        let missed_bytes =
+            std::array::from_fn(|at| self.missed_bytes[at].saturating_add(other.missed_bytes[at]));
+        Self {
+            read_bytes: self.read_bytes.saturating_add(other.read_bytes),
+            missed_bytes,
+        }
     }
 
     pub fn estimate(self) -> Option<HitEstimate> {
-        let [half, current, twice, four_times] =
-            self.missed_bytes.map(|missed| percent(self.read_bytes.saturating_sub(missed), self.read_bytes));
-        (self.read_bytes > 0).then_some(HitEstimate { half, current, twice, four_times })
+        let [half, current, twice, four_times] = self
+            .missed_bytes
+            .map(|missed| percent(self.read_bytes.saturating_sub(missed), self.read_bytes));
+        (self.read_bytes > 0).then_some(HitEstimate {
+            half,
+            current,
+            twice,
+            four_times,
+        })
     }
 }
 
@@ -104,12 +114,17 @@ impl Reads {
             reads_per_week: self.reads_per_week.saturating_add(other.reads_per_week),
             bytes_per_day: self.bytes_per_day.saturating_add(other.bytes_per_day),
             bytes_read: self.bytes_read.saturating_add(other.bytes_read),
-            last_access_unix_seconds: self.last_access_unix_seconds.max(other.last_access_unix_seconds),
+            last_access_unix_seconds: self
+                .last_access_unix_seconds
+                .max(other.last_access_unix_seconds),
         }
     }
 
     /// The `count` hottest, hottest first.
-    pub fn top<'a>(all: impl IntoIterator<Item = (&'a str, Self)>, count: usize) -> Vec<(&'a str, Self)> {
+    pub fn top<'a>(
+        all: impl IntoIterator<Item = (&'a str, Self)>,
+        count: usize,
+    ) -> Vec<(&'a str, Self)> {
         let mut all: Vec<_> = all.into_iter().collect();
         all.sort_unstable_by_key(|&(name, reads)| (std::cmp::Reverse(reads), name));
         all.truncate(count);
@@ -128,28 +143,62 @@ impl TableReport {
         let (partitions, clients) = (Reads::top(partitions, 5), Reads::top(clients, 5));
         let hotspot = Hotspot {
             table: table.to_owned(),
-            top_partition: partitions.first().map(|&(name, _)| name.to_owned()).unwrap_or_default(),
+            top_partition: partitions
+                .first()
+                .map(|&(name, _)| name.to_owned())
+                .unwrap_or_default(),
             reads_per_day: reads.reads_per_day,
             reads_per_week: reads.reads_per_week,
             bytes_per_day: reads.bytes_per_day,
             bytes_read: reads.bytes_read,
-            last_access_time: Timestamp::from_second(reads.last_access_unix_seconds as i64).ok().map(Time),
-            top_clients: clients.iter().take(3).map(|&(name, _)| name.to_owned()).collect(),
+            last_access_time: Timestamp::from_second(reads.last_access_unix_seconds as i64)
+                .ok()
+                .map(Time),
+            top_clients: clients
+                .iter()
+                .take(3)
+                .map(|&(name, _)| name.to_owned())
+                .collect(),
         };
-        let [partitions, clients] =
-            [partitions, clients].map(|top| top.into_iter().map(|(name, reads)| (name.to_owned(), reads)).collect());
-        Self { hotspot, partitions, clients }
+        let [partitions, clients] = [partitions, clients].map(|top| {
+            top.into_iter()
+                .map(|(name, reads)| (name.to_owned(), reads))
+                .collect()
+        });
+        Self {
+            hotspot,
+            partitions,
+            clients,
+        }
     }
 
     pub fn reads(&self) -> Reads {
-        let Hotspot { reads_per_day, reads_per_week, bytes_per_day, bytes_read, ref last_access_time, .. } =
-            self.hotspot;
-        let last_access_unix_seconds = last_access_time.as_ref().map_or(0, |time| time.0.as_second() as u64);
-        Reads { reads_per_day, reads_per_week, bytes_per_day, bytes_read, last_access_unix_seconds }
+        let Hotspot {
+            reads_per_day,
+            reads_per_week,
+            bytes_per_day,
+            bytes_read,
+            ref last_access_time,
+            ..
+        } = self.hotspot;
+        let last_access_unix_seconds = last_access_time
+            .as_ref()
+            .map_or(0, |time| time.0.as_second() as u64);
+        Reads {
+            reads_per_day,
+            reads_per_week,
+            bytes_per_day,
+            bytes_read,
+            last_access_unix_seconds,
+        }
     }
 }
 
 /// `part` as a percentage of `whole`, to one decimal place; 0 of nothing.
 pub fn percent(part: u64, whole: u64) -> f64 {
-    if whole == 0 { 0.0 } else { (part as f64 * 1000.0 / whole as f64).round() / 10.0 }
+    if whole == 0 {
+        0.0
+    } else {
+        (part as f64 * 1000.0 / whole as f64).round() / 10.0
+    }
 }

@@ -5,7 +5,8 @@ use std::{borrow::Cow, fmt, str::FromStr};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-const ALLOWED: &str = "a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%";
+const ALLOWED: &str =
+    "a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%";
 
 /// An amount of bytes. It keeps the text that it was read from, and is written back as that text.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,24 +47,42 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let amount = parse(text).ok_or_else(|| format!("{text:?} is not valid: must be {ALLOWED}"))?;
-        Ok(Self { text: text.to_owned(), amount })
+        let amount =
+            parse(text).ok_or_else(|| format!("{text:?} is not valid: must be {ALLOWED}"))?;
+        Ok(Self {
+            text: text.to_owned(),
+            amount,
+        })
     }
 }
 
 fn parse(text: &str) -> Option<Amount> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     if number.starts_with('.') || number.ends_with('.') {
         return None;
     }
     let value: f64 = number.parse().ok()?;
     let factor = match unit {
         "%" => return (value <= 100.0).then_some(Amount::Percent(value)),
-        "" => return number.parse::<i64>().ok().map(|bytes| Amount::Bytes(bytes as u64)),
+        "" => {
+            return number
+                .parse::<i64>()
+                .ok()
+                .map(|bytes| Amount::Bytes(bytes as u64));
+        }
         _ => {
-            if let Some(power) = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"].iter().position(|&known| known == unit) {
+            if let Some(power) = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]
+                .iter()
+                .position(|&known| known == unit)
+            {
                 1024f64.powi(power as i32 + 1)
-            } else if let Some(power) = ["k", "M", "G", "T", "P", "E"].iter().position(|&known| known == unit) {
+            } else if let Some(power) = ["k", "M", "G", "T", "P", "E"]
+                .iter()
+                .position(|&known| known == unit)
+            {
                 1000f64.powi(power as i32 + 1)
             } else {
                 10f64.powi(unit.strip_prefix(['e', 'E'])?.parse::<u8>().ok()?.into())
@@ -79,7 +98,11 @@ pub fn readable_bytes(bytes: u64) -> String {
     match bytes.max(1).ilog2() / 10 {
         0 => format!("{bytes} B"),
         power => {
-            format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), b"KMGTPE"[power as usize - 1] as char)
+            format!(
+                "{:.1} {}iB",
+                bytes as f64 / 1024f64.powi(power as i32),
+                b"KMGTPE"[power as usize - 1] as char
+            )
         }
     }
 }
@@ -178,16 +201,24 @@ mod tests {
 
     #[test]
     fn a_bad_size_is_refused_with_what_is_allowed() {
-        for text in ["", "Gi", "-1", "10GB", "10 Gi", "10gi", "100m", "1.5", "101%", "1..5Gi", "9Ei", "1e99"] {
+        for text in [
+            "", "Gi", "-1", "10GB", "10 Gi", "10gi", "100m", "1.5", "101%", "1..5Gi", "9Ei", "1e99",
+        ] {
             let error = text.parse::<Size>().unwrap_err();
-            assert!(error.contains(&format!("{text:?}")) && error.contains("512Mi"), "{error}");
+            assert!(
+                error.contains(&format!("{text:?}")) && error.contains("512Mi"),
+                "{error}"
+            );
         }
     }
 
     #[test]
     fn a_size_is_written_as_it_was_read() {
         for json in ["1073741824", "\"1.5Ti\"", "\"20%\""] {
-            assert_eq!(serde_json::to_string(&serde_json::from_str::<Size>(json).unwrap()).unwrap(), json);
+            assert_eq!(
+                serde_json::to_string(&serde_json::from_str::<Size>(json).unwrap()).unwrap(),
+                json
+            );
         }
     }
 }

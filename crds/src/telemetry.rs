@@ -11,8 +11,17 @@ pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; cha
 pub fn start_logging() {
     let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
     // Below warnings, libraries log headers, signatures, tokens and Secrets.
-    let ours = filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
+    let ours =
+        filter_fn(|event| event.target().starts_with("datacache") || *event.level() <= Level::WARN);
     let lines = fmt::layer().with_writer(io::stderr);
-    let lines = if io::stderr().is_terminal() { lines.boxed() } else { lines.json().flatten_event(true).boxed() };
-    tracing_subscriber::registry().with(lines).with(levels).with(ours).init();
+    let lines = if io::stderr().is_terminal() {
+        lines.boxed()
+    } else {
+        lines.json().flatten_event(true).boxed()
+    };
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(levels)
+        .with(ours)
+        .init();
 }

@@ -1,6 +1,9 @@
 //! The WarmUpJob resource. Doc comments here become the descriptions in the CRD, so they speak to users.
 
-#![expect(clippy::duplicated_attributes, reason = "several columns have the same type")]
+#![expect(
+    clippy::duplicated_attributes,
+    reason = "several columns have the same type"
+)]
 
 use chrono::DateTime;
 use croner::parser::{CronParser, Seconds, Year};
@@ -35,7 +38,11 @@ const URL: &str = "must be s3://BUCKET/PREFIX/ or s3://BUCKET/KEY";
     printcolumn(name = "Progress", type_ = "string", json_path = ".status.progress"),
     printcolumn(name = "Rate", type_ = "string", json_path = ".status.rate"),
     printcolumn(name = "Left", type_ = "string", json_path = ".status.timeLeft"),
-    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Age",
+        type_ = "date",
+        json_path = ".metadata.creationTimestamp"
+    ),
     printcolumn(name = "Message", type_ = "string", json_path = ".status.message")
 )]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -237,8 +244,14 @@ impl WarmUpJobSpec {
         let mut found = Invalid::default();
         found.count("spec.sources", self.sources.len(), 1..=64);
         for (index, source) in self.sources.iter().enumerate() {
-            let (field, text) = (format!("spec.sources[{index}]"), serde_json::to_string(source).unwrap_or_default());
-            let kinds = [&source.location, &source.table, &source.from_cache].into_iter().flatten().count();
+            let (field, text) = (
+                format!("spec.sources[{index}]"),
+                serde_json::to_string(source).unwrap_or_default(),
+            );
+            let kinds = [&source.location, &source.table, &source.from_cache]
+                .into_iter()
+                .flatten()
+                .count();
             found.require(kinds == 1, &field, &text, ONE_KIND);
             found.require(
                 source.table.is_some() || source.partitions.is_empty() && source.columns.is_empty(),
@@ -247,10 +260,20 @@ impl WarmUpJobSpec {
                 OF_A_TABLE,
             );
             if let Some(url) = &source.location {
-                found.require(Location::split(url).is_some(), format!("{field}.location"), url, URL);
+                found.require(
+                    Location::split(url).is_some(),
+                    format!("{field}.location"),
+                    url,
+                    URL,
+                );
             }
             if let Some(name) = &source.from_cache {
-                found.require(*name != self.cache, format!("{field}.fromCache"), name, "must differ from spec.cache");
+                found.require(
+                    *name != self.cache,
+                    format!("{field}.fromCache"),
+                    name,
+                    "must differ from spec.cache",
+                );
             }
         }
         if let Some(line) = &self.schedule {
@@ -266,9 +289,18 @@ impl WarmUpJobSpec {
         }
         if let Some(limit) = &self.bandwidth_limit {
             let is_a_rate = limit.bytes().is_some_and(|bytes| bytes >= 64 << 10);
-            found.require(is_a_rate, "spec.bandwidthLimit", limit, "must be at least 64Ki, and not a percentage");
+            found.require(
+                is_a_rate,
+                "spec.bandwidthLimit",
+                limit,
+                "must be at least 64Ki, and not a percentage",
+            );
         }
-        if found.0.is_empty() { Ok(()) } else { Err(found) }
+        if found.0.is_empty() {
+            Ok(())
+        } else {
+            Err(found)
+        }
     }
 
     /// When the schedule is first due after `time`.
@@ -278,7 +310,13 @@ impl WarmUpJobSpec {
 }
 
 fn next_run(line: &str, time: Timestamp) -> Result<Timestamp, Box<dyn std::error::Error>> {
-    let cron = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).build().parse(line)?;
+    let cron = CronParser::builder()
+        .seconds(Seconds::Disallowed)
+        .year(Year::Disallowed)
+        .build()
+        .parse(line)?;
     let time = DateTime::from_timestamp(time.as_second(), 0).ok_or("the clock is out of range")?;
-    Ok(Timestamp::from_second(cron.find_next_occurrence(&time, false)?.timestamp())?)
+    Ok(Timestamp::from_second(
+        cron.find_next_occurrence(&time, false)?.timestamp(),
+    )?)
 }

@@ -16,9 +16,14 @@ impl Document<'_> {
     pub fn read<T: DeserializeOwned>(self) -> Result<T, YamlError> {
         T::deserialize(self.0).map_err(|error| {
             let message = error.to_string();
-            let hint = nearest_name(&message).map(|name| format!("; did you mean `{name}`?")).unwrap_or_default();
+            let hint = nearest_name(&message)
+                .map(|name| format!("; did you mean `{name}`?"))
+                .unwrap_or_default();
             // The message quotes names from the file, which may hold terminal escapes.
-            YamlError(format!("{}{hint}", message.replace(char::is_control, "\u{fffd}")))
+            YamlError(format!(
+                "{}{hint}",
+                message.replace(char::is_control, "\u{fffd}")
+            ))
         })
     }
 }
@@ -36,8 +41,12 @@ pub fn to_string(value: &impl Serialize) -> String {
 pub fn decode(file: &[u8]) -> Result<Cow<'_, str>, YamlError> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
-        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok();
-        text.filter(|_| rest.is_empty()).map(Cow::Owned).ok_or(YamlError("the file is not valid UTF-16".into()))
+        let text = char::decode_utf16(pairs.iter().copied().map(unit))
+            .collect::<Result<String, _>>()
+            .ok();
+        text.filter(|_| rest.is_empty())
+            .map(Cow::Owned)
+            .ok_or(YamlError("the file is not valid UTF-16".into()))
     };
     match file {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
@@ -45,8 +54,12 @@ pub fn decode(file: &[u8]) -> Result<Cow<'_, str>, YamlError> {
         _ => match str::from_utf8(file) {
             Ok(text) => Ok(Cow::Borrowed(text.trim_start_matches('\u{feff}'))),
             Err(error) => {
-                let line = file[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-                Err(YamlError(format!("line {line} is not valid UTF-8; save the file as UTF-8")))
+                let line = file[..error.valid_up_to()]
+                    .split(|&byte| byte == b'\n')
+                    .count();
+                Err(YamlError(format!(
+                    "line {line} is not valid UTF-8; save the file as UTF-8"
+                )))
             }
         },
     }
@@ -54,11 +67,15 @@ pub fn decode(file: &[u8]) -> Result<Cow<'_, str>, YamlError> {
 
 /// For serde's "unknown field `a`, expected one of `b`, `c`", the expected name that is closest to `a`.
 fn nearest_name(message: &str) -> Option<&str> {
-    let (_, rest) = message.split_once("unknown field `").or_else(|| message.split_once("unknown variant `"))?;
+    let (_, rest) = message
+        .split_once("unknown field `")
+        .or_else(|| message.split_once("unknown variant `"))?;
     let (wrong, expected) = rest.rsplit_once("`, expected ")?;
     let likeness = |name: &str| strsim::jaro_winkler(&wrong.to_lowercase(), &name.to_lowercase());
     let names = expected.split('`').skip(1).step_by(2);
-    names.filter(|name| likeness(name) > 0.7).max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    names
+        .filter(|name| likeness(name) > 0.7)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 /// Parses a scalar inside the deserializer's visit, so that an error names the field itself and not its parent.

@@ -6,15 +6,21 @@ use datacache_crds::{DataCache, WarmUpJob, yaml};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-const HEADER: &str = "# Generated from the types in crds/src. To update: UPDATE=1 cargo test -p datacache-crds\n";
+const HEADER: &str =
+    "# Generated from the types in crds/src. To update: UPDATE=1 cargo test -p datacache-crds\n";
 
 fn assert_current(path: &str, expected: &str) {
-    let file = Path::new(&env::var("CARGO_MANIFEST_DIR").unwrap()).join("..").join(path);
+    let file = Path::new(&env::var("CARGO_MANIFEST_DIR").unwrap())
+        .join("..")
+        .join(path);
     if env::var_os("UPDATE").is_some() {
         fs::write(&file, expected).unwrap();
     }
     let current = fs::read_to_string(&file).unwrap_or_default() == expected;
-    assert!(current, "{path} is out of date; run UPDATE=1 cargo test -p datacache-crds");
+    assert!(
+        current,
+        "{path} is out of date; run UPDATE=1 cargo test -p datacache-crds"
+    );
 }
 
 /// Drops empty lists, which the API server drops too, and which would show as a difference in every diff.
@@ -41,7 +47,10 @@ fn crds() -> [(String, Value); 2] {
 #[test]
 fn the_plain_crds_match_the_types() {
     for (name, crd) in crds() {
-        assert_current(&format!("crds/generated/{name}.yaml"), &format!("{HEADER}{}", yaml::to_string(&crd)));
+        assert_current(
+            &format!("crds/generated/{name}.yaml"),
+            &format!("{HEADER}{}", yaml::to_string(&crd)),
+        );
     }
 }
 
@@ -50,10 +59,19 @@ fn the_charts_crds_match_the_types_and_outlive_the_release() {
     for (name, mut crd) in crds() {
         crd["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
         let text = yaml::to_string(&crd);
-        assert!(!text.contains("{{"), "Helm would read this as a template action");
+        assert!(
+            !text.contains("{{"),
+            "Helm would read this as a template action"
+        );
         assert_current(
             &format!("charts/datacache/templates/crd-{name}.yaml"),
-            &["{{- if .Values.crds.install }}\n", HEADER, &text, "{{- end }}\n"].concat(),
+            &[
+                "{{- if .Values.crds.install }}\n",
+                HEADER,
+                &text,
+                "{{- end }}\n",
+            ]
+            .concat(),
         );
     }
 }
@@ -61,7 +79,11 @@ fn the_charts_crds_match_the_types_and_outlive_the_release() {
 fn type_of(field: &Value) -> String {
     let name = field["type"].as_str().unwrap_or("size");
     match (name, field["enum"].as_array()) {
-        (_, Some(values)) => values.iter().flat_map(Value::as_str).collect::<Vec<_>>().join(", "),
+        (_, Some(values)) => values
+            .iter()
+            .flat_map(Value::as_str)
+            .collect::<Vec<_>>()
+            .join(", "),
         ("array", _) => format!("list of {}s", type_of(&field["items"])),
         ("object", _) if field["properties"].is_null() => "map".into(),
         _ => name.into(),
@@ -71,7 +93,9 @@ fn type_of(field: &Value) -> String {
 /// A row for each field, in the order of their names. Kubernetes' own types are not opened.
 fn rows(path: &str, schema: &Value) -> String {
     let row = |(name, field): (&String, &Value)| {
-        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
+        let is_required = schema["required"]
+            .as_array()
+            .is_some_and(|names| names.contains(&json!(name)));
         let default = match field.get("default").filter(|value| !value.is_object()) {
             Some(Value::String(text)) if text.is_empty() => String::new(),
             Some(value) if path.starts_with("spec") => {
@@ -85,13 +109,31 @@ fn rows(path: &str, schema: &Value) -> String {
             .replace('\n', " ")
             .replace('|', "\\|")
             .replace('*', "\\*");
-        let (inner, mark) = if field["type"] == "array" { (&field["items"], "[]") } else { (field, "") };
-        let is_opened =
-            !(["affinity", "tolerations", "conditions"].contains(&&**name) || name == "usage" && path != "status");
-        let below = if is_opened { rows(&format!("{path}.{name}{mark}"), inner) } else { String::new() };
-        format!("| `{path}.{name}` | {} | {default} | {meaning} |\n{below}", type_of(field))
+        let (inner, mark) = if field["type"] == "array" {
+            (&field["items"], "[]")
+        } else {
+            (field, "")
+        };
+        let is_opened = !(["affinity", "tolerations", "conditions"].contains(&&**name)
+            || name == "usage" && path != "status");
+        let below = if is_opened {
+            rows(&format!("{path}.{name}{mark}"), inner)
+        } else {
+            String::new()
+        };
+        format!(
+            "| `{path}.{name}` | {} | {default} | {meaning} |\n{below}",
+            type_of(field)
+        )
     };
-    schema["properties"].as_object().into_iter().flatten().collect::<BTreeMap<_, _>>().into_iter().map(row).collect()
+    schema["properties"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .collect::<BTreeMap<_, _>>()
+        .into_iter()
+        .map(row)
+        .collect()
 }
 
 #[test]
@@ -103,9 +145,14 @@ fn the_reference_matches_the_types() {
     page += "[Configuration](configuration.md) has an example, and says how to write sizes and durations.\n";
     for (_, crd) in crds() {
         let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        let [kind, meaning] = [&crd["spec"]["names"]["kind"], &root["description"]].map(|text| text.as_str().unwrap());
-        page += &format!("\n## {kind}\n\n{meaning}\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n");
-        page += &["spec", "status"].map(|part| rows(part, &root["properties"][part])).concat();
+        let [kind, meaning] = [&crd["spec"]["names"]["kind"], &root["description"]]
+            .map(|text| text.as_str().unwrap());
+        page += &format!(
+            "\n## {kind}\n\n{meaning}\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n"
+        );
+        page += &["spec", "status"]
+            .map(|part| rows(part, &root["properties"][part]))
+            .concat();
     }
     assert_current("docs/reference.md", &page);
 }
@@ -114,8 +161,14 @@ fn the_reference_matches_the_types() {
 fn every_field_has_a_description() {
     fn check(path: &str, schema: &Value) {
         for (name, field) in schema["properties"].as_object().into_iter().flatten() {
-            assert!(field["description"].is_string(), "{path}.{name} has no description");
-            check(&format!("{path}.{name}"), field.get("items").unwrap_or(field));
+            assert!(
+                field["description"].is_string(),
+                "{path}.{name} has no description"
+            );
+            check(
+                &format!("{path}.{name}"),
+                field.get("items").unwrap_or(field),
+            );
         }
     }
     for (_, crd) in crds() {

@@ -41,7 +41,8 @@ async fn pace(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
     const SLACK: Duration = Duration::from_millis(2);
     let (mut buffer, mut free_at) = (vec![0; 128 << 10], Instant::now());
     while let bytes @ 1.. = from.read(&mut buffer).await? {
-        free_at = free_at.max(Instant::now() - SLACK) + Duration::from_secs(bytes as u64) / BYTES_PER_SECOND;
+        free_at = free_at.max(Instant::now() - SLACK)
+            + Duration::from_secs(bytes as u64) / BYTES_PER_SECOND;
         if free_at > Instant::now() {
             sleep_until(free_at).await;
         }

@@ -25,9 +25,16 @@ const AGENTS: usize = 1000;
 const SILENT_EVERY: usize = 50;
 
 fn report(agent: usize) -> String {
-    let reads = Reads { reads_per_day: agent as u64, reads_per_week: 1 << 40, ..Reads::default() };
-    let names =
-        |kind: &str, count| (0..count).map(|at| format!("{kind}-{:060}", (agent + at) % 100)).collect::<Vec<_>>();
+    let reads = Reads {
+        reads_per_day: agent as u64,
+        reads_per_week: 1 << 40,
+        ..Reads::default()
+    };
+    let names = |kind: &str, count| {
+        (0..count)
+            .map(|at| format!("{kind}-{:060}", (agent + at) % 100))
+            .collect::<Vec<_>>()
+    };
     let (partitions, clients) = (names("dt", 5), names("c", 5));
     let table = |name: &String| {
         TableReport::new(
@@ -37,27 +44,41 @@ fn report(agent: usize) -> String {
             clients.iter().map(|name| (&**name, reads)),
         )
     };
-    serde_json::to_string(&Report { hotspots: names("table", 20).iter().map(table).collect(), ..Report::default() })
-        .expect("it is plain data")
+    serde_json::to_string(&Report {
+        hotspots: names("table", 20).iter().map(table).collect(),
+        ..Report::default()
+    })
+    .expect("it is plain data")
 }
 
 async fn simulate() -> anyhow::Result<()> {
     let mut silent = Vec::new();
     for agent in 0..AGENTS {
-        let listener =
-            TcpListener::bind(SocketAddr::from(([127, 1, (agent / 250) as u8, (agent % 250) as u8 + 1], 0))).await?;
+        let listener = TcpListener::bind(SocketAddr::from((
+            [127, 1, (agent / 250) as u8, (agent % 250) as u8 + 1],
+            0,
+        )))
+        .await?;
         println!("{}", listener.local_addr()?);
         if agent % SILENT_EVERY == 0 {
             silent.push(listener);
         } else {
             let json = report(agent);
             tokio::spawn(
-                axum::serve(listener, Router::new().route("/api/report", get(async move || json))).into_future(),
+                axum::serve(
+                    listener,
+                    Router::new().route("/api/report", get(async move || json)),
+                )
+                .into_future(),
             );
         }
     }
     // The parent's end closes this.
-    Ok(tokio::task::spawn_blocking(|| std::io::stdin().read_line(&mut String::new())).await?.map(drop)?)
+    Ok(
+        tokio::task::spawn_blocking(|| std::io::stdin().read_line(&mut String::new()))
+            .await?
+            .map(drop)?,
+    )
 }
 
 fn figure(file: &str, label: &str) -> f64 {
@@ -70,32 +91,65 @@ fn figure(file: &str, label: &str) -> f64 {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
     use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
-    setrlimit(Nofile, Rlimit { current: getrlimit(Nofile).maximum, ..getrlimit(Nofile) })?;
+    setrlimit(
+        Nofile,
+        Rlimit {
+            current: getrlimit(Nofile).maximum,
+            ..getrlimit(Nofile)
+        },
+    )?;
     if env::args().len() > 1 {
         return simulate().await;
     }
-    let mut child =
-        Command::new(env::current_exe()?).arg("agents").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-    let lines = BufReader::new(child.stdout.take().expect("it is piped")).lines().take(AGENTS).enumerate();
+    let mut child = Command::new(env::current_exe()?)
+        .arg("agents")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()?;
+    let lines = BufReader::new(child.stdout.take().expect("it is piped"))
+        .lines()
+        .take(AGENTS)
+        .enumerate();
     let agents = lines
         .map(|(number, line)| Ok((format!("node-{number}"), line?.parse()?)))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let (admin, mut collector) = (Arc::new(AdminClient::new("token", None)?), Collector::default());
-    println!("| Round | Reporting | Time | CPU time | Peak RSS | Status |\n|---|---|---|---|---|---|");
+    let (admin, mut collector) = (
+        Arc::new(AdminClient::new("token", None)?),
+        Collector::default(),
+    );
+    println!(
+        "| Round | Reporting | Time | CPU time | Peak RSS | Status |\n|---|---|---|---|---|---|"
+    );
     for round in ["First", "Later"] {
         let (since, cpu_before) = (Instant::now(), figure("/proc/self/schedstat", ""));
         let states = collector.collect(&admin, agents.clone()).await;
-        let reporting = states.iter().filter(|state| state.report().is_some()).count();
+        let reporting = states
+            .iter()
+            .filter(|state| state.report().is_some())
+            .count();
         let observed = Observed {
-            agents: agents.iter().map(|(node, _)| node.clone()).zip(states).collect(),
+            agents: agents
+                .iter()
+                .map(|(node, _)| node.clone())
+                .zip(states)
+                .collect(),
             renews_hotspots: true,
             ..Observed::default()
         };
-        let json =
-            serde_json::to_vec(&status::status(&observed, &DataCacheStatus::default(), &Time(Timestamp::now())))?;
-        let (time, cpu) = (since.elapsed().as_secs_f64(), (figure("/proc/self/schedstat", "") - cpu_before) / 1e9);
+        let json = serde_json::to_vec(&status::status(
+            &observed,
+            &DataCacheStatus::default(),
+            &Time(Timestamp::now()),
+        ))?;
+        let (time, cpu) = (
+            since.elapsed().as_secs_f64(),
+            (figure("/proc/self/schedstat", "") - cpu_before) / 1e9,
+        );
         let peak = figure("/proc/self/status", "VmHWM:") / 1024.0;
-        println!("| {round} | {reporting} | {time:.2} s | {cpu:.2} s | {peak:.0} MiB | {} KiB |", json.len() >> 10);
+        println!(
+            "| {round} | {reporting} | {time:.2} s | {cpu:.2} s | {peak:.0} MiB | {} KiB |",
+            json.len() >> 10
+        );
         tokio::time::sleep(Duration::from_secs(10)).await;
     }
     drop(child.stdin.take());

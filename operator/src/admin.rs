@@ -55,26 +55,61 @@ pub struct AdminClient {
 
 impl AdminClient {
     pub fn new(token: &str, certificate: Option<Pem>) -> anyhow::Result<Self> {
-        let tls = certificate.map(pinned_tls::client_config).transpose().context("spec.tls.secret")?;
-        Ok(Self { token: token.to_owned(), tls: tls.map(|config| Arc::new(config).into()), has_queries: false })
+        let tls = certificate
+            .map(pinned_tls::client_config)
+            .transpose()
+            .context("spec.tls.secret")?;
+        Ok(Self {
+            token: token.to_owned(),
+            tls: tls.map(|config| Arc::new(config).into()),
+            has_queries: false,
+        })
     }
 
     pub async fn report(&self, agent: SocketAddr) -> anyhow::Result<Report> {
         let stat = async {
-            let port = self.has_queries.then_some((agent.ip(), QUERY_PORT).into())?;
-            serde_json::from_slice(&self.send(port, Method::GET, STAT_PATH, Vec::new(), WARM_UP_LIMIT).await.ok()?).ok()
+            let port = self
+                .has_queries
+                .then_some((agent.ip(), QUERY_PORT).into())?;
+            serde_json::from_slice(
+                &self
+                    .send(port, Method::GET, STAT_PATH, Vec::new(), WARM_UP_LIMIT)
+                    .await
+                    .ok()?,
+            )
+            .ok()
         };
-        let (report, stat) = tokio::join!(self.send(agent, Method::GET, "/api/report", Vec::new(), REPORT_LIMIT), stat);
+        let (report, stat) = tokio::join!(
+            self.send(agent, Method::GET, "/api/report", Vec::new(), REPORT_LIMIT),
+            stat
+        );
         Ok(with_stat(serde_json::from_slice(&report?)?, stat))
     }
 
-    pub async fn lead(&self, agent: SocketAddr, run: &str, order: &WarmUpOrder) -> anyhow::Result<WarmUpProgress> {
+    pub async fn lead(
+        &self,
+        agent: SocketAddr,
+        run: &str,
+        order: &WarmUpOrder,
+    ) -> anyhow::Result<WarmUpProgress> {
         let (path, json) = (format!("/api/warmups/{run}"), serde_json::to_vec(order)?);
-        Ok(serde_json::from_slice(&self.send(agent, Method::PUT, &path, json, WARM_UP_LIMIT).await?)?)
+        Ok(serde_json::from_slice(
+            &self
+                .send(agent, Method::PUT, &path, json, WARM_UP_LIMIT)
+                .await?,
+        )?)
     }
 
     pub async fn end(&self, agent: SocketAddr, run: &str) -> anyhow::Result<()> {
-        self.send(agent, Method::DELETE, &format!("/api/warmups/{run}"), Vec::new(), WARM_UP_LIMIT).await.map(drop)
+        self.send(
+            agent,
+            Method::DELETE,
+            &format!("/api/warmups/{run}"),
+            Vec::new(),
+            WARM_UP_LIMIT,
+        )
+        .await
+        .map(drop)
     }
 
     async fn send(
@@ -86,13 +121,25 @@ impl AdminClient {
         limit: Duration,
     ) -> anyhow::Result<Bytes> {
         let send = async {
-            self.send_over(TcpStream::connect(agent).await?, self.request(method, path, body)?, MAX_ANSWER_BYTES).await
+            self.send_over(
+                TcpStream::connect(agent).await?,
+                self.request(method, path, body)?,
+                MAX_ANSWER_BYTES,
+            )
+            .await
         };
-        timeout(limit, send).await.context("no answer in time; does a NetworkPolicy block port 9001?")?
+        timeout(limit, send)
+            .await
+            .context("no answer in time; does a NetworkPolicy block port 9001?")?
     }
 
     /// A request that carries the admin token.
-    pub fn request(&self, method: Method, path: &str, body: Vec<u8>) -> http::Result<Request<Bytes>> {
+    pub fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> http::Result<Request<Bytes>> {
         Request::builder()
             .method(method)
             .uri(path)
@@ -107,10 +154,19 @@ impl AdminClient {
         mut request: Request<Bytes>,
         max_bytes: usize,
     ) -> anyhow::Result<Bytes> {
-        request.headers_mut().insert(header::HOST, HeaderValue::from_static("agent"));
+        request
+            .headers_mut()
+            .insert(header::HOST, HeaderValue::from_static("agent"));
         match &self.tls {
             // The certificate is pinned, so the name plays no part.
-            Some(tls) => exchange(tls.connect("agent".try_into()?, stream).await?, request, max_bytes).await,
+            Some(tls) => {
+                exchange(
+                    tls.connect("agent".try_into()?, stream).await?,
+                    request,
+                    max_bytes,
+                )
+                .await
+            }
             None => exchange(stream, request, max_bytes).await,
         }
     }
@@ -121,22 +177,36 @@ async fn exchange(
     request: Request<Bytes>,
     max_bytes: usize,
 ) -> anyhow::Result<Bytes> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    let has_token =
-        request.headers().get(header::AUTHORIZATION).is_some_and(|it| it.as_bytes().starts_with(b"Bearer "));
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    let has_token = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .is_some_and(|it| it.as_bytes().starts_with(b"Bearer "));
     let exchange = async move {
-        let (head, body) = sender.send_request(request.map(Full::new)).await?.into_parts();
+        let (head, body) = sender
+            .send_request(request.map(Full::new))
+            .await?
+            .into_parts();
         let body = Limited::new(body, max_bytes)
             .collect()
             .await
-            .map_err(|error| anyhow!("its answer broke off, or has more than {} MiB: {error}", max_bytes >> 20))?
+            .map_err(|error| {
+                anyhow!(
+                    "its answer broke off, or has more than {} MiB: {error}",
+                    max_bytes >> 20
+                )
+            })?
             .to_bytes();
         match head.status {
             status if status.is_success() => Ok(body),
             StatusCode::UNAUTHORIZED if has_token => {
                 bail!("it refuses the admin token; if that was replaced, restart the pod")
             }
-            status => bail!(Refusal { status, why: String::from_utf8_lossy(&body).trim().into() }),
+            status => bail!(Refusal {
+                status,
+                why: String::from_utf8_lossy(&body).trim().into()
+            }),
         }
     };
     tokio::join!(exchange, connection).0

@@ -12,7 +12,11 @@ pub fn jittered(wait: Duration) -> Duration {
 
 /// The wait after this many failures in a row.
 pub fn after(failures: u32) -> Duration {
-    jittered(FIRST.saturating_mul(2u32.saturating_pow(failures.saturating_sub(1))).min(LONGEST))
+    jittered(
+        FIRST
+            .saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)))
+            .min(LONGEST),
+    )
 }
 
 #[cfg(test)]
@@ -23,8 +27,16 @@ mod tests {
     fn waits_double_up_to_a_limit_and_differ() {
         fastrand::seed(1);
         for (failures, seconds) in [(1, 1), (2, 2), (5, 16), (8, 120), (u32::MAX, 120)] {
-            let (longest, waits) = (Duration::from_secs(seconds), [after(failures), after(failures)]);
-            assert!(waits.iter().all(|wait| (longest / 2..=longest).contains(wait)) && waits[0] != waits[1]);
+            let (longest, waits) = (
+                Duration::from_secs(seconds),
+                [after(failures), after(failures)],
+            );
+            assert!(
+                waits
+                    .iter()
+                    .all(|wait| (longest / 2..=longest).contains(wait))
+                    && waits[0] != waits[1]
+            );
         }
     }
 }

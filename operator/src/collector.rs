@@ -41,28 +41,51 @@ pub struct Collector {
 
 impl Default for Collector {
     fn default() -> Self {
-        Self { entries: HashMap::new(), places: Arc::new(Semaphore::new(REPORTS_AT_ONCE)) }
+        Self {
+            entries: HashMap::new(),
+            places: Arc::new(Semaphore::new(REPORTS_AT_ONCE)),
+        }
     }
 }
 
 impl Collector {
     /// The state of each of `agents`, in their order. All others are forgotten.
-    pub async fn collect(&mut self, admin: &Arc<AdminClient>, agents: Vec<(String, SocketAddr)>) -> Vec<AgentState> {
+    pub async fn collect(
+        &mut self,
+        admin: &Arc<AdminClient>,
+        agents: Vec<(String, SocketAddr)>,
+    ) -> Vec<AgentState> {
         let mut before = std::mem::take(&mut self.entries);
         let mut new = Vec::new();
         for agent in &agents {
             let mut entry = before.remove(agent).unwrap_or_default();
-            let is_fresh = entry.latest.as_ref().is_some_and(|(_, at)| at.elapsed() < FRESH_FOR);
+            let is_fresh = entry
+                .latest
+                .as_ref()
+                .is_some_and(|(_, at)| at.elapsed() < FRESH_FOR);
             entry.take_answer();
             if entry.asking.is_none() && !is_fresh {
                 let (admin, places, address) = (admin.clone(), self.places.clone(), agent.1);
                 let task = AbortOnDropHandle::new(tokio::spawn(async move {
                     let _place = places.acquire().await;
-                    admin.report(address).await.map(Arc::new).map_err(|error| format!("{error:#}"))
+                    admin
+                        .report(address)
+                        .await
+                        .map(Arc::new)
+                        .map_err(|error| format!("{error:#}"))
                 }));
-                let asking = task.map(|joined| joined.unwrap_or_else(|error| Err(error.to_string()))).boxed().shared();
+                let asking = task
+                    .map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())))
+                    .boxed()
+                    .shared();
                 // One that failed last time is not worth even a moment.
-                new.extend(entry.latest.as_ref().is_none_or(|(outcome, _)| outcome.is_ok()).then(|| asking.clone()));
+                new.extend(
+                    entry
+                        .latest
+                        .as_ref()
+                        .is_none_or(|(outcome, _)| outcome.is_ok())
+                        .then(|| asking.clone()),
+                );
                 entry.asking = Some(asking);
             }
             self.entries.insert(agent.clone(), entry);
@@ -80,7 +103,10 @@ impl Collector {
 impl Entry {
     /// The latest outcome, after taking in an answer that has come.
     fn take_answer(&mut self) -> Option<Outcome> {
-        if let Some(outcome) = self.asking.clone().and_then(|asking| tokio::task::unconstrained(asking).now_or_never())
+        if let Some(outcome) = self
+            .asking
+            .clone()
+            .and_then(|asking| tokio::task::unconstrained(asking).now_or_never())
         {
             (self.latest, self.asking) = (Some((outcome, Instant::now())), None);
         }

@@ -108,12 +108,18 @@ pub async fn run(scope: Scope, options: Options, metrics: Arc<Metrics>) {
             cache.namespace() == secret.namespace()
                 && (cache.secret_names().contains(&name) || workload::config_secret(cache) == name)
         };
-        let users = store.state().into_iter().filter(|cache| cache.0.as_ref().is_ok_and(uses));
-        users.map(|cache| ObjectRef::from_obj(&*cache)).collect::<Vec<_>>()
+        let users = store
+            .state()
+            .into_iter()
+            .filter(|cache| cache.0.as_ref().is_ok_and(uses));
+        users
+            .map(|cache| ObjectRef::from_obj(&*cache))
+            .collect::<Vec<_>>()
     };
     let labelled = watcher::Config::default().labels(CACHE_LABEL);
-    let cache_of =
-        |pod: PartialObjectMeta<Pod>| Some(ObjectRef::new(pod.labels().get(CACHE_LABEL)?).within(&pod.namespace()?));
+    let cache_of = |pod: PartialObjectMeta<Pod>| {
+        Some(ObjectRef::new(pod.labels().get(CACHE_LABEL)?).within(&pod.namespace()?))
+    };
     let (groups, claims) = (Groups::new(caches.clone()), Claims::default());
     let jobs = jobs::run(scope.clone(), groups.clone(), metrics.clone());
     let sweeper = Sweeper {
@@ -123,17 +129,33 @@ pub async fn run(scope: Scope, options: Options, metrics: Arc<Metrics>) {
         caches,
         claims: claims.clone(),
     };
-    let context = Context { client: scope.client.clone(), options, groups, claims, metrics, memos: Mutex::default() };
+    let context = Context {
+        client: scope.client.clone(),
+        options,
+        groups,
+        claims,
+        metrics,
+        memos: Mutex::default(),
+    };
     let retry = |cache: Arc<Guarded>, _: &Error, context: Arc<Context>| {
-        let failures = cache.uid().and_then(|uid| Some(context.memos.lock().get(&uid)?.failures));
+        let failures = cache
+            .uid()
+            .and_then(|uid| Some(context.memos.lock().get(&uid)?.failures));
         Action::requeue(backoff::after(failures.unwrap_or(1)))
     };
     let caches = controller
         .watches(scope.api(), labelled.clone(), cache_of)
-        .owns(scope.api::<PartialObjectMeta<DaemonSet>>(), labelled.clone())
+        .owns(
+            scope.api::<PartialObjectMeta<DaemonSet>>(),
+            labelled.clone(),
+        )
         .owns(scope.api::<PartialObjectMeta<Service>>(), labelled)
         .watches(scope.api(), watcher::Config::default(), users_of)
-        .with_config(controller::Config::default().concurrency(CACHES_AT_ONCE).debounce(Duration::from_millis(100)))
+        .with_config(
+            controller::Config::default()
+                .concurrency(CACHES_AT_ONCE)
+                .debounce(Duration::from_millis(100)),
+        )
         .run(reconcile, retry, Arc::new(context))
         .for_each(async |outcome| match outcome {
             Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
@@ -163,57 +185,110 @@ async fn reconcile(guarded: Arc<Guarded>, context: Arc<Context>) -> Result<Actio
                 let why = format_args!(
                     "the CRD is newer than the operator ({field}); finish the upgrade. The agents serve meanwhile"
                 );
-                Observed { delay: Some(Stall::new("OperatorOutdated", why)), ..Default::default() }
+                Observed {
+                    delay: Some(Stall::new("OperatorOutdated", why)),
+                    ..Default::default()
+                }
             }
-            Err(invalid) => Observed { stall: Some(Stall::new("InvalidSpec", &invalid.error)), ..Default::default() },
+            Err(invalid) => Observed {
+                stall: Some(Stall::new("InvalidSpec", &invalid.error)),
+                ..Default::default()
+            },
         };
         observed.generation = guarded.meta().generation.unwrap_or(0);
         report(&context, &guarded, &observed, &mut memo).await
     };
     let outcome = tokio::time::timeout(RECONCILE_LIMIT, work).await;
     let is_ok = matches!(outcome, Ok(Ok(_)));
-    memo.failures = if is_ok { 0 } else { memo.failures.saturating_add(1) };
+    memo.failures = if is_ok {
+        0
+    } else {
+        memo.failures.saturating_add(1)
+    };
     context.metrics.reconciled(is_ok, began.elapsed());
     let (mut memos, caches) = (context.memos.lock(), context.groups.caches.state());
     memos.insert(uid, memo);
     if memos.len() > caches.len() {
-        memos.retain(|uid, _| caches.iter().any(|cache| cache.meta().uid.as_ref() == Some(uid)));
+        memos.retain(|uid, _| {
+            caches
+                .iter()
+                .any(|cache| cache.meta().uid.as_ref() == Some(uid))
+        });
     }
     let (pause, interval) = (
         outcome.map_err(|_| Error::TimedOut)??,
-        guarded.0.as_ref().map(|cache| cache.spec.hotspots.interval.duration()),
+        guarded
+            .0
+            .as_ref()
+            .map(|cache| cache.spec.hotspots.interval.duration()),
     );
     Ok(pause.map_or(Action::await_change(), |pause| {
-        Action::requeue(pause.min(interval.unwrap_or(pause)).max(Duration::from_secs(1)))
+        Action::requeue(
+            pause
+                .min(interval.unwrap_or(pause))
+                .max(Duration::from_secs(1)),
+        )
     }))
 }
 
 async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube::Result<Observed> {
     let client = &context.client;
-    let secrets = if cache.validate().is_ok() { observe::secrets(client, cache).await? } else { Default::default() };
+    let secrets = if cache.validate().is_ok() {
+        observe::secrets(client, cache).await?
+    } else {
+        Default::default()
+    };
     let set = observe::daemon_set(client, cache).await?;
-    let pods = if let Some(set) = &set { observe::pods(client, set).await? } else { Vec::new() };
-    let counts = set.and_then(|set| set.status.filter(|counts| counts.observed_generation.is_some()));
+    let pods = if let Some(set) = &set {
+        observe::pods(client, set).await?
+    } else {
+        Vec::new()
+    };
+    let counts = set.and_then(|set| {
+        set.status
+            .filter(|counts| counts.observed_generation.is_some())
+    });
     let facts = Facts {
         secrets: &secrets,
         overrides: observe::overrides(client, cache).await?,
-        seats: memo.taints.seats(client, &pods, counts.as_ref().map_or(0, |it| it.number_misscheduled)).await?,
+        seats: memo
+            .taints
+            .seats(
+                client,
+                &pods,
+                counts.as_ref().map_or(0, |it| it.number_misscheduled),
+            )
+            .await?,
         desired_pods: counts.map(|counts| counts.desired_number_scheduled as usize),
         overdue: memo.absences.overdue(Instant::now()),
         now_unix_millis: Timestamp::now().as_millisecond() as u64,
         random: random_hex,
     };
-    let mut observed = Observed { endpoint: Some(workload::endpoint(cache)), ..Default::default() };
+    let mut observed = Observed {
+        endpoint: Some(workload::endpoint(cache)),
+        ..Default::default()
+    };
     let plan = plan::plan(cache, &facts, &context.options);
     let admin = match &plan {
         Ok(plan) => {
-            memo.absences.note(&plan.members, &facts.seats, Instant::now());
-            let secret_errors: Vec<_> = plan.manifest.secret_errors().iter().map(ToString::to_string).collect();
-            let secret_stall =
-                (!secret_errors.is_empty()).then(|| Stall::new("SecretNotUsable", secret_errors.join("; ")));
+            memo.absences
+                .note(&plan.members, &facts.seats, Instant::now());
+            let secret_errors: Vec<_> = plan
+                .manifest
+                .secret_errors()
+                .iter()
+                .map(ToString::to_string)
+                .collect();
+            let secret_stall = (!secret_errors.is_empty())
+                .then(|| Stall::new("SecretNotUsable", secret_errors.join("; ")));
             observed.stall = apply(client, cache, plan, memo).await?.or(secret_stall);
-            (observed.revision, observed.peers_digest) = (plan.manifest.revision(), Some(peers_digest(&plan.members)));
-            let certificate = plan.manifest.tls_certificate().transpose().map_err(anyhow::Error::from);
+            (observed.revision, observed.peers_digest) =
+                (plan.manifest.revision(), Some(peers_digest(&plan.members)));
+            let certificate = plan
+                .manifest
+                .tls_certificate()
+                .transpose()
+                .map_err(anyhow::Error::from);
             certificate
                 .and_then(|pem| AdminClient::new(&plan.admin_token, pem))
                 .map(|mut admin| {
@@ -229,7 +304,12 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     };
     memo.admin = admin.clone().ok();
     observed.daemon_set = observe::daemon_set(client, cache).await?;
-    observed.agents = observe::agents(&pods, admin.as_ref().map_err(String::as_str), &mut memo.collector).await;
+    observed.agents = observe::agents(
+        &pods,
+        admin.as_ref().map_err(String::as_str),
+        &mut memo.collector,
+    )
+    .await;
     events::publish(client, cache, &observed.agents, &mut memo.sent_events).await;
     if let Some(set) = &observed.daemon_set {
         observed.stall = observed.stall.or(observe::refusal(client, set).await?);
@@ -238,33 +318,60 @@ async fn converge(context: &Context, cache: &DataCache, memo: &mut Memo) -> kube
     let interval = cache.spec.hotspots.interval.duration();
     observed.renews_hotspots = memo.hotspots_at.is_none_or(|at| at.elapsed() >= interval);
     if observed.renews_hotspots
-        && observed.agents.iter().any(|(_, state)| state.report().is_some_and(|report| !report.hotspots.is_empty()))
+        && observed.agents.iter().any(|(_, state)| {
+            state
+                .report()
+                .is_some_and(|report| !report.hotspots.is_empty())
+        })
     {
         memo.hotspots_at = Some(Instant::now());
     }
     if let (Ok(plan), Some(_)) = (&plan, &observed.daemon_set) {
         let claim = Claim {
             seated: facts.seats.iter().map(|seat| seat.node.clone()).collect(),
-            members: plan.members.iter().map(|member| member.name.clone()).collect(),
+            members: plan
+                .members
+                .iter()
+                .map(|member| member.name.clone())
+                .collect(),
             mounts: plan.mounts.iter().cloned().collect(),
             is_rolled_out: observed.stall.is_none() && status::is_rolled_out(&observed),
         };
-        context.claims.lock().insert((cache.namespace_or_default().into(), cache.name().into()), claim);
+        context.claims.lock().insert(
+            (cache.namespace_or_default().into(), cache.name().into()),
+            claim,
+        );
     }
     if let (Ok(plan), Ok(admin)) = (plan, admin) {
-        context.groups.publish(cache, &plan, admin, &facts.seats, &observed);
+        context
+            .groups
+            .publish(cache, &plan, admin, &facts.seats, &observed);
     }
     Ok(observed)
 }
 
 /// Applies what has changed, in the plan or in the cluster. Nothing is written if any name is someone else's.
-async fn apply(client: &Client, cache: &DataCache, plan: &Plan, memo: &mut Memo) -> kube::Result<Option<Stall>> {
+async fn apply(
+    client: &Client,
+    cache: &DataCache,
+    plan: &Plan,
+    memo: &mut Memo,
+) -> kube::Result<Option<Stall>> {
     let namespace = cache.namespace_or_default();
     let (mut due, before) = (Vec::new(), std::mem::take(&mut memo.applied));
-    for Desired { resource, name, object } in &plan.objects {
+    for Desired {
+        resource,
+        name,
+        object,
+    } in &plan.objects
+    {
         let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, resource);
         let digest: [u8; 32] = Sha256::digest(object.to_string()).into();
-        match api.get_metadata_opt(name).await?.map(|found| found.metadata) {
+        match api
+            .get_metadata_opt(name)
+            .await?
+            .map(|found| found.metadata)
+        {
             Some(found) if !plan::is_ours(cache, &found) => {
                 let message = format!(
                     "the {} {name:?} exists and is not this DataCache's; delete it, or choose another name",
@@ -273,16 +380,29 @@ async fn apply(client: &Client, cache: &DataCache, plan: &Plan, memo: &mut Memo)
                 return Ok(Some(Stall::new("NameTaken", message)));
             }
             Some(found) if found.resource_version.as_ref() == before.get(&digest) => {
-                memo.applied.extend(found.resource_version.map(|version| (digest, version)));
+                memo.applied
+                    .extend(found.resource_version.map(|version| (digest, version)));
             }
             _ => due.push((api, resource, name, object, digest)),
         }
     }
     for (api, resource, name, object, digest) in due {
-        match api.patch_metadata(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(object)).await {
-            Ok(applied) => memo.applied.extend(applied.resource_version().map(|version| (digest, version))),
+        match api
+            .patch_metadata(
+                name,
+                &PatchParams::apply(MANAGER).force(),
+                &Patch::Apply(object),
+            )
+            .await
+        {
+            Ok(applied) => memo
+                .applied
+                .extend(applied.resource_version().map(|version| (digest, version))),
             Err(kube::Error::Api(refusal)) if matches!(refusal.code, 400 | 403 | 422) => {
-                let message = format!("the API server refuses the {} {name:?}: {}", resource.kind, refusal.message);
+                let message = format!(
+                    "the API server refuses the {} {name:?}: {}",
+                    resource.kind, refusal.message
+                );
                 return Ok(Some(Stall::new("ObjectRefused", message)));
             }
             Err(error) => return Err(error),
@@ -290,7 +410,9 @@ async fn apply(client: &Client, cache: &DataCache, plan: &Plan, memo: &mut Memo)
         tracing::debug!(namespace, kind = resource.kind, name, "applied");
     }
     for name in &plan.obsolete_secrets {
-        Api::<Secret>::namespaced(client.clone(), namespace).delete(name, &Default::default()).await?;
+        Api::<Secret>::namespaced(client.clone(), namespace)
+            .delete(name, &Default::default())
+            .await?;
     }
     Ok(None)
 }
@@ -310,21 +432,40 @@ async fn report(
         &kube::api::ApiResource::erase::<DataCache>(&()),
     );
     // The watch's copy may be behind our own last write, and has no status at all if the spec is unreadable.
-    let Some(stored) = api.get_opt(&name).await?.filter(|stored| stored.uid() == guarded.uid()) else {
+    let Some(stored) = api
+        .get_opt(&name)
+        .await?
+        .filter(|stored| stored.uid() == guarded.uid())
+    else {
         return Ok(None);
     };
-    let previous: DataCacheStatus = serde_json::from_value(stored.data["status"].clone()).unwrap_or_default();
+    let previous: DataCacheStatus =
+        serde_json::from_value(stored.data["status"].clone()).unwrap_or_default();
     let status = status::status(observed, &previous, &Time(Timestamp::now()));
     let is_news = status::differs_in_substance(&status, &previous);
-    if is_news || status != previous && memo.status_written_at.is_none_or(|at| at.elapsed() >= STATUS_EVERY) {
+    if is_news
+        || status != previous
+            && memo
+                .status_written_at
+                .is_none_or(|at| at.elapsed() >= STATUS_EVERY)
+    {
         let patch = json!({"apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()), "status": status});
-        api.patch_status(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await?;
+        api.patch_status(
+            &name,
+            &PatchParams::apply(MANAGER).force(),
+            &Patch::Apply(patch),
+        )
+        .await?;
         memo.status_written_at = Some(Instant::now());
         for (is_warning, saying) in events::transitions(&previous.conditions, &status.conditions) {
             events::record(&context.client, guarded.object_ref(&()), is_warning, saying).await;
         }
     }
-    if let Some(ready) = status.conditions.first().filter(|ready| previous.conditions.first() != Some(ready)) {
+    if let Some(ready) = status
+        .conditions
+        .first()
+        .filter(|ready| previous.conditions.first() != Some(ready))
+    {
         tracing::info!(
             namespace,
             name,
@@ -334,8 +475,14 @@ async fn report(
             "the status changed"
         );
     }
-    let is_reconciling =
-        status.conditions.iter().any(|condition| condition.type_ == "Reconciling" && condition.status == "True");
+    let is_reconciling = status
+        .conditions
+        .iter()
+        .any(|condition| condition.type_ == "Reconciling" && condition.status == "True");
     let is_troubled = status.nodes.iter().any(|node| node.message.is_some());
-    Ok(Some(if is_reconciling || is_troubled { RECONCILING_EVERY } else { STATUS_EVERY }))
+    Ok(Some(if is_reconciling || is_troubled {
+        RECONCILING_EVERY
+    } else {
+        STATUS_EVERY
+    }))
 }

@@ -43,16 +43,26 @@ impl Mount {
 /// A mount for each of the cache's disks, or why one of them is not allowed.
 pub fn mounts(cache: &DataCache, allowed: &[PathBuf]) -> Result<Vec<Mount>, String> {
     let mount = |path: &str| {
-        let within = allowed.iter().filter_map(|root| Some((root, Path::new(path).strip_prefix(root).ok()?)));
+        let within = allowed
+            .iter()
+            .filter_map(|root| Some((root, Path::new(path).strip_prefix(root).ok()?)));
         // The deepest root, so that an administrator can allow a symlink or a mount point by naming it.
         let (root, rest) = within.min_by_key(|(_, rest)| rest.components().count()).ok_or_else(|| {
             format!("spec.blockCache.disks: {path:?} is not under the chart's allowedHostPaths, which are {allowed:?}")
         })?;
-        Ok(Mount { root: root.clone(), below: rest.join(cache.directory()).components().collect() })
+        Ok(Mount {
+            root: root.clone(),
+            below: rest.join(cache.directory()).components().collect(),
+        })
     };
     // Also while `spec.enabled` is false, so that turning the cache off and on restarts no pod.
     let blocks = &cache.spec.block_cache;
-    blocks.disks.iter().filter(|_| blocks.enabled).map(|disk| mount(&disk.path)).collect()
+    blocks
+        .disks
+        .iter()
+        .filter(|_| blocks.enabled)
+        .map(|disk| mount(&disk.path))
+        .collect()
 }
 
 /// Opens `below` under `root`, following no symlink on the way, and locks it against the other of `prepare` and `sweep`.
@@ -61,8 +71,13 @@ fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>>
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let mut directory = open(root, flags, Mode::empty())?;
     for part in below.components() {
-        let Component::Normal(name) = part else { bail!("the path is not plain") };
-        ensure!(fstat(&directory)?.st_uid != AGENT_UID, "the path leads through another cache's directory");
+        let Component::Normal(name) = part else {
+            bail!("the path is not plain")
+        };
+        ensure!(
+            fstat(&directory)?.st_uid != AGENT_UID,
+            "the path leads through another cache's directory"
+        );
         match makes.then(|| mkdirat(&directory, name, Mode::RWXU)) {
             None | Some(Ok(()) | Err(Errno::EXIST)) => {}
             Some(Err(error)) => bail!("cannot make {name:?}: {error}"),
@@ -78,7 +93,11 @@ fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>>
     let directory = File::from(directory);
     directory.lock()?;
     // A sweep had the lock first.
-    if directory.metadata()?.nlink() == 0 { enter(root, below, makes) } else { Ok(Some(directory)) }
+    if directory.metadata()?.nlink() == 0 {
+        enter(root, below, makes)
+    } else {
+        Ok(Some(directory))
+    }
 }
 
 /// Makes `below` under `root` and gives it to `owner`.
@@ -95,7 +114,9 @@ pub fn prepare(root: &Path, below: &Path, owner: u32) -> anyhow::Result<()> {
 pub fn sweep(root: &Path, below: &Path, owner: u32, start_limit: Duration) -> anyhow::Result<()> {
     let remove = || {
         for _ in 0..SWEEP_TRIES {
-            let Some(directory) = enter(root, below, false)? else { return Ok(()) };
+            let Some(directory) = enter(root, below, false)? else {
+                return Ok(());
+            };
             let (path, found) = (root.join(below), directory.metadata()?);
             // No agent ever had it.
             if found.uid() != owner {
@@ -120,7 +141,10 @@ fn is_in_use(directory: &Path) -> io::Result<bool> {
         let lock = open(entry.path().join("lock"), flags, Mode::empty()).map(File::from);
         lock.is_ok_and(|lock| matches!(lock.try_lock(), Err(TryLockError::WouldBlock)))
     };
-    Ok(fs::read_dir(directory)?.flatten().filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir())).any(is_held))
+    Ok(fs::read_dir(directory)?
+        .flatten()
+        .filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir()))
+        .any(is_held))
 }
 
 #[cfg(test)]
@@ -137,7 +161,10 @@ mod tests {
         prepare(root.path(), Path::new("nvme/lake_a"), me).unwrap();
         symlink(outside.path(), root.path().join("nvme/link")).unwrap();
         for below in ["nvme/link", "nvme/link/lake_a", "nvme/../../lake_a"] {
-            assert!(prepare(root.path(), Path::new(below), me).is_err(), "{below}");
+            assert!(
+                prepare(root.path(), Path::new(below), me).is_err(),
+                "{below}"
+            );
         }
         assert!(root.path().join("nvme/lake_a").is_dir());
         assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
@@ -146,17 +173,27 @@ mod tests {
     #[test]
     fn a_sweep_takes_only_an_agents_directory_that_is_not_in_use() {
         let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let (me, own) = (rustix::process::getuid().as_raw(), root.path().join("lake_a"));
-        let sweep = |below: &str, owner| sweep(root.path(), Path::new(below), owner, Duration::ZERO);
-        [own.join("node"), outside.path().join("lake_a")].iter().for_each(|path| fs::create_dir_all(path).unwrap());
-        [&own, root.path()].iter().for_each(|at| symlink(outside.path(), at.join("link")).unwrap());
+        let (me, own) = (
+            rustix::process::getuid().as_raw(),
+            root.path().join("lake_a"),
+        );
+        let sweep =
+            |below: &str, owner| sweep(root.path(), Path::new(below), owner, Duration::ZERO);
+        [own.join("node"), outside.path().join("lake_a")]
+            .iter()
+            .for_each(|path| fs::create_dir_all(path).unwrap());
+        [&own, root.path()]
+            .iter()
+            .for_each(|at| symlink(outside.path(), at.join("link")).unwrap());
         let lock = File::create(own.join("node/lock")).unwrap();
         lock.lock().unwrap();
         assert!(format!("{:#}", sweep("lake_a", me).unwrap_err()).contains("still uses it"));
         drop(lock);
         sweep("lake_a", me + 1).unwrap();
         assert!(own.exists());
-        ["link/lake_a", "link", "lake_a", "lake_a"].iter().for_each(|below| sweep(below, me).unwrap());
+        ["link/lake_a", "link", "lake_a", "lake_a"]
+            .iter()
+            .for_each(|below| sweep(below, me).unwrap());
         assert!(!own.exists() && outside.path().join("lake_a").exists());
     }
 }

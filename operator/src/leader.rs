@@ -22,8 +22,11 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(4);
 
 /// Whether some operator leads by this Lease, as far as this machine's clock can tell.
 pub fn is_held(lease: &Lease) -> bool {
-    let renewed =
-        lease.spec.as_ref().filter(|spec| spec.holder_identity.is_some()).and_then(|spec| spec.renew_time.as_ref());
+    let renewed = lease
+        .spec
+        .as_ref()
+        .filter(|spec| spec.holder_identity.is_some())
+        .and_then(|spec| spec.renew_time.as_ref());
     renewed.is_some_and(|time| time.0 + TERM > Timestamp::now())
 }
 
@@ -40,7 +43,13 @@ pub struct Candidate {
 impl Candidate {
     pub fn new(client: Client, lease: String, identity: String) -> Self {
         let now = Instant::now();
-        Self { api: Api::default_namespaced(client), lease, identity, seen: (None, now), renewed_at: now }
+        Self {
+            api: Api::default_namespaced(client),
+            lease,
+            identity,
+            seen: (None, now),
+            renewed_at: now,
+        }
     }
 
     /// Returns once this operator leads.
@@ -58,7 +67,10 @@ impl Candidate {
                 sleep(TRY_EVERY).await;
                 self.claim().await
             };
-            if matches!(timeout_at(deadline.into(), renew).await, Err(_) | Ok(Some(false))) {
+            if matches!(
+                timeout_at(deadline.into(), renew).await,
+                Err(_) | Ok(Some(false))
+            ) {
                 return;
             }
         }
@@ -70,7 +82,9 @@ impl Candidate {
             let mut lease = self.api.get(&self.lease).await?;
             let holder = &mut lease.spec.get_or_insert_default().holder_identity;
             if holder.take_if(|holder| *holder == self.identity).is_some() {
-                self.api.replace(&self.lease, &Default::default(), &lease).await?;
+                self.api
+                    .replace(&self.lease, &Default::default(), &lease)
+                    .await?;
             }
             kube::Result::<()>::Ok(())
         };
@@ -90,15 +104,28 @@ impl Candidate {
 
     async fn try_claim(&mut self) -> kube::Result<bool> {
         let began = Instant::now();
-        let new =
-            || Lease { metadata: ObjectMeta { name: Some(self.lease.clone()), ..Default::default() }, spec: None };
+        let new = || Lease {
+            metadata: ObjectMeta {
+                name: Some(self.lease.clone()),
+                ..Default::default()
+            },
+            spec: None,
+        };
         let mut lease = self.api.get_opt(&self.lease).await?.unwrap_or_else(new);
-        lease.labels_mut().insert("app.kubernetes.io/name".into(), MANAGER.into());
+        lease
+            .labels_mut()
+            .insert("app.kubernetes.io/name".into(), MANAGER.into());
         if lease.metadata.resource_version != self.seen.0 {
             self.seen = (lease.metadata.resource_version.clone(), Instant::now());
         }
-        let (spec, now) = (lease.spec.take().unwrap_or_default(), Some(MicroTime(Timestamp::now())));
-        let holder = spec.holder_identity.as_ref().filter(|holder| !holder.is_empty());
+        let (spec, now) = (
+            lease.spec.take().unwrap_or_default(),
+            Some(MicroTime(Timestamp::now())),
+        );
+        let holder = spec
+            .holder_identity
+            .as_ref()
+            .filter(|holder| !holder.is_empty());
         let is_ours = holder == Some(&self.identity);
         if holder.is_some() && !is_ours && self.seen.1.elapsed() < TERM {
             return Ok(false);
@@ -106,13 +133,24 @@ impl Candidate {
         lease.spec = Some(LeaseSpec {
             holder_identity: Some(self.identity.clone()),
             lease_duration_seconds: Some(TERM.as_secs() as i32),
-            acquire_time: if is_ours { spec.acquire_time } else { now.clone() },
+            acquire_time: if is_ours {
+                spec.acquire_time
+            } else {
+                now.clone()
+            },
             renew_time: now,
-            lease_transitions: Some(spec.lease_transitions.map_or(0, |count| count.saturating_add((!is_ours).into()))),
+            lease_transitions: Some(
+                spec.lease_transitions
+                    .map_or(0, |count| count.saturating_add((!is_ours).into())),
+            ),
             ..LeaseSpec::default()
         });
         match lease.metadata.resource_version {
-            Some(_) => self.api.replace(&self.lease, &Default::default(), &lease).await?,
+            Some(_) => {
+                self.api
+                    .replace(&self.lease, &Default::default(), &lease)
+                    .await?
+            }
             None => self.api.create(&Default::default(), &lease).await?,
         };
         self.renewed_at = began;

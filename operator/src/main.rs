@@ -40,12 +40,12 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => block_on(process::run(options)),
         Command::SelfTest { watch, cache } => block_on(self_test::run(&watch, cache.as_deref())),
-        Command::PrepareDisks { pairs } => {
-            on_disks(&pairs, |root, below| disks::prepare(root, below, disks::AGENT_UID))
-        }
-        Command::SweepDisks { pairs } => {
-            on_disks(&pairs, |root, below| disks::sweep(root, below, disks::AGENT_UID, disks::START_LIMIT))
-        }
+        Command::PrepareDisks { pairs } => on_disks(&pairs, |root, below| {
+            disks::prepare(root, below, disks::AGENT_UID)
+        }),
+        Command::SweepDisks { pairs } => on_disks(&pairs, |root, below| {
+            disks::sweep(root, below, disks::AGENT_UID, disks::START_LIMIT)
+        }),
     };
     outcome.map_or_else(
         |error| {
@@ -56,8 +56,15 @@ fn main() -> ExitCode {
     )
 }
 
-fn on_disks(pairs: &[PathBuf], act: impl Fn(&Path, &Path) -> anyhow::Result<()>) -> anyhow::Result<()> {
-    let outcome = pairs.as_chunks().0.iter().try_for_each(|[root, below]| act(root, below));
+fn on_disks(
+    pairs: &[PathBuf],
+    act: impl Fn(&Path, &Path) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let outcome = pairs
+        .as_chunks()
+        .0
+        .iter()
+        .try_for_each(|[root, below]| act(root, below));
     // The kubelet puts this file in the pod's status, where the operator finds it.
     outcome.inspect_err(|error| _ = fs::write("/dev/termination-log", format!("{error:#}")))
 }

@@ -32,33 +32,65 @@ const ABSENCE_LIMIT: Duration = Duration::from_secs(120);
 
 impl Absences {
     pub fn note(&mut self, members: &[Member], seats: &[Seat], now: Instant) {
-        let mut absent: BTreeMap<_, _> =
-            members.iter().map(|member| (member.name.clone(), *self.0.get(&member.name).unwrap_or(&now))).collect();
-        seats.iter().filter(|seat| !seat.is_stopping).for_each(|seat| _ = absent.remove(&seat.node));
+        let mut absent: BTreeMap<_, _> = members
+            .iter()
+            .map(|member| {
+                (
+                    member.name.clone(),
+                    *self.0.get(&member.name).unwrap_or(&now),
+                )
+            })
+            .collect();
+        seats
+            .iter()
+            .filter(|seat| !seat.is_stopping)
+            .for_each(|seat| _ = absent.remove(&seat.node));
         self.0 = absent;
     }
 
     pub fn overdue(&self, now: Instant) -> Vec<String> {
-        self.0.iter().filter(|&(_, &since)| now - since > ABSENCE_LIMIT).map(|(name, _)| name.clone()).collect()
+        self.0
+            .iter()
+            .filter(|&(_, &since)| now - since > ABSENCE_LIMIT)
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 }
 
 /// `desired` is how many nodes the DaemonSet wants a pod on. New members go at the end.
-pub fn members(previous: &[Member], seats: &[Seat], desired: usize, overdue: &[String]) -> Vec<Member> {
-    let mut live: BTreeMap<_, _> =
-        seats.iter().filter(|seat| !seat.is_stopping).map(|seat| (&*seat.node, seat)).collect();
+pub fn members(
+    previous: &[Member],
+    seats: &[Seat],
+    desired: usize,
+    overdue: &[String],
+) -> Vec<Member> {
+    let mut live: BTreeMap<_, _> = seats
+        .iter()
+        .filter(|seat| !seat.is_stopping)
+        .map(|seat| (&*seat.node, seat))
+        .collect();
     // With fewer pods than are wanted, a member without one is taken to be between two.
-    let is_complete = live.values().filter(|seat| !seat.is_lost && !seat.is_tainted).count() >= desired;
+    let is_complete = live
+        .values()
+        .filter(|seat| !seat.is_lost && !seat.is_tainted)
+        .count()
+        >= desired;
     let address = |seat: &Seat| seat.address.map(|address| address.to_string());
     let keep = |member: &Member| match live.remove(&*member.name) {
-        Some(seat) => {
-            Some(Member { name: member.name.clone(), address: address(seat).unwrap_or(member.address.clone()) })
-        }
+        Some(seat) => Some(Member {
+            name: member.name.clone(),
+            address: address(seat).unwrap_or(member.address.clone()),
+        }),
         None => (!is_complete && !overdue.contains(&member.name)).then(|| member.clone()),
     };
     let mut members: Vec<_> = previous.iter().filter_map(keep).collect();
     let new = live.values().filter(|seat| seat.is_ready);
-    members.extend(new.filter_map(|seat| Some(Member { name: seat.node.clone(), address: address(seat)? })));
+    members.extend(new.filter_map(|seat| {
+        Some(Member {
+            name: seat.node.clone(),
+            address: address(seat)?,
+        })
+    }));
     members
 }
 
@@ -70,10 +102,17 @@ mod tests {
 
     #[test]
     fn a_member_that_has_had_no_pod_for_two_minutes_leaves() {
-        let (mut absences, known, now) = (Absences::default(), parse_peers(b"a h:1").unwrap(), Instant::now());
+        let (mut absences, known, now) = (
+            Absences::default(),
+            parse_peers(b"a h:1").unwrap(),
+            Instant::now(),
+        );
         for (seconds, expected) in [(0, 1), (100, 1), (130, 0)] {
             let now = now + Duration::from_secs(seconds);
-            assert_eq!(members(&known, &[], 5, &absences.overdue(now)).len(), expected);
+            assert_eq!(
+                members(&known, &[], 5, &absences.overdue(now)).len(),
+                expected
+            );
             absences.note(&known, &[], now);
         }
     }
@@ -87,22 +126,75 @@ mod tests {
             ..Seat::default()
         };
         let (b, c) = (ready("b", 2), ready("c", 3));
-        let (stopping, lost) =
-            (Seat { is_stopping: true, ..c.clone() }, Seat { is_lost: true, is_ready: false, ..b.clone() });
+        let (stopping, lost) = (
+            Seat {
+                is_stopping: true,
+                ..c.clone()
+            },
+            Seat {
+                is_lost: true,
+                is_ready: false,
+                ..b.clone()
+            },
+        );
         let both = "c 10.0.0.3:1\nb 10.0.0.2:1\n";
         for (seats, desired, expected) in [
             (vec![b.clone(), stopping.clone()], 2, both),
             (vec![b.clone()], 2, both),
-            (vec![b.clone(), Seat { node: "c".into(), ..Seat::default() }], 2, both),
+            (
+                vec![
+                    b.clone(),
+                    Seat {
+                        node: "c".into(),
+                        ..Seat::default()
+                    },
+                ],
+                2,
+                both,
+            ),
             (vec![lost, stopping.clone()], 1, both),
-            (vec![Seat { is_tainted: true, ..b.clone() }, stopping.clone()], 1, both),
-            (vec![b.clone(), ready("c", 9)], 2, "c 10.0.0.9:1\nb 10.0.0.2:1\n"),
+            (
+                vec![
+                    Seat {
+                        is_tainted: true,
+                        ..b.clone()
+                    },
+                    stopping.clone(),
+                ],
+                1,
+                both,
+            ),
+            (
+                vec![b.clone(), ready("c", 9)],
+                2,
+                "c 10.0.0.9:1\nb 10.0.0.2:1\n",
+            ),
             (vec![b.clone(), stopping], 1, "b 10.0.0.2:1\n"),
-            (vec![Seat { is_ready: false, ..ready("a", 1) }, b.clone(), c.clone()], 3, both),
-            (vec![ready("a", 1), b, c], 3, "c 10.0.0.3:1\nb 10.0.0.2:1\na 10.0.0.1:1\n"),
+            (
+                vec![
+                    Seat {
+                        is_ready: false,
+                        ..ready("a", 1)
+                    },
+                    b.clone(),
+                    c.clone(),
+                ],
+                3,
+                both,
+            ),
+            (
+                vec![ready("a", 1), b, c],
+                3,
+                "c 10.0.0.3:1\nb 10.0.0.2:1\na 10.0.0.1:1\n",
+            ),
         ] {
             assert_eq!(
-                render_peers(&members(&parse_peers(both.as_bytes()).unwrap(), &seats, desired, &[])),
+                render_peers(&members(
+                    &parse_peers(both.as_bytes()).unwrap(),
+                    &seats,
+                    desired,
+                    &[]
+                )),
                 expected,
                 "{seats:?}"
             );

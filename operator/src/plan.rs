@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 
 use datacache_crds::{
-    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, Member, OVERRIDES_ANNOTATION, PEERS_KEY, REVISION_ANNOTATION,
-    SECRET_ACCESS_KEY, SecretData, parse_peers, render_peers,
+    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, Member, OVERRIDES_ANNOTATION, PEERS_KEY,
+    REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, parse_peers, render_peers,
 };
 use k8s_openapi::{
     ByteString,
@@ -69,7 +69,12 @@ pub struct Plan {
 /// Whether the operator may change this object. One that was orphaned keeps its labels, and is taken back.
 pub fn is_ours(cache: &DataCache, object: &ObjectMeta) -> bool {
     let label = |name| object.labels.as_ref()?.get(name).map(String::as_str);
-    match object.owner_references.iter().flatten().find(|owner| owner.controller == Some(true)) {
+    match object
+        .owner_references
+        .iter()
+        .flatten()
+        .find(|owner| owner.controller == Some(true))
+    {
         Some(owner) => Some(&owner.uid) == cache.metadata.uid.as_ref(),
         None => label(MANAGED_BY) == Some(MANAGER) && label(CACHE_LABEL) == Some(cache.name()),
     }
@@ -79,41 +84,73 @@ pub fn owned_selector(cache: &DataCache) -> String {
     format!("{MANAGED_BY}={MANAGER},{CACHE_LABEL}={}", cache.name())
 }
 
-fn desired<K: Resource<DynamicType = ()>>(cache: &DataCache, name: String, mut object: Value) -> Desired {
+fn desired<K: Resource<DynamicType = ()>>(
+    cache: &DataCache,
+    name: String,
+    mut object: Value,
+) -> Desired {
     let resource = ApiResource::erase::<K>(&());
     (object["apiVersion"], object["kind"]) = (json!(resource.api_version), json!(resource.kind));
     let owner = json!({
         "apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()),
         "name": cache.name(), "uid": cache.uid(), "controller": true,
     });
-    object["metadata"] =
-        json!({"name": name, "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()}, "ownerReferences": [owner]});
-    Desired { resource, name, object }
+    object["metadata"] = json!({"name": name, "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()}, "ownerReferences": [owner]});
+    Desired {
+        resource,
+        name,
+        object,
+    }
 }
 
 fn secret(cache: &DataCache, name: String, data: &SecretData) -> Desired {
-    let data: BTreeMap<_, _> = data.iter().map(|(key, value)| (key, ByteString(value.clone()))).collect();
+    let data: BTreeMap<_, _> = data
+        .iter()
+        .map(|(key, value)| (key, ByteString(value.clone())))
+        .collect();
     desired::<Secret>(cache, name, json!({"data": data}))
 }
 
 /// An error leaves everything as it is, so agents that run go on with the last good spec.
 pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan, Stall> {
-    cache.validate().map_err(|invalid| Stall::new("InvalidSpec", invalid))?;
-    let mounts =
-        disks::mounts(cache, &options.allowed_host_paths).map_err(|why| Stall::new("HostPathNotAllowed", why))?;
+    cache
+        .validate()
+        .map_err(|invalid| Stall::new("InvalidSpec", invalid))?;
+    let mounts = disks::mounts(cache, &options.allowed_host_paths)
+        .map_err(|why| Stall::new("HostPathNotAllowed", why))?;
     let data_of = |name: &str| -> Option<SecretData> {
         Some(
-            facts.secrets.get(name)?.data.iter().flatten().map(|(key, value)| (key.clone(), value.0.clone())).collect(),
+            facts
+                .secrets
+                .get(name)?
+                .data
+                .iter()
+                .flatten()
+                .map(|(key, value)| (key.clone(), value.0.clone()))
+                .collect(),
         )
     };
     let kept_or_new = |name: &str, key: &str, random_bytes| {
-        let kept = data_of(name).and_then(|mut data| data.remove(key)).filter(|value| !value.is_empty());
-        (key.to_owned(), kept.unwrap_or_else(|| (facts.random)(random_bytes).into()))
+        let kept = data_of(name)
+            .and_then(|mut data| data.remove(key))
+            .filter(|value| !value.is_empty());
+        (
+            key.to_owned(),
+            kept.unwrap_or_else(|| (facts.random)(random_bytes).into()),
+        )
     };
 
     let (named, mut objects) = (cache.secret_names(), Vec::new());
-    let mut secrets: BTreeMap<_, _> = named.iter().filter_map(|name| Some((name.clone(), data_of(name)?))).collect();
-    for client in cache.spec.clients.iter().filter(|client| client.secret.is_none()) {
+    let mut secrets: BTreeMap<_, _> = named
+        .iter()
+        .filter_map(|name| Some((name.clone(), data_of(name)?)))
+        .collect();
+    for client in cache
+        .spec
+        .clients
+        .iter()
+        .filter(|client| client.secret.is_none())
+    {
         let name = cache.client_secret(client);
         let data = SecretData::from([
             kept_or_new(&name, ACCESS_KEY_ID, 10),
@@ -130,10 +167,20 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     let manifest = render(cache, secrets, previous.as_deref(), facts);
     let token = kept_or_new(&config, TOKEN_KEY, 32);
     let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
-    let known = data_of(&config).and_then(|data| parse_peers(data.get(PEERS_KEY)?).ok()).unwrap_or_default();
-    let members = members::members(&known, &facts.seats, facts.desired_pods.unwrap_or(usize::MAX), &facts.overdue);
-    let files =
-        [token, (MANIFEST_KEY.into(), manifest.to_yaml().into()), (PEERS_KEY.into(), render_peers(&members).into())];
+    let known = data_of(&config)
+        .and_then(|data| parse_peers(data.get(PEERS_KEY)?).ok())
+        .unwrap_or_default();
+    let members = members::members(
+        &known,
+        &facts.seats,
+        facts.desired_pods.unwrap_or(usize::MAX),
+        &facts.overdue,
+    );
+    let files = [
+        token,
+        (MANIFEST_KEY.into(), manifest.to_yaml().into()),
+        (PEERS_KEY.into(), render_peers(&members).into()),
+    ];
     objects.push(secret(cache, config.clone(), &files.into()));
 
     let (account, name) = (workload::account(cache), cache.name().to_owned());
@@ -149,8 +196,20 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     let is_obsolete = |&(name, secret): &(&String, &Secret)| {
         is_ours(cache, &secret.metadata) && *name != config && !named.contains(name)
     };
-    let obsolete_secrets = facts.secrets.iter().filter(is_obsolete).map(|(name, _)| name.clone()).collect();
-    Ok(Plan { objects, obsolete_secrets, manifest, members, mounts, admin_token })
+    let obsolete_secrets = facts
+        .secrets
+        .iter()
+        .filter(is_obsolete)
+        .map(|(name, _)| name.clone())
+        .collect();
+    Ok(Plan {
+        objects,
+        obsolete_secrets,
+        manifest,
+        members,
+        mounts,
+        admin_token,
+    })
 }
 
 /// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the
@@ -164,15 +223,24 @@ fn render(
     let with_revision = |revision: u64| {
         let mut copy = DataCache::new(cache.name(), cache.spec.clone());
         copy.metadata.namespace = cache.namespace();
-        copy.annotations_mut().insert(REVISION_ANNOTATION.into(), revision.to_string());
+        copy.annotations_mut()
+            .insert(REVISION_ANNOTATION.into(), revision.to_string());
         if !cache.spec.node_overrides.is_empty() {
-            copy.annotations_mut().insert(OVERRIDES_ANNOTATION.into(), json!(facts.overrides).to_string());
+            copy.annotations_mut().insert(
+                OVERRIDES_ANNOTATION.into(),
+                json!(facts.overrides).to_string(),
+            );
         }
-        let mut manifest = Manifest { cache: copy, secrets: secrets.clone() };
+        let mut manifest = Manifest {
+            cache: copy,
+            secrets: secrets.clone(),
+        };
         manifest.drop_unused_entries();
         manifest
     };
-    let revision = previous.and_then(|file| Manifest::parse(file).ok()?.revision()).unwrap_or(0);
+    let revision = previous
+        .and_then(|file| Manifest::parse(file).ok()?.revision())
+        .unwrap_or(0);
     let unchanged = with_revision(revision);
     if previous == Some(unchanged.to_yaml().as_bytes()) {
         unchanged
@@ -196,12 +264,22 @@ mod tests {
 
     /// Plans on top of what `before` has applied.
     fn plan_after(before: Option<&Plan>, cache: &DataCache) -> Result<Plan, Stall> {
-        let applied = before.iter().flat_map(|plan| &plan.objects).filter(|object| object.resource.kind == "Secret");
+        let applied = before
+            .iter()
+            .flat_map(|plan| &plan.objects)
+            .filter(|object| object.resource.kind == "Secret");
         let secrets = applied
-            .map(|secret| (secret.name.clone(), serde_json::from_value(secret.object.clone()).unwrap()))
+            .map(|secret| {
+                (
+                    secret.name.clone(),
+                    serde_json::from_value(secret.object.clone()).unwrap(),
+                )
+            })
             .collect();
-        let options =
-            Options { allowed_host_paths: vec!["/var/lib/datacache".into(), "/mnt".into()], ..Default::default() };
+        let options = Options {
+            allowed_host_paths: vec!["/var/lib/datacache".into(), "/mnt".into()],
+            ..Default::default()
+        };
         plan(
             cache,
             &Facts {
@@ -225,45 +303,86 @@ mod tests {
     fn a_settled_cache_plans_no_change() {
         let first = plan_after(None, &cache(json!({}))).unwrap();
         let second = plan_after(Some(&first), &cache(json!({}))).unwrap();
-        assert_eq!((&second.objects, second.obsolete_secrets.len()), (&first.objects, 0));
+        assert_eq!(
+            (&second.objects, second.obsolete_secrets.len()),
+            (&first.objects, 0)
+        );
     }
 
     #[test]
     fn a_change_of_clients_reaches_the_agents_without_new_pods() {
         let first = plan_after(None, &cache(json!({}))).unwrap();
-        let second = plan_after(Some(&first), &cache(json!({"clients": [{"name": "etl"}]}))).unwrap();
+        let second =
+            plan_after(Some(&first), &cache(json!({"clients": [{"name": "etl"}]}))).unwrap();
         assert!(second.manifest.revision() > first.manifest.revision());
-        assert_eq!((pod(&second), &second.admin_token), (pod(&first), &first.admin_token));
+        assert_eq!(
+            (pod(&second), &second.admin_token),
+            (pod(&first), &first.admin_token)
+        );
         assert_eq!(second.obsolete_secrets, ["analytics-engines"]);
     }
 
     #[test]
     fn only_an_allowed_path_is_ever_a_host_path() {
-        let with_disk = |path| plan_after(None, &cache(json!({"blockCache": {"disks": [{"path": path}]}})));
+        let with_disk = |path| {
+            plan_after(
+                None,
+                &cache(json!({"blockCache": {"disks": [{"path": path}]}})),
+            )
+        };
         let plan = with_disk("/mnt//nvme/").unwrap();
         assert_eq!(pod(&plan)["volumes"][0]["hostPath"]["path"], "/mnt");
-        assert_eq!(pod(&plan)["containers"][0]["volumeMounts"][0]["subPath"], "nvme/lake_analytics");
-        for (path, reason) in
-            [("/etc", "HostPathNotAllowed"), ("/mnt2", "HostPathNotAllowed"), ("/mnt/../etc", "InvalidSpec")]
-        {
+        assert_eq!(
+            pod(&plan)["containers"][0]["volumeMounts"][0]["subPath"],
+            "nvme/lake_analytics"
+        );
+        for (path, reason) in [
+            ("/etc", "HostPathNotAllowed"),
+            ("/mnt2", "HostPathNotAllowed"),
+            ("/mnt/../etc", "InvalidSpec"),
+        ] {
             assert_eq!(with_disk(path).err().unwrap().reason, reason, "{path}");
         }
-        let memory_only = plan_after(None, &cache(json!({"blockCache": {"enabled": false}}))).unwrap();
-        assert!(!pod(&memory_only).to_string().contains("hostPath") && pod(&memory_only)["initContainers"].is_null());
+        let memory_only =
+            plan_after(None, &cache(json!({"blockCache": {"enabled": false}}))).unwrap();
+        assert!(
+            !pod(&memory_only).to_string().contains("hostPath")
+                && pod(&memory_only)["initContainers"].is_null()
+        );
     }
 
     #[test]
     fn memory_follows_the_page_cache() {
         for (spec, request, limit) in [
             (json!({}), Some("1024Mi"), "2048Mi"),
-            (json!({"pageCache": {"size": "1Gi"}}), Some("1024Mi"), "2048Mi"),
-            (json!({"pageCache": {"size": "8Gi"}}), Some("8192Mi"), "16384Mi"),
-            (json!({"agent": {"resources": {"limits": {"memory": "200Mi"}}}}), None, "200Mi"),
-            (json!({"agent": {"resources": {"requests": {"memory": "4Gi"}}}}), Some("4Gi"), "4096Mi"),
+            (
+                json!({"pageCache": {"size": "1Gi"}}),
+                Some("1024Mi"),
+                "2048Mi",
+            ),
+            (
+                json!({"pageCache": {"size": "8Gi"}}),
+                Some("8192Mi"),
+                "16384Mi",
+            ),
+            (
+                json!({"agent": {"resources": {"limits": {"memory": "200Mi"}}}}),
+                None,
+                "200Mi",
+            ),
+            (
+                json!({"agent": {"resources": {"requests": {"memory": "4Gi"}}}}),
+                Some("4Gi"),
+                "4096Mi",
+            ),
         ] {
-            let resources = pod(&plan_after(None, &cache(spec)).unwrap())["containers"][0]["resources"].clone();
+            let resources =
+                pod(&plan_after(None, &cache(spec)).unwrap())["containers"][0]["resources"].clone();
             assert_eq!(
-                [&resources["requests"]["memory"], &resources["limits"]["memory"]],
+                [
+                    &resources["requests"]["memory"],
+                    &resources["limits"]["memory"]
+                ],
                 [&json!(request), &json!(limit)]
             );
         }
@@ -271,10 +390,20 @@ mod tests {
 
     #[test]
     fn an_override_reaches_its_nodes_and_raises_the_limit_for_all() {
-        let spec = json!({"nodeOverrides": [{"nodeSelector": {"ram": "large"}, "pageCacheSize": "10Gi"}]});
+        let spec =
+            json!({"nodeOverrides": [{"nodeSelector": {"ram": "large"}, "pageCacheSize": "10Gi"}]});
         let plan = plan_after(None, &cache(spec)).unwrap();
-        assert!(plan.manifest.node_override("large").is_some() && plan.manifest.node_override("small").is_none());
+        assert!(
+            plan.manifest.node_override("large").is_some()
+                && plan.manifest.node_override("small").is_none()
+        );
         let resources = &pod(&plan)["containers"][0]["resources"];
-        assert_eq!([&resources["requests"]["memory"], &resources["limits"]["memory"]], ["1024Mi", "16384Mi"]);
+        assert_eq!(
+            [
+                &resources["requests"]["memory"],
+                &resources["limits"]["memory"]
+            ],
+            ["1024Mi", "16384Mi"]
+        );
     }
 }

@@ -21,25 +21,45 @@ use crate::{
 };
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let client = Client::try_default().await.context("cannot reach the cluster")?;
-    let every_address = [(Ipv6Addr::UNSPECIFIED, options.health_port).into(), ([0; 4], options.health_port).into()];
-    let listener = TcpListener::bind(&every_address[..]).await.context("cannot listen for health checks")?;
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
+    let client = Client::try_default()
+        .await
+        .context("cannot reach the cluster")?;
+    let every_address = [
+        (Ipv6Addr::UNSPECIFIED, options.health_port).into(),
+        ([0; 4], options.health_port).into(),
+    ];
+    let listener = TcpListener::bind(&every_address[..])
+        .await
+        .context("cannot listen for health checks")?;
     let metrics = Arc::new(Metrics::default());
     let shown = metrics.clone();
     let routes = Router::new().route("/healthz", get(async || "ok\n")).route(
         "/metrics",
-        get(async move || ([(CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)], shown.encode())),
+        get(async move || {
+            (
+                [(CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)],
+                shown.encode(),
+            )
+        }),
     );
 
-    let identity = format!("{}_{}", env::var("HOSTNAME").unwrap_or_default(), random_hex(4));
+    let identity = format!(
+        "{}_{}",
+        env::var("HOSTNAME").unwrap_or_default(),
+        random_hex(4)
+    );
     let mut candidate = Candidate::new(client.clone(), options.watch.lease.clone(), identity);
     let lead = async {
         candidate.win().await;
         tracing::info!(lease = options.watch.lease, "leading");
         metrics.leader.set(1);
         let scopes = Scope::of(&client, &options.watch.namespaces).into_iter();
-        let loops = scopes.map(|scope| Box::pin(controller::run(scope, options.clone(), metrics.clone())));
+        let loops =
+            scopes.map(|scope| Box::pin(controller::run(scope, options.clone(), metrics.clone())));
         // The loops have tasks of their own, and only the end of the process is sure to end them all.
         tokio::select! {
             () = candidate.hold() => bail!("cannot keep the lease {:?}; another operator may lead now", options.watch.lease),

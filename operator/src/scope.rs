@@ -17,7 +17,12 @@ impl Scope {
         each.sort();
         each.dedup();
         each.extend(namespaces.is_empty().then_some(None));
-        each.into_iter().map(|namespace| Self { client: client.clone(), namespace }).collect()
+        each.into_iter()
+            .map(|namespace| Self {
+                client: client.clone(),
+                namespace,
+            })
+            .collect()
     }
 
     pub fn api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self) -> Api<K> {

@@ -14,7 +14,9 @@ const LIMIT: Duration = Duration::from_secs(120);
 
 /// `cache` is `NAMESPACE/NAME`.
 pub async fn run(watch: &Watch, cache: Option<&str>) -> anyhow::Result<()> {
-    let client = Client::try_default().await.context("cannot reach the cluster")?;
+    let client = Client::try_default()
+        .await
+        .context("cannot reach the cluster")?;
     let mut last = anyhow::anyhow!("the API server does not answer");
     let passes = async {
         while let Err(error) = check(&client, watch, cache).await {
@@ -28,16 +30,39 @@ pub async fn run(watch: &Watch, cache: Option<&str>) -> anyhow::Result<()> {
 async fn check(client: &Client, watch: &Watch, cache: Option<&str>) -> anyhow::Result<()> {
     let one = ListParams::default().limit(1);
     for scope in Scope::of(client, &watch.namespaces) {
-        scope.api::<DataCache>().list_metadata(&one).await.context("the operator cannot list DataCaches")?;
-        scope.api::<WarmUpJob>().list_metadata(&one).await.context("the operator cannot list WarmUpJobs")?;
+        scope
+            .api::<DataCache>()
+            .list_metadata(&one)
+            .await
+            .context("the operator cannot list DataCaches")?;
+        scope
+            .api::<WarmUpJob>()
+            .list_metadata(&one)
+            .await
+            .context("the operator cannot list WarmUpJobs")?;
     }
-    let lease = Api::<Lease>::default_namespaced(client.clone()).get_opt(&watch.lease).await?;
-    ensure!(lease.as_ref().is_some_and(leader::is_held), "no operator leads; read their logs");
+    let lease = Api::<Lease>::default_namespaced(client.clone())
+        .get_opt(&watch.lease)
+        .await?;
+    ensure!(
+        lease.as_ref().is_some_and(leader::is_held),
+        "no operator leads; read their logs"
+    );
     if let Some(cache) = cache {
-        let (namespace, name) = cache.split_once('/').context("--cache must be NAMESPACE/NAME")?;
-        let found = Api::<DataCache>::namespaced(client.clone(), namespace).get(name).await?;
-        let ready = found.condition("Ready").with_context(|| format!("the operator has not seen {cache}"))?;
-        ensure!(ready.status == "True", "{cache} is not ready: {}", ready.message);
+        let (namespace, name) = cache
+            .split_once('/')
+            .context("--cache must be NAMESPACE/NAME")?;
+        let found = Api::<DataCache>::namespaced(client.clone(), namespace)
+            .get(name)
+            .await?;
+        let ready = found
+            .condition("Ready")
+            .with_context(|| format!("the operator has not seen {cache}"))?;
+        ensure!(
+            ready.status == "True",
+            "{cache} is not ready: {}",
+            ready.message
+        );
     }
     Ok(())
 }

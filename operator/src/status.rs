@@ -29,7 +29,10 @@ pub struct Stall {
 
 impl Stall {
     pub fn new(reason: &'static str, message: impl Display) -> Self {
-        Self { reason, message: printable(&message.to_string(), MAX_MESSAGE_BYTES) }
+        Self {
+            reason,
+            message: printable(&message.to_string(), MAX_MESSAGE_BYTES),
+        }
     }
 }
 
@@ -44,7 +47,17 @@ pub fn printable(text: &str, max_bytes: usize) -> String {
         };
         bytes <= max_bytes
     };
-    text.trim().chars().map(|character| if character.is_control() { ' ' } else { character }).take_while(fits).collect()
+    text.trim()
+        .chars()
+        .map(|character| {
+            if character.is_control() {
+                ' '
+            } else {
+                character
+            }
+        })
+        .take_while(fits)
+        .collect()
 }
 
 #[derive(Clone, Debug)]
@@ -62,7 +75,11 @@ pub enum AgentState {
 
 impl AgentState {
     pub fn report(&self) -> Option<&Report> {
-        if let Self::Reporting(report) = self { Some(report) } else { None }
+        if let Self::Reporting(report) = self {
+            Some(report)
+        } else {
+            None
+        }
     }
 }
 
@@ -88,28 +105,43 @@ pub struct Observed {
 fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
     Some(match state {
         AgentState::Waiting(why) => Stall::new("AgentNotReady", why),
-        AgentState::Lost => Stall::new("NodeLost", "the node has stopped reporting; bring it back, or delete it"),
+        AgentState::Lost => Stall::new(
+            "NodeLost",
+            "the node has stopped reporting; bring it back, or delete it",
+        ),
         AgentState::DiskRefused(why) => Stall::new("HostPathNotAllowed", why),
         AgentState::Silent(why) => Stall::new(
             "AgentUnreachable",
             format_args!("let the operator reach port 9001, where it gets no report: {why}"),
         ),
         AgentState::Reporting(report) => {
-            let is_behind = observed.revision.is_some_and(|revision| report.revision < revision);
-            let is_apart = observed.peers_digest.as_ref().is_some_and(|digest| *digest != report.peers_digest);
-            let disk = report.disks.iter().find_map(|disk| Some((&disk.path, disk.error.as_ref()?)));
+            let is_behind = observed
+                .revision
+                .is_some_and(|revision| report.revision < revision);
+            let is_apart = observed
+                .peers_digest
+                .as_ref()
+                .is_some_and(|digest| *digest != report.peers_digest);
+            let disk = report
+                .disks
+                .iter()
+                .find_map(|disk| Some((&disk.path, disk.error.as_ref()?)));
             match (&report.config_error, &report.origin_error, disk) {
                 (Some(error), ..) if is_behind => Stall::new("ConfigurationRefused", error),
-                _ if is_behind || is_apart => {
-                    Stall::new("Reconfiguring", "the agent has yet to load the new configuration")
-                }
-                (_, Some(error), _) => {
-                    Stall::new("OriginUnavailable", format_args!("check spec.origin and its keys: {error}"))
-                }
-                (.., None) if !report.disks.is_empty() && report.usage.capacity_bytes == 0 => Stall::new(
-                    "NoCapacity",
-                    "no disk has room for the cache; free some space, or see spec.blockCache.autoScale",
+                _ if is_behind || is_apart => Stall::new(
+                    "Reconfiguring",
+                    "the agent has yet to load the new configuration",
                 ),
+                (_, Some(error), _) => Stall::new(
+                    "OriginUnavailable",
+                    format_args!("check spec.origin and its keys: {error}"),
+                ),
+                (.., None) if !report.disks.is_empty() && report.usage.capacity_bytes == 0 => {
+                    Stall::new(
+                        "NoCapacity",
+                        "no disk has room for the cache; free some space, or see spec.blockCache.autoScale",
+                    )
+                }
                 (.., Some((path, error))) => Stall::new(
                     "DiskFailed",
                     format_args!("{path} is out of use until it is repaired or replaced: {error}"),
@@ -128,33 +160,64 @@ fn trouble(state: &AgentState, observed: &Observed) -> Option<Stall> {
 
 /// The DaemonSet's counts, and how many of its pods are up to date. That is `None` until it has seen its spec.
 fn counts(observed: &Observed) -> (AgentCounts, Option<i32>) {
-    let counts = observed.daemon_set.as_ref().and_then(|set| set.status.clone()).unwrap_or_default();
-    let is_seen = observed.daemon_set.as_ref().is_some_and(|set| counts.observed_generation == set.metadata.generation);
-    let lost = observed.agents.iter().filter(|(_, state)| matches!(state, AgentState::Lost)).count() as i32;
+    let counts = observed
+        .daemon_set
+        .as_ref()
+        .and_then(|set| set.status.clone())
+        .unwrap_or_default();
+    let is_seen = observed
+        .daemon_set
+        .as_ref()
+        .is_some_and(|set| counts.observed_generation == set.metadata.generation);
+    let lost = observed
+        .agents
+        .iter()
+        .filter(|(_, state)| matches!(state, AgentState::Lost))
+        .count() as i32;
     let agents = AgentCounts {
         desired: counts.desired_number_scheduled,
         ready: counts.number_ready,
         lost: Some(lost).filter(|&it| it > 0),
     };
-    (agents, is_seen.then_some(counts.updated_number_scheduled.unwrap_or(0)))
+    (
+        agents,
+        is_seen.then_some(counts.updated_number_scheduled.unwrap_or(0)),
+    )
 }
 
 pub fn is_rolled_out(observed: &Observed) -> bool {
     let (agents, updated) = counts(observed);
     // A pod on a node that is tainted or lost stays, and is not among the desired.
-    let uncounted =
-        observed.daemon_set.iter().flat_map(|set| &set.status).map(|it| it.number_misscheduled).sum::<i32>();
-    let has_all_pods = (agents.desired..=agents.desired + uncounted).contains(&(observed.agents.len() as i32));
+    let uncounted = observed
+        .daemon_set
+        .iter()
+        .flat_map(|set| &set.status)
+        .map(|it| it.number_misscheduled)
+        .sum::<i32>();
+    let has_all_pods =
+        (agents.desired..=agents.desired + uncounted).contains(&(observed.agents.len() as i32));
     has_all_pods && updated.is_some_and(|updated| [updated, agents.ready] == [agents.desired; 2])
 }
 
 pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> DataCacheStatus {
-    let troubles: Vec<_> = observed.agents.iter().map(|(_, state)| trouble(state, observed)).collect();
-    let on_nodes =
-        || observed.agents.iter().zip(&troubles).filter_map(|((node, _), trouble)| Some((node, trouble.as_ref()?)));
+    let troubles: Vec<_> = observed
+        .agents
+        .iter()
+        .map(|(_, state)| trouble(state, observed))
+        .collect();
+    let on_nodes = || {
+        observed
+            .agents
+            .iter()
+            .zip(&troubles)
+            .filter_map(|((node, _), trouble)| Some((node, trouble.as_ref()?)))
+    };
     let first = |reasons: &[&str]| {
         let (node, trouble) = on_nodes().find(|(_, trouble)| reasons.contains(&trouble.reason))?;
-        Some(Stall::new(trouble.reason, format_args!("on {node}: {}", trouble.message)))
+        Some(Stall::new(
+            trouble.reason,
+            format_args!("on {node}: {}", trouble.message),
+        ))
     };
     let (agents, updated) = counts(observed);
 
@@ -163,9 +226,15 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         first(&["ConfigurationRefused"])
             .filter(|it| updated == Some(agents.desired) || !names_unknown_field(&it.message))
     };
-    let stalled = observed.stall.clone().or_else(|| first(&["HostPathNotAllowed"])).or_else(refusal);
+    let stalled = observed
+        .stall
+        .clone()
+        .or_else(|| first(&["HostPathNotAllowed"]))
+        .or_else(refusal);
     let rollout = || {
-        let detail = first(&["AgentNotReady"]).map(|waiting| format!("; {}", waiting.message)).unwrap_or_default();
+        let detail = first(&["AgentNotReady"])
+            .map(|waiting| format!("; {}", waiting.message))
+            .unwrap_or_default();
         Stall::new(
             "RollingOut",
             format_args!(
@@ -180,19 +249,45 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         .or_else(|| (!is_rolled_out(observed)).then(rollout))
         .or_else(|| first(&["AgentNotReady", "Reconfiguring"]))
         .filter(|_| stalled.is_none());
-    let degraded = first(&["OriginUnavailable"])
-        .or_else(|| first(&["NodeLost", "DiskFailed", "NoCapacity", "AgentUnreachable", "PeerUnreachable"]));
+    let degraded = first(&["OriginUnavailable"]).or_else(|| {
+        first(&[
+            "NodeLost",
+            "DiskFailed",
+            "NoCapacity",
+            "AgentUnreachable",
+            "PeerUnreachable",
+        ])
+    });
     // One node's trouble with the origin is a degradation. The cache is not ready when no node can serve a miss.
     let cut_off = ["OriginUnavailable", "AgentUnreachable", "NodeLost"];
-    let unusable =
-        first(&cut_off).filter(|_| troubles.iter().all(|t| t.as_ref().is_some_and(|t| cut_off.contains(&t.reason))));
-    let no_nodes = (agents.desired == 0 && observed.agents.iter().all(|(_, state)| state.report().is_none()))
-        .then(|| Stall::new("NoNodes", "no node matches spec.agent's nodeSelector, affinity and tolerations"));
-    let unready = stalled.clone().or(reconciling.clone()).or(unusable).or(no_nodes);
+    let unusable = first(&cut_off).filter(|_| {
+        troubles
+            .iter()
+            .all(|t| t.as_ref().is_some_and(|t| cut_off.contains(&t.reason)))
+    });
+    let no_nodes = (agents.desired == 0
+        && observed
+            .agents
+            .iter()
+            .all(|(_, state)| state.report().is_none()))
+    .then(|| {
+        Stall::new(
+            "NoNodes",
+            "no node matches spec.agent's nodeSelector, affinity and tolerations",
+        )
+    });
+    let unready = stalled
+        .clone()
+        .or(reconciling.clone())
+        .or(unusable)
+        .or(no_nodes);
 
     let condition = |type_: &str, holds: bool, cause: Option<Stall>| {
         let status = if holds { "True" } else { "False" }.to_owned();
-        let unchanged = previous.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
+        let unchanged = previous
+            .conditions
+            .iter()
+            .find(|old| old.type_ == type_ && old.status == status);
         let Stall { reason, message } = cause.unwrap_or(Stall::new("AsExpected", ""));
         Condition {
             type_: type_.into(),
@@ -200,11 +295,17 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
             reason: reason.into(),
             message,
             observed_generation: Some(observed.generation),
-            last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).clone(),
+            last_transition_time: unchanged
+                .map_or(now, |old| &old.last_transition_time)
+                .clone(),
         }
     };
     let conditions = vec![
-        condition("Ready", unready.is_none(), unready.or(Some(Stall::new("AgentsReady", "every agent is serving")))),
+        condition(
+            "Ready",
+            unready.is_none(),
+            unready.or(Some(Stall::new("AgentsReady", "every agent is serving"))),
+        ),
         condition("Reconciling", reconciling.is_some(), reconciling),
         condition("Stalled", stalled.is_some(), stalled),
         condition("Degraded", degraded.is_some(), degraded),
@@ -214,19 +315,37 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         name: name.clone(),
         ready: matches!(state, AgentState::Silent(_) | AgentState::Reporting(_)),
         message: trouble.map(|trouble| trouble.message),
-        usage: state.report().map(|report| report.usage.clone()).unwrap_or_default(),
+        usage: state
+            .report()
+            .map(|report| report.usage.clone())
+            .unwrap_or_default(),
         last_capacity_change: state
             .report()
             .and_then(|report| report.capacity_changes.last())
-            .map(|change| CapacityChange { path: printable(&change.path, MAX_PATH_BYTES), ..change.clone() }),
+            .map(|change| CapacityChange {
+                path: printable(&change.path, MAX_PATH_BYTES),
+                ..change.clone()
+            }),
     };
     let mut nodes: Vec<_> = observed.agents.iter().zip(troubles).map(node).collect();
     nodes.sort_by_key(|node| (node.ready, node.message.is_none()));
     nodes.truncate(MAX_NODES);
-    let reports: Vec<_> = observed.agents.iter().filter_map(|(_, state)| state.report()).collect();
-    let hotspots = if observed.renews_hotspots { usage::hotspots(&reports) } else { previous.hotspots.clone() };
+    let reports: Vec<_> = observed
+        .agents
+        .iter()
+        .filter_map(|(_, state)| state.report())
+        .collect();
+    let hotspots = if observed.renews_hotspots {
+        usage::hotspots(&reports)
+    } else {
+        previous.hotspots.clone()
+    };
     if observed.delay.is_some() {
-        return DataCacheStatus { observed_generation: observed.generation, conditions, ..previous.clone() };
+        return DataCacheStatus {
+            observed_generation: observed.generation,
+            conditions,
+            ..previous.clone()
+        };
     }
     DataCacheStatus {
         observed_generation: observed.generation,
@@ -242,8 +361,19 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
 /// Whether two statuses differ in more than their figures of use.
 pub fn differs_in_substance(a: &DataCacheStatus, b: &DataCacheStatus) -> bool {
     let substance = |status: &DataCacheStatus| {
-        let nodes = status.nodes.iter().map(|node| NodeStatus { usage: Usage::default(), ..node.clone() }).collect();
-        DataCacheStatus { usage: Usage::default(), nodes, ..status.clone() }
+        let nodes = status
+            .nodes
+            .iter()
+            .map(|node| NodeStatus {
+                usage: Usage::default(),
+                ..node.clone()
+            })
+            .collect();
+        DataCacheStatus {
+            usage: Usage::default(),
+            nodes,
+            ..status.clone()
+        }
     };
     substance(a) != substance(b)
 }
@@ -257,18 +387,39 @@ mod tests {
     use super::*;
 
     fn reporting(edit: impl FnOnce(&mut Report)) -> AgentState {
-        let mut report = Report { revision: 7, ..Default::default() };
+        let mut report = Report {
+            revision: 7,
+            ..Default::default()
+        };
         edit(&mut report);
         AgentState::Reporting(Arc::new(report))
     }
 
     fn status_of(states: Vec<AgentState>, previous: &DataCacheStatus) -> DataCacheStatus {
-        let (all, ready) = (states.len(), states.iter().filter(|state| state.report().is_some()).count());
+        let (all, ready) = (
+            states.len(),
+            states
+                .iter()
+                .filter(|state| state.report().is_some())
+                .count(),
+        );
         let counts = json!({"desiredNumberScheduled": all, "updatedNumberScheduled": all, "numberReady": ready, "observedGeneration": 1});
-        let daemon_set = serde_json::from_value(json!({"metadata": {"generation": 1}, "status": counts})).unwrap();
-        let agents = states.into_iter().enumerate().map(|(number, state)| (format!("node-{number}"), state)).collect();
+        let daemon_set =
+            serde_json::from_value(json!({"metadata": {"generation": 1}, "status": counts}))
+                .unwrap();
+        let agents = states
+            .into_iter()
+            .enumerate()
+            .map(|(number, state)| (format!("node-{number}"), state))
+            .collect();
         status(
-            &Observed { revision: Some(7), renews_hotspots: true, daemon_set, agents, ..Default::default() },
+            &Observed {
+                revision: Some(7),
+                renews_hotspots: true,
+                daemon_set,
+                agents,
+                ..Default::default()
+            },
             previous,
             &Time(Timestamp::now()),
         )
@@ -276,20 +427,49 @@ mod tests {
 
     #[test]
     fn each_trouble_sets_its_conditions() {
-        let (fine, no_origin) =
-            (|| reporting(|_| ()), || reporting(|report| report.origin_error = Some("down".into())));
+        let (fine, no_origin) = (
+            || reporting(|_| ()),
+            || reporting(|report| report.origin_error = Some("down".into())),
+        );
         for (states, holding, reason) in [
             (vec![fine(), fine()], &["Ready"][..], "AgentsReady"),
             (vec![], &[], "NoNodes"),
-            (vec![fine(), AgentState::Waiting("pulling".into())], &["Reconciling"], "RollingOut"),
-            (vec![reporting(|report| report.revision = 6)], &["Reconciling"], "Reconfiguring"),
-            (vec![fine(), no_origin()], &["Ready", "Degraded"], "AgentsReady"),
-            (vec![no_origin(), no_origin()], &["Degraded"], "OriginUnavailable"),
-            (vec![AgentState::DiskRefused("symlink".into())], &["Stalled"], "HostPathNotAllowed"),
+            (
+                vec![fine(), AgentState::Waiting("pulling".into())],
+                &["Reconciling"],
+                "RollingOut",
+            ),
+            (
+                vec![reporting(|report| report.revision = 6)],
+                &["Reconciling"],
+                "Reconfiguring",
+            ),
+            (
+                vec![fine(), no_origin()],
+                &["Ready", "Degraded"],
+                "AgentsReady",
+            ),
+            (
+                vec![no_origin(), no_origin()],
+                &["Degraded"],
+                "OriginUnavailable",
+            ),
+            (
+                vec![AgentState::DiskRefused("symlink".into())],
+                &["Stalled"],
+                "HostPathNotAllowed",
+            ),
         ] {
             let conditions = status_of(states, &DataCacheStatus::default()).conditions;
-            let held: Vec<_> = conditions.iter().filter(|c| c.status == "True").map(|c| c.type_.as_str()).collect();
-            assert_eq!((&held[..], conditions[0].reason.as_str()), (holding, reason));
+            let held: Vec<_> = conditions
+                .iter()
+                .filter(|c| c.status == "True")
+                .map(|c| c.type_.as_str())
+                .collect();
+            assert_eq!(
+                (&held[..], conditions[0].reason.as_str()),
+                (holding, reason)
+            );
         }
     }
 
@@ -308,14 +488,25 @@ mod tests {
                 let names = [node, node + 1, node + 2].map(text);
                 let parts = names.iter().map(|name| (&**name, most));
                 report.hotspots = vec![TableReport::new(&names[0], most, parts.clone(), parts)];
-                report.capacity_changes =
-                    vec![CapacityChange { path: text(node), reason: "FileSystemResized".into(), ..Default::default() }];
+                report.capacity_changes = vec![CapacityChange {
+                    path: text(node),
+                    reason: "FileSystemResized".into(),
+                    ..Default::default()
+                }];
                 (report.origin_error, report.usage.estimated_hit_percent) =
                     (Some(text(node)), Some(Default::default()));
                 report.usage.query_cache = Some(Default::default());
                 ["ttl", "normal", "index", "disposable"]
                     .iter()
-                    .for_each(|name| report.usage.add_queue(name, QueueUsage { used_bytes: 1 << 50, blocks: 1 << 30 }));
+                    .for_each(|name| {
+                        report.usage.add_queue(
+                            name,
+                            QueueUsage {
+                                used_bytes: 1 << 50,
+                                blocks: 1 << 30,
+                            },
+                        )
+                    });
             })
         };
         let status = status_of((0..1000).map(worst).collect(), &DataCacheStatus::default());
@@ -326,11 +517,18 @@ mod tests {
 
     #[test]
     fn hits_are_weighed_by_bytes_and_troubled_nodes_come_first() {
-        let mut states = vec![reporting(|report| (report.served_bytes, report.hit_bytes) = (10, 10)); 30];
-        states.push(reporting(|report| (report.served_bytes, report.origin_error) = (900, Some("down".into()))));
+        let mut states =
+            vec![reporting(|report| (report.served_bytes, report.hit_bytes) = (10, 10)); 30];
+        states.push(reporting(|report| {
+            (report.served_bytes, report.origin_error) = (900, Some("down".into()))
+        }));
         let status = status_of(states.clone(), &DataCacheStatus::default());
         assert_eq!(
-            (status.usage.hit_percent, status.nodes.len(), status.nodes[0].name.as_str()),
+            (
+                status.usage.hit_percent,
+                status.nodes.len(),
+                status.nodes[0].name.as_str()
+            ),
             (25.0, 20, "node-30")
         );
         assert_eq!(status_of(states, &status), status);

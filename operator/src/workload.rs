@@ -31,23 +31,47 @@ pub fn account(cache: &DataCache) -> String {
 }
 
 fn scheme(cache: &DataCache) -> &'static str {
-    if cache.spec.tls.is_some() { "https" } else { "http" }
+    if cache.spec.tls.is_some() {
+        "https"
+    } else {
+        "http"
+    }
 }
 
 pub fn endpoint(cache: &DataCache) -> String {
-    format!("{}://{}.{}.svc:{S3_PORT}", scheme(cache), cache.name(), cache.namespace_or_default())
+    format!(
+        "{}://{}.{}.svc:{S3_PORT}",
+        scheme(cache),
+        cache.name(),
+        cache.namespace_or_default()
+    )
 }
 
 fn pod_account(cache: &DataCache) -> String {
-    cache.spec.agent.service_account_name.clone().unwrap_or_else(|| account(cache))
+    cache
+        .spec
+        .agent
+        .service_account_name
+        .clone()
+        .unwrap_or_else(|| account(cache))
 }
 
 fn selector(cache: &DataCache) -> BTreeMap<String, String> {
-    [("app.kubernetes.io/name".into(), "datacache-agent".into()), (CACHE_LABEL.into(), cache.name().into())].into()
+    [
+        ("app.kubernetes.io/name".into(), "datacache-agent".into()),
+        (CACHE_LABEL.into(), cache.name().into()),
+    ]
+    .into()
 }
 
 pub fn service(cache: &DataCache) -> Value {
-    let ports = [("s3", S3_PORT)].into_iter().chain(cache.spec.query_cache.enabled.then_some(("query", QUERY_PORT)));
+    let ports = [("s3", S3_PORT)].into_iter().chain(
+        cache
+            .spec
+            .query_cache
+            .enabled
+            .then_some(("query", QUERY_PORT)),
+    );
     json!({"spec": {
         "selector": selector(cache),
         "ports": ports.map(|(name, port)| json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP"})).collect::<Vec<_>>(),
@@ -82,10 +106,16 @@ fn resources(cache: &DataCache) -> Value {
             *slot = value;
         }
     };
-    default(&mut limits["memory"], mebibytes(cache.default_memory_limit(true)));
+    default(
+        &mut limits["memory"],
+        mebibytes(cache.default_memory_limit(true)),
+    );
     // With a limit alone, Kubernetes requests that much, and a default might be more.
     if !given.limits.contains_key("memory") {
-        default(&mut requests["memory"], mebibytes(cache.default_memory_limit(false) / 2));
+        default(
+            &mut requests["memory"],
+            mebibytes(cache.default_memory_limit(false) / 2),
+        );
     }
     if !given.limits.contains_key("cpu") {
         default(&mut requests["cpu"], json!("100m"));
@@ -145,7 +175,8 @@ fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Va
 fn query_container(cache: &DataCache, agent: &Value) -> Value {
     let (mut container, limit) = (agent.clone(), cache.spec.query_cache.memory_limit_bytes());
     let last_of = |field: &str| json!([agent[field].as_array().and_then(|all| all.last())]);
-    (container["name"], container["command"]) = (json!("query"), json!(["/usr/local/bin/datacache-query"]));
+    (container["name"], container["command"]) =
+        (json!("query"), json!(["/usr/local/bin/datacache-query"]));
     (container["env"], container["volumeMounts"]) = (last_of("env"), last_of("volumeMounts"));
     container["args"] = json!([
         format!("--config=/etc/datacache/{MANIFEST_KEY}"),
@@ -155,11 +186,15 @@ fn query_container(cache: &DataCache, agent: &Value) -> Value {
         STOP_DELAY,
     ]);
     container["ports"] = json!([{"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"}]);
-    container["resources"] =
-        json!({"requests": {"cpu": "100m", "memory": mebibytes(limit / 2)}, "limits": {"memory": mebibytes(limit)}});
-    ["startupProbe", "livenessProbe"].iter().for_each(|probe| container[probe]["httpGet"]["port"] = json!("query"));
+    container["resources"] = json!({"requests": {"cpu": "100m", "memory": mebibytes(limit / 2)}, "limits": {"memory": mebibytes(limit)}});
+    ["startupProbe", "livenessProbe"]
+        .iter()
+        .for_each(|probe| container[probe]["httpGet"]["port"] = json!("query"));
     // However busy it is, it must not take the S3 port out of the Service.
-    container.as_object_mut().expect("it is an object").remove("readinessProbe");
+    container
+        .as_object_mut()
+        .expect("it is an object")
+        .remove("readinessProbe");
     container
 }
 
@@ -168,10 +203,14 @@ fn query_container(cache: &DataCache, agent: &Value) -> Value {
 fn disks_container(command: &str, mounts: &[Mount], options: &Options) -> Value {
     let pairs = mounts.iter().enumerate().flat_map(|(index, mount)| {
         // Kubernetes expands $(NAME) in arguments, and reads $$ as one $.
-        [format!("/disks/{index}"), mount.below.to_string_lossy().replace('$', "$$")]
+        [
+            format!("/disks/{index}"),
+            mount.below.to_string_lossy().replace('$', "$$"),
+        ]
     });
-    let roots =
-        (0..mounts.len()).map(|index| json!({"name": format!("disk-{index}"), "mountPath": format!("/disks/{index}")}));
+    let roots = (0..mounts.len()).map(
+        |index| json!({"name": format!("disk-{index}"), "mountPath": format!("/disks/{index}")}),
+    );
     json!({
         "name": command,
         "image": options.image,
@@ -194,14 +233,17 @@ fn host_paths(mounts: &[Mount]) -> impl Iterator<Item = Value> {
 }
 
 fn pull_secrets(options: &Options) -> Vec<Value> {
-    options.image_pull_secrets.iter().map(|name| json!({"name": name})).collect()
+    options
+        .image_pull_secrets
+        .iter()
+        .map(|name| json!({"name": name}))
+        .collect()
 }
 
 /// It passes by the scheduler and requests nothing, so that it also runs on a node that is cordoned, tainted or full.
 pub fn sweep_pod(node: &str, mounts: &[Mount], options: &Options) -> Value {
     let mut container = disks_container("sweep-disks", mounts, options);
-    container["resources"] =
-        json!({"requests": {"cpu": "0", "memory": "0"}, "limits": {"cpu": "500m", "memory": "64Mi"}});
+    container["resources"] = json!({"requests": {"cpu": "0", "memory": "0"}, "limits": {"cpu": "500m", "memory": "64Mi"}});
     json!({
         "nodeName": node,
         "restartPolicy": "Never",
@@ -219,9 +261,16 @@ pub fn sweep_pod(node: &str, mounts: &[Mount], options: &Options) -> Value {
 pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
     let agent = &cache.spec.agent;
     let items = [MANIFEST_KEY, PEERS_KEY].map(|key| json!({"key": key, "path": key}));
-    let config = json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
+    let config =
+        json!({"name": "config", "secret": {"secretName": config_secret(cache), "items": items}});
     let mut containers = vec![agent_container(cache, mounts, options)];
-    containers.extend(cache.spec.query_cache.enabled.then(|| query_container(cache, &containers[0])));
+    containers.extend(
+        cache
+            .spec
+            .query_cache
+            .enabled
+            .then(|| query_container(cache, &containers[0])),
+    );
     let mut pod = json!({
         "serviceAccountName": pod_account(cache),
         "nodeSelector": agent.node_selector,
@@ -240,8 +289,15 @@ pub fn daemon_set(cache: &DataCache, mounts: &[Mount], options: &Options) -> Val
         "volumes": host_paths(mounts).chain([config]).collect::<Vec<_>>(),
     });
     let is_unset = |value: &Value| value.is_null() || *value == json!([]) || *value == json!({});
-    pod.as_object_mut().expect("it is an object").retain(|_, value| !is_unset(value));
-    let mut labels: BTreeMap<_, _> = agent.pod_labels.clone().into_iter().chain(selector(cache)).collect();
+    pod.as_object_mut()
+        .expect("it is an object")
+        .retain(|_, value| !is_unset(value));
+    let mut labels: BTreeMap<_, _> = agent
+        .pod_labels
+        .clone()
+        .into_iter()
+        .chain(selector(cache))
+        .collect();
     labels.insert(SCHEME_LABEL.into(), scheme(cache).into());
     json!({"spec": {
         "selector": {"matchLabels": selector(cache)},

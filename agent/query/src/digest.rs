@@ -15,7 +15,12 @@ impl Hasher for Feed {
     }
 
     fn finish(&self) -> u64 {
-        self.0.clone().finalize().iter().take(8).fold(0, |all, &byte| all << 8 | u64::from(byte))
+        self.0
+            .clone()
+            .finalize()
+            .iter()
+            .take(8)
+            .fold(0, |all, &byte| all << 8 | u64::from(byte))
     }
 }
 

@@ -30,9 +30,13 @@ impl Engine {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let threads = cores.min((work_bytes / WORK_BYTES_FOR_A_THREAD).max(1) as usize);
         let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
-        let runtime =
-            RuntimeEnvBuilder::new().with_memory_limit(work_bytes as usize, 1.0).with_disk_manager_builder(no_disk);
-        let (runtime, mut config) = (runtime.build_arc()?, SessionConfig::new().with_target_partitions(threads));
+        let runtime = RuntimeEnvBuilder::new()
+            .with_memory_limit(work_bytes as usize, 1.0)
+            .with_disk_manager_builder(no_disk);
+        let (runtime, mut config) = (
+            runtime.build_arc()?,
+            SessionConfig::new().with_target_partitions(threads),
+        );
         let options = config.options_mut();
         options.execution.enable_recursive_ctes = false;
         // A plan that stands in for a part of a query may be surer than that part was that a column has no NULL.
@@ -41,14 +45,25 @@ impl Engine {
         options.optimizer.enable_dynamic_filter_pushdown = false;
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-        (options.sql_parser.collect_spans, options.sql_parser.parse_float_as_decimal) = (true, true);
+        (
+            options.sql_parser.collect_spans,
+            options.sql_parser.parse_float_as_decimal,
+        ) = (true, true);
         let builder = |config| {
-            SessionStateBuilder::new().with_config(config).with_runtime_env(runtime.clone()).with_default_features()
+            SessionStateBuilder::new()
+                .with_config(config)
+                .with_runtime_env(runtime.clone())
+                .with_default_features()
         };
-        let mut verbatim =
-            builder(config.clone().with_repartition_joins(false)).with_physical_optimizer_rules(Vec::new()).build();
+        let mut verbatim = builder(config.clone().with_repartition_joins(false))
+            .with_physical_optimizer_rules(Vec::new())
+            .build();
         verbatim.mark_start_execution();
-        Ok(Self { state: builder(config).build(), verbatim, threads })
+        Ok(Self {
+            state: builder(config).build(),
+            verbatim,
+            threads,
+        })
     }
 
     pub async fn plan_verbatim(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
@@ -58,5 +73,7 @@ impl Engine {
 
 /// For a plan that is optimised already.
 pub async fn physical(plan: &LogicalPlan, state: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
-    DefaultPhysicalPlanner::default().create_physical_plan(plan, state).await
+    DefaultPhysicalPlanner::default()
+        .create_physical_plan(plan, state)
+        .await
 }

@@ -33,7 +33,15 @@ impl Failure {
     pub const OUT_OF_MEMORY: StatusCode = StatusCode::INSUFFICIENT_STORAGE;
 
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string().chars().take(MAX_MESSAGE_CHARS).collect(), position: None }
+        Self {
+            status,
+            message: message
+                .to_string()
+                .chars()
+                .take(MAX_MESSAGE_CHARS)
+                .collect(),
+            position: None,
+        }
     }
 
     pub fn bad(message: impl ToString) -> Self {
@@ -46,11 +54,16 @@ impl Failure {
     }
 
     pub fn at(self, line: u64, column: u64) -> Self {
-        Self { position: (line > 0).then_some(Position { line, column }), ..self }
+        Self {
+            position: (line > 0).then_some(Position { line, column }),
+            ..self
+        }
     }
 
     fn within(error: &(dyn Error + 'static)) -> Option<Self> {
-        iter::successors(Some(error), |&error| error.source()).find_map(|cause| cause.downcast_ref()).cloned()
+        iter::successors(Some(error), |&error| error.source())
+            .find_map(|cause| cause.downcast_ref())
+            .cloned()
     }
 }
 
@@ -73,12 +86,20 @@ impl From<DataFusionError> for Failure {
                     "the query needs more memory than spec.queryCache.memoryLimit leaves it",
                 );
             }
-            DataFusionError::Internal(_) | DataFusionError::ExecutionJoin(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            DataFusionError::Internal(_) | DataFusionError::ExecutionJoin(_) => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
             DataFusionError::ParquetError(_) => StatusCode::UNPROCESSABLE_ENTITY,
             _ => StatusCode::BAD_REQUEST,
         };
-        let start = error.iter().find_map(|error| error.diagnostic()?.span).map(|span| span.start);
-        Self::new(status, root.message()).at(start.map_or(0, |it| it.line), start.map_or(0, |it| it.column))
+        let start = error
+            .iter()
+            .find_map(|error| error.diagnostic()?.span)
+            .map(|span| span.start);
+        Self::new(status, root.message()).at(
+            start.map_or(0, |it| it.line),
+            start.map_or(0, |it| it.column),
+        )
     }
 }
 

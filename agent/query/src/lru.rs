@@ -17,7 +17,11 @@ struct State<K, V> {
 
 impl<K: Hash + Eq, V> Default for Lru<K, V> {
     fn default() -> Self {
-        Self(Mutex::new(State { entries: ::lru::LruCache::unbounded(), used: 0, capacity: 0 }))
+        Self(Mutex::new(State {
+            entries: ::lru::LruCache::unbounded(),
+            used: 0,
+            capacity: 0,
+        }))
     }
 }
 
@@ -33,7 +37,11 @@ impl<K: Hash + Eq, V> State<K, V> {
 
 impl<K: Hash + Eq, V: Clone> Lru<K, V> {
     pub fn get(&self, key: &K) -> Option<V> {
-        self.0.lock().entries.get(key).map(|(value, _)| value.clone())
+        self.0
+            .lock()
+            .entries
+            .get(key)
+            .map(|(value, _)| value.clone())
     }
 
     /// Whether it was kept.
@@ -42,7 +50,10 @@ impl<K: Hash + Eq, V: Clone> Lru<K, V> {
         if bytes > state.capacity {
             return false;
         }
-        let replaced = state.entries.put(key, (value, bytes)).map_or(0, |(_, bytes)| bytes);
+        let replaced = state
+            .entries
+            .put(key, (value, bytes))
+            .map_or(0, |(_, bytes)| bytes);
         state.used = state.used + bytes - replaced;
         state.trim();
         true

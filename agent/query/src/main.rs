@@ -66,8 +66,13 @@ fn main() -> ExitCode {
 
 fn run(options: Options) -> anyhow::Result<()> {
     // Queries have threads of their own, so that probes are answered and hang-ups noticed however busy those are.
-    let workers = runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-    let front = runtime::Builder::new_current_thread().enable_all().build()?;
+    let workers = runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(STACK_BYTES)
+        .build()?;
+    let front = runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let (file, manifest) = follow::load(&options.config)?;
     let service = Service::new(&manifest, &options, workers.handle().clone());
     let service = &service.with_context(|| options.config.display().to_string())?;

@@ -60,8 +60,13 @@ pub struct Query {
 impl Query {
     pub fn new(service: Arc<Service>, terms: Terms, mode: Mode) -> Arc<Self> {
         let engine = service.engine.load_full();
-        let (mut state, profile) =
-            (engine.state.clone(), QueryProfile { id: terms.s3.query_id.to_string(), ..Default::default() });
+        let (mut state, profile) = (
+            engine.state.clone(),
+            QueryProfile {
+                id: terms.s3.query_id.to_string(),
+                ..Default::default()
+            },
+        );
         state.mark_start_execution();
         Arc::new(Self {
             service,
@@ -80,28 +85,41 @@ impl Query {
         *stage(&mut profile) = stage(&mut profile).plus(more);
     }
 
-    pub async fn start(self: &Arc<Self>, parsed: &Parsed) -> Result<SendableRecordBatchStream, Failure> {
+    pub async fn start(
+        self: &Arc<Self>,
+        parsed: &Parsed,
+    ) -> Result<SendableRecordBatchStream, Failure> {
         let open = async |name: TableReference| {
-            let source = self.open(&name).await.map_err(|failure| parsed.at_table(&name, failure))?;
+            let source = self
+                .open(&name)
+                .await
+                .map_err(|failure| parsed.at_table(&name, failure))?;
             Ok::<_, Failure>((name, provider_as_source(Arc::new(source))))
         };
-        let tables: HashMap<_, _> = future::try_join_all(parsed.tables()?.into_iter().map(open).collect::<Vec<_>>())
-            .await?
-            .into_iter()
-            .collect();
+        let tables: HashMap<_, _> =
+            future::try_join_all(parsed.tables()?.into_iter().map(open).collect::<Vec<_>>())
+                .await?
+                .into_iter()
+                .collect();
         let (plan, unsteady) = parsed.plan(&self.state, tables)?;
         let optimised = self.state.optimize(&plan)?;
         let bypass = unsteady.map(|name| format!("{name}() may give another value each time"));
         let plan = match self.terms.bypass.map(String::from).or(bypass) {
             None => cache::rewrite(self, optimised.clone())?,
             Some(why) => {
-                self.profile.lock().query_cache.push(format!("not used: {why}"));
+                self.profile
+                    .lock()
+                    .query_cache
+                    .push(format!("not used: {why}"));
                 optimised.clone()
             }
         };
         let physical = engine::physical(&plan, &self.state).await?;
         if self.profile.lock().query_cache.is_empty() {
-            self.profile.lock().query_cache.push("not used: the query has no aggregation over a table".into());
+            self.profile
+                .lock()
+                .query_cache
+                .push("not used: the query has no aggregation over a table".into());
         }
         let run = || execute_stream(physical.clone(), self.state.task_ctx());
         let shown = match self.mode {
@@ -117,34 +135,60 @@ impl Query {
             ("physical_plan", shown.indent(false).to_string()),
         ];
         let batch = self.explanation(plans).map_err(DataFusionError::from)?;
-        Ok(Box::pin(MemoryStream::try_new(vec![batch.clone()], batch.schema(), None)?))
+        Ok(Box::pin(MemoryStream::try_new(
+            vec![batch.clone()],
+            batch.schema(),
+            None,
+        )?))
     }
 
     async fn open(self: &Arc<Self>, name: &TableReference) -> Result<Source, Failure> {
         let tables = &self.terms.settings.cache.spec.tables;
         let is_granted = |table: &&datacache_crds::Table| {
-            self.terms.s3.caller.spec.read.iter().any(|it| it.covers(table.location.bucket(), table.location.prefix()))
+            self.terms
+                .s3
+                .caller
+                .spec
+                .read
+                .iter()
+                .any(|it| it.covers(table.location.bucket(), table.location.prefix()))
         };
         let found = tables
             .iter()
             .find(|it| it.name == name.table())
-            .or_else(|| tables.iter().find(|it| it.name.eq_ignore_ascii_case(name.table())));
+            .or_else(|| {
+                tables
+                    .iter()
+                    .find(|it| it.name.eq_ignore_ascii_case(name.table()))
+            });
         let Some(spec) = found.filter(|_| name.schema().is_none()) else {
-            let names: Vec<_> = tables.iter().filter(is_granted).map(|table| &table.name).collect();
+            let names: Vec<_> = tables
+                .iter()
+                .filter(is_granted)
+                .map(|table| &table.name)
+                .collect();
             return Err(Failure::bad(format_args!(
                 "{:?} is not one of spec.tables, of which you may read {names:?}",
                 name.to_string()
             )));
         };
         let table = self.service.catalog.open(self, spec).await?;
-        Ok(Source { query: self.clone(), spec: spec.clone(), table })
+        Ok(Source {
+            query: self.clone(),
+            spec: spec.clone(),
+            table,
+        })
     }
 
     fn explanation(&self, plans: [(&str, String); 2]) -> Result<RecordBatch, ArrowError> {
         let profile = self.profile.lock();
-        let decisions = [("query_cache", &profile.query_cache), ("block_cache", &profile.block_cache)];
-        let decisions =
-            decisions.into_iter().flat_map(|(kind, lines)| lines.iter().map(move |line| (kind, line.clone())));
+        let decisions = [
+            ("query_cache", &profile.query_cache),
+            ("block_cache", &profile.block_cache),
+        ];
+        let decisions = decisions
+            .into_iter()
+            .flat_map(|(kind, lines)| lines.iter().map(move |line| (kind, line.clone())));
         let (kinds, texts): (Vec<_>, Vec<_>) = decisions.chain(plans).unzip();
         RecordBatch::try_from_iter([
             ("plan_type", Arc::new(StringArray::from(kinds)) as ArrayRef),

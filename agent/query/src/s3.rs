@@ -30,7 +30,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::{failure::Failure, settings::Caller};
 
-const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 /// For an answer that is not a range of an object.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
@@ -40,7 +44,8 @@ const ATTEMPTS: u32 = 3;
 
 pub fn endpoint(text: &str) -> Result<String, &'static str> {
     let is_valid = |uri: Uri| {
-        matches!(uri.scheme_str(), Some("http" | "https")) && uri.path_and_query().is_none_or(|it| it == "/")
+        matches!(uri.scheme_str(), Some("http" | "https"))
+            && uri.path_and_query().is_none_or(|it| it == "/")
     };
     text.parse()
         .is_ok_and(is_valid)
@@ -60,15 +65,22 @@ impl Agent {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(Duration::from_secs(3)));
-        let tls = certificate.map_or_else(pinned_tls::trusting_nobody, pinned_tls::client_config)?;
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let tls =
+            certificate.map_or_else(pinned_tls::trusting_nobody, pinned_tls::client_config)?;
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_LIMIT)
             .pool_max_idle_per_host(64)
             .build(connector);
-        Ok(Self { url: url.into(), client })
+        Ok(Self {
+            url: url.into(),
+            client,
+        })
     }
 }
 
@@ -83,32 +95,73 @@ pub struct S3 {
 
 impl S3 {
     pub fn with_populate(&self, populate: &'static str) -> Self {
-        Self { populate, ..self.clone() }
+        Self {
+            populate,
+            ..self.clone()
+        }
     }
 
     /// What the agent has counted for this query.
     pub async fn profile(&self) -> Result<Profile> {
-        let answer = self.send(Method::GET, "/?datacache-profile=", &[], MAX_ANSWER_BYTES).await?;
+        let answer = self
+            .send(Method::GET, "/?datacache-profile=", &[], MAX_ANSWER_BYTES)
+            .await?;
         Ok(serde_json::from_slice(accept(&answer, "the profile")?)?)
     }
 
-    fn signed(&self, method: &Method, path: &str, more: &[(&str, &str)]) -> Result<Request<Empty<Bytes>>> {
+    fn signed(
+        &self,
+        method: &Method,
+        path: &str,
+        more: &[(&str, &str)],
+    ) -> Result<Request<Empty<Bytes>>> {
         let (url, keys) = (format!("{}{path}", self.agent.url), &self.caller.keys);
-        let headers = [("x-datacache-query", &*self.query_id), ("x-datacache-populate", self.populate)]
-            .into_iter()
-            .chain(more.iter().copied());
-        let request = headers
-            .clone()
-            .fold(Request::builder().method(method).uri(&url), |all, (name, value)| all.header(name, value));
+        let headers = [
+            ("x-datacache-query", &*self.query_id),
+            ("x-datacache-populate", self.populate),
+        ]
+        .into_iter()
+        .chain(more.iter().copied());
+        let request = headers.clone().fold(
+            Request::builder().method(method).uri(&url),
+            |all, (name, value)| all.header(name, value),
+        );
         let mut settings = SigningSettings::default();
-        (settings.percent_encoding_mode, settings.uri_path_normalization_mode, settings.payload_checksum_kind) =
-            (PercentEncodingMode::Single, UriPathNormalizationMode::Disabled, PayloadChecksumKind::XAmzSha256);
-        let identity = Credentials::new(&keys.access_key_id, &keys.secret_access_key, None, None, "caller").into();
-        let scope = v4::SigningParams::builder().identity(&identity).region("us-east-1").name("s3");
-        let (scope, mut request) =
-            (scope.time(SystemTime::now()).settings(settings).build()?, request.body(Empty::new())?);
-        let signable = SignableRequest::new(method.as_str(), &url, headers, SignableBody::UnsignedPayload)?;
-        sign(signable, &scope.into())?.into_parts().0.apply_to_request_http1x(&mut request);
+        (
+            settings.percent_encoding_mode,
+            settings.uri_path_normalization_mode,
+            settings.payload_checksum_kind,
+        ) = (
+            PercentEncodingMode::Single,
+            UriPathNormalizationMode::Disabled,
+            PayloadChecksumKind::XAmzSha256,
+        );
+        let identity = Credentials::new(
+            &keys.access_key_id,
+            &keys.secret_access_key,
+            None,
+            None,
+            "caller",
+        )
+        .into();
+        let scope = v4::SigningParams::builder()
+            .identity(&identity)
+            .region("us-east-1")
+            .name("s3");
+        let (scope, mut request) = (
+            scope.time(SystemTime::now()).settings(settings).build()?,
+            request.body(Empty::new())?,
+        );
+        let signable = SignableRequest::new(
+            method.as_str(),
+            &url,
+            headers,
+            SignableBody::UnsignedPayload,
+        )?;
+        sign(signable, &scope.into())?
+            .into_parts()
+            .0
+            .apply_to_request_http1x(&mut request);
         Ok(request)
     }
 
@@ -121,14 +174,24 @@ impl S3 {
         max_bytes: usize,
     ) -> Result<Response<Bytes>> {
         let once = async || {
-            let (head, body) = self.agent.client.request(self.signed(&method, path, headers)?).await?.into_parts();
-            let body = Limited::new(body, max_bytes).collect().await.map_err(|error| anyhow!(error))?;
+            let (head, body) = self
+                .agent
+                .client
+                .request(self.signed(&method, path, headers)?)
+                .await?
+                .into_parts();
+            let body = Limited::new(body, max_bytes)
+                .collect()
+                .await
+                .map_err(|error| anyhow!(error))?;
             anyhow::Ok(Response::from_parts(head, body.to_bytes()))
         };
         let mut attempt = 1;
         loop {
             match once().await {
-                Err(_) if attempt < ATTEMPTS => tokio::time::sleep(Duration::from_millis(50) * attempt).await,
+                Err(_) if attempt < ATTEMPTS => {
+                    tokio::time::sleep(Duration::from_millis(50) * attempt).await
+                }
                 Err(error) => {
                     return Err(Failure::new(
                         StatusCode::BAD_GATEWAY,
@@ -144,14 +207,22 @@ impl S3 {
 
     /// Fails if the file is no longer the one that was listed.
     pub async fn range(&self, file: &File, range: Range<u64>) -> Result<Bytes, Failure> {
-        let changed =
-            || Failure::new(Failure::CHANGED, format_args!("{file} was replaced or removed while the query ran"));
+        let changed = || {
+            Failure::new(
+                Failure::CHANGED,
+                format_args!("{file} was replaced or removed while the query ran"),
+            )
+        };
         self.read(file, range).await?.ok_or_else(changed)
     }
 }
 
 fn path_of(bucket: &str, key: &str) -> String {
-    format!("/{}/{}", utf8_percent_encode(bucket, IN_QUERY), utf8_percent_encode(key, IN_PATH))
+    format!(
+        "/{}/{}",
+        utf8_percent_encode(bucket, IN_QUERY),
+        utf8_percent_encode(key, IN_PATH)
+    )
 }
 
 fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Failure> {
@@ -162,52 +233,90 @@ fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Fail
         _ => StatusCode::BAD_GATEWAY,
     };
     let error = xml::parse(answer.body(), 1000);
-    let [code, why] = ["Code", "Message"]
-        .map(|name| error.as_ref().and_then(|it| xml::text_of(it.root_element(), name)).unwrap_or_default());
+    let [code, why] = ["Code", "Message"].map(|name| {
+        error
+            .as_ref()
+            .and_then(|it| xml::text_of(it.root_element(), name))
+            .unwrap_or_default()
+    });
     Err(Failure::new(
         status,
-        format_args!("cannot read {what}: the agent answered {} {code} {why}", answer.status().as_u16()),
+        format_args!(
+            "cannot read {what}: the agent answered {} {code} {why}",
+            answer.status().as_u16()
+        ),
     ))
 }
 
 #[async_trait]
 impl Lake for S3 {
     async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
-        let query: Vec<_> =
-            query.iter().map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY))).collect();
-        let path = format!("/{}?{}", utf8_percent_encode(bucket, IN_QUERY), query.join("&"));
+        let query: Vec<_> = query
+            .iter()
+            .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY)))
+            .collect();
+        let path = format!(
+            "/{}?{}",
+            utf8_percent_encode(bucket, IN_QUERY),
+            query.join("&")
+        );
         let answer = self.send(Method::GET, &path, &[], MAX_ANSWER_BYTES).await?;
         Ok(accept(&answer, &format!("s3://{bucket}/{prefix}"))?.clone())
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {
-        let answer = self.send(Method::HEAD, &path_of(bucket, key), &[], 0).await?;
+        let answer = self
+            .send(Method::HEAD, &path_of(bucket, key), &[], 0)
+            .await?;
         if answer.status() == StatusCode::NOT_FOUND {
             return Ok(None);
         }
         accept(&answer, &format!("s3://{bucket}/{key}"))?;
         let value = |name| answer.headers().get(name)?.to_str().ok();
-        let size = value(header::CONTENT_LENGTH).and_then(|it| it.parse().ok()).context("an object has no size")?;
-        Ok(Some(File { bucket: bucket.into(), key: key.into(), size, etag: value(header::ETAG).map(Into::into) }))
+        let size = value(header::CONTENT_LENGTH)
+            .and_then(|it| it.parse().ok())
+            .context("an object has no size")?;
+        Ok(Some(File {
+            bucket: bucket.into(),
+            key: key.into(),
+            size,
+            etag: value(header::ETAG).map(Into::into),
+        }))
     }
 
     async fn read(&self, file: &File, range: Range<u64>) -> Result<Option<Bytes>> {
-        ensure!(range.start <= range.end && range.end <= file.size, "{file} points outside itself");
+        ensure!(
+            range.start <= range.end && range.end <= file.size,
+            "{file} points outside itself"
+        );
         if range.is_empty() {
             return Ok(Some(Bytes::new()));
         }
-        let (span, length) = (format!("{}-{}", range.start, range.end - 1), (range.end - range.start) as usize);
+        let (span, length) = (
+            format!("{}-{}", range.start, range.end - 1),
+            (range.end - range.start) as usize,
+        );
         let wanted = format!("bytes={span}");
-        let headers: Vec<_> =
-            [("range", &*wanted)].into_iter().chain(file.etag.as_deref().map(|etag| ("if-match", etag))).collect();
-        let answer =
-            self.send(Method::GET, &path_of(&file.bucket, &file.key), &headers, length.max(MAX_ANSWER_BYTES)).await?;
+        let headers: Vec<_> = [("range", &*wanted)]
+            .into_iter()
+            .chain(file.etag.as_deref().map(|etag| ("if-match", etag)))
+            .collect();
+        let answer = self
+            .send(
+                Method::GET,
+                &path_of(&file.bucket, &file.key),
+                &headers,
+                length.max(MAX_ANSWER_BYTES),
+            )
+            .await?;
         if matches!(answer.status().as_u16(), 404 | 412 | 416) {
             return Ok(None);
         }
         let bytes = accept(&answer, &file.to_string())?;
-        let is_exact =
-            answer.headers().get(header::CONTENT_RANGE).is_some_and(|it| *it == format!("bytes {span}/{}", file.size));
+        let is_exact = answer
+            .headers()
+            .get(header::CONTENT_RANGE)
+            .is_some_and(|it| *it == format!("bytes {span}/{}", file.size));
         Ok((is_exact && bytes.len() == length).then(|| bytes.clone()))
     }
 }

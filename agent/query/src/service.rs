@@ -15,7 +15,8 @@ use tokio::{runtime::Handle, sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options, cache::Results, engine::Engine, metrics::Metrics, scan::Pages, settings::Settings, table::Catalog,
+    Options, cache::Results, engine::Engine, metrics::Metrics, scan::Pages, settings::Settings,
+    table::Catalog,
 };
 
 pub const RUNNING_AT_ONCE: usize = 8;
@@ -41,7 +42,11 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(manifest: &Manifest, options: &Options, workers: Handle) -> anyhow::Result<Arc<Self>> {
+    pub fn new(
+        manifest: &Manifest,
+        options: &Options,
+        workers: Handle,
+    ) -> anyhow::Result<Arc<Self>> {
         let settings = Settings::new(manifest, &options.agent)?;
         let service = Self {
             engine: ArcSwap::from_pointee(Engine::new(settings.budget().work)?),
@@ -68,19 +73,30 @@ impl Service {
     pub fn reload(&self, file: anyhow::Result<&[u8]>) {
         let apply = || {
             let (manifest, current) = (Manifest::parse(file?)?, self.settings.load_full());
-            if manifest.revision().zip(current.revision).is_none_or(|(new, current)| new > current) {
+            if manifest
+                .revision()
+                .zip(current.revision)
+                .is_none_or(|(new, current)| new > current)
+            {
                 let settings = Settings::new(&manifest, &self.agent_url)?;
                 if settings.budget().work != current.budget().work {
-                    self.engine.store(Engine::new(settings.budget().work)?.into());
+                    self.engine
+                        .store(Engine::new(settings.budget().work)?.into());
                 }
                 self.settings.store(settings.into());
                 self.resize();
-                tracing::info!(revision = manifest.revision(), "applied a new configuration");
+                tracing::info!(
+                    revision = manifest.revision(),
+                    "applied a new configuration"
+                );
             }
             anyhow::Ok(())
         };
         if let Err(error) = apply() {
-            tracing::error!(error = format!("{error:#}"), "refused a new configuration, and kept the last good one");
+            tracing::error!(
+                error = format!("{error:#}"),
+                "refused a new configuration, and kept the last good one"
+            );
         }
     }
 
@@ -94,7 +110,10 @@ impl Service {
     /// Is cancelled if the process comes close to its memory limit while this is held.
     pub fn memory_alarm(&self) -> Arc<CancellationToken> {
         let mut current = self.memory_alarm.lock();
-        let alarm = current.upgrade().filter(|alarm| !alarm.is_cancelled()).unwrap_or_default();
+        let alarm = current
+            .upgrade()
+            .filter(|alarm| !alarm.is_cancelled())
+            .unwrap_or_default();
         *current = Arc::downgrade(&alarm);
         alarm
     }
@@ -107,7 +126,9 @@ impl Service {
         };
         loop {
             sleep(MEMORY_CHECK_EVERY).await;
-            let Some(alarm) = self.memory_alarm.lock().upgrade() else { continue };
+            let Some(alarm) = self.memory_alarm.lock().upgrade() else {
+                continue;
+            };
             system.refresh_processes_specifics(
                 ProcessesToUpdate::Some(&[own]),
                 false,
@@ -115,10 +136,19 @@ impl Service {
             );
             let (resident, limit) = (
                 system.process(own).map_or(0, |it| it.memory()),
-                self.settings.load().cache.spec.query_cache.memory_limit_bytes(),
+                self.settings
+                    .load()
+                    .cache
+                    .spec
+                    .query_cache
+                    .memory_limit_bytes(),
             );
             if resident > limit / 10 * 9 && !alarm.is_cancelled() {
-                tracing::warn!(resident, limit, "ending the running queries, for want of memory");
+                tracing::warn!(
+                    resident,
+                    limit,
+                    "ending the running queries, for want of memory"
+                );
                 alarm.cancel();
                 self.pages.clear();
             }

@@ -39,12 +39,18 @@ impl Settings {
             certificate.is_some() == agent_url.starts_with("https:"),
             "--agent must be https if the DataCache has spec.tls, and otherwise http"
         );
-        let tls =
-            certificate.zip(manifest.tls_key().transpose()?).map(|(chain, key)| pinned_tls::server_config(chain, key));
+        let tls = certificate
+            .zip(manifest.tls_key().transpose()?)
+            .map(|(chain, key)| pinned_tls::server_config(chain, key));
         let usable = manifest
             .client_keys()
             .into_iter()
-            .filter_map(|(spec, keys)| Some(Caller { spec: spec.clone(), keys: keys.ok()? }));
+            .filter_map(|(spec, keys)| {
+                Some(Caller {
+                    spec: spec.clone(),
+                    keys: keys.ok()?,
+                })
+            });
         Ok(Self {
             cache: manifest.cache.clone(),
             revision: manifest.revision(),
@@ -56,13 +62,28 @@ impl Settings {
 
     pub fn caller(&self, id: &str, secret: &str) -> Option<Arc<Caller>> {
         let found = self.clients.iter().find(|it| it.keys.access_key_id == id)?;
-        bool::from(found.keys.secret_access_key.as_bytes().ct_eq(secret.as_bytes())).then(|| found.clone())
+        bool::from(
+            found
+                .keys
+                .secret_access_key
+                .as_bytes()
+                .ct_eq(secret.as_bytes()),
+        )
+        .then(|| found.clone())
     }
 
     /// A quarter of what the results leave is for the program itself, and for what DataFusion does not count.
     pub fn budget(&self) -> Budget {
         let spec = &self.cache.spec.query_cache;
-        let (results, rest) = (spec.size_bytes(), spec.memory_limit_bytes().saturating_sub(spec.size_bytes()));
-        Budget { results, metadata: rest / 12, columns: rest / 6, work: rest / 2 }
+        let (results, rest) = (
+            spec.size_bytes(),
+            spec.memory_limit_bytes().saturating_sub(spec.size_bytes()),
+        );
+        Budget {
+            results,
+            metadata: rest / 12,
+            columns: rest / 6,
+            work: rest / 2,
+        }
     }
 }

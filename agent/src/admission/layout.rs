@@ -13,7 +13,14 @@ const POINTER_FILES: &[&str] = &[
     "EARLIEST",
 ];
 /// Where Delta, Iceberg, Hudi, Paimon, Lance and Spark's streams keep the commits that readers find by listing.
-const COMMIT_LOGS: &[&str] = &["_delta_log", "metadata", ".hoodie", "snapshot", "_versions", "_spark_metadata"];
+const COMMIT_LOGS: &[&str] = &[
+    "_delta_log",
+    "metadata",
+    ".hoodie",
+    "snapshot",
+    "_versions",
+    "_spark_metadata",
+];
 /// What engines read first of a file, before they know its footer's length.
 const USUAL_TAIL_BYTES: u64 = 64 << 10;
 
@@ -25,8 +32,9 @@ pub fn is_pointer(key: &str) -> bool {
 pub fn is_metadata(key: &str) -> bool {
     let mut parts = key.rsplit('/');
     let (file, mut directories) = (parts.next().unwrap_or_default(), parts.peekable());
-    let is_icebergs =
-        [".avro", ".json", ".json.gz", ".stats", ".puffin", ".text"].iter().any(|end| file.ends_with(end));
+    let is_icebergs = [".avro", ".json", ".json.gz", ".stats", ".puffin", ".text"]
+        .iter()
+        .any(|end| file.ends_with(end));
     is_icebergs && directories.peek() == Some(&"metadata")
         || directories.any(|name| name == "_delta_log" || name == ".hoodie")
 }
@@ -39,19 +47,26 @@ pub fn is_in_commit_log(key: &str) -> bool {
 pub fn is_immutable(table: &Table, key: &str) -> bool {
     let in_table = key.strip_prefix(table.location.prefix()).unwrap_or(key);
     let is_hidden = |name: &str| name.starts_with(['_', '.']) && !name.contains('=');
-    let is_data = !is_metadata(key) && !in_table.starts_with("metadata/") && !in_table.split('/').any(is_hidden);
+    let is_data = !is_metadata(key)
+        && !in_table.starts_with("metadata/")
+        && !in_table.split('/').any(is_hidden);
     !is_pointer(key) && (table.immutable || table.format != Format::Parquet && is_data)
 }
 
 /// Where the index of a columnar file is taken to start, by its name alone.
 pub fn index_start_by_name(key: &str, size: u64) -> Option<u64> {
-    [".parquet", ".parq", ".orc"].iter().any(|end| key.ends_with(end)).then(|| index_start(size, USUAL_TAIL_BYTES))
+    [".parquet", ".parq", ".orc"]
+        .iter()
+        .any(|end| key.ends_with(end))
+        .then(|| index_start(size, USUAL_TAIL_BYTES))
 }
 
 /// The same by the file's last bytes, which also finds those that Hive and Trino write with no suffix.
 pub fn index_start_by_content(last_bytes: &[u8], size: u64) -> Option<u64> {
     let footer_bytes = match last_bytes {
-        &[.., a, b, c, d, b'P', b'A', b'R', b'1' | b'E'] => u64::from(u32::from_le_bytes([a, b, c, d])) + 8,
+        &[.., a, b, c, d, b'P', b'A', b'R', b'1' | b'E'] => {
+            u64::from(u32::from_le_bytes([a, b, c, d])) + 8
+        }
         [.., b'O', b'R', b'C', _] => USUAL_TAIL_BYTES,
         _ => return None,
     };
@@ -82,14 +97,24 @@ mod tests {
             ("Iceberg", false, "t/metadata/v1.metadata.json", false),
         ] {
             let table = json!({"name": "t", "location": "s3://lake/t", "format": format, "immutable": immutable});
-            assert_eq!(is_immutable(&serde_json::from_value(table).unwrap(), key), expected, "{format} {key}");
+            assert_eq!(
+                is_immutable(&serde_json::from_value(table).unwrap(), key),
+                expected,
+                "{format} {key}"
+            );
         }
     }
 
     #[test]
     fn a_footer_is_found_by_its_magic_and_its_length() {
-        assert_eq!(index_start_by_content(b"data\xf8\0\0\0PAR1", 2000), Some(2000 - 256 - 10));
-        assert_eq!(index_start_by_content(b"\xff\xff\xff\xffPAR1", 2000), Some(0));
+        assert_eq!(
+            index_start_by_content(b"data\xf8\0\0\0PAR1", 2000),
+            Some(2000 - 256 - 10)
+        );
+        assert_eq!(
+            index_start_by_content(b"\xff\xff\xff\xffPAR1", 2000),
+            Some(0)
+        );
         assert!(index_start_by_content(b"..ORC\x17", 1 << 20).is_some());
         assert_eq!(index_start_by_content(b"PAR1", 4), None);
     }

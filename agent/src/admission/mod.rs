@@ -77,20 +77,34 @@ impl Terms {
         target: &Target,
         headers: &HeaderMap,
     ) -> Result<Self, S3Error> {
-        let asked =
-            first(headers, &POPULATE).map_or(Some(Populate::Auto), |value| Populate::from_header(value.to_str().ok()?));
-        let asked = asked
-            .ok_or_else(|| Code::InvalidArgument.because(format!("{POPULATE} must be always, disposable or never.")))?;
-        let invalid =
-            || Code::InvalidArgument.because(format!("{QUERY} must be at most {MAX_QUERY_ID_BYTES} ASCII characters."));
-        let id = first(headers, &QUERY)
-            .map(|id| id.to_str().ok().filter(|id| id.len() <= MAX_QUERY_ID_BYTES).ok_or_else(invalid));
+        let asked = first(headers, &POPULATE).map_or(Some(Populate::Auto), |value| {
+            Populate::from_header(value.to_str().ok()?)
+        });
+        let asked = asked.ok_or_else(|| {
+            Code::InvalidArgument
+                .because(format!("{POPULATE} must be always, disposable or never."))
+        })?;
+        let invalid = || {
+            Code::InvalidArgument.because(format!(
+                "{QUERY} must be at most {MAX_QUERY_ID_BYTES} ASCII characters."
+            ))
+        };
+        let id = first(headers, &QUERY).map(|id| {
+            id.to_str()
+                .ok()
+                .filter(|id| id.len() <= MAX_QUERY_ID_BYTES)
+                .ok_or_else(invalid)
+        });
         let id = id.transpose()?.filter(|id| !id.is_empty());
         let mut hasher = DefaultHasher::new();
         client.name.hash(&mut hasher);
         let account = hasher.finish() as Account;
         id.hash(&mut hasher);
-        let (query, percent, table) = (hasher.finish(), client.query_quota_percent, Self::of_object(settings, target));
+        let (query, percent, table) = (
+            hasher.finish(),
+            client.query_quota_percent,
+            Self::of_object(settings, target),
+        );
         Ok(Self {
             populate: asked.max(client.populate).max(table.populate),
             query,
@@ -103,12 +117,15 @@ impl Terms {
 
     /// What the spec says of an object, whoever asks.
     pub fn of_object(settings: &Settings, target: &Target) -> Self {
-        settings.cache.table_of(target.bucket(), target.key()).map_or_else(Self::default, |table| Self {
-            populate: table.populate,
-            ttl: table.ttl.as_ref().map(|ttl| ttl.duration()),
-            is_immutable: layout::is_immutable(table, target.key()),
-            ..Self::default()
-        })
+        settings
+            .cache
+            .table_of(target.bucket(), target.key())
+            .map_or_else(Self::default, |table| Self {
+                populate: table.populate,
+                ttl: table.ttl.as_ref().map(|ttl| ttl.duration()),
+                is_immutable: layout::is_immutable(table, target.key()),
+                ..Self::default()
+            })
     }
 
     /// Whether a hit counts as a use.
@@ -118,15 +135,20 @@ impl Terms {
 
     /// Whether the table's TTL still holds an object that was written then.
     pub fn ttl_holds(&self, written: SystemTime) -> bool {
-        self.ttl.is_some_and(|ttl| written.elapsed().unwrap_or_default() < ttl)
+        self.ttl
+            .is_some_and(|ttl| written.elapsed().unwrap_or_default() < ttl)
     }
 
     pub fn filled(&self, bytes: u64) {
-        self.profile.as_ref().inspect(|profile| profile.wrote(bytes));
+        self.profile
+            .as_ref()
+            .inspect(|profile| profile.wrote(bytes));
     }
 
     pub fn skipped(&self, agent: &Agent, why: Skip) {
         agent.metrics.skipped(why).inc();
-        self.profile.as_ref().inspect(|profile| profile.skipped(why));
+        self.profile
+            .as_ref()
+            .inspect(|profile| profile.skipped(why));
     }
 }

@@ -30,9 +30,11 @@ pub struct Profile {
 impl Profile {
     /// `is_first` is whether the request has had nothing from this source before.
     pub fn read(&self, source: Source, bytes: u64, is_first: bool, waited: Duration) {
-        for (counter, amount) in
-            self.sources[source.index()].iter().zip([bytes, is_first.into(), waited.as_nanos() as u64])
-        {
+        for (counter, amount) in self.sources[source.index()].iter().zip([
+            bytes,
+            is_first.into(),
+            waited.as_nanos() as u64,
+        ]) {
             counter.fetch_add(amount, Relaxed);
         }
     }
@@ -47,12 +49,32 @@ impl Profile {
 
     pub fn describe(&self, id: String, node: String) -> admin::Profile {
         let source = |source: Source| {
-            let [bytes, reads, nanos] = self.sources[source.index()].each_ref().map(|counter| counter.load(Relaxed));
-            (source.name().to_owned(), SourceProfile { bytes, reads, seconds: nanos as f64 / 1e9 })
+            let [bytes, reads, nanos] = self.sources[source.index()]
+                .each_ref()
+                .map(|counter| counter.load(Relaxed));
+            (
+                source.name().to_owned(),
+                SourceProfile {
+                    bytes,
+                    reads,
+                    seconds: nanos as f64 / 1e9,
+                },
+            )
         };
-        let skip = |why: Skip| (why.name().to_owned(), self.skipped[why as usize].load(Relaxed));
+        let skip = |why: Skip| {
+            (
+                why.name().to_owned(),
+                self.skipped[why as usize].load(Relaxed),
+            )
+        };
         let (sources, fills_skipped) = (Source::ALL.map(source).into(), Skip::ALL.map(skip).into());
-        admin::Profile { id, node, sources, written_bytes: self.written_bytes.load(Relaxed), fills_skipped }
+        admin::Profile {
+            id,
+            node,
+            sources,
+            written_bytes: self.written_bytes.load(Relaxed),
+            fills_skipped,
+        }
     }
 }
 
@@ -66,7 +88,13 @@ impl Profiles {
         if let Some(profile) = newer.get(id) {
             return profile.clone();
         }
-        let profile = older.remove(id).unwrap_or_else(|| Profile { query, ..Profile::default() }.into());
+        let profile = older.remove(id).unwrap_or_else(|| {
+            Profile {
+                query,
+                ..Profile::default()
+            }
+            .into()
+        });
         if newer.len() >= GENERATION {
             *older = std::mem::take(newer);
         }
@@ -75,6 +103,10 @@ impl Profiles {
     }
 
     pub fn get(&self, id: &str) -> Option<Arc<Profile>> {
-        self.0.lock().iter().find_map(|generation| generation.get(id)).cloned()
+        self.0
+            .lock()
+            .iter()
+            .find_map(|generation| generation.get(id))
+            .cloned()
     }
 }

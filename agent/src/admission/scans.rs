@@ -56,16 +56,26 @@ impl Scans {
             listings.retain_mut(|listed| {
                 let idle = now.saturating_duration_since(listed.active_at);
                 listed.is_scan &= idle < IDLE_LIMIT;
-                idle < if listed.is_too_large { REPEAT_LIMIT } else { IDLE_LIMIT }
+                idle < if listed.is_too_large {
+                    REPEAT_LIMIT
+                } else {
+                    IDLE_LIMIT
+                }
             });
             !listings.is_empty()
         });
         if by_query.len() >= MAX_QUERIES && !by_query.contains_key(&query) {
-            let stalest = by_query.iter().min_by_key(|(_, all)| all.iter().map(|listed| listed.active_at).max());
-            stalest.map(|(&query, _)| query).inspect(|query| _ = by_query.remove(query));
+            let stalest = by_query
+                .iter()
+                .min_by_key(|(_, all)| all.iter().map(|listed| listed.active_at).max());
+            stalest
+                .map(|(&query, _)| query)
+                .inspect(|query| _ = by_query.remove(query));
         }
         let listings = by_query.entry(query).or_default();
-        let is_too_large = listings.iter().any(|listed| listed.prefix == prefix && listed.is_too_large);
+        let is_too_large = listings
+            .iter()
+            .any(|listed| listed.prefix == prefix && listed.is_too_large);
         listings.retain(|listed| !listed.prefix.starts_with(prefix));
         if !listings.iter().any(|listed| listed.covers(prefix, now)) {
             listings.truncate(MAX_LISTINGS - 1);
@@ -83,17 +93,36 @@ impl Scans {
                 },
             );
         }
-        self.has_scans.store(by_query.values().flatten().any(|listed| listed.is_scan), Relaxed);
+        self.has_scans.store(
+            by_query.values().flatten().any(|listed| listed.is_scan),
+            Relaxed,
+        );
     }
 
-    pub fn missed(&self, query: u64, name: NameHash, label: &Label, bytes: u64, capacity: u64, now: Instant) {
+    pub fn missed(
+        &self,
+        query: u64,
+        name: NameHash,
+        label: &Label,
+        bytes: u64,
+        capacity: u64,
+        now: Instant,
+    ) {
         self.with(query, &label.name, now, |listed| {
             if listed.objects.len() >= MAX_OBJECTS {
                 listed.objects.clear();
             }
-            listed.object_bytes += if listed.objects.insert(name) { label.size } else { 0 };
+            listed.object_bytes += if listed.objects.insert(name) {
+                label.size
+            } else {
+                0
+            };
             (listed.missed_bytes, listed.active_at) = (listed.missed_bytes + bytes, now);
-            let budget = if listed.is_too_large { REPEAT_BUDGET_PERCENT } else { BUDGET_PERCENT };
+            let budget = if listed.is_too_large {
+                REPEAT_BUDGET_PERCENT
+            } else {
+                BUDGET_PERCENT
+            };
             listed.is_scan |= listed.missed_bytes > capacity / 100 * budget
                 && listed.missed_bytes > listed.object_bytes / 100 * DENSE_PERCENT;
             listed.is_too_large |= listed.is_scan && listed.missed_bytes > capacity;
@@ -102,11 +131,23 @@ impl Scans {
     }
 
     pub fn is_scanning(&self, query: u64, name: &str) -> bool {
-        self.has_scans.load(Relaxed) && self.with(query, name, Instant::now(), |listed| listed.is_scan) == Some(true)
+        self.has_scans.load(Relaxed)
+            && self.with(query, name, Instant::now(), |listed| listed.is_scan) == Some(true)
     }
 
-    fn with<T>(&self, query: u64, name: &str, now: Instant, act: impl FnOnce(&mut Listed) -> T) -> Option<T> {
-        self.by_query.lock().get_mut(&query)?.iter_mut().find(|listed| listed.covers(name, now)).map(act)
+    fn with<T>(
+        &self,
+        query: u64,
+        name: &str,
+        now: Instant,
+        act: impl FnOnce(&mut Listed) -> T,
+    ) -> Option<T> {
+        self.by_query
+            .lock()
+            .get_mut(&query)?
+            .iter_mut()
+            .find(|listed| listed.covers(name, now))
+            .map(act)
     }
 }
 
@@ -119,7 +160,11 @@ mod tests {
         let (scans, now) = (Scans::default(), Instant::now());
         let read = |query, directory: &str, objects, bytes| {
             for number in 0..objects {
-                let label = Label { name: format!("{directory}/{number}"), version: String::new(), size: 100 };
+                let label = Label {
+                    name: format!("{directory}/{number}"),
+                    version: String::new(),
+                    size: 100,
+                };
                 scans.missed(query, NameHash::of(&label.name), &label, bytes, 10_000, now);
             }
             scans.is_scanning(query, &format!("{directory}/x"))
@@ -127,7 +172,11 @@ mod tests {
         (1..=3).for_each(|query| scans.listed(query, "lake/t/", now));
         scans.listed(1, "lake/t/dt=1/", now);
         assert!(!read(1, "lake/t/dt=1", 9, 100) && read(1, "lake/t/dt=2", 2, 100));
-        assert!(!read(2, "lake/t", 200, 20) && !read(3, "lake/u", 200, 100) && !read(4, "lake/t", 200, 100));
+        assert!(
+            !read(2, "lake/t", 200, 20)
+                && !read(3, "lake/u", 200, 100)
+                && !read(4, "lake/t", 200, 100)
+        );
         scans.listed(1, "lake/t/", now);
         assert!(!scans.is_scanning(1, "lake/t/x"));
     }

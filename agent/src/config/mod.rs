@@ -37,16 +37,25 @@ pub struct Environment {
 
 impl Environment {
     pub fn of_process(node: String) -> anyhow::Result<Self> {
-        let system =
-            System::new_with_specifics(RefreshKind::nothing().with_memory(MemoryRefreshKind::nothing().with_ram()))
-                .context("cannot read the size of the memory")?;
+        let system = System::new_with_specifics(
+            RefreshKind::nothing().with_memory(MemoryRefreshKind::nothing().with_ram()),
+        )
+        .context("cannot read the size of the memory")?;
         let token = env::var("DATACACHE_ADMIN_TOKEN").unwrap_or_default();
         // The operator passes the container's limit, which is right under either version of cgroups.
-        let given = env::var("DATACACHE_MEMORY_LIMIT_BYTES").ok().and_then(|bytes| bytes.parse().ok());
-        let cgroup = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
+        let given = env::var("DATACACHE_MEMORY_LIMIT_BYTES")
+            .ok()
+            .and_then(|bytes| bytes.parse().ok());
+        let cgroup = system
+            .cgroup_limits()
+            .map_or(u64::MAX, |limits| limits.total_memory);
         // In a pod, the first is a file in the kubelet's directory, and the root lies with the images.
         let in_pod = env::var_os("KUBERNETES_SERVICE_HOST").is_some();
-        let kubelet_paths: &[&str] = if in_pod { &["/dev/termination-log", "/"] } else { &["/var/lib/kubelet"] };
+        let kubelet_paths: &[&str] = if in_pod {
+            &["/dev/termination-log", "/"]
+        } else {
+            &["/var/lib/kubelet"]
+        };
         Ok(Self {
             node,
             admin_token: Some(token.trim().to_owned()).filter(|token| !token.is_empty()),
@@ -79,15 +88,27 @@ impl Settings {
         // a Secret revokes it. In a user's file it is a mistake to point out.
         let errors = manifest.secret_errors();
         if revision.is_none() && !errors.is_empty() {
-            bail!("{}", errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "));
+            bail!(
+                "{}",
+                errors
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect::<Vec<_>>()
+                    .join("; ")
+            );
         }
         let mut clients = HashMap::new();
         for (client, keys) in manifest.client_keys() {
             match keys {
                 Ok(keys) => {
-                    _ = clients.insert(keys.access_key_id, Client::new(client.clone(), &keys.secret_access_key))
+                    _ = clients.insert(
+                        keys.access_key_id,
+                        Client::new(client.clone(), &keys.secret_access_key),
+                    )
                 }
-                Err(error) => tracing::warn!(client = client.name, %error, "the client has no keys"),
+                Err(error) => {
+                    tracing::warn!(client = client.name, %error, "the client has no keys")
+                }
             }
         }
         let config = OriginConfig::of(manifest);
@@ -144,16 +165,27 @@ impl Agent {
     /// Applies a new manifest, unless it is an older one of the operator's. On an error nothing changes.
     pub fn reload(&self, manifest: &Manifest) -> anyhow::Result<()> {
         let current = self.settings.load_full();
-        if manifest.revision().zip(current.revision).is_some_and(|(new, current)| new <= current) {
+        if manifest
+            .revision()
+            .zip(current.revision)
+            .is_some_and(|(new, current)| new <= current)
+        {
             return Ok(());
         }
         let settings = Settings::new(manifest, Some(&current))?;
-        let link = members::link(manifest, &self.environment, self.sharing.group().link.as_deref())?;
+        let link = members::link(
+            manifest,
+            &self.environment,
+            self.sharing.group().link.as_deref(),
+        )?;
         self.sharing.change(None, link);
         self.settings.store(Arc::new(settings));
         self.size_tiers(manifest, false);
         *self.config_error.lock() = None;
-        tracing::info!(revision = manifest.revision(), "applied a new configuration");
+        tracing::info!(
+            revision = manifest.revision(),
+            "applied a new configuration"
+        );
         Ok(())
     }
 }

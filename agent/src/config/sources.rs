@@ -35,21 +35,34 @@ pub struct Sources {
 /// Reads a peers file, and applies it.
 pub fn load_peers(agent: &Arc<Agent>, path: PathBuf) -> anyhow::Result<(PathBuf, Vec<u8>)> {
     let file = follow::read(&path)?;
-    agent.set_peers(&file).with_context(|| path.display().to_string())?;
+    agent
+        .set_peers(&file)
+        .with_context(|| path.display().to_string())?;
     Ok((path, file))
 }
 
 /// Applies each new manifest and list of peers. It returns only if it can no longer do so.
-pub async fn follow(agent: &Arc<Agent>, Sources { config, peers, secret }: Sources) -> anyhow::Error {
+pub async fn follow(
+    agent: &Arc<Agent>,
+    Sources {
+        config,
+        peers,
+        secret,
+    }: Sources,
+) -> anyhow::Error {
     // A list of peers has no revision, so a mounted file that lags must not undo what the watch has brought.
     let is_watching = AtomicBool::new(false);
     let watch = follow::secret(secret.as_deref(), |data| {
-        data.get(MANIFEST_KEY).inspect(|file| apply(agent, Ok(&file.0)));
-        data.get(PEERS_KEY).inspect(|file| apply_peers(agent, Ok(&file.0)));
+        data.get(MANIFEST_KEY)
+            .inspect(|file| apply(agent, Ok(&file.0)));
+        data.get(PEERS_KEY)
+            .inspect(|file| apply_peers(agent, Ok(&file.0)));
         is_watching.store(true, Relaxed);
     });
     let follow_peers = async {
-        let Some(peers) = peers else { return future::pending().await };
+        let Some(peers) = peers else {
+            return future::pending().await;
+        };
         follow::file(peers, |file| {
             if !is_watching.load(Relaxed) {
                 apply_peers(agent, file)
@@ -67,7 +80,10 @@ pub async fn follow(agent: &Arc<Agent>, Sources { config, peers, secret }: Sourc
 fn apply(agent: &Agent, file: anyhow::Result<&[u8]>) {
     if let Err(error) = file.and_then(|file| agent.reload(&Manifest::parse(file)?)) {
         let error = format!("{error:#}");
-        tracing::error!(error, "refused a new configuration, and kept the last good one");
+        tracing::error!(
+            error,
+            "refused a new configuration, and kept the last good one"
+        );
         agent.metrics.config_failures.inc();
         *agent.config_error.lock() = Some(error);
     }
@@ -75,7 +91,10 @@ fn apply(agent: &Agent, file: anyhow::Result<&[u8]>) {
 
 fn apply_peers(agent: &Arc<Agent>, file: anyhow::Result<&[u8]>) {
     if let Err(error) = file.and_then(|file| agent.set_peers(file)) {
-        tracing::error!(error = format!("{error:#}"), "refused a new peers file, and kept the last good one");
+        tracing::error!(
+            error = format!("{error:#}"),
+            "refused a new peers file, and kept the last good one"
+        );
         agent.metrics.config_failures.inc();
     }
 }

@@ -7,6 +7,10 @@ use datacache_crds::{Manifest, pinned_tls};
 use tokio_rustls::TlsAcceptor;
 
 pub fn acceptor(manifest: &Manifest) -> anyhow::Result<Option<TlsAcceptor>> {
-    let Some((chain, key)) = manifest.tls_certificate().zip(manifest.tls_key()) else { return Ok(None) };
-    Ok(Some(Arc::new(pinned_tls::server_config(chain?, key?)?).into()))
+    let Some((chain, key)) = manifest.tls_certificate().zip(manifest.tls_key()) else {
+        return Ok(None);
+    };
+    Ok(Some(
+        Arc::new(pinned_tls::server_config(chain?, key?)?).into(),
+    ))
 }

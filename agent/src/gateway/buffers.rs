@@ -20,8 +20,15 @@ impl Default for Buffers {
 
 impl Buffers {
     pub fn start(&self) -> Buffer {
-        let permit = self.0.clone().try_acquire_many_owned(0).expect("the semaphore is never closed");
-        Buffer { bytes: Vec::new(), permit }
+        let permit = self
+            .0
+            .clone()
+            .try_acquire_many_owned(0)
+            .expect("the semaphore is never closed");
+        Buffer {
+            bytes: Vec::new(),
+            permit,
+        }
     }
 }
 
@@ -35,8 +42,16 @@ impl Buffer {
     /// False, and no change, if this buffer or all of them together would be too large.
     pub fn push(&mut self, piece: &[u8]) -> bool {
         let fits = self.bytes.len() + piece.len() <= MAX_XML_BYTES;
-        let more = fits.then(|| self.permit.semaphore().clone().try_acquire_many_owned(piece.len() as u32).ok());
-        let Some(more) = more.flatten() else { return false };
+        let more = fits.then(|| {
+            self.permit
+                .semaphore()
+                .clone()
+                .try_acquire_many_owned(piece.len() as u32)
+                .ok()
+        });
+        let Some(more) = more.flatten() else {
+            return false;
+        };
         self.permit.merge(more);
         self.bytes.extend_from_slice(piece);
         true

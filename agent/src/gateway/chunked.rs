@@ -43,7 +43,8 @@ fn malformed(what: &'static str) -> S3Error {
 }
 
 fn bad_signature() -> S3Error {
-    Code::SignatureDoesNotMatch.because("The signature of a chunk or of the trailer does not match.")
+    Code::SignatureDoesNotMatch
+        .because("The signature of a chunk or of the trailer does not match.")
 }
 
 impl Decoder {
@@ -68,14 +69,24 @@ impl Decoder {
             if let State::Data { left_bytes } = self.state {
                 let data = input.split_to(left_bytes.min(input.len() as u64) as usize);
                 let left_bytes = left_bytes - data.len() as u64;
-                self.state = if left_bytes == 0 { State::DataEnd } else { State::Data { left_bytes } };
-                self.chain.iter().for_each(|_| self.chunk_hash.update(&data));
-                self.checksum.iter_mut().for_each(|checksum| checksum.update(&data));
+                self.state = if left_bytes == 0 {
+                    State::DataEnd
+                } else {
+                    State::Data { left_bytes }
+                };
+                self.chain
+                    .iter()
+                    .for_each(|_| self.chunk_hash.update(&data));
+                self.checksum
+                    .iter_mut()
+                    .for_each(|checksum| checksum.update(&data));
                 return Ok(Some(data));
             }
             match input.get_u8() {
                 b'\n' => self.end_line()?,
-                _ if self.line.len() == MAX_LINE_BYTES => return Err(malformed("a line is longer than 256 bytes")),
+                _ if self.line.len() == MAX_LINE_BYTES => {
+                    return Err(malformed("a line is longer than 256 bytes"));
+                }
                 byte => self.line.push(byte),
             }
         }
@@ -90,8 +101,11 @@ impl Decoder {
         if !self.line.is_empty() {
             self.end_line()?;
         }
-        let Some(checksum) = &self.checksum else { return Ok(()) };
-        let missing = || Code::MalformedTrailerError.because(format!("The trailer lacks {}.", checksum.name));
+        let Some(checksum) = &self.checksum else {
+            return Ok(());
+        };
+        let missing =
+            || Code::MalformedTrailerError.because(format!("The trailer lacks {}.", checksum.name));
         let given = self.trailer_value.as_deref().ok_or_else(missing)?;
         if let Some(chain) = &self.chain {
             let digest = Sha256::digest(format!("{}:{given}\n", checksum.name)).into();
@@ -99,8 +113,13 @@ impl Decoder {
                 .filter(|signature| chain.accept_trailer(&digest, signature))
                 .ok_or_else(bad_signature)?;
         }
-        let mismatch = || Code::BadDigest.because(format!("The body does not match its {}.", checksum.name));
-        if given == checksum.value() { Ok(()) } else { Err(mismatch()) }
+        let mismatch =
+            || Code::BadDigest.because(format!("The body does not match its {}.", checksum.name));
+        if given == checksum.value() {
+            Ok(())
+        } else {
+            Err(mismatch())
+        }
     }
 
     fn end_line(&mut self) -> Result<(), S3Error> {
@@ -124,23 +143,42 @@ impl Decoder {
 
     fn begin_chunk(&mut self, header: &str) -> Result<(), S3Error> {
         let (size, extension) = header.split_once(';').unwrap_or((header, ""));
-        let bytes = u64::from_str_radix(size, 16).ok().filter(|_| !size.starts_with('+'));
+        let bytes = u64::from_str_radix(size, 16)
+            .ok()
+            .filter(|_| !size.starts_with('+'));
         let bytes = bytes.ok_or_else(|| malformed("a chunk's size is not hexadecimal"))?;
         if self.chain.is_some() {
-            let signature = extension.strip_prefix("chunk-signature=").and_then(|hex| from_hex(hex.as_bytes()));
+            let signature = extension
+                .strip_prefix("chunk-signature=")
+                .and_then(|hex| from_hex(hex.as_bytes()));
             self.chunk_signature = signature.ok_or_else(bad_signature)?;
         }
         if bytes > self.unannounced_bytes || bytes == 0 && self.unannounced_bytes > 0 {
-            return Err(malformed("the chunks do not add up to x-amz-decoded-content-length"));
+            return Err(malformed(
+                "the chunks do not add up to x-amz-decoded-content-length",
+            ));
         }
         self.unannounced_bytes -= bytes;
-        self.state = if bytes == 0 { State::Trailer { lines: 0 } } else { State::Data { left_bytes: bytes } };
-        if bytes == 0 { self.verify_chunk() } else { Ok(()) }
+        self.state = if bytes == 0 {
+            State::Trailer { lines: 0 }
+        } else {
+            State::Data { left_bytes: bytes }
+        };
+        if bytes == 0 {
+            self.verify_chunk()
+        } else {
+            Ok(())
+        }
     }
 
     fn verify_chunk(&mut self) -> Result<(), S3Error> {
-        let Some(chain) = &mut self.chain else { return Ok(()) };
-        if chain.accept_chunk(&self.chunk_hash.finalize_reset().into(), &self.chunk_signature) {
+        let Some(chain) = &mut self.chain else {
+            return Ok(());
+        };
+        if chain.accept_chunk(
+            &self.chunk_hash.finalize_reset().into(),
+            &self.chunk_signature,
+        ) {
             Ok(())
         } else {
             Err(bad_signature())
@@ -148,18 +186,25 @@ impl Decoder {
     }
 
     fn trailer_line(&mut self, line: &str) -> Result<(), S3Error> {
-        let is_checksum =
-            |name: &str| self.checksum.as_ref().is_some_and(|checksum| checksum.name.eq_ignore_ascii_case(name));
-        match line.split_once(':').map(|(name, value)| (name, value.trim_ascii())) {
+        let is_checksum = |name: &str| {
+            self.checksum
+                .as_ref()
+                .is_some_and(|checksum| checksum.name.eq_ignore_ascii_case(name))
+        };
+        match line
+            .split_once(':')
+            .map(|(name, value)| (name, value.trim_ascii()))
+        {
             None if line.is_empty() => {}
             Some((name, value)) if is_checksum(name) && self.trailer_value.is_none() => {
                 self.trailer_value = Some(value.into())
             }
-            Some(("x-amz-trailer-signature", value)) => self.trailer_signature = from_hex(value.as_bytes()),
+            Some(("x-amz-trailer-signature", value)) => {
+                self.trailer_signature = from_hex(value.as_bytes())
+            }
             _ => {
-                return Err(
-                    Code::MalformedTrailerError.because("The trailer has a line that x-amz-trailer does not name.")
-                );
+                return Err(Code::MalformedTrailerError
+                    .because("The trailer has a line that x-amz-trailer does not name."));
             }
         }
         Ok(())
@@ -184,16 +229,39 @@ mod tests {
     /// The chunked upload example of S3's SigV4 reference.
     #[test]
     fn the_reference_example_decodes_and_a_changed_byte_does_not() {
-        let key = SigningKey::derive("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY", "20130524/us-east-1/s3/aws4_request");
-        let previous = from_hex(b"4f232c4386841ef735655705268965c44a0e4690baa4adea153f7db9fa80a0a9").unwrap();
-        let chain = Chain { key, time: "20130524T000000Z".into(), previous };
+        let key = SigningKey::derive(
+            "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY",
+            "20130524/us-east-1/s3/aws4_request",
+        );
+        let previous =
+            from_hex(b"4f232c4386841ef735655705268965c44a0e4690baa4adea153f7db9fa80a0a9").unwrap();
+        let chain = Chain {
+            key,
+            time: "20130524T000000Z".into(),
+            previous,
+        };
         let decoder = || Decoder::new(66_560, Some(Box::new(chain.clone())), None);
-        let chunk = |bytes, signature| format!("{bytes:x};chunk-signature={signature}\r\n{}\r\n", "a".repeat(bytes));
-        let body = chunk(65_536, "ad80c730a21e5b8d04586a2213dd63b9a0e99e0e2307b0ade35a65485a288648")
-            + &chunk(1024, "0055627c9e194cb4542bae2aa5492e3c1575bbb81b612b7d234b86a503ef5497")
-            + &chunk(0, "b6c6ea8a5354eaf15b3cb7646744f4275b71ea724fed81ceb9323e279d449df9");
+        let chunk = |bytes, signature| {
+            format!(
+                "{bytes:x};chunk-signature={signature}\r\n{}\r\n",
+                "a".repeat(bytes)
+            )
+        };
+        let body = chunk(
+            65_536,
+            "ad80c730a21e5b8d04586a2213dd63b9a0e99e0e2307b0ade35a65485a288648",
+        ) + &chunk(
+            1024,
+            "0055627c9e194cb4542bae2aa5492e3c1575bbb81b612b7d234b86a503ef5497",
+        ) + &chunk(
+            0,
+            "b6c6ea8a5354eaf15b3cb7646744f4275b71ea724fed81ceb9323e279d449df9",
+        );
         for piece_bytes in [1, 7, 100_000] {
-            assert_eq!(decode(decoder(), body.as_bytes(), piece_bytes), Ok(vec![b'a'; 66_560]));
+            assert_eq!(
+                decode(decoder(), body.as_bytes(), piece_bytes),
+                Ok(vec![b'a'; 66_560])
+            );
         }
         assert_eq!(
             decode(decoder(), body.replacen("aaaa", "aaba", 1).as_bytes(), 999),
@@ -204,19 +272,36 @@ mod tests {
     #[test]
     fn a_wrong_length_or_trailer_is_refused() {
         let good = "4\r\n1234\r\n5\r\n56789\r\n0\r\nx-amz-checksum-crc32:y/Q5Jg==\r\n\r\n";
-        let run =
-            |body: &str| decode(Decoder::new(9, None, Checksum::named("x-amz-checksum-crc32")), body.as_bytes(), 3);
+        let run = |body: &str| {
+            decode(
+                Decoder::new(9, None, Checksum::named("x-amz-checksum-crc32")),
+                body.as_bytes(),
+                3,
+            )
+        };
         assert_eq!(run(good), Ok(b"123456789".into()));
         for (from, to, code) in [
             ("1234", "1235", Code::BadDigest),
             ("5\r\n56789", "4\r\n5678", Code::IncompleteBody),
             ("5\r\n", "ffffffffffffffff\r\n", Code::IncompleteBody),
             ("1234", "12345", Code::IncompleteBody),
-            ("0\r\nx-amz-checksum-crc32:y/Q5Jg==\r\n\r\n", "", Code::IncompleteBody),
-            ("x-amz-checksum-crc32:y/Q5Jg==\r\n", "", Code::MalformedTrailerError),
+            (
+                "0\r\nx-amz-checksum-crc32:y/Q5Jg==\r\n\r\n",
+                "",
+                Code::IncompleteBody,
+            ),
+            (
+                "x-amz-checksum-crc32:y/Q5Jg==\r\n",
+                "",
+                Code::MalformedTrailerError,
+            ),
             ("crc32", "sha1", Code::MalformedTrailerError),
         ] {
-            assert_eq!(run(&good.replace(from, to)), Err(code), "{from:?} to {to:?}");
+            assert_eq!(
+                run(&good.replace(from, to)),
+                Err(code),
+                "{from:?} to {to:?}"
+            );
         }
     }
 }

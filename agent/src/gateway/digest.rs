@@ -14,7 +14,10 @@ pub struct Checksum {
 
 #[derive(Clone)]
 enum State {
-    Crc { digest: Box<crc_fast::Digest>, bytes: usize },
+    Crc {
+        digest: Box<crc_fast::Digest>,
+        bytes: usize,
+    },
     Sha1(Sha1),
     Sha256(Sha256),
     Sha512(Box<Sha512>),
@@ -22,7 +25,10 @@ enum State {
 
 impl Checksum {
     pub fn named(name: &str) -> Option<Self> {
-        let crc = |algorithm, bytes| State::Crc { digest: Box::new(crc_fast::Digest::new(algorithm)), bytes };
+        let crc = |algorithm, bytes| State::Crc {
+            digest: Box::new(crc_fast::Digest::new(algorithm)),
+            bytes,
+        };
         let known = [
             ("x-amz-checksum-crc32", crc(Crc32IsoHdlc, 4)),
             ("x-amz-checksum-crc32c", crc(Crc32Iscsi, 4)),
@@ -31,7 +37,10 @@ impl Checksum {
             ("x-amz-checksum-sha256", State::Sha256(Sha256::new())),
             ("x-amz-checksum-sha512", State::Sha512(Box::default())),
         ];
-        known.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(name, state)| Self { name, state })
+        known
+            .into_iter()
+            .find(|(known, _)| known.eq_ignore_ascii_case(name))
+            .map(|(name, state)| Self { name, state })
     }
 
     pub fn update(&mut self, data: &[u8]) {
@@ -46,9 +55,8 @@ impl Checksum {
     /// The checksum of the data so far, in base64. Its length does not depend on the data.
     pub fn value(&self) -> String {
         match self.state.clone() {
-            State::Crc { digest, bytes } => {
-                BASE64_STANDARD.encode(&crc_fast::Digest::finalize(&digest).to_be_bytes()[8 - bytes..])
-            }
+            State::Crc { digest, bytes } => BASE64_STANDARD
+                .encode(&crc_fast::Digest::finalize(&digest).to_be_bytes()[8 - bytes..]),
             State::Sha1(hash) => BASE64_STANDARD.encode(hash.finalize()),
             State::Sha256(hash) => BASE64_STANDARD.encode(hash.finalize()),
             State::Sha512(hash) => BASE64_STANDARD.encode(hash.finalize()),

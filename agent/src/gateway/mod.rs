@@ -54,7 +54,9 @@ pub async fn handle(agent: &Arc<Agent>, request: Request<Incoming>) -> Reply {
         }
         error.to_reply()
     });
-    agent.metrics.answered(kind, reply.status(), arrival.elapsed());
+    agent
+        .metrics
+        .answered(kind, reply.status(), arrival.elapsed());
     reply
 }
 
@@ -65,8 +67,15 @@ async fn route(
     arrival: Instant,
     kind: &mut Kind,
 ) -> Result<Reply, S3Error> {
-    let url_bytes = head.uri.path_and_query().map_or(0, |url| url.as_str().len());
-    let header_bytes: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    let url_bytes = head
+        .uri
+        .path_and_query()
+        .map_or(0, |url| url.as_str().len());
+    let header_bytes: usize = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len())
+        .sum();
     if url_bytes + header_bytes > MAX_HEAD_BYTES {
         let message = format!("The URL and headers may take {MAX_HEAD_BYTES} bytes at most.");
         return Err(Code::RequestHeaderSectionTooLarge.because(message));
@@ -81,13 +90,27 @@ async fn route(
     *kind = operation.kind(&head.method);
     grant::check(&verified.client.spec, operation, &target, &mut head.headers)?;
 
-    let terms = Terms::of(agent, &settings, &verified.client.spec, &target, &head.headers)?;
+    let terms = Terms::of(
+        agent,
+        &settings,
+        &verified.client.spec,
+        &target,
+        &head.headers,
+    )?;
 
     let (client, is_get) = (verified.client, *kind == Kind::Get);
     let note_read = |target: &Target, reply: &Reply| {
         if is_get && reply.status().is_success() {
-            let bytes = reply.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-            agent.hotspots.note(&settings.cache, target, &client.spec.name, bytes.unwrap_or(0));
+            let bytes = reply
+                .headers()
+                .get(CONTENT_LENGTH)
+                .and_then(|length| length.to_str().ok()?.parse().ok());
+            agent.hotspots.note(
+                &settings.cache,
+                target,
+                &client.spec.name,
+                bytes.unwrap_or(0),
+            );
         }
     };
     if operation == Operation::ReadObject
@@ -98,7 +121,15 @@ async fn route(
         return Ok(reply);
     }
     // Boxed, so that a hit does not carry the state of an upload.
-    let forwarded =
-        Box::pin(forward::forward(agent, &settings, &terms, verified, operation, head, target.clone(), body));
+    let forwarded = Box::pin(forward::forward(
+        agent,
+        &settings,
+        &terms,
+        verified,
+        operation,
+        head,
+        target.clone(),
+        body,
+    ));
     forwarded.await.inspect(|reply| note_read(&target, reply))
 }

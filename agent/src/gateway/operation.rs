@@ -41,7 +41,12 @@ pub enum Operation {
 use Operation::*;
 
 /// The methods, the query key that selects the operation ("" for none), and the other keys that it takes.
-type Route = (&'static [&'static str], &'static str, &'static [&'static str], Operation);
+type Route = (
+    &'static [&'static str],
+    &'static str,
+    &'static [&'static str],
+    Operation,
+);
 
 const VERSION: &[&str] = &["versionId"];
 const READ: &[&str] = &[
@@ -62,7 +67,12 @@ const OBJECT_ROUTES: &[Route] = &[
     (&["PUT"], "uploadId", &["partNumber"], UploadPart),
     (&["POST"], "uploadId", &[], ChangeObject),
     (&["DELETE"], "uploadId", &[], StageUpload),
-    (&["GET"], "uploadId", &["max-parts", "part-number-marker", "encoding-type"], StageUpload),
+    (
+        &["GET"],
+        "uploadId",
+        &["max-parts", "part-number-marker", "encoding-type"],
+        StageUpload,
+    ),
     (&["GET"], "attributes", VERSION, InspectObject),
     (&["GET"], "tagging", VERSION, InspectObject),
     (&["PUT", "DELETE"], "tagging", VERSION, ChangeObject),
@@ -86,9 +96,22 @@ const LIST: &[&str] = &[
     "continuation-token",
     "fetch-owner",
 ];
-const LIST_VERSIONS: &[&str] = &["prefix", "delimiter", "encoding-type", "max-keys", "key-marker", "version-id-marker"];
-const LIST_UPLOADS: &[&str] =
-    &["prefix", "delimiter", "encoding-type", "max-uploads", "key-marker", "upload-id-marker"];
+const LIST_VERSIONS: &[&str] = &[
+    "prefix",
+    "delimiter",
+    "encoding-type",
+    "max-keys",
+    "key-marker",
+    "version-id-marker",
+];
+const LIST_UPLOADS: &[&str] = &[
+    "prefix",
+    "delimiter",
+    "encoding-type",
+    "max-uploads",
+    "key-marker",
+    "upload-id-marker",
+];
 const BUCKET_ROUTES: &[Route] = &[
     (&["GET"], "", LIST, ListObjects),
     (&["GET"], "versions", LIST_VERSIONS, ListVersions),
@@ -122,8 +145,17 @@ const BUCKET_SETTINGS: &[&str] = &[
     "versioning",
     "website",
 ];
-const SERVICE_ROUTES: &[Route] =
-    &[(&["GET"], "", &["max-buckets", "continuation-token", "prefix", "bucket-region"], ListBuckets)];
+const SERVICE_ROUTES: &[Route] = &[(
+    &["GET"],
+    "",
+    &[
+        "max-buckets",
+        "continuation-token",
+        "prefix",
+        "bucket-region",
+    ],
+    ListBuckets,
+)];
 
 impl Operation {
     pub fn of(method: &Method, target: &Target) -> Result<Self, S3Error> {
@@ -132,10 +164,22 @@ impl Operation {
             (_, "") => (BUCKET_ROUTES, BUCKET_SETTINGS),
             _ => (OBJECT_ROUTES, &[][..]),
         };
-        let setting =
-            |&name| -> Route { (&["GET", "PUT", "DELETE"], name, &["id", "continuation-token"], ManageBucket) };
+        let setting = |&name| -> Route {
+            (
+                &["GET", "PUT", "DELETE"],
+                name,
+                &["id", "continuation-token"],
+                ManageBucket,
+            )
+        };
         // Some SDKs add x-id, which only repeats the operation's name.
-        let keys = || target.query.iter().map(|(name, _)| name.as_str()).filter(|&name| name != "x-id");
+        let keys = || {
+            target
+                .query
+                .iter()
+                .map(|(name, _)| name.as_str())
+                .filter(|&name| name != "x-id")
+        };
         let fits = |&(methods, selector, others, operation): &Route| {
             methods.contains(&method.as_str())
                 && (selector.is_empty() || keys().any(|key| key == selector))
@@ -144,11 +188,16 @@ impl Operation {
                 // To some origins an empty upload id is none at all.
                 && (selector != "uploadId" || target.parameter(selector) != Some(""))
         };
-        let route = routes.iter().copied().chain(settings.iter().map(setting)).find(fits);
+        let route = routes
+            .iter()
+            .copied()
+            .chain(settings.iter().map(setting))
+            .find(fits);
         route.map(|(.., operation)| operation).ok_or_else(|| {
             let keys: Vec<_> = keys().collect();
-            Code::NotImplemented
-                .because(format!("The agent does not implement {method} on {target} with the query keys {keys:?}."))
+            Code::NotImplemented.because(format!(
+                "The agent does not implement {method} on {target} with the query keys {keys:?}."
+            ))
         })
     }
 
@@ -170,7 +219,11 @@ mod tests {
     fn classify(request: &str) -> Option<Operation> {
         let (method, url) = request.split_once(' ').unwrap();
         let url: http::Uri = url.parse().unwrap();
-        Operation::of(&method.parse().unwrap(), &Target::parse(url.path(), url.query()).unwrap()).ok()
+        Operation::of(
+            &method.parse().unwrap(),
+            &Target::parse(url.path(), url.query()).unwrap(),
+        )
+        .ok()
     }
 
     #[test]

@@ -26,11 +26,20 @@ pub fn answer(
     target: &Target,
 ) -> Result<Reply, S3Error> {
     let terms = Terms::of(agent, settings, client, target, &head.headers)?;
-    let own = terms.profile.filter(|profile| profile.query == terms.query).zip(head.headers.get(QUERY));
-    let (profile, id) =
-        own.ok_or_else(|| Code::AccessDenied.because(format!("{QUERY} must name a query of this client.")))?;
-    let profile = profile.describe(String::from_utf8_lossy(id.as_bytes()).into(), agent.environment.node.clone());
+    let own = terms
+        .profile
+        .filter(|profile| profile.query == terms.query)
+        .zip(head.headers.get(QUERY));
+    let (profile, id) = own.ok_or_else(|| {
+        Code::AccessDenied.because(format!("{QUERY} must name a query of this client."))
+    })?;
+    let profile = profile.describe(
+        String::from_utf8_lossy(id.as_bytes()).into(),
+        agent.environment.node.clone(),
+    );
     let mut reply = Reply::new(body::full(serde_json::json!(profile).to_string()));
-    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    reply
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(reply)
 }

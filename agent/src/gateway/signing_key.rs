@@ -30,14 +30,22 @@ pub fn from_hex(text: &[u8]) -> Option<[u8; 32]> {
 
 /// In constant time.
 pub fn is_same(one: &Signature, other: &Signature) -> bool {
-    let words = |signature: &Signature| [0, 1].map(|half| u128::from_ne_bytes(signature.as_chunks().0[half]));
+    let words = |signature: &Signature| {
+        [0, 1].map(|half| u128::from_ne_bytes(signature.as_chunks().0[half]))
+    };
     words(one).ct_eq(&words(other)).into()
 }
 
 impl SigningKey {
     pub fn derive(secret: &str, scope: &str) -> Self {
-        let step = |key: Hmac<Sha256>, part: &str| keyed(&key.chain_update(part).finalize().into_bytes());
-        Self { scope: scope.to_owned(), hmac: scope.split('/').fold(keyed(format!("AWS4{secret}").as_bytes()), step) }
+        let step =
+            |key: Hmac<Sha256>, part: &str| keyed(&key.chain_update(part).finalize().into_bytes());
+        Self {
+            scope: scope.to_owned(),
+            hmac: scope
+                .split('/')
+                .fold(keyed(format!("AWS4{secret}").as_bytes()), step),
+        }
     }
 
     /// Signs the lines: the algorithm, the time, the scope, and each digest in hex.
@@ -65,11 +73,20 @@ pub struct Chain {
 impl Chain {
     pub fn accept_chunk(&mut self, digest: &[u8; 32], given: &Signature) -> bool {
         let digests = [&self.previous, &Sha256::digest([]).into(), digest];
-        self.previous = self.key.sign("AWS4-HMAC-SHA256-PAYLOAD", &self.time, &digests);
+        self.previous = self
+            .key
+            .sign("AWS4-HMAC-SHA256-PAYLOAD", &self.time, &digests);
         is_same(&self.previous, given)
     }
 
     pub fn accept_trailer(&self, digest: &[u8; 32], given: &Signature) -> bool {
-        is_same(&self.key.sign("AWS4-HMAC-SHA256-TRAILER", &self.time, &[&self.previous, digest]), given)
+        is_same(
+            &self.key.sign(
+                "AWS4-HMAC-SHA256-TRAILER",
+                &self.time,
+                &[&self.previous, digest],
+            ),
+            given,
+        )
     }
 }

@@ -33,8 +33,11 @@ impl Writes {
         guard: impl Send + 'static,
         write: impl Future<Output = Result<Reply, S3Error>> + Send + 'static,
     ) -> Result<Reply, S3Error> {
-        let place =
-            self.0.clone().try_acquire_owned().map_err(|_| Code::SlowDown.because("Too many writes are in flight."))?;
+        let place = self
+            .0
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| Code::SlowDown.because("Too many writes are in flight."))?;
         let (answer, answered) = oneshot::channel();
         tokio::spawn(async move {
             let (head, mut body) = match write.await {
@@ -45,13 +48,20 @@ impl Writes {
                 }
             };
             let (pieces, mut received) = mpsc::channel(1);
-            let relayed = body::streamed(stream::poll_fn(move |context| received.poll_recv(context)));
+            let relayed =
+                body::streamed(stream::poll_fn(move |context| received.poll_recv(context)));
             drop(answer.send(Ok(Reply::from_parts(head, relayed))));
             while let Some(frame) = body.frame().await {
-                drop(pieces.send(frame.map(|frame| frame.into_data().unwrap_or_default())).await);
+                drop(
+                    pieces
+                        .send(frame.map(|frame| frame.into_data().unwrap_or_default()))
+                        .await,
+                );
             }
             drop((guard, place));
         });
-        answered.await.unwrap_or_else(|_| Err(Code::ServiceUnavailable.because("The agent is stopping.")))
+        answered
+            .await
+            .unwrap_or_else(|_| Err(Code::ServiceUnavailable.because("The agent is stopping.")))
     }
 }

@@ -24,8 +24,14 @@ struct Saved {
 pub fn load(directories: &[PathBuf]) -> Option<Counts> {
     let read = |directory: &PathBuf| {
         let mut json = Vec::new();
-        File::open(directory.join(NAME)).ok()?.take(MAX_BYTES).read_to_end(&mut json).ok()?;
-        let saved = serde_json::from_slice::<Saved>(&json).ok().filter(|saved| saved.version == VERSION);
+        File::open(directory.join(NAME))
+            .ok()?
+            .take(MAX_BYTES)
+            .read_to_end(&mut json)
+            .ok()?;
+        let saved = serde_json::from_slice::<Saved>(&json)
+            .ok()
+            .filter(|saved| saved.version == VERSION);
         if saved.is_none() {
             tracing::warn!(directory = %directory.display(), "{NAME} is damaged or of another version, and is ignored");
         }
@@ -35,7 +41,11 @@ pub fn load(directories: &[PathBuf]) -> Option<Counts> {
 }
 
 pub fn save(directories: &[PathBuf], counts: Counts) {
-    let json = serde_json::to_vec(&Saved { version: VERSION, counts }).expect("it is plain data");
+    let json = serde_json::to_vec(&Saved {
+        version: VERSION,
+        counts,
+    })
+    .expect("it is plain data");
     for directory in directories {
         if let Err(error) = replace(directory, &json) {
             tracing::debug!(directory = %directory.display(), %error, "cannot save the hotspots");
@@ -56,9 +66,28 @@ mod tests {
 
     #[test]
     fn the_fixture_of_version_1_opens_whole() {
-        let fixture = PathBuf::from(std::env::var("CARGO_MANIFEST_DIR").unwrap()).join("tests/fixtures/hotspots-1");
-        let hotspot = load(&[fixture]).unwrap().report(1_800_000_000).remove(0).hotspot;
-        assert_eq!((&*hotspot.table, &*hotspot.top_partition, &*hotspot.top_clients[0]), ("orders", "dt=1", "engines"));
-        assert_eq!((hotspot.reads_per_day, hotspot.reads_per_week, hotspot.bytes_read), (5, 7, 700));
+        let fixture = PathBuf::from(std::env::var("CARGO_MANIFEST_DIR").unwrap())
+            .join("tests/fixtures/hotspots-1");
+        let hotspot = load(&[fixture])
+            .unwrap()
+            .report(1_800_000_000)
+            .remove(0)
+            .hotspot;
+        assert_eq!(
+            (
+                &*hotspot.table,
+                &*hotspot.top_partition,
+                &*hotspot.top_clients[0]
+            ),
+            ("orders", "dt=1", "engines")
+        );
+        assert_eq!(
+            (
+                hotspot.reads_per_day,
+                hotspot.reads_per_week,
+                hotspot.bytes_read
+            ),
+            (5, 7, 700)
+        );
     }
 }

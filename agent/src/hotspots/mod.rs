@@ -53,8 +53,13 @@ fn now() -> u64 {
 
 impl Hotspots {
     pub fn note(&self, cache: &DataCache, target: &Target, client: &str, bytes: u64) {
-        let hash =
-            self.hasher.hash_one((target.current_name().rsplit_once('/').map(|(directory, _)| directory), client));
+        let hash = self.hasher.hash_one((
+            target
+                .current_name()
+                .rsplit_once('/')
+                .map(|(directory, _)| directory),
+            client,
+        ));
         let mut tallies = self.tallies[hash as usize % SHARDS].lock();
         let tally = tallies.entry(hash).or_insert_with(|| Tally {
             target: target.object(),
@@ -70,12 +75,27 @@ impl Hotspots {
     }
 
     pub fn fold(&self, cache: &DataCache) {
-        let tallies: Vec<_> =
-            self.tallies.iter().flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values()).collect();
+        let tallies: Vec<_> = self
+            .tallies
+            .iter()
+            .flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values())
+            .collect();
         if !tallies.is_empty() {
             let (mut counts, now) = (self.counts.lock(), now());
-            for Tally { target, client, reads, bytes } in tallies {
-                counts.add(naming::locate(cache, target.bucket(), target.key()), &client, now, reads, bytes);
+            for Tally {
+                target,
+                client,
+                reads,
+                bytes,
+            } in tallies
+            {
+                counts.add(
+                    naming::locate(cache, target.bucket(), target.key()),
+                    &client,
+                    now,
+                    reads,
+                    bytes,
+                );
             }
             counts.trim(now);
             self.is_unsaved.store(true, Relaxed);
@@ -91,7 +111,9 @@ impl Hotspots {
 impl Agent {
     pub(crate) async fn load_hotspots(&self) {
         let directories = self.usable_directories();
-        if let Ok(Ok(Some(mut counts))) = timeout(FILE_LIMIT, spawn_blocking(move || file::load(&directories))).await {
+        if let Ok(Ok(Some(mut counts))) =
+            timeout(FILE_LIMIT, spawn_blocking(move || file::load(&directories))).await
+        {
             counts.trim(now());
             *self.hotspots.counts.lock() = counts;
         }
@@ -103,7 +125,8 @@ impl Agent {
         let save = async {
             let saving = hotspots.saving.clone().lock_owned().await;
             if hotspots.is_unsaved.swap(false, Relaxed) {
-                let (directories, counts) = (self.usable_directories(), hotspots.counts.lock().clone());
+                let (directories, counts) =
+                    (self.usable_directories(), hotspots.counts.lock().clone());
                 drop(spawn_blocking(move || (file::save(&directories, counts), saving)).await);
             }
         };
@@ -111,6 +134,12 @@ impl Agent {
     }
 
     fn usable_directories(&self) -> Vec<PathBuf> {
-        self.cache.blocks.stats().into_iter().filter(|disk| disk.error.is_none()).map(|disk| disk.directory).collect()
+        self.cache
+            .blocks
+            .stats()
+            .into_iter()
+            .filter(|disk| disk.error.is_none())
+            .map(|disk| disk.directory)
+            .collect()
     }
 }

@@ -37,7 +37,11 @@ pub enum Source {
 impl Source {
     /// Its place in `ALL`.
     pub fn index(self) -> usize {
-        if self == Self::PeerMiss { Self::Peer as usize } else { self as usize }
+        if self == Self::PeerMiss {
+            Self::Peer as usize
+        } else {
+            self as usize
+        }
     }
 
     pub const ALL: [Self; 4] = [Self::Memory, Self::Disk, Self::Peer, Self::Origin];
@@ -130,7 +134,11 @@ pub struct Gauges {
     pub avoided_peers: Gauge,
 }
 
-fn register<M: Default + Clone + prometheus_client::registry::Metric>(to: &mut Registry, name: &str, help: &str) -> M {
+fn register<M: Default + Clone + prometheus_client::registry::Metric>(
+    to: &mut Registry,
+    name: &str,
+    help: &str,
+) -> M {
     let metric = M::default();
     to.register(name, help, metric.clone());
     metric
@@ -141,55 +149,166 @@ impl Default for Metrics {
         let mut registry = Registry::with_prefix("datacache");
         let r = &mut registry;
         let requests: Family<Labels, Counter> = register(r, "requests", "S3 requests answered");
-        let served: Family<Labels, Counter> = register(r, "served_bytes", "Object bytes sent to clients");
-        let skipped: Family<Labels, Counter> = register(r, "skipped_fills", "Misses and writes that were not cached");
-        let request = |kind, class| requests.get_or_create(&vec![("operation", kind), ("status", class)]).clone();
+        let served: Family<Labels, Counter> =
+            register(r, "served_bytes", "Object bytes sent to clients");
+        let skipped: Family<Labels, Counter> =
+            register(r, "skipped_fills", "Misses and writes that were not cached");
+        let request = |kind, class| {
+            requests
+                .get_or_create(&vec![("operation", kind), ("status", class)])
+                .clone()
+        };
         Self {
             requests: KINDS.map(|kind| STATUS_CLASSES.map(|class| request(kind, class))),
-            served_bytes: Source::ALL.map(|source| served.get_or_create(&vec![("source", source.name())]).clone()),
-            skipped_fills: Skip::ALL.map(|why| skipped.get_or_create(&vec![("reason", why.name())]).clone()),
-            diverted_reads: register(r, "diverted_reads", "Hits that the I/O adaptor sent to the origin"),
-            first_byte: register(r, "get_first_byte_seconds", "Time until a GetObject has its first byte"),
-            stored_bytes: register(r, "block_cache_written_bytes", "Object bytes written to disk"),
+            served_bytes: Source::ALL.map(|source| {
+                served
+                    .get_or_create(&vec![("source", source.name())])
+                    .clone()
+            }),
+            skipped_fills: Skip::ALL
+                .map(|why| skipped.get_or_create(&vec![("reason", why.name())]).clone()),
+            diverted_reads: register(
+                r,
+                "diverted_reads",
+                "Hits that the I/O adaptor sent to the origin",
+            ),
+            first_byte: register(
+                r,
+                "get_first_byte_seconds",
+                "Time until a GetObject has its first byte",
+            ),
+            stored_bytes: register(
+                r,
+                "block_cache_written_bytes",
+                "Object bytes written to disk",
+            ),
             evictions: register(r, "block_cache_evictions", "Blocks evicted to make room"),
-            damaged: register(r, "block_cache_corruptions", "Blocks and cache files found changed or missing"),
+            damaged: register(
+                r,
+                "block_cache_corruptions",
+                "Blocks and cache files found changed or missing",
+            ),
             disk_failures: register(r, "disk_failures", "Times that a disk went out of use"),
             origin_requests: register(r, "origin_requests", "Requests sent to the origin"),
-            origin_failures: register(r, "origin_failures", "Origin requests that broke or got a 5xx or 429 answer"),
+            origin_failures: register(
+                r,
+                "origin_failures",
+                "Origin requests that broke or got a 5xx or 429 answer",
+            ),
             origin_bytes: register(r, "origin_bytes", "Object bytes read from the origin"),
-            hedges: register(r, "origin_hedges", "Slow origin requests that were sent a second time"),
-            won_hedges: register(r, "origin_hedges_won", "Second requests that answered before the first"),
-            prefetched_bytes: register(r, "prefetched_bytes", "Bytes of blocks fetched before any read asked for them"),
-            used_prefetched_bytes: register(r, "prefetch_used_bytes", "Bytes of prefetched blocks that were then read"),
-            listing_hits: register(r, "listing_hits", "Listings answered from memory under listingStaleness"),
-            revalidations: register(r, "revalidations", "Times that the origin was asked whether an object changed"),
+            hedges: register(
+                r,
+                "origin_hedges",
+                "Slow origin requests that were sent a second time",
+            ),
+            won_hedges: register(
+                r,
+                "origin_hedges_won",
+                "Second requests that answered before the first",
+            ),
+            prefetched_bytes: register(
+                r,
+                "prefetched_bytes",
+                "Bytes of blocks fetched before any read asked for them",
+            ),
+            used_prefetched_bytes: register(
+                r,
+                "prefetch_used_bytes",
+                "Bytes of prefetched blocks that were then read",
+            ),
+            listing_hits: register(
+                r,
+                "listing_hits",
+                "Listings answered from memory under listingStaleness",
+            ),
+            revalidations: register(
+                r,
+                "revalidations",
+                "Times that the origin was asked whether an object changed",
+            ),
             stale_reads: register(r, "stale_reads", "Reads served under staleIfError"),
             broken_replies: register(
                 r,
                 "broken_replies",
                 "Replies cut off because the object changed or the origin failed",
             ),
-            refused_connections: register(r, "refused_connections", "Connections refused at the limit"),
-            config_failures: register(r, "config_reload_failures", "New configurations that were refused"),
-            warmed_bytes: register(r, "warmed_bytes", "Object bytes loaded by warm-ups and handovers"),
+            refused_connections: register(
+                r,
+                "refused_connections",
+                "Connections refused at the limit",
+            ),
+            config_failures: register(
+                r,
+                "config_reload_failures",
+                "New configurations that were refused",
+            ),
+            warmed_bytes: register(
+                r,
+                "warmed_bytes",
+                "Object bytes loaded by warm-ups and handovers",
+            ),
             peers: PeerCounters {
                 reads: register(r, "peer_reads", "Reads sent to peers"),
-                failures: register(r, "peer_failures", "Reads that a peer broke, damaged or left unanswered"),
-                seconds: register(r, "peer_wait_seconds", "Time that reads have waited for peers"),
+                failures: register(
+                    r,
+                    "peer_failures",
+                    "Reads that a peer broke, damaged or left unanswered",
+                ),
+                seconds: register(
+                    r,
+                    "peer_wait_seconds",
+                    "Time that reads have waited for peers",
+                ),
                 received_bytes: register(r, "peer_received_bytes", "Object bytes read from peers"),
-                missed_bytes: register(r, "peer_missed_bytes", "Bytes served from peers that had to fetch them first"),
+                missed_bytes: register(
+                    r,
+                    "peer_missed_bytes",
+                    "Bytes served from peers that had to fetch them first",
+                ),
                 sent_bytes: register(r, "peer_sent_bytes", "Object bytes sent to peers"),
             },
             gauges: Gauges {
-                members: register(r, "group_members", "Members of the group, as this agent knows it"),
-                avoided_peers: register(r, "peers_avoided", "Members that are avoided until they answer a probe"),
-                page_used_bytes: register(r, "page_cache_used_bytes", "Memory that the page cache takes"),
-                page_capacity_bytes: register(r, "page_cache_capacity_bytes", "Memory that the page cache may take"),
-                disk_used_bytes: register(r, "block_cache_used_bytes", "Space that the block cache takes"),
-                disk_capacity_bytes: register(r, "block_cache_capacity_bytes", "Space that the block cache may take"),
+                members: register(
+                    r,
+                    "group_members",
+                    "Members of the group, as this agent knows it",
+                ),
+                avoided_peers: register(
+                    r,
+                    "peers_avoided",
+                    "Members that are avoided until they answer a probe",
+                ),
+                page_used_bytes: register(
+                    r,
+                    "page_cache_used_bytes",
+                    "Memory that the page cache takes",
+                ),
+                page_capacity_bytes: register(
+                    r,
+                    "page_cache_capacity_bytes",
+                    "Memory that the page cache may take",
+                ),
+                disk_used_bytes: register(
+                    r,
+                    "block_cache_used_bytes",
+                    "Space that the block cache takes",
+                ),
+                disk_capacity_bytes: register(
+                    r,
+                    "block_cache_capacity_bytes",
+                    "Space that the block cache may take",
+                ),
                 blocks: register(r, "block_cache_blocks", "Blocks on disk"),
-                disks_out_of_use: register(r, "disks_out_of_use", "Disks that have failed and are being probed"),
-                fill_bytes: register(r, "fill_buffer_bytes", "Memory reserved for blocks on their way from the origin"),
+                disks_out_of_use: register(
+                    r,
+                    "disks_out_of_use",
+                    "Disks that have failed and are being probed",
+                ),
+                fill_bytes: register(
+                    r,
+                    "fill_buffer_bytes",
+                    "Memory reserved for blocks on their way from the origin",
+                ),
                 connections: register(r, "connections", "Open connections on the S3 port"),
             },
             registry,
@@ -239,8 +358,9 @@ impl Metrics {
     }
 }
 
-const BOUNDS_MICROS: [u64; 12] =
-    [50, 100, 250, 1000, 2500, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 10_000_000];
+const BOUNDS_MICROS: [u64; 12] = [
+    50, 100, 250, 1000, 2500, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 10_000_000,
+];
 
 /// A histogram of atomics. The library's own takes a lock for each observation.
 #[derive(Clone, Debug, Default)]
@@ -252,17 +372,28 @@ struct Latency {
 impl Latency {
     fn observe(&self, elapsed: Duration) {
         let nanos = elapsed.as_nanos() as u64;
-        self.counts[BOUNDS_MICROS.partition_point(|&bound| bound * 1000 < nanos)].fetch_add(1, Relaxed);
+        self.counts[BOUNDS_MICROS.partition_point(|&bound| bound * 1000 < nanos)]
+            .fetch_add(1, Relaxed);
         self.sum_nanos.fetch_add(nanos, Relaxed);
     }
 }
 
 impl EncodeMetric for Latency {
     fn encode(&self, mut encoder: MetricEncoder) -> fmt::Result {
-        let bounds = BOUNDS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
-        let buckets: Vec<_> = bounds.zip(self.counts.iter().map(|count| count.load(Relaxed))).collect();
+        let bounds = BOUNDS_MICROS
+            .iter()
+            .map(|&micros| micros as f64 / 1e6)
+            .chain([f64::INFINITY]);
+        let buckets: Vec<_> = bounds
+            .zip(self.counts.iter().map(|count| count.load(Relaxed)))
+            .collect();
         let count = buckets.iter().map(|(_, count)| count).sum();
-        encoder.encode_histogram::<NoLabelSet>(self.sum_nanos.load(Relaxed) as f64 / 1e9, count, &buckets, None)
+        encoder.encode_histogram::<NoLabelSet>(
+            self.sum_nanos.load(Relaxed) as f64 / 1e9,
+            count,
+            &buckets,
+            None,
+        )
     }
 
     fn metric_type(&self) -> MetricType {

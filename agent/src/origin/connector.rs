@@ -21,14 +21,24 @@ pub fn new(config: &OriginConfig) -> anyhow::Result<Connector> {
     match &config.authorities {
         Some(Ok(pem)) => {
             for certificate in CertificateDer::pem_slice_iter(pem) {
-                let certificate = certificate.context("spec.origin.caSecret: ca.crt is not valid PEM")?;
-                roots.add(certificate).context("spec.origin.caSecret: ca.crt holds a bad certificate")?;
+                let certificate =
+                    certificate.context("spec.origin.caSecret: ca.crt is not valid PEM")?;
+                roots
+                    .add(certificate)
+                    .context("spec.origin.caSecret: ca.crt holds a bad certificate")?;
             }
-            ensure!(!roots.is_empty(), "spec.origin.caSecret: ca.crt holds no certificate");
+            ensure!(
+                !roots.is_empty(),
+                "spec.origin.caSecret: ca.crt holds no certificate"
+            );
         }
         // The Secret is missing, so nobody is trusted.
         Some(Err(_)) => {}
-        None if config.spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://")) => {}
+        None if config
+            .spec
+            .endpoint
+            .as_ref()
+            .is_some_and(|endpoint| endpoint.starts_with("http://")) => {}
         None => _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
     }
     let mut tcp = HttpConnector::new();
@@ -40,5 +50,9 @@ pub fn new(config: &OriginConfig) -> anyhow::Result<Connector> {
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_no_client_auth();
-    Ok(HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp))
+    Ok(HttpsConnectorBuilder::new()
+        .with_tls_config(tls)
+        .https_or_http()
+        .enable_http1()
+        .wrap_connector(tcp))
 }

@@ -32,13 +32,15 @@ impl Latencies {
 
     /// When a read counts as an outlier. The upper bound holds when outliers are too many to be rare.
     pub fn patience(&self) -> Option<Duration> {
-        self.percentiles([50, 96]).map(|[median, slow]| slow.clamp(median * 2, median * 5).max(LEAST_DELAY))
+        self.percentiles([50, 96])
+            .map(|[median, slow]| slow.clamp(median * 2, median * 5).max(LEAST_DELAY))
     }
 
     fn percentiles<const N: usize>(&self, percents: [usize; N]) -> Option<[Duration; N]> {
         let mut samples = Vec::from(self.0.lock().clone());
         let count = samples.len();
-        (count > 0).then(|| percents.map(|percent| *samples.select_nth_unstable(count * percent / 100).1))
+        (count > 0)
+            .then(|| percents.map(|percent| *samples.select_nth_unstable(count * percent / 100).1))
     }
 }
 
@@ -77,7 +79,9 @@ impl Hedges {
 
     fn spend(&self) -> Option<()> {
         let mut credit = self.credit.lock();
-        credit.checked_sub(READS_PER_HEDGE).map(|left| *credit = left)
+        credit
+            .checked_sub(READS_PER_HEDGE)
+            .map(|left| *credit = left)
     }
 }
 
@@ -89,11 +93,23 @@ mod tests {
     fn patience_follows_the_slow_reads_but_not_the_outliers() {
         let patience = |usual, slow_percent, slow| {
             let latencies = Latencies::default();
-            (0..1000)
-                .for_each(|n| latencies.note(Duration::from_millis(if n % 100 < slow_percent { slow } else { usual })));
+            (0..1000).for_each(|n| {
+                latencies.note(Duration::from_millis(if n % 100 < slow_percent {
+                    slow
+                } else {
+                    usual
+                }))
+            });
             latencies.patience().unwrap().as_millis()
         };
-        assert_eq!([patience(30, 1, 900), patience(30, 10, 100), patience(30, 10, 900)], [60, 100, 150]);
+        assert_eq!(
+            [
+                patience(30, 1, 900),
+                patience(30, 10, 100),
+                patience(30, 10, 900)
+            ],
+            [60, 100, 150]
+        );
         assert_eq!(patience(1, 0, 0), 50);
     }
 
@@ -103,8 +119,15 @@ mod tests {
         for number in 0..1000 {
             hedges.note_read();
             let slow = async { (sleep(Duration::from_secs(1)).await, 0).1 };
-            won += hedges.race(&metrics, Some(LEAST_DELAY), slow, async { (number % 2 == 0).then_some(1) }).await;
+            won += hedges
+                .race(&metrics, Some(LEAST_DELAY), slow, async {
+                    (number % 2 == 0).then_some(1)
+                })
+                .await;
         }
-        assert_eq!((metrics.hedges.get(), metrics.won_hedges.get(), won), (47, 24, 24));
+        assert_eq!(
+            (metrics.hedges.get(), metrics.won_hedges.get(), won),
+            (47, 24, 24)
+        );
     }
 }

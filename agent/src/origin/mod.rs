@@ -48,7 +48,8 @@ pub const ATTEMPTS: u32 = 5;
 const STALL: Duration = Duration::from_millis(300);
 const PROBE_LIMIT: Duration = Duration::from_secs(3);
 const MAX_REMEMBERED_REGIONS: usize = 10_000;
-const KEYS_REFUSED: &str = "the origin refuses the agent's credentials; check spec.origin.credentialsSecret";
+const KEYS_REFUSED: &str =
+    "the origin refuses the agent's credentials; check spec.origin.credentialsSecret";
 
 #[derive(Clone, PartialEq)]
 pub struct OriginConfig {
@@ -60,9 +61,16 @@ pub struct OriginConfig {
 
 impl OriginConfig {
     pub fn of(manifest: &Manifest) -> Self {
-        let authorities = manifest.origin_authorities().map(|pem| pem.map(<[u8]>::to_vec));
+        let authorities = manifest
+            .origin_authorities()
+            .map(|pem| pem.map(<[u8]>::to_vec));
         let spec = &manifest.cache.spec;
-        Self { spec: spec.origin.clone(), keys: manifest.origin_keys(), authorities, hedges: spec.prefetch.enabled }
+        Self {
+            spec: spec.origin.clone(),
+            keys: manifest.origin_keys(),
+            authorities,
+            hedges: spec.prefetch.enabled,
+        }
     }
 }
 
@@ -132,7 +140,8 @@ pub fn backoff(attempt: u32) -> Duration {
 }
 
 fn is_transient(status: StatusCode) -> bool {
-    status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED || status == StatusCode::TOO_MANY_REQUESTS
+    status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED
+        || status == StatusCode::TOO_MANY_REQUESTS
 }
 
 impl Origin {
@@ -168,7 +177,11 @@ impl Origin {
 
     /// Tells this origin from any other in the names of blocks.
     pub fn identity(&self) -> &str {
-        self.config.spec.endpoint.as_deref().map_or("aws", |endpoint| endpoint.trim_end_matches('/'))
+        self.config
+            .spec
+            .endpoint
+            .as_deref()
+            .map_or("aws", |endpoint| endpoint.trim_end_matches('/'))
     }
 
     /// Sends a GET or HEAD until its answer is not transient, but at most `attempts` times.
@@ -198,9 +211,10 @@ impl Origin {
         attempts: u32,
     ) -> Result<Response<Incoming>, OriginError> {
         match self.read(metrics, ask, attempts).await? {
-            answer if is_transient(answer.status()) => {
-                Err(OriginError::Unavailable(format!("it answered {}", answer.status())))
-            }
+            answer if is_transient(answer.status()) => Err(OriginError::Unavailable(format!(
+                "it answered {}",
+                answer.status()
+            ))),
             answer => Ok(answer),
         }
     }
@@ -217,16 +231,38 @@ impl Origin {
         piece: impl Future<Output = T>,
         again: impl Future<Output = Option<T>>,
     ) -> T {
-        self.hedges.race(metrics, self.config.hedges.then_some(STALL), piece, again).await
+        self.hedges
+            .race(metrics, self.config.hedges.then_some(STALL), piece, again)
+            .await
     }
 
-    async fn send_hedged(&self, metrics: &Metrics, ask: Ask<'_>) -> Result<Response<Incoming>, OriginError> {
-        let latencies = if ask.target.key().is_empty() { &self.bucket_latencies } else { &self.object_latencies };
-        let (send, since) = (|| self.send_following(metrics, ask, Payload::Whole(Bytes::new())), Instant::now());
-        let again = async { Box::pin(send()).await.ok().filter(|answer| !is_transient(answer.status())).map(Ok) };
+    async fn send_hedged(
+        &self,
+        metrics: &Metrics,
+        ask: Ask<'_>,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let latencies = if ask.target.key().is_empty() {
+            &self.bucket_latencies
+        } else {
+            &self.object_latencies
+        };
+        let (send, since) = (
+            || self.send_following(metrics, ask, Payload::Whole(Bytes::new())),
+            Instant::now(),
+        );
+        let again = async {
+            Box::pin(send())
+                .await
+                .ok()
+                .filter(|answer| !is_transient(answer.status()))
+                .map(Ok)
+        };
         self.hedges.note_read();
         let patience = self.config.hedges.then(|| latencies.patience()).flatten();
-        self.hedges.race(metrics, patience, send(), again).await.inspect(|_| latencies.note(since.elapsed()))
+        self.hedges
+            .race(metrics, patience, send(), again)
+            .await
+            .inspect(|_| latencies.note(since.elapsed()))
     }
 
     /// Sends a write.
@@ -237,9 +273,21 @@ impl Origin {
         payload: Payload,
     ) -> Result<Response<Incoming>, OriginError> {
         // A stream cannot follow a redirect, so the region has to be known first. Even a refusal names it.
-        if matches!(payload, Payload::Streamed { .. }) && !self.regions.read().contains_key(ask.target.bucket()) {
+        if matches!(payload, Payload::Streamed { .. })
+            && !self.regions.read().contains_key(ask.target.bucket())
+        {
             let (target, headers) = (&Target::new(ask.target.bucket(), ""), &HeaderMap::new());
-            self.read(metrics, Ask { method: &Method::HEAD, target, headers, ..ask }, 2).await?;
+            self.read(
+                metrics,
+                Ask {
+                    method: &Method::HEAD,
+                    target,
+                    headers,
+                    ..ask
+                },
+                2,
+            )
+            .await?;
         }
         self.send_following(metrics, ask, payload).await
     }
@@ -253,46 +301,85 @@ impl Origin {
     ) -> Result<Response<Incoming>, OriginError> {
         let known = self.regions.read().get(ask.target.bucket()).cloned();
         let region = known.as_deref().unwrap_or(&self.config.spec.region);
-        let again = if let Payload::Whole(bytes) = &payload { Some(Payload::Whole(bytes.clone())) } else { None };
+        let again = if let Payload::Whole(bytes) = &payload {
+            Some(Payload::Whole(bytes.clone()))
+        } else {
+            None
+        };
         let answer = self.send_to(metrics, region, ask, payload).await?;
-        let named = answer.headers().get("x-amz-bucket-region").and_then(|region| region.to_str().ok());
+        let named = answer
+            .headers()
+            .get("x-amz-bucket-region")
+            .and_then(|region| region.to_str().ok());
         let is_redirect = matches!(answer.status().as_u16(), 301 | 307 | 400);
-        let moved = named.filter(|&named| is_redirect && named != region && datacache_crds::Origin::is_region(named));
+        let moved = named.filter(|&named| {
+            is_redirect && named != region && datacache_crds::Origin::is_region(named)
+        });
         if moved.is_some() || known.is_none() && !is_transient(answer.status()) {
             let mut regions = self.regions.write();
             if regions.len() >= MAX_REMEMBERED_REGIONS {
                 regions.clear();
             }
-            regions.insert(ask.target.bucket().to_owned(), moved.unwrap_or(region).to_owned());
+            regions.insert(
+                ask.target.bucket().to_owned(),
+                moved.unwrap_or(region).to_owned(),
+            );
         }
-        let Some(region) = moved else { return Ok(answer) };
-        let lost = || OriginError::Unavailable(format!("the bucket has moved to {region}; try again"));
-        self.send_to(metrics, region, ask, again.ok_or_else(lost)?).await
+        let Some(region) = moved else {
+            return Ok(answer);
+        };
+        let lost =
+            || OriginError::Unavailable(format!("the bucket has moved to {region}; try again"));
+        self.send_to(metrics, region, ask, again.ok_or_else(lost)?)
+            .await
     }
 
     async fn send_to(
         &self,
         metrics: &Metrics,
         region: &str,
-        Ask { method, target, headers, pace }: Ask<'_>,
+        Ask {
+            method,
+            target,
+            headers,
+            pace,
+        }: Ask<'_>,
         payload: Payload,
     ) -> Result<Response<Incoming>, OriginError> {
         let (body, content_sha256, sent_bytes) = match payload {
-            Payload::Whole(bytes) => (body::full(bytes.clone()), hex::encode(Sha256::digest(bytes)), Arc::default()),
-            Payload::Streamed { body, content_sha256, sent_bytes } => (body, content_sha256, sent_bytes),
+            Payload::Whole(bytes) => (
+                body::full(bytes.clone()),
+                hex::encode(Sha256::digest(bytes)),
+                Arc::default(),
+            ),
+            Payload::Streamed {
+                body,
+                content_sha256,
+                sent_bytes,
+            } => (body, content_sha256, sent_bytes),
         };
         let mut request = Request::new(body);
         (*request.method_mut(), *request.uri_mut()) = (method.clone(), self.url(region, target)?);
         *request.headers_mut() = headers.clone();
         if self.config.spec.requester_pays {
-            request.headers_mut().insert("x-amz-request-payer", HeaderValue::from_static("requester"));
+            request
+                .headers_mut()
+                .insert("x-amz-request-payer", HeaderValue::from_static("requester"));
         }
-        self.signer.sign(&mut request, region, content_sha256).await?;
+        self.signer
+            .sign(&mut request, region, content_sha256)
+            .await?;
         let agent = concat!("datacache/", env!("CARGO_PKG_VERSION"));
-        request.headers_mut().insert(http::header::USER_AGENT, HeaderValue::from_static(agent));
+        request
+            .headers_mut()
+            .insert(http::header::USER_AGENT, HeaderValue::from_static(agent));
 
         metrics.origin_requests.inc();
-        let limit = if method.is_safe() { READ_LIMIT } else { WRITE_LIMIT };
+        let limit = if method.is_safe() {
+            READ_LIMIT
+        } else {
+            WRITE_LIMIT
+        };
         let mut answer = self.clients[pace as usize].request(request);
         let outcome = loop {
             let before = sent_bytes.load(Relaxed);
@@ -311,17 +398,27 @@ impl Origin {
     }
 
     fn url(&self, region: &str, target: &Target) -> Result<Uri, OriginError> {
-        let domain = if region.starts_with("cn-") { "amazonaws.com.cn" } else { "amazonaws.com" };
+        let domain = if region.starts_with("cn-") {
+            "amazonaws.com.cn"
+        } else {
+            "amazonaws.com"
+        };
         let bucket = target.bucket();
         // A name with a dot does not match AWS's certificate, and old names are not host names at all.
         let is_label = (3..=63).contains(&bucket.len())
-            && bucket.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+            && bucket
+                .bytes()
+                .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
         let url = match &self.config.spec.endpoint {
             Some(_) => format!("{}{}", self.identity(), target.encode(true)),
-            None if is_label => format!("https://{bucket}.s3.{region}.{domain}{}", target.encode(false)),
+            None if is_label => format!(
+                "https://{bucket}.s3.{region}.{domain}{}",
+                target.encode(false)
+            ),
             None => format!("https://s3.{region}.{domain}{}", target.encode(true)),
         };
-        url.parse().map_err(|error| OriginError::Misconfigured(format!("the URL is not valid: {error}")))
+        url.parse()
+            .map_err(|error| OriginError::Misconfigured(format!("the URL is not valid: {error}")))
     }
 
     /// Notes that the origin does not accept the agent's own keys, until a request succeeds.
@@ -337,12 +434,20 @@ impl Origin {
             self.signer.credentials().await?;
             let url = self.url(&self.config.spec.region, &Target::new("", ""))?;
             let connection = self.connector.clone().call(url).await;
-            connection.map(drop).map_err(|error| OriginError::Unavailable(with_causes(&*error)))
+            connection
+                .map(drop)
+                .map_err(|error| OriginError::Unavailable(with_causes(&*error)))
         };
         match timeout(PROBE_LIMIT, probe).await {
-            Ok(Ok(())) => self.keys_were_refused.load(Relaxed).then(|| KEYS_REFUSED.into()),
+            Ok(Ok(())) => self
+                .keys_were_refused
+                .load(Relaxed)
+                .then(|| KEYS_REFUSED.into()),
             Ok(Err(error)) => Some(error.to_string()),
-            Err(_) => Some(format!("no credentials or no connection within {} s", PROBE_LIMIT.as_secs())),
+            Err(_) => Some(format!(
+                "no credentials or no connection within {} s",
+                PROBE_LIMIT.as_secs()
+            )),
         }
     }
 }
@@ -353,15 +458,34 @@ mod tests {
 
     #[test]
     fn aws_is_addressed_by_host_unless_the_name_forbids_it() {
-        let origin =
-            Origin::new(OriginConfig { spec: Default::default(), keys: None, authorities: None, hedges: false })
-                .unwrap();
+        let origin = Origin::new(OriginConfig {
+            spec: Default::default(),
+            keys: None,
+            authorities: None,
+            hedges: false,
+        })
+        .unwrap();
         for (region, bucket, expected) in [
-            ("eu-west-1", "lake", "https://lake.s3.eu-west-1.amazonaws.com/a%20b"),
-            ("eu-west-1", "my.lake", "https://s3.eu-west-1.amazonaws.com/my.lake/a%20b"),
-            ("cn-north-1", "lake", "https://lake.s3.cn-north-1.amazonaws.com.cn/a%20b"),
+            (
+                "eu-west-1",
+                "lake",
+                "https://lake.s3.eu-west-1.amazonaws.com/a%20b",
+            ),
+            (
+                "eu-west-1",
+                "my.lake",
+                "https://s3.eu-west-1.amazonaws.com/my.lake/a%20b",
+            ),
+            (
+                "cn-north-1",
+                "lake",
+                "https://lake.s3.cn-north-1.amazonaws.com.cn/a%20b",
+            ),
         ] {
-            assert_eq!(origin.url(region, &Target::new(bucket, "a b")).unwrap(), expected);
+            assert_eq!(
+                origin.url(region, &Target::new(bucket, "a b")).unwrap(),
+                expected
+            );
         }
     }
 }

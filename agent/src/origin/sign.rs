@@ -6,7 +6,9 @@ use std::{
 };
 
 use arc_swap::ArcSwapOption;
-use aws_config::{Region, default_provider::credentials::DefaultCredentialsChain, provider_config::ProviderConfig};
+use aws_config::{
+    Region, default_provider::credentials::DefaultCredentialsChain, provider_config::ProviderConfig,
+};
 use aws_credential_types::{Credentials, provider::ProvideCredentials};
 use aws_sigv4::{
     http_request::{
@@ -64,7 +66,10 @@ impl Signer {
             (None, _) => Self::Chain(Arc::new(Chain {
                 region: config.spec.region.clone(),
                 latest: ArcSwapOption::empty(),
-                renewal: Arc::new(Mutex::new(Renewal { provider: None, due_at: Instant::now() })),
+                renewal: Arc::new(Mutex::new(Renewal {
+                    provider: None,
+                    due_at: Instant::now(),
+                })),
             })),
         }
     }
@@ -83,21 +88,29 @@ impl Signer {
         content_sha256: String,
     ) -> Result<(), OriginError> {
         let credentials = self.credentials().await?;
-        add_signature(request, credentials, region, content_sha256)
-            .map_err(|error| OriginError::Misconfigured(format!("cannot sign the request: {error}")))
+        add_signature(request, credentials, region, content_sha256).map_err(|error| {
+            OriginError::Misconfigured(format!("cannot sign the request: {error}"))
+        })
     }
 }
 
 /// `None` for credentials that do not expire.
 fn time_left(credentials: &Credentials) -> Option<Duration> {
-    credentials.expiry().map(|expiry| expiry.duration_since(SystemTime::now()).unwrap_or_default())
+    credentials
+        .expiry()
+        .map(|expiry| expiry.duration_since(SystemTime::now()).unwrap_or_default())
 }
 
 impl Chain {
     /// Waits for a renewal only when the credentials in hand are of no use.
     async fn credentials(self: &Arc<Self>) -> Result<Credentials, OriginError> {
-        let usable =
-            || self.latest.load().as_deref().filter(|latest| time_left(latest) != Some(Duration::ZERO)).cloned();
+        let usable = || {
+            self.latest
+                .load()
+                .as_deref()
+                .filter(|latest| time_left(latest) != Some(Duration::ZERO))
+                .cloned()
+        };
         let in_hand = usable();
         let renewal = match &in_hand {
             Some(_) => self.renewal.clone().try_lock_owned().ok(),
@@ -110,29 +123,42 @@ impl Chain {
         {
             drop(task.await);
         }
-        let advice =
-            "the AWS SDK found no credentials; set spec.origin.credentialsSecret, or bind the ServiceAccount to a role";
-        in_hand.or_else(usable).ok_or_else(|| OriginError::Misconfigured(advice.into()))
+        let advice = "the AWS SDK found no credentials; set spec.origin.credentialsSecret, or bind the ServiceAccount to a role";
+        in_hand
+            .or_else(usable)
+            .ok_or_else(|| OriginError::Misconfigured(advice.into()))
     }
 
     async fn renew(self: Arc<Self>, mut renewal: OwnedMutexGuard<Renewal>) {
         let provider = match &mut renewal.provider {
             Some(provider) => provider,
             unset => {
-                let https = aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::Ring));
+                let https = aws_smithy_http_client::Builder::new()
+                    .tls_provider(Provider::Rustls(CryptoMode::Ring));
                 let config = ProviderConfig::default().with_http_client(https.build_https());
                 let builder = DefaultCredentialsChain::builder().configure(config);
-                unset.insert(builder.region(Region::new(self.region.clone())).build().await)
+                unset.insert(
+                    builder
+                        .region(Region::new(self.region.clone()))
+                        .build()
+                        .await,
+                )
             }
         };
         let mut wait = RETRY_AFTER;
         match timeout(CHAIN_LIMIT, provider.provide_credentials()).await {
             Ok(Ok(credentials)) => {
-                wait = wait.max(time_left(&credentials).map_or(RENEW_MARGIN, |left| left.saturating_sub(RENEW_MARGIN)));
+                wait = wait.max(
+                    time_left(&credentials)
+                        .map_or(RENEW_MARGIN, |left| left.saturating_sub(RENEW_MARGIN)),
+                );
                 self.latest.store(Some(credentials.into()));
             }
             failure => {
-                let error = failure.ok().and_then(Result::err).map_or("timed out".into(), |error| with_causes(&error));
+                let error = failure
+                    .ok()
+                    .and_then(Result::err)
+                    .map_or("timed out".into(), |error| with_causes(&error));
                 tracing::warn!(error, "cannot get credentials for the origin");
             }
         }
@@ -151,12 +177,30 @@ fn add_signature<B>(
     settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
     settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
     let identity = credentials.into();
-    let parameters = v4::SigningParams::builder().identity(&identity).region(region).name("s3");
-    let parameters = parameters.time(SystemTime::now()).settings(settings).build()?.into();
-    let headers = request.headers().iter().map(|(name, value)| Ok((name.as_str(), str::from_utf8(value.as_bytes())?)));
+    let parameters = v4::SigningParams::builder()
+        .identity(&identity)
+        .region(region)
+        .name("s3");
+    let parameters = parameters
+        .time(SystemTime::now())
+        .settings(settings)
+        .build()?
+        .into();
+    let headers = request
+        .headers()
+        .iter()
+        .map(|(name, value)| Ok((name.as_str(), str::from_utf8(value.as_bytes())?)));
     let headers = headers.collect::<Result<Vec<_>, BoxError>>()?;
     let (method, url) = (request.method().as_str(), request.uri().to_string());
-    let signable = SignableRequest::new(method, url, headers.into_iter(), SignableBody::Precomputed(sha256))?;
-    sign(signable, &parameters)?.into_parts().0.apply_to_request_http1x(request);
+    let signable = SignableRequest::new(
+        method,
+        url,
+        headers.into_iter(),
+        SignableBody::Precomputed(sha256),
+    )?;
+    sign(signable, &parameters)?
+        .into_parts()
+        .0
+        .apply_to_request_http1x(request);
     Ok(())
 }

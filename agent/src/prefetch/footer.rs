@@ -76,19 +76,37 @@ impl<'a> Input<'a> {
         })?;
         // Some writers put 0 where there is no dictionary.
         let start = if dictionary > 0 { dictionary } else { data };
-        Some(Chunk { bytes: start..start + length, column: path.finish(), row_group })
+        Some(Chunk {
+            bytes: start..start + length,
+            column: path.finish(),
+            row_group,
+        })
     }
 
     /// Reads a struct, and skips all of its fields but one.
-    fn within(&mut self, wanted: (u64, u8), mut read: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
-        self.fields(|input, field| if field == wanted { read(input) } else { input.skip(field.1, 0) })
+    fn within(
+        &mut self,
+        wanted: (u64, u8),
+        mut read: impl FnMut(&mut Self) -> Option<()>,
+    ) -> Option<()> {
+        self.fields(|input, field| {
+            if field == wanted {
+                read(input)
+            } else {
+                input.skip(field.1, 0)
+            }
+        })
     }
 
     /// Reads a struct. `read` gets each field's number and type, and takes its value.
     fn fields(&mut self, mut read: impl FnMut(&mut Self, (u64, u8)) -> Option<()>) -> Option<()> {
         let mut number = 0;
         while let header @ 1.. = self.take(1)?[0] {
-            number = if header >> 4 == 0 { self.natural()? } else { number + u64::from(header >> 4) };
+            number = if header >> 4 == 0 {
+                self.natural()?
+            } else {
+                number + u64::from(header >> 4)
+            };
             read(self, (number, header & 15))?;
         }
         Some(())
@@ -101,7 +119,14 @@ impl<'a> Input<'a> {
     /// The count and the type of a list's items.
     fn list(&mut self) -> Option<(u64, u8)> {
         let header = self.take(1)?[0];
-        Some((if header >> 4 == 15 { self.varint()? } else { u64::from(header >> 4) }, header & 15))
+        Some((
+            if header >> 4 == 15 {
+                self.varint()?
+            } else {
+                u64::from(header >> 4)
+            },
+            header & 15,
+        ))
     }
 
     fn skip(&mut self, kind: u8, depth: u8) -> Option<()> {
@@ -113,9 +138,9 @@ impl<'a> Input<'a> {
             4..=I64 => self.varint().map(drop),
             7 => self.take(8).map(drop),
             BINARY => self.binary().map(drop),
-            LIST => {
-                self.list().and_then(|(count, kind)| (0..count).try_for_each(|_| self.skip(kind.max(3), depth + 1)))
-            }
+            LIST => self.list().and_then(|(count, kind)| {
+                (0..count).try_for_each(|_| self.skip(kind.max(3), depth + 1))
+            }),
             STRUCT => self.fields(|input, (_, kind)| input.skip(kind, depth + 1)),
             // Parquet has no sets or maps.
             _ => None,
@@ -128,12 +153,17 @@ impl<'a> Input<'a> {
 
     /// An integer, with 0 for one that is negative.
     fn natural(&mut self) -> Option<u64> {
-        self.varint().map(|zigzag| if zigzag & 1 == 0 { zigzag >> 1 } else { 0 })
+        self.varint()
+            .map(|zigzag| if zigzag & 1 == 0 { zigzag >> 1 } else { 0 })
     }
 
     fn varint(&mut self) -> Option<u64> {
         let bytes = self.0.iter().take(10).position(|&byte| byte < 0x80)? + 1;
-        Some(self.take(bytes as u64)?.iter().rfold(0, |value, byte| value << 7 | u64::from(byte & 0x7f)))
+        Some(
+            self.take(bytes as u64)?
+                .iter()
+                .rfold(0, |value, byte| value << 7 | u64::from(byte & 0x7f)),
+        )
     }
 
     fn take(&mut self, bytes: u64) -> Option<&'a [u8]> {
@@ -145,36 +175,61 @@ impl<'a> Input<'a> {
 mod tests {
     use std::sync::Arc;
 
-    use parquet::{data_type::Int64Type, file::writer::SerializedFileWriter, schema::parser::parse_message_type};
+    use parquet::{
+        data_type::Int64Type, file::writer::SerializedFileWriter,
+        schema::parser::parse_message_type,
+    };
 
     use super::*;
 
     /// A footer, and its chunks as the `parquet` crate has them.
     fn written() -> (Vec<u8>, Vec<Range<u64>>) {
-        let schema = parse_message_type("message m { required int64 a; required group g { required int64 a; } }");
+        let schema = parse_message_type(
+            "message m { required int64 a; required group g { required int64 a; } }",
+        );
         let mut file = Vec::new();
-        let mut writer = SerializedFileWriter::new(&mut file, Arc::new(schema.unwrap()), Arc::default()).unwrap();
+        let mut writer =
+            SerializedFileWriter::new(&mut file, Arc::new(schema.unwrap()), Arc::default())
+                .unwrap();
         for rows in 1..=20 {
             let mut group = writer.next_row_group().unwrap();
             while let Some(mut column) = group.next_column().unwrap() {
-                column.typed::<Int64Type>().write_batch(&Vec::from_iter(0..rows * 50), None, None).unwrap();
+                column
+                    .typed::<Int64Type>()
+                    .write_batch(&Vec::from_iter(0..rows * 50), None, None)
+                    .unwrap();
                 column.close().unwrap();
             }
             group.close().unwrap();
         }
         let metadata = writer.close().unwrap();
-        let ranges = metadata.row_groups().iter().flat_map(|group| group.columns()).map(|chunk| chunk.byte_range());
+        let ranges = metadata
+            .row_groups()
+            .iter()
+            .flat_map(|group| group.columns())
+            .map(|chunk| chunk.byte_range());
         let (rest, tail) = file.split_last_chunk::<8>().unwrap();
         let length = u32::from_le_bytes(*tail.first_chunk().unwrap()) as usize;
-        (rest[rest.len() - length..].to_vec(), ranges.map(|(start, length)| start..start + length).collect())
+        (
+            rest[rest.len() - length..].to_vec(),
+            ranges
+                .map(|(start, length)| start..start + length)
+                .collect(),
+        )
     }
 
     #[test]
     fn chunks_are_where_the_parquet_crate_wrote_them() {
         let (footer, expected) = written();
         let found = chunks(&footer, u64::MAX).unwrap();
-        assert_eq!(Vec::from_iter(found.iter().map(|chunk| chunk.bytes.clone())), expected);
-        assert_eq!([found[0].row_group, found[1].row_group, found[39].row_group], [0, 0, 19]);
+        assert_eq!(
+            Vec::from_iter(found.iter().map(|chunk| chunk.bytes.clone())),
+            expected
+        );
+        assert_eq!(
+            [found[0].row_group, found[1].row_group, found[39].row_group],
+            [0, 0, 19]
+        );
         assert!(found[0].column == found[38].column && found[0].column != found[1].column);
     }
 
@@ -183,7 +238,11 @@ mod tests {
         let (footer, _) = written();
         let (huge_list, nested) = ([0x49, 0xfc, 0xff, 0xff, 0xff, 0xff, 0x07], [0x1c; 100_000]);
         assert_eq!(
-            [chunks(&huge_list, 9), chunks(&nested, 9), chunks(&footer[..footer.len() - 1], u64::MAX)],
+            [
+                chunks(&huge_list, 9),
+                chunks(&nested, 9),
+                chunks(&footer[..footer.len() - 1], u64::MAX)
+            ],
             [None, None, None]
         );
     }

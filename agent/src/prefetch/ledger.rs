@@ -63,8 +63,11 @@ impl Ledger {
     /// Removes a block's mark and refunds `bytes`. False if there was none.
     pub fn unmark(&self, key: BlockKey, bytes: u64) -> bool {
         let (slot, tag) = self.slot(key);
-        let mark = slot.fetch_update(Relaxed, Relaxed, |mark| (mark >> Account::BITS == tag).then_some(0));
-        mark.map(|mark| self.add(mark as Account, bytes as i64)).is_ok()
+        let mark = slot.fetch_update(Relaxed, Relaxed, |mark| {
+            (mark >> Account::BITS == tag).then_some(0)
+        });
+        mark.map(|mark| self.add(mark as Account, bytes as i64))
+            .is_ok()
     }
 
     fn add(&self, account: Account, bytes: i64) {
@@ -74,6 +77,9 @@ impl Ledger {
 
     fn slot(&self, key: BlockKey) -> (&AtomicU64, u64) {
         let hash = key.scatter(0);
-        (&self.marks[hash as usize % SLOTS], hash >> Account::BITS | 1)
+        (
+            &self.marks[hash as usize % SLOTS],
+            hash >> Account::BITS | 1,
+        )
     }
 }

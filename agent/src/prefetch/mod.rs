@@ -70,10 +70,19 @@ impl Prefetcher {
     /// Acts on a client's cold read.
     pub fn follow(&self, read: &Fill) {
         let (object, wanted, size) = (&read.object, &read.wanted, read.object.size());
-        if !read.settings.prefetches() || read.terms.populate == Populate::Never || *wanted == (0..size) {
+        if !read.settings.prefetches()
+            || read.terms.populate == Populate::Never
+            || *wanted == (0..size)
+        {
             return;
         }
-        let read = Fill { terms: Terms { role: Role::Prefetch, ..read.terms.clone() }, ..read.clone() };
+        let read = Fill {
+            terms: Terms {
+                role: Role::Prefetch,
+                ..read.terms.clone()
+            },
+            ..read.clone()
+        };
         if size <= SMALL_OBJECT_BYTES {
             return read.prefetch(Some(0..size));
         }
@@ -90,23 +99,33 @@ impl Prefetcher {
             tokio::spawn(async move {
                 let prefetcher = &read.agent.prefetcher;
                 let slot = prefetcher.layouts.load(&read).await;
-                slot.get().inspect(|layout| prefetcher.foresee(&read, layout.as_ref()));
+                slot.get()
+                    .inspect(|layout| prefetcher.foresee(&read, layout.as_ref()));
                 drop(place);
             });
         }
     }
 
     fn foresee(&self, read: &Fill, layout: Option<&Layout>) {
-        let Some(layout) = layout else { return read.prefetch(Some(self.streams.ahead_of(read))) };
-        let Fill { object, settings, .. } = read;
-        let (table, _) = naming::locate(&settings.cache, object.target.bucket(), object.target.key());
+        let Some(layout) = layout else {
+            return read.prefetch(Some(self.streams.ahead_of(read)));
+        };
+        let Fill {
+            object, settings, ..
+        } = read;
+        let (table, _) =
+            naming::locate(&settings.cache, object.target.bucket(), object.target.key());
         let key = self.hasher.hash_one((read.terms.query, table));
-        let ranges = self.habits.lock().get_or_insert_mut(key, Habit::default).foresee(
-            object.id.name,
-            layout,
-            &read.wanted,
-            settings.block_bytes.into(),
-        );
+        let ranges = self
+            .habits
+            .lock()
+            .get_or_insert_mut(key, Habit::default)
+            .foresee(
+                object.id.name,
+                layout,
+                &read.wanted,
+                settings.block_bytes.into(),
+            );
         read.prefetch(ranges);
     }
 }
@@ -114,8 +133,11 @@ impl Prefetcher {
 impl Fill {
     /// Keeps the books for a block that this node begins to fetch.
     pub fn note_fetch(&self, block: u32) {
-        let (ledger, key, bytes) =
-            (&self.agent.prefetcher.ledger, self.object.id.block(block), self.object.block_range(block));
+        let (ledger, key, bytes) = (
+            &self.agent.prefetcher.ledger,
+            self.object.id.block(block),
+            self.object.block_range(block),
+        );
         let is_guess = match self.terms.role {
             Role::Prefetch => true,
             Role::Client => self.object.within(block, &self.wanted).is_empty(),
@@ -123,7 +145,10 @@ impl Fill {
         };
         if is_guess {
             ledger.mark(key, self.terms.account, bytes.end - bytes.start);
-            self.agent.metrics.prefetched_bytes.inc_by(bytes.end - bytes.start);
+            self.agent
+                .metrics
+                .prefetched_bytes
+                .inc_by(bytes.end - bytes.start);
         } else {
             // If it was prefetched, it was evicted unread.
             ledger.unmark(key, 0);
@@ -132,9 +157,15 @@ impl Fill {
 
     /// Keeps the books for the first read of a prefetched block.
     pub fn note_first_use(&self, block: u32) {
-        let (ledger, bytes) = (&self.agent.prefetcher.ledger, self.object.block_range(block));
+        let (ledger, bytes) = (
+            &self.agent.prefetcher.ledger,
+            self.object.block_range(block),
+        );
         if ledger.note_used(self.object.id.block(block), bytes.end - bytes.start) {
-            self.agent.metrics.used_prefetched_bytes.inc_by(bytes.end - bytes.start);
+            self.agent
+                .metrics
+                .used_prefetched_bytes
+                .inc_by(bytes.end - bytes.start);
         }
     }
 }

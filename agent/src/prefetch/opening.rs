@@ -21,7 +21,12 @@ pub fn first_byte(settings: &Settings, key: &str, wanted: &Range<u64>, size: Opt
         {
             first = index.clamp(first.saturating_sub(block_bytes / 4), first);
         }
-        if first % block_bytes >= SPLIT_BYTES && settings.origin.usual_latency().is_some_and(|usual| usual >= FAR) {
+        if first % block_bytes >= SPLIT_BYTES
+            && settings
+                .origin
+                .usual_latency()
+                .is_some_and(|usual| usual >= FAR)
+        {
             return first;
         }
     }
@@ -30,5 +35,6 @@ pub fn first_byte(settings: &Settings, key: &str, wanted: &Range<u64>, size: Opt
 
 /// How much to ask for when a client wants the last `bytes` of an object whose size is not known, if anything.
 pub fn suffix_bytes(settings: &Settings, bytes: u64) -> Option<u64> {
-    (settings.prefetches() && (1..=1 << 20).contains(&bytes)).then_some(bytes.max(LEAST_SUFFIX_BYTES))
+    (settings.prefetches() && (1..=1 << 20).contains(&bytes))
+        .then_some(bytes.max(LEAST_SUFFIX_BYTES))
 }

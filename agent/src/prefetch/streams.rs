@@ -24,13 +24,29 @@ impl Default for Streams {
 
 impl Streams {
     /// The bytes to fetch after this read: twice what its stream has read, and none if it continues no stream.
-    pub fn ahead_of(&self, Fill { object, wanted, terms, settings, .. }: &Fill) -> Range<u64> {
+    pub fn ahead_of(
+        &self,
+        Fill {
+            object,
+            wanted,
+            terms,
+            settings,
+            ..
+        }: &Fill,
+    ) -> Range<u64> {
         let blocks = object.blocks_of(wanted);
-        let entered =
-            blocks.clone().take(2).filter(|&block| wanted.start <= object.block_range(block).start + MAX_SKIP_BYTES);
+        let entered = blocks
+            .clone()
+            .take(2)
+            .filter(|&block| wanted.start <= object.block_range(block).start + MAX_SKIP_BYTES);
         let mut streams = self.0.lock();
-        let began = entered.filter_map(|block| streams.pop(&(terms.query, object.id.block(block)))).min();
-        streams.put((terms.query, object.id.block(blocks.end)), began.unwrap_or(wanted.start));
+        let began = entered
+            .filter_map(|block| streams.pop(&(terms.query, object.id.block(block))))
+            .min();
+        streams.put(
+            (terms.query, object.id.block(blocks.end)),
+            began.unwrap_or(wanted.start),
+        );
         let window = began.map_or(0, |began| (2 * (wanted.end - began)).min(MAX_WINDOW_BYTES));
         // A long window moves a stripe at a time, which takes fewer requests.
         let stripe = u64::from(settings.stripe_blocks() * settings.block_bytes);

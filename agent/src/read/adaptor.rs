@@ -83,12 +83,20 @@ impl Adaptor {
 
     pub fn route(&self, disk: u32, bytes: u64, now: Instant) -> Route {
         let mut state = self.state.lock();
-        let (origin, pace) = (state.origin_wait(bytes), state.disks.entry(disk).or_default());
+        let (origin, pace) = (
+            state.origin_wait(bytes),
+            state.disks.entry(disk).or_default(),
+        );
         if pace.wait() > origin {
             pace.slow_at = Some(now);
             self.is_wary.store(true, Relaxed);
-            Route::Origin { probe: pace.waiting == 0 }
-        } else if pace.slow_at.is_some_and(|at| now.saturating_duration_since(at) < WARY_FOR) {
+            Route::Origin {
+                probe: pace.waiting == 0,
+            }
+        } else if pace
+            .slow_at
+            .is_some_and(|at| now.saturating_duration_since(at) < WARY_FOR)
+        {
             Route::Hedged(origin * 3 / 2)
         } else {
             Route::Disk
@@ -99,23 +107,33 @@ impl Adaptor {
         let mut state = self.state.lock();
         let pace = state.disks.entry(disk).or_default();
         pace.waiting += 1;
-        Waiting { adaptor: self.clone(), disk, bytes, place: pace.waiting }
+        Waiting {
+            adaptor: self.clone(),
+            disk,
+            bytes,
+            place: pace.waiting,
+        }
     }
 
     /// Whether a new read would wait longer for the disk than for the origin.
     pub fn is_crowded(&self, disk: u32) -> bool {
         self.is_slow(disk) && {
             let state = self.state.lock();
-            state.disks.get(&disk).is_some_and(|pace| pace.wait() > state.origin_wait(0))
+            state
+                .disks
+                .get(&disk)
+                .is_some_and(|pace| pace.wait() > state.origin_wait(0))
         }
     }
 
     /// Whether it has been so lately.
     pub fn is_slow(&self, disk: u32) -> bool {
         self.is_wary.load(Relaxed) && {
-            let (state, is_slow) =
-                (self.state.lock(), |pace: &Pace| pace.slow_at.is_some_and(|at| at.elapsed() < WARY_FOR));
-            self.is_wary.store(state.disks.values().any(is_slow), Relaxed);
+            let (state, is_slow) = (self.state.lock(), |pace: &Pace| {
+                pace.slow_at.is_some_and(|at| at.elapsed() < WARY_FOR)
+            });
+            self.is_wary
+                .store(state.disks.values().any(is_slow), Relaxed);
             state.disks.get(&disk).is_some_and(is_slow)
         }
     }
@@ -133,7 +151,13 @@ impl Waiting {
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.adaptor.state.lock().disks.entry(self.disk).or_default().waiting -= 1;
+        self.adaptor
+            .state
+            .lock()
+            .disks
+            .entry(self.disk)
+            .or_default()
+            .waiting -= 1;
     }
 }
 
@@ -144,14 +168,22 @@ mod tests {
     #[test]
     fn hits_leave_a_slow_or_crowded_disk_and_return() {
         let (adaptor, now) = (Adaptor::default(), Instant::now());
-        let reads = |count, millis| (0..count).for_each(|_| adaptor.begin(1, 0).took(Duration::from_millis(millis)));
+        let reads = |count, millis| {
+            (0..count).for_each(|_| adaptor.begin(1, 0).took(Duration::from_millis(millis)))
+        };
         adaptor.origin_took(Duration::from_millis(20));
         reads(1, 2000);
         assert_eq!(adaptor.route(1, 0, now), Route::Disk, "one stall");
         reads(3, 100);
-        assert_eq!((adaptor.route(1, 0, now), adaptor.route(2, 0, now)), (Route::Origin { probe: true }, Route::Disk));
+        assert_eq!(
+            (adaptor.route(1, 0, now), adaptor.route(2, 0, now)),
+            (Route::Origin { probe: true }, Route::Disk)
+        );
         reads(20, 6);
-        assert_eq!(adaptor.route(1, 0, now), Route::Hedged(Duration::from_millis(30)));
+        assert_eq!(
+            adaptor.route(1, 0, now),
+            Route::Hedged(Duration::from_millis(30))
+        );
         let crowd = [(); 3].map(|()| adaptor.begin(1, 0));
         assert_eq!(adaptor.route(1, 0, now), Route::Origin { probe: false });
         drop(crowd);

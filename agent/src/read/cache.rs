@@ -70,7 +70,9 @@ impl Cache {
 
     /// Of the disks, or of the memory where there is no disk.
     pub fn capacity(&self) -> u64 {
-        Some(self.blocks.capacity()).filter(|&bytes| bytes > 0).unwrap_or(self.pages.capacity())
+        Some(self.blocks.capacity())
+            .filter(|&bytes| bytes > 0)
+            .unwrap_or(self.pages.capacity())
     }
 
     pub fn fill_bytes(&self) -> u64 {
@@ -97,7 +99,10 @@ impl Cache {
     /// Goes before `read_disk` when the kernel is fetching the bytes already. Waking a thread costs more than the read, so
     /// few reads wait on one. The others wait here, and by their turn mostly find their bytes in memory.
     pub async fn await_disk_turn(&self) -> Option<SemaphorePermit<'_>> {
-        timeout(DISK_TURN_LIMIT, self.disk_turns.acquire()).await.ok()?.ok()
+        timeout(DISK_TURN_LIMIT, self.disk_turns.acquire())
+            .await
+            .ok()?
+            .ok()
     }
 
     pub async fn finish_fills(&self) {
@@ -118,11 +123,26 @@ impl Cache {
     }
 
     /// Whether a disk has taken the block.
-    pub async fn store(&self, key: BlockKey, label: &Arc<Label>, data: Bytes, admission: Admission) -> bool {
+    pub async fn store(
+        &self,
+        key: BlockKey,
+        label: &Arc<Label>,
+        data: Bytes,
+        admission: Admission,
+    ) -> bool {
         let (done, outcome) = oneshot::channel();
-        self.blocks.store(key, label.clone(), data, admission, Box::new(move |stored| _ = done.send(stored)));
+        self.blocks.store(
+            key,
+            label.clone(),
+            data,
+            admission,
+            Box::new(move |stored| _ = done.send(stored)),
+        );
         // Asking for the figures makes the store notice that the disk is hung, and drop what is queued for it.
-        timeout(STORE_LIMIT, outcome).await.inspect_err(|_| drop(self.blocks.stats())) == Ok(Ok(true))
+        timeout(STORE_LIMIT, outcome)
+            .await
+            .inspect_err(|_| drop(self.blocks.stats()))
+            == Ok(Ok(true))
     }
 
     /// Waits for the disks, so that revisions cannot crowd their queues.
@@ -133,10 +153,23 @@ impl Cache {
     }
 
     /// Reads from a disk on a thread that may block. It counts as waiting for the disk from this call on.
-    pub fn read_disk(&self, located: Located, range: Range<u32>) -> impl Future<Output = Option<Span>> + use<> {
-        let (places, waiting) = (self.disk_reads.clone(), self.adaptor.begin(located.disk_id(), range.len() as u64));
+    pub fn read_disk(
+        &self,
+        located: Located,
+        range: Range<u32>,
+    ) -> impl Future<Output = Option<Span>> + use<> {
+        let (places, waiting) = (
+            self.disk_reads.clone(),
+            self.adaptor.begin(located.disk_id(), range.len() as u64),
+        );
         async move {
-            let (place, block) = (timeout(DISK_READ_LIMIT, places.acquire_owned()).await.ok()?.ok()?, located.clone());
+            let (place, block) = (
+                timeout(DISK_READ_LIMIT, places.acquire_owned())
+                    .await
+                    .ok()?
+                    .ok()?,
+                located.clone(),
+            );
             let read = spawn_blocking(move || {
                 let since = Instant::now();
                 let outcome = block.read(range);
@@ -144,7 +177,12 @@ impl Cache {
                 (outcome, place).0
             });
             // The store has counted any other failure, and dealt with it.
-            timeout(DISK_READ_LIMIT, read).await.inspect_err(|_| located.report_hung()).ok()?.ok()?.ok()
+            timeout(DISK_READ_LIMIT, read)
+                .await
+                .inspect_err(|_| located.report_hung())
+                .ok()?
+                .ok()?
+                .ok()
         }
     }
 
@@ -152,7 +190,11 @@ impl Cache {
     pub async fn read_block(&self, located: Located, bytes: u32) -> Option<Bytes> {
         let mut data = self.read_disk(located.clone(), 0..bytes).await?.data;
         while data.len() < bytes as usize {
-            data.extend(self.read_disk(located.clone(), data.len() as u32..bytes).await?.data);
+            data.extend(
+                self.read_disk(located.clone(), data.len() as u32..bytes)
+                    .await?
+                    .data,
+            );
         }
         data.truncate(bytes as usize);
         Some(data.into())

@@ -65,8 +65,21 @@ pub struct Download {
 
 impl Download {
     /// `body` is an answer from the origin that is open already, and starts at `range`.
-    pub fn new(fill: &Fill, range: Range<u64>, pace: Pace, reach: Reach, body: Option<Incoming>) -> Self {
-        let (fill, leg_end) = (fill.clone(), if body.is_some() { range.end } else { range.start });
+    pub fn new(
+        fill: &Fill,
+        range: Range<u64>,
+        pace: Pace,
+        reach: Reach,
+        body: Option<Incoming>,
+    ) -> Self {
+        let (fill, leg_end) = (
+            fill.clone(),
+            if body.is_some() {
+                range.end
+            } else {
+                range.start
+            },
+        );
         Self {
             fill,
             failed_at: range.start,
@@ -92,14 +105,18 @@ impl Download {
         }
         let (mut piece, source) = match self.next_from_peers().await {
             Some(found) => found,
-            None if matches!(&self.fill.terms.role, Role::WarmUp(warming) if warming.is_donor_only) => {
+            None if matches!(&self.fill.terms.role, Role::WarmUp(warming) if warming.is_donor_only) =>
+            {
                 return Err(FetchError::Absent);
             }
             None => (self.next_from_origin().await?, Source::Origin),
         };
         piece.truncate((self.leg_end - self.range.start).min(piece.len() as u64) as usize);
         self.range.start += piece.len() as u64;
-        self.peer.take_if(|_| self.range.start == self.leg_end).into_iter().for_each(PeerRead::finish);
+        self.peer
+            .take_if(|_| self.range.start == self.leg_end)
+            .into_iter()
+            .for_each(PeerRead::finish);
         Ok((piece, source))
     }
 
@@ -113,18 +130,27 @@ impl Download {
 
     fn begin_leg(&mut self) {
         let (fill, mut peers) = (&self.fill, Vec::new());
-        let (block, holder) = (fill.object.block_at(self.range.start), |peer| (peer, Populate::Never));
+        let (block, holder) = (fill.object.block_at(self.range.start), |peer| {
+            (peer, Populate::Never)
+        });
         (self.leg_end, self.body) = (self.range.end, None);
         if let Role::WarmUp(warming) = &fill.terms.role {
             peers.extend(warming.donor.clone().map(holder));
         }
         if let Some(group) = fill.group().filter(|_| self.reach != Reach::Nobody) {
-            self.leg_end = self.leg_end.min(fill.bytes_of(&(block..fill.settings.stripe_end(block))).end);
+            self.leg_end = self
+                .leg_end
+                .min(fill.bytes_of(&(block..fill.settings.stripe_end(block))).end);
             match fill.owner(block).filter(|_| self.reach == Reach::Owner) {
                 Some(owner) => peers.push((owner, fill.populate_at_owner())),
                 None => {
                     let window = fill.settings.previous_owner_for();
-                    peers.extend(group.previous_owners(fill.stripe(block), window).into_iter().map(holder));
+                    peers.extend(
+                        group
+                            .previous_owners(fill.stripe(block), window)
+                            .into_iter()
+                            .map(holder),
+                    );
                 }
             }
         }
@@ -141,7 +167,12 @@ impl Download {
             }
             self.peer.take().into_iter().for_each(PeerRead::finish);
             let (peer, populate) = self.peers.pop()?;
-            self.peer = Some(PeerRead::new(peer, &self.fill, self.range.start..self.leg_end, populate));
+            self.peer = Some(PeerRead::new(
+                peer,
+                &self.fill,
+                self.range.start..self.leg_end,
+                populate,
+            ));
         }
     }
 
@@ -155,14 +186,25 @@ impl Download {
             let piece = async { (body::next_piece(body, READ_LIMIT).await, None) };
             let again = async {
                 let mut body = Box::pin(open(fill, rest, pace)).await.ok()?;
-                Some((Ok(Some(body::next_piece(&mut body, READ_LIMIT).await.ok()??)), Some(body)))
+                Some((
+                    Ok(Some(body::next_piece(&mut body, READ_LIMIT).await.ok()??)),
+                    Some(body),
+                ))
             };
-            let (piece, faster) = fill.settings.origin.hedge_body(&fill.agent.metrics, piece, again).await;
+            let (piece, faster) = fill
+                .settings
+                .origin
+                .hedge_body(&fill.agent.metrics, piece, again)
+                .await;
             self.body = faster.or(self.body.take());
             let cause = match piece {
                 Ok(Some(piece)) if piece.is_empty() => continue,
                 Ok(Some(piece)) => {
-                    self.fill.agent.metrics.origin_bytes.inc_by(piece.len() as u64);
+                    self.fill
+                        .agent
+                        .metrics
+                        .origin_bytes
+                        .inc_by(piece.len() as u64);
                     return Ok(piece);
                 }
                 Ok(None) => "it ended early".to_owned(),
@@ -170,10 +212,17 @@ impl Download {
             };
             self.body = None;
             self.fill.agent.metrics.origin_failures.inc();
-            self.failures = if self.range.start - self.failed_at >= PROGRESS_BYTES { 1 } else { self.failures + 1 };
+            self.failures = if self.range.start - self.failed_at >= PROGRESS_BYTES {
+                1
+            } else {
+                self.failures + 1
+            };
             self.failed_at = self.range.start;
             if self.failures >= ATTEMPTS {
-                return Err(OriginError::Unavailable(format!("its answer keeps breaking off: {cause}")).into());
+                return Err(OriginError::Unavailable(format!(
+                    "its answer keeps breaking off: {cause}"
+                ))
+                .into());
             }
             tokio::time::sleep(backoff(self.failures)).await;
         }
@@ -181,15 +230,30 @@ impl Download {
 }
 
 async fn open(fill: &Fill, range: Range<u64>, pace: Pace) -> Result<Incoming, FetchError> {
-    let Fill { agent, settings, object, .. } = fill;
-    let headers =
-        HeaderMap::from_iter([(header::RANGE, range_header(&range)), (header::IF_MATCH, object.etag.clone())]);
-    let (ask, sent_at) =
-        (Ask { method: &Method::GET, target: &object.target, headers: &headers, pace }, Instant::now());
+    let Fill {
+        agent,
+        settings,
+        object,
+        ..
+    } = fill;
+    let headers = HeaderMap::from_iter([
+        (header::RANGE, range_header(&range)),
+        (header::IF_MATCH, object.etag.clone()),
+    ]);
+    let (ask, sent_at) = (
+        Ask {
+            method: &Method::GET,
+            target: &object.target,
+            headers: &headers,
+            pace,
+        },
+        Instant::now(),
+    );
     let answer = settings.origin.fetch(&agent.metrics, ask, ATTEMPTS).await?;
     agent.cache.adaptor.origin_took(sent_at.elapsed());
     // Some origins ignore If-Match, so the answer's own headers decide.
-    let in_place = extent(&answer).is_some_and(|(sent, size)| sent.start == range.start && size == object.size());
+    let in_place = extent(&answer)
+        .is_some_and(|(sent, size)| sent.start == range.start && size == object.size());
     if in_place && answer.headers().get(header::ETAG) == Some(&object.etag) {
         // An owner looks nothing up, and learns only here that its other versions are old.
         if matches!(fill.terms.role, Role::Peer) {
@@ -198,6 +262,11 @@ async fn open(fill: &Fill, range: Range<u64>, pace: Pace) -> Result<Incoming, Fe
         return Ok(answer.into_body());
     }
     agent.cache.objects.doubt(object);
-    let is_gone = answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
-    Err(if is_gone { FetchError::Changed } else { FetchError::Refused(answer.status()) })
+    let is_gone =
+        answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
+    Err(if is_gone {
+        FetchError::Changed
+    } else {
+        FetchError::Refused(answer.status())
+    })
 }

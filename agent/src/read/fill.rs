@@ -57,7 +57,8 @@ impl Fill {
     pub fn is_cached(&self, block: u32) -> bool {
         let (cache, key) = (&self.agent.cache, self.object.id.block(block));
         let wanted = self.object.within(block, &self.wanted);
-        cache.blocks.locate(key).is_some() || !wanted.is_empty() && cache.pages.contains(key, wanted)
+        cache.blocks.locate(key).is_some()
+            || !wanted.is_empty() && cache.pages.contains(key, wanted)
     }
 
     pub fn bytes_of(&self, blocks: &Range<u32>) -> Range<u64> {
@@ -74,15 +75,23 @@ impl Fill {
         permit: &mut OwnedSemaphorePermit,
         body: Option<Incoming>,
     ) -> Started {
-        let (mut claims, mut started, blocks) = (VecDeque::new(), Started::new(), self.object.blocks_of(&bytes));
+        let (mut claims, mut started, blocks) = (
+            VecDeque::new(),
+            Started::new(),
+            self.object.blocks_of(&bytes),
+        );
         for block in blocks.clone() {
             // Claim first: a flight that ended before this has left its block in the cache.
             let claimed = lane.claim(self.object.id.block(block));
-            let Some((claim, flight)) = claimed.filter(|_| !self.is_cached(block)) else { break };
+            let Some((claim, flight)) = claimed.filter(|_| !self.is_cached(block)) else {
+                break;
+            };
             let range = self.object.block_range(block);
             claims.push_back((
                 claim,
-                permit.split((range.end - range.start) as usize).expect("the permit covers the run"),
+                permit
+                    .split((range.end - range.start) as usize)
+                    .expect("the permit covers the run"),
             ));
             started.push_back((block, flight));
             if !lane.is_borrowed {
@@ -91,13 +100,26 @@ impl Fill {
         }
         if let Some((first, _)) = claims.front() {
             let whole = self.bytes_of(&(blocks.start..blocks.start + claims.len() as u32));
-            let reach = if lane.is_borrowed { Reach::Owner } else { Reach::Holders };
+            let reach = if lane.is_borrowed {
+                Reach::Owner
+            } else {
+                Reach::Holders
+            };
             let download = |range, body| Download::new(self, range, Pace::Origin, reach, body);
             let lead_in = (whole.start < bytes.start).then(|| {
-                first.set(State::Filling { skipped: (bytes.start - whole.start) as usize, data: Vec::new() });
-                AbortOnDropHandle::new(tokio::spawn(download(whole.start..bytes.start, None).collect()))
+                first.set(State::Filling {
+                    skipped: (bytes.start - whole.start) as usize,
+                    data: Vec::new(),
+                });
+                AbortOnDropHandle::new(tokio::spawn(
+                    download(whole.start..bytes.start, None).collect(),
+                ))
             });
-            self.agent.cache.spawn_fill(self.clone().run(download(bytes.start..whole.end, body), lead_in, claims));
+            self.agent.cache.spawn_fill(self.clone().run(
+                download(bytes.start..whole.end, body),
+                lead_in,
+                claims,
+            ));
         }
         started
     }
@@ -123,12 +145,18 @@ impl Fill {
                 self.agent.cache.await_fill_turn().await;
                 match download.next_piece().await {
                     Ok(next) => (piece, source) = next,
-                    Err(error) => return claims.into_iter().for_each(|(claim, _)| claim.fail(error.clone())),
+                    Err(error) => {
+                        return claims
+                            .into_iter()
+                            .for_each(|(claim, _)| claim.fail(error.clone()));
+                    }
                 }
             }
             let mut is_whole = false;
             claim.progress.send_modify(|progress| {
-                let State::Filling { skipped, data } = &mut progress.state else { unreachable!("it has not ended") };
+                let State::Filling { skipped, data } = &mut progress.state else {
+                    unreachable!("it has not ended")
+                };
                 if data.is_empty() {
                     progress.source = source;
                 }
@@ -138,7 +166,9 @@ impl Fill {
                 data.extend_from_slice(&piece.split_to(piece.len().min(lacking)));
             });
             if is_whole && let Some((claim, permit)) = claims.pop_front() {
-                self.agent.cache.spawn_fill(self.clone().finish(claim, lead_in.take(), permit));
+                self.agent
+                    .cache
+                    .spawn_fill(self.clone().finish(claim, lead_in.take(), permit));
             }
         }
     }
@@ -163,8 +193,10 @@ impl Fill {
         let admission = match self.terms.role {
             Role::WarmUp(_) => Some(self.admission(key.block)),
             _ if !claim.is_borrowed => Some(self.admission(key.block)),
-            _ => (self.refreshes() && agent.sharing.heat.note(key))
-                .then(|| Admission { class: Class::Copy, ..Admission::default() }),
+            _ => (self.refreshes() && agent.sharing.heat.note(key)).then(|| Admission {
+                class: Class::Copy,
+                ..Admission::default()
+            }),
         };
         if let Some(admission) = admission
             && self.store(key.block, &data, admission).await
@@ -172,9 +204,17 @@ impl Fill {
             return;
         }
         claim.set(State::Unstored(data));
-        let (since, lane) =
-            (Instant::now(), if claim.is_borrowed { &agent.cache.borrowed } else { &agent.cache.owned });
-        while timeout(LINGER_WHEN_SHORT, claim.progress.closed()).await.is_err()
+        let (since, lane) = (
+            Instant::now(),
+            if claim.is_borrowed {
+                &agent.cache.borrowed
+            } else {
+                &agent.cache.owned
+            },
+        );
+        while timeout(LINGER_WHEN_SHORT, claim.progress.closed())
+            .await
+            .is_err()
             && !lane.budget.is_short()
             && since.elapsed() < LINGER
         {}
@@ -182,14 +222,30 @@ impl Fill {
 
     /// Whether a disk has taken the block.
     async fn store(&self, block: u32, data: &Bytes, admission: Admission) -> bool {
-        let (cache, key, label, mut paged_bytes) =
-            (&self.agent.cache, self.object.id.block(block), &self.object.label, 0);
+        let (cache, key, label, mut paged_bytes) = (
+            &self.agent.cache,
+            self.object.id.block(block),
+            &self.object.label,
+            0,
+        );
         if self.is_paged() {
             // Without a disk, the rest of the block has nowhere else to go.
-            let keeps_all = !cache.blocks.is_usable() && data.len() as u64 <= cache.pages.capacity() / 4;
-            let kept = if keeps_all { 0..data.len() as u32 } else { self.object.within(block, &self.wanted) };
-            paged_bytes =
-                cache.pages.insert(key, label, kept.start, data[kept.start as usize..kept.end as usize].to_vec()).len();
+            let keeps_all =
+                !cache.blocks.is_usable() && data.len() as u64 <= cache.pages.capacity() / 4;
+            let kept = if keeps_all {
+                0..data.len() as u32
+            } else {
+                self.object.within(block, &self.wanted)
+            };
+            paged_bytes = cache
+                .pages
+                .insert(
+                    key,
+                    label,
+                    kept.start,
+                    data[kept.start as usize..kept.end as usize].to_vec(),
+                )
+                .len();
         }
         let is_stored = cache.store(key, label, data.clone(), admission).await;
         match paged_bytes {
@@ -203,12 +259,25 @@ impl Fill {
     /// Notes bytes that the whole group lacked, which may show the read to be part of a scan.
     pub fn note_miss(&self, bytes: u64) {
         if matches!(self.terms.role, Role::Client) {
-            self.agent.prefetcher.ledger.note_missed(self.terms.account, bytes);
+            self.agent
+                .prefetcher
+                .ledger
+                .note_missed(self.terms.account, bytes);
         }
         if self.terms.populate == Populate::Auto {
-            let (object, members) = (&self.object, self.group().map_or(1, |group| group.peers.len().max(1)));
+            let (object, members) = (
+                &self.object,
+                self.group().map_or(1, |group| group.peers.len().max(1)),
+            );
             let capacity = self.agent.cache.capacity() * members as u64;
-            self.agent.scans.missed(self.terms.query, object.id.name, &object.label, bytes, capacity, Instant::now());
+            self.agent.scans.missed(
+                self.terms.query,
+                object.id.name,
+                &object.label,
+                bytes,
+                capacity,
+                Instant::now(),
+            );
         }
     }
 }

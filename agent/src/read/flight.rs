@@ -52,10 +52,12 @@ impl Flight {
         let lacks = |state: &State| matches!(state, State::Filling { skipped, data } if start < *skipped || skipped + data.len() < needed);
         let ready = self.progress.wait_for(|now| !lacks(&now.state)).await;
         match ready.as_deref().map(|now| &now.state) {
-            Ok(State::Filling { skipped, data }) => {
-                Ok(Some(data[start - skipped..data.len().min(end - skipped)].to_vec()))
+            Ok(State::Filling { skipped, data }) => Ok(Some(
+                data[start - skipped..data.len().min(end - skipped)].to_vec(),
+            )),
+            Ok(State::Complete(data) | State::Unstored(data)) => {
+                Ok(Some(data[start..end].to_vec()))
             }
-            Ok(State::Complete(data) | State::Unstored(data)) => Ok(Some(data[start..end].to_vec())),
             Ok(State::Failed(error)) => Err(error.clone()),
             Ok(State::Released) | Err(_) => Ok(None),
         }
@@ -67,8 +69,15 @@ impl Flight {
 
     /// Waits until the block is on disk, or it is clear that it will not be.
     pub async fn settled(&mut self) -> Result<(), FetchError> {
-        let last = self.progress.wait_for(|now| !matches!(now.state, State::Filling { .. } | State::Complete(_))).await;
-        if let Ok(State::Failed(error)) = last.as_deref().map(|last| &last.state) { Err(error.clone()) } else { Ok(()) }
+        let last = self
+            .progress
+            .wait_for(|now| !matches!(now.state, State::Filling { .. } | State::Complete(_)))
+            .await;
+        if let Ok(State::Failed(error)) = last.as_deref().map(|last| &last.state) {
+            Err(error.clone())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -92,14 +101,18 @@ pub struct Claim {
 
 impl Lane {
     pub fn new(budget_bytes: usize, is_borrowed: bool) -> Self {
-        Self { shards: (0..SHARDS).map(|_| Arc::default()).collect(), budget: Budget::new(budget_bytes), is_borrowed }
+        Self {
+            shards: (0..SHARDS).map(|_| Arc::default()).collect(),
+            budget: Budget::new(budget_bytes),
+            is_borrowed,
+        }
     }
 
     pub fn join(&self, key: BlockKey) -> Option<Flight> {
-        self.shard(key)
-            .lock()
-            .get(&key)
-            .map(|sender| Flight { progress: sender.subscribe(), is_borrowed: self.is_borrowed })
+        self.shard(key).lock().get(&key).map(|sender| Flight {
+            progress: sender.subscribe(),
+            is_borrowed: self.is_borrowed,
+        })
     }
 
     /// `None` if the block is in flight already.
@@ -109,10 +122,26 @@ impl Lane {
         if flights.contains_key(&key) {
             return None;
         }
-        let (sender, progress) =
-            watch::channel(Progress { state: State::Filling { skipped: 0, data: Vec::new() }, source: Source::Origin });
+        let (sender, progress) = watch::channel(Progress {
+            state: State::Filling {
+                skipped: 0,
+                data: Vec::new(),
+            },
+            source: Source::Origin,
+        });
         flights.insert(key, sender.clone());
-        Some((Claim { key, progress: sender, is_borrowed, shard: shard.clone() }, Flight { progress, is_borrowed }))
+        Some((
+            Claim {
+                key,
+                progress: sender,
+                is_borrowed,
+                shard: shard.clone(),
+            },
+            Flight {
+                progress,
+                is_borrowed,
+            },
+        ))
     }
 
     fn shard(&self, key: BlockKey) -> &Arc<Shard> {
@@ -129,7 +158,9 @@ impl Claim {
     pub fn complete(&self, mut start: Vec<u8>) -> Bytes {
         let mut whole = Bytes::new();
         self.progress.send_modify(|Progress { state, .. }| {
-            let State::Filling { data, .. } = state else { unreachable!("a filling ends once") };
+            let State::Filling { data, .. } = state else {
+                unreachable!("a filling ends once")
+            };
             if !start.is_empty() {
                 start.reserve_exact(data.len());
                 start.append(data);

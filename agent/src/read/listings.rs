@@ -30,8 +30,14 @@ pub struct Question {
 
 impl Question {
     pub fn new(origin: &str, request: &Target) -> Self {
-        let under = Target::new(request.bucket(), request.parameter("prefix").unwrap_or_default());
-        Self { prefix: under.current_name().into(), rest: [origin, &request.encode(false)].concat() }
+        let under = Target::new(
+            request.bucket(),
+            request.parameter("prefix").unwrap_or_default(),
+        );
+        Self {
+            prefix: under.current_name().into(),
+            rest: [origin, &request.encode(false)].concat(),
+        }
     }
 }
 
@@ -64,12 +70,19 @@ struct State {
 
 impl State {
     fn entry(&mut self, question: &Question) -> Option<&mut Entry> {
-        self.by_prefix.get_mut(&question.prefix)?.get_mut(&question.rest)
+        self.by_prefix
+            .get_mut(&question.prefix)?
+            .get_mut(&question.rest)
     }
 
     fn drop_at(&mut self, prefix: &str, goes: impl Fn(&Entry) -> bool) {
-        let Some(entries) = self.by_prefix.get_mut(prefix) else { return };
-        self.bytes -= entries.extract_if(|_, entry| goes(entry)).map(|(_, entry)| entry.weight()).sum::<usize>();
+        let Some(entries) = self.by_prefix.get_mut(prefix) else {
+            return;
+        };
+        self.bytes -= entries
+            .extract_if(|_, entry| goes(entry))
+            .map(|(_, entry)| entry.weight())
+            .sum::<usize>();
         if entries.is_empty() {
             self.by_prefix.remove(prefix);
         }
@@ -84,8 +97,16 @@ impl State {
     /// The prefixes here that `name` starts with.
     fn covering(&self, mut name: &str) -> Vec<String> {
         let mut found = Vec::new();
-        while let Some((prefix, _)) = self.by_prefix.range::<str, _>((Unbounded, Included(name))).next_back() {
-            let shared = prefix.bytes().zip(name.bytes()).take_while(|(one, other)| one == other).count();
+        while let Some((prefix, _)) = self
+            .by_prefix
+            .range::<str, _>((Unbounded, Included(name)))
+            .next_back()
+        {
+            let shared = prefix
+                .bytes()
+                .zip(name.bytes())
+                .take_while(|(one, other)| one == other)
+                .count();
             found.extend((shared == prefix.len()).then(|| prefix.clone()));
             name = &name[..name.floor_char_boundary(shared.min(prefix.len() - 1))];
         }
@@ -95,8 +116,12 @@ impl State {
     /// Drops a quarter at a time, so that the sort is paid for rarely.
     fn trim(&mut self) {
         while self.bytes > MAX_BYTES {
-            let mut times: Vec<_> =
-                self.by_prefix.values().flat_map(HashMap::values).map(|entry| entry.asked_at).collect();
+            let mut times: Vec<_> = self
+                .by_prefix
+                .values()
+                .flat_map(HashMap::values)
+                .map(|entry| entry.asked_at)
+                .collect();
             let quarter = times.len() / 4;
             let cutoff = *times.select_nth_unstable(quarter).1;
             self.drop_anywhere(|_, entry| entry.asked_at <= cutoff);
@@ -109,10 +134,18 @@ pub struct Listings(Mutex<State>);
 
 impl Listings {
     /// The page if it is at most `age` old, and whether it falls to this caller to ask the origin again.
-    pub fn get(&self, question: &Question, age: Duration, refresh_after: Duration) -> Option<(Arc<Page>, bool)> {
+    pub fn get(
+        &self,
+        question: &Question,
+        age: Duration,
+        refresh_after: Duration,
+    ) -> Option<(Arc<Page>, bool)> {
         let (mut state, now) = (self.0.lock(), Instant::now());
         let entry = state.entry(question)?;
-        let page = entry.page.clone().filter(|page| now - page.sent_at <= age)?;
+        let page = entry
+            .page
+            .clone()
+            .filter(|page| now - page.sent_at <= age)?;
         let is_due = now - entry.asked_at > refresh_after;
         if is_due {
             entry.asked_at = now;
@@ -128,9 +161,18 @@ impl Listings {
             return;
         }
         let name_bytes = question.prefix.len() + question.rest.len();
-        let entry = Entry { page: None, made_at: now, asked_at: now, name_bytes };
+        let entry = Entry {
+            page: None,
+            made_at: now,
+            asked_at: now,
+            name_bytes,
+        };
         state.bytes += entry.weight();
-        state.by_prefix.entry(question.prefix.clone()).or_default().insert(question.rest.clone(), entry);
+        state
+            .by_prefix
+            .entry(question.prefix.clone())
+            .or_default()
+            .insert(question.rest.clone(), entry);
         state.trim();
     }
 
@@ -138,9 +180,15 @@ impl Listings {
     pub fn keep(&self, question: &Question, page: Option<Page>, sent_at: Instant) {
         let mut state = self.0.lock();
         let is_newer = |entry: &&mut Entry| {
-            entry.made_at <= sent_at && entry.page.as_ref().is_none_or(|known| known.sent_at <= sent_at)
+            entry.made_at <= sent_at
+                && entry
+                    .page
+                    .as_ref()
+                    .is_none_or(|known| known.sent_at <= sent_at)
         };
-        let Some(entry) = state.entry(question).filter(is_newer) else { return };
+        let Some(entry) = state.entry(question).filter(is_newer) else {
+            return;
+        };
         let before = entry.weight();
         (entry.page, entry.made_at) = (page.map(Arc::new), sent_at);
         let after = entry.weight();
@@ -151,22 +199,33 @@ impl Listings {
     /// Drops every page that could show the object `bucket/key`.
     pub fn drop_covering(&self, name: &str) {
         let mut state = self.0.lock();
-        state.covering(name).iter().for_each(|prefix| state.drop_at(prefix, |_| true));
+        state
+            .covering(name)
+            .iter()
+            .for_each(|prefix| state.drop_at(prefix, |_| true));
     }
 
     /// Drops the pages that show `target` as other than the origin has just shown it.
     pub fn drop_outdated(&self, target: &Target, current: Option<&Object>) {
         let is_outdated = |entry: &Entry| {
-            let listed = entry.page.as_ref().and_then(|page| page.listing.objects.get(target.key()));
+            let listed = entry
+                .page
+                .as_ref()
+                .and_then(|page| page.listing.objects.get(target.key()));
             listed.is_some_and(|listed| current.is_none_or(|object| !has_bytes_of(listed, object)))
         };
         let mut state = self.0.lock();
-        state.covering(&target.name()).iter().for_each(|prefix| state.drop_at(prefix, is_outdated));
+        state
+            .covering(&target.name())
+            .iter()
+            .for_each(|prefix| state.drop_at(prefix, is_outdated));
     }
 
     /// Drops every page that could show an object under `prefix`.
     pub fn drop_under(&self, prefix: &str) {
-        self.0.lock().drop_anywhere(|listed, _| listed.starts_with(prefix) || prefix.starts_with(listed));
+        self.0
+            .lock()
+            .drop_anywhere(|listed, _| listed.starts_with(prefix) || prefix.starts_with(listed));
     }
 }
 
@@ -175,7 +234,10 @@ mod tests {
     use super::*;
 
     fn question(prefix: &str) -> Question {
-        Question::new("origin", &Target::parse("/lake", Some(&format!("prefix={prefix}"))).unwrap())
+        Question::new(
+            "origin",
+            &Target::parse("/lake", Some(&format!("prefix={prefix}"))).unwrap(),
+        )
     }
 
     fn answer(listings: &Listings, prefix: &str, bytes: usize, meanwhile: impl FnOnce()) {
@@ -184,26 +246,40 @@ mod tests {
         meanwhile();
         listings.keep(
             &question(prefix),
-            Some(Page { xml: vec![0; bytes].into(), listing: Listing::default(), sent_at }),
+            Some(Page {
+                xml: vec![0; bytes].into(),
+                listing: Listing::default(),
+                sent_at,
+            }),
             sent_at,
         );
     }
 
     fn has(listings: &Listings, prefix: &str) -> bool {
-        listings.get(&question(prefix), Duration::MAX, Duration::MAX).is_some()
+        listings
+            .get(&question(prefix), Duration::MAX, Duration::MAX)
+            .is_some()
     }
 
     #[test]
     fn a_write_drops_exactly_the_pages_whose_prefix_covers_it() {
         let mut random = fastrand::Rng::with_seed(9);
-        let mut text =
-            || (0..random.usize(..5)).map(|_| random.choice(['a', '/', 'é', 'è']).unwrap()).collect::<String>();
+        let mut text = || {
+            (0..random.usize(..5))
+                .map(|_| random.choice(['a', '/', 'é', 'è']).unwrap())
+                .collect::<String>()
+        };
         for _ in 0..300 {
-            let (listings, prefixes, key) = (Listings::default(), [(); 20].map(|()| text()), text());
-            prefixes.iter().for_each(|prefix| answer(&listings, prefix, 1, || ()));
+            let (listings, prefixes, key) =
+                (Listings::default(), [(); 20].map(|()| text()), text());
+            prefixes
+                .iter()
+                .for_each(|prefix| answer(&listings, prefix, 1, || ()));
             listings.drop_covering(&format!("lake/{key}"));
             assert!(
-                prefixes.iter().all(|prefix| has(&listings, prefix) != key.starts_with(prefix)),
+                prefixes
+                    .iter()
+                    .all(|prefix| has(&listings, prefix) != key.starts_with(prefix)),
                 "{key} {prefixes:?}"
             );
         }
@@ -224,7 +300,9 @@ mod tests {
     fn the_oldest_pages_make_room() {
         let listings = Listings::default();
         (0..100).for_each(|number| answer(&listings, &number.to_string(), 200_000, || ()));
-        assert!(has(&listings, "99") && !has(&listings, "0") && listings.0.lock().bytes <= MAX_BYTES);
+        assert!(
+            has(&listings, "99") && !has(&listings, "0") && listings.0.lock().bytes <= MAX_BYTES
+        );
         listings.drop_under("");
         assert_eq!(listings.0.lock().bytes, 0);
     }

@@ -110,21 +110,37 @@ impl<'a> Lookup<'a> {
 
     fn known(&self) -> Knowledge {
         let known = self.agent.cache.objects.get(&self.name, self.arrival);
-        Knowledge { object: known.object.filter(|object| object.suits(self.settings)), ..known }
+        Knowledge {
+            object: known.object.filter(|object| object.suits(self.settings)),
+            ..known
+        }
     }
 
     /// The known object, if it is no older than `age` and says all that this request needs.
     fn usable<'k>(&self, known: &'k Knowledge, age: Duration) -> Option<&'k Arc<Object>> {
-        known.within(age, self.arrival).filter(|object| object.has_checksums || !self.with_checksums)
+        known
+            .within(age, self.arrival)
+            .filter(|object| object.has_checksums || !self.with_checksums)
     }
 
     /// What may be served if the origin is down.
     fn stale(&self, known: &Knowledge) -> Option<Arc<Object>> {
-        known.within(self.max_staleness + self.stale_if_error, self.arrival).cloned()
+        known
+            .within(self.max_staleness + self.stale_if_error, self.arrival)
+            .cloned()
     }
 
-    async fn ask(&self, head: &Parts, wanted: Wanted, mut known: Knowledge) -> Result<Found, S3Error> {
-        if let Some(written) = known.write_through.as_ref().filter(|_| head.method == Method::GET) {
+    async fn ask(
+        &self,
+        head: &Parts,
+        wanted: Wanted,
+        mut known: Knowledge,
+    ) -> Result<Found, S3Error> {
+        if let Some(written) = known
+            .write_through
+            .as_ref()
+            .filter(|_| head.method == Method::GET)
+        {
             let _ = timeout(WRITE_THROUGH_LIMIT, written.cancelled()).await;
         }
         // With no staleness allowed, an answer that was asked for earlier is of no use, so there is nothing to wait for.
@@ -135,7 +151,11 @@ impl<'a> Lookup<'a> {
                 Turn::Lead(lead) => _lead = Some(lead),
                 // After one wait each reader asks for itself, so a failing object does not make a queue.
                 Turn::Follow(lookup) => {
-                    let patience = if self.stale(&known).is_some() { STALE_PATIENCE / 2 } else { READ_LIMIT };
+                    let patience = if self.stale(&known).is_some() {
+                        STALE_PATIENCE / 2
+                    } else {
+                        READ_LIMIT
+                    };
                     let _ = timeout(patience, lookup.cancelled()).await;
                 }
             }
@@ -167,7 +187,12 @@ impl<'a> Lookup<'a> {
 
         let mut outcome = None;
         if let Some(stale) = self.stale(&known) {
-            outcome = timeout_at((self.arrival + STALE_PATIENCE).into(), self.head(Some(&stale), 2)).await.ok();
+            outcome = timeout_at(
+                (self.arrival + STALE_PATIENCE).into(),
+                self.head(Some(&stale), 2),
+            )
+            .await
+            .ok();
             outcome.take_if(|outcome| matches!(outcome, Err(OriginError::Unavailable(_))));
             // Look again: the origin may have got as far as saying that the object has changed.
             if let Some(stale) = self.stale(&self.known()).filter(|_| outcome.is_none()) {
@@ -191,9 +216,13 @@ impl<'a> Lookup<'a> {
 
     /// Asks for the first blocks of `wanted`. `None` means that a HEAD has to decide.
     async fn get(&self, wanted: Wanted) -> Result<Option<Found>, S3Error> {
-        let Some(asked) = self.first_request(wanted) else { return Ok(None) };
+        let Some(asked) = self.first_request(wanted) else {
+            return Ok(None);
+        };
         // The size is not known yet, and most cold objects are small.
-        let Some(deposit) = self.agent.cache.owned.budget.wait_for(DEPOSIT_BYTES).await else { return Ok(None) };
+        let Some(deposit) = self.agent.cache.owned.budget.wait_for(DEPOSIT_BYTES).await else {
+            return Ok(None);
+        };
         let headers = HeaderMap::from_iter([(header::RANGE, asked.header())]);
         let (answer, sent_at) = self.send(Method::GET, &headers, ATTEMPTS).await?;
         let Some(object) = self.learn(&answer, sent_at, false) else {
@@ -207,24 +236,45 @@ impl<'a> Lookup<'a> {
         if wanted.is_empty() || extent(&answer).is_none_or(|(sent, _)| sent.start != range.start) {
             return Ok(Some(Found::Fetched(object, None)));
         }
-        let (agent, settings, terms) = (self.agent.clone(), self.settings.clone(), self.terms.clone());
-        let (fill, lane) = (Fill { agent, settings, terms, object, wanted }, &self.agent.cache.owned);
+        let (agent, settings, terms) = (
+            self.agent.clone(),
+            self.settings.clone(),
+            self.terms.clone(),
+        );
+        let (fill, lane) = (
+            Fill {
+                agent,
+                settings,
+                terms,
+                object,
+                wanted,
+            },
+            &self.agent.cache.owned,
+        );
         let blocks = fill.bytes_of(&fill.object.blocks_of(&range));
         let permit = lane.budget.top_up(deposit, blocks.end - blocks.start).await;
-        let started = permit.map(|mut permit| fill.start(lane, range, &mut permit, Some(answer.into_body())));
+        let started =
+            permit.map(|mut permit| fill.start(lane, range, &mut permit, Some(answer.into_body())));
         Ok(Some(Found::Fetched(fill.object, started)))
     }
 
     /// A range that holds the start of `wanted`, and ends where a block does.
     fn first_request(&self, wanted: Wanted) -> Option<Wanted> {
         if let Wanted::Suffix { bytes } = wanted {
-            return opening::suffix_bytes(self.settings, bytes).map(|bytes| Wanted::Suffix { bytes });
+            return opening::suffix_bytes(self.settings, bytes)
+                .map(|bytes| Wanted::Suffix { bytes });
         }
         let (wanted, block_bytes) = (wanted.range(u64::MAX), u64::from(self.settings.block_bytes));
         let first = wanted.start / block_bytes;
-        let blocks = (wanted.end.div_ceil(block_bytes) - first).min(self.settings.stripe_blocks().into());
-        let end = (first + blocks).checked_mul(block_bytes).filter(|&end| blocks > 0 && end <= i64::MAX as u64)?;
-        Some(Wanted::From { start: opening::first_byte(self.settings, self.target.key(), &wanted, None), end })
+        let blocks =
+            (wanted.end.div_ceil(block_bytes) - first).min(self.settings.stripe_blocks().into());
+        let end = (first + blocks)
+            .checked_mul(block_bytes)
+            .filter(|&end| blocks > 0 && end <= i64::MAX as u64)?;
+        Some(Wanted::From {
+            start: opening::first_byte(self.settings, self.target.key(), &wanted, None),
+            end,
+        })
     }
 
     /// The object as it is now, or the answer that says why there is none to cache.
@@ -233,7 +283,8 @@ impl<'a> Lookup<'a> {
         known: Option<&Object>,
         attempts: u32,
     ) -> Result<Result<Arc<Object>, Response<Incoming>>, OriginError> {
-        let mut headers = HeaderMap::from_iter([(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"))]);
+        let mut headers =
+            HeaderMap::from_iter([(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"))]);
         // If-Match, because a 304 would not show a change to the metadata alone.
         if let Some(known) = known {
             self.agent.metrics.revalidations.inc();
@@ -246,8 +297,13 @@ impl<'a> Lookup<'a> {
                     known.inspect(|known| self.agent.cache.objects.doubt(known));
                 }
                 // The checksums of an object under KMS need a permission that HEAD itself does not.
-                StatusCode::FORBIDDEN if !self.with_checksums && headers.remove(CHECKSUM_MODE).is_some() => {}
-                _ => return Ok(self.learn(&answer, sent_at, headers.contains_key(CHECKSUM_MODE)).ok_or(answer)),
+                StatusCode::FORBIDDEN
+                    if !self.with_checksums && headers.remove(CHECKSUM_MODE).is_some() => {}
+                _ => {
+                    return Ok(self
+                        .learn(&answer, sent_at, headers.contains_key(CHECKSUM_MODE))
+                        .ok_or(answer));
+                }
             }
         }
     }
@@ -259,15 +315,31 @@ impl<'a> Lookup<'a> {
         attempts: u32,
     ) -> Result<(Response<Incoming>, Instant), OriginError> {
         let (sent_at, object) = (Instant::now(), self.target.object());
-        let ask = Ask { method: &method, target: &object, headers, pace: Pace::Origin };
-        let answer = self.settings.origin.fetch(&self.agent.metrics, ask, attempts).await?;
+        let ask = Ask {
+            method: &method,
+            target: &object,
+            headers,
+            pace: Pace::Origin,
+        };
+        let answer = self
+            .settings
+            .origin
+            .fetch(&self.agent.metrics, ask, attempts)
+            .await?;
         self.agent.cache.adaptor.origin_took(sent_at.elapsed());
         Ok((answer, sent_at))
     }
 
-    pub fn learn(&self, answer: &Response<Incoming>, sent_at: Instant, has_checksums: bool) -> Option<Arc<Object>> {
-        let (cache, object) =
-            (&self.agent.cache, Object::of(self.settings, self.target, answer, has_checksums).map(Arc::new));
+    pub fn learn(
+        &self,
+        answer: &Response<Incoming>,
+        sent_at: Instant,
+        has_checksums: bool,
+    ) -> Option<Arc<Object>> {
+        let (cache, object) = (
+            &self.agent.cache,
+            Object::of(self.settings, self.target, answer, has_checksums).map(Arc::new),
+        );
         if cache.objects.learn(&self.name, object.clone(), sent_at) {
             if object.is_some() || answer.status() == StatusCode::NOT_FOUND {
                 cache.listings.drop_outdated(self.target, object.as_deref());
@@ -282,20 +354,39 @@ impl<'a> Lookup<'a> {
     }
 
     async fn refuse(&self, answer: Response<Incoming>) -> Result<Found, S3Error> {
-        Ok(Found::Refused(Box::new(gateway::relay(&self.settings.origin, answer, READ_LIMIT, |_| ()).await?)))
+        Ok(Found::Refused(Box::new(
+            gateway::relay(&self.settings.origin, answer, READ_LIMIT, |_| ()).await?,
+        )))
     }
 
     /// Revalidates an object that is in use before it expires, so that its readers never wait for that.
     fn refresh_in_background(&self, object: &Arc<Object>) {
-        let Ok(place) = self.agent.cache.refreshes.clone().try_acquire_owned() else { return };
-        let Turn::Lead(lead) = self.agent.cache.objects.take_turn(&self.name) else { return };
+        let Ok(place) = self.agent.cache.refreshes.clone().try_acquire_owned() else {
+            return;
+        };
+        let Turn::Lead(lead) = self.agent.cache.objects.take_turn(&self.name) else {
+            return;
+        };
         let (agent, settings, object) = (self.agent.clone(), self.settings.clone(), object.clone());
         tokio::spawn(async move {
             let terms = Terms::default();
-            let lookup = Lookup::new(&agent, &settings, &object.target, &terms, Instant::now(), false);
+            let lookup = Lookup::new(
+                &agent,
+                &settings,
+                &object.target,
+                &terms,
+                Instant::now(),
+                false,
+            );
             // Readers may come to wait for this, so it gets no longer than they would give it.
-            if !matches!(timeout(STALE_PATIENCE, lookup.head(Some(&object), ATTEMPTS)).await, Ok(Ok(_))) {
-                tracing::debug!(object = object.label.name, "a background revalidation failed");
+            if !matches!(
+                timeout(STALE_PATIENCE, lookup.head(Some(&object), ATTEMPTS)).await,
+                Ok(Ok(_))
+            ) {
+                tracing::debug!(
+                    object = object.label.name,
+                    "a background revalidation failed"
+                );
             }
             drop((place, lead));
         });

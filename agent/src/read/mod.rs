@@ -50,14 +50,17 @@ const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode")
 const MAX_RESTARTS: usize = 3;
 
 pub fn mark(mut reply: Reply, source: Source) -> Reply {
-    reply.headers_mut().insert(SOURCE, HeaderValue::from_static(source.name()));
+    reply
+        .headers_mut()
+        .insert(SOURCE, HeaderValue::from_static(source.name()));
     reply
 }
 
 /// Whether only the origin can answer: the agent keeps no parts, keys or owners, and the version `null` can be replaced.
 fn passes_through(head: &Parts, target: &Target) -> bool {
-    let special =
-        |name: &str| name.starts_with("x-amz-server-side-encryption") || name == "x-amz-expected-bucket-owner";
+    let special = |name: &str| {
+        name.starts_with("x-amz-server-side-encryption") || name == "x-amz-expected-bucket-owner"
+    };
     head.headers.keys().any(|name| special(name.as_str()))
         || target.parameter("partNumber").is_some()
         || matches!(target.parameter("versionId"), Some("null" | ""))
@@ -76,8 +79,8 @@ pub async fn serve(
         return Ok(None);
     }
     let wanted = Wanted::of(&head.headers);
-    let with_checksums =
-        wanted == Wanted::Whole && first(&head.headers, &CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
+    let with_checksums = wanted == Wanted::Whole
+        && first(&head.headers, &CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
     let mut lookup = Lookup::new(agent, settings, target, terms, arrival, with_checksums);
     for _ in 0..MAX_RESTARTS {
         let (object, source, started) = match lookup.find(head, wanted).await? {
@@ -90,30 +93,49 @@ pub async fn serve(
             Plan::Send { range, partial } => (range, partial),
             // The client may know of a newer version than the agent does.
             Plan::PreconditionFailed if source == Source::Memory && lookup.distrust() => continue,
-            Plan::PreconditionFailed => return Err(Code::PreconditionFailed.because("A precondition does not hold.")),
+            Plan::PreconditionFailed => {
+                return Err(Code::PreconditionFailed.because("A precondition does not hold."));
+            }
             Plan::NotModified => return Ok(Some(mark(object.not_modified(), source))),
             Plan::Unsatisfiable => {
-                let mut reply =
-                    Code::InvalidRange.because(format!("The object has {} bytes.", object.size())).to_reply();
-                reply.headers_mut().insert(header::CONTENT_RANGE, plan::content_range(None, object.size()));
+                let mut reply = Code::InvalidRange
+                    .because(format!("The object has {} bytes.", object.size()))
+                    .to_reply();
+                reply.headers_mut().insert(
+                    header::CONTENT_RANGE,
+                    plan::content_range(None, object.size()),
+                );
                 return Ok(Some(mark(reply, source)));
             }
         };
         let mut reply = describe(&object, target, with_checksums)?;
-        reply.headers_mut().insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+        reply
+            .headers_mut()
+            .insert(header::CONTENT_LENGTH, (range.end - range.start).into());
         if partial {
             *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
-            reply.headers_mut().insert(header::CONTENT_RANGE, plan::content_range(Some(&range), object.size()));
+            reply.headers_mut().insert(
+                header::CONTENT_RANGE,
+                plan::content_range(Some(&range), object.size()),
+            );
         }
         if head.method == Method::HEAD || range.is_empty() {
             return Ok(Some(mark(reply, source)));
         }
         // The first piece is read before any header is sent, so that a failure can still be a proper error.
-        let fill =
-            Fill { agent: agent.clone(), settings: settings.clone(), terms: terms.clone(), object, wanted: range };
+        let fill = Fill {
+            agent: agent.clone(),
+            settings: settings.clone(),
+            terms: terms.clone(),
+            object,
+            wanted: range,
+        };
         let mut reader = Reader::new(fill, started);
         if source == Source::Origin {
-            terms.profile.as_ref().inspect(|profile| profile.read(source, 0, false, arrival.elapsed()));
+            terms
+                .profile
+                .as_ref()
+                .inspect(|profile| profile.read(source, 0, false, arrival.elapsed()));
         }
         match reader.next_piece().await {
             Ok((piece, source)) => {
@@ -133,9 +155,13 @@ fn describe(object: &Object, target: &Target, with_checksums: bool) -> Result<Re
     object.describe(reply.headers_mut(), with_checksums);
     for (parameter, value) in &target.query {
         if let Some(name) = parameter.strip_prefix("response-") {
-            let invalid = || Code::InvalidArgument.because(format!("{parameter} is not a valid header value."));
+            let invalid = || {
+                Code::InvalidArgument.because(format!("{parameter} is not a valid header value."))
+            };
             let name = HeaderName::try_from(name).map_err(|_| invalid())?;
-            reply.headers_mut().insert(name, value.try_into().map_err(|_| invalid())?);
+            reply
+                .headers_mut()
+                .insert(name, value.try_into().map_err(|_| invalid())?);
         }
     }
     Ok(reply)

@@ -45,10 +45,17 @@ pub struct Object {
 /// The bytes that an answer holds, and the size of the whole object.
 pub fn extent<B>(answer: &Response<B>) -> Option<(Range<u64>, u64)> {
     match answer.status() {
-        StatusCode::PARTIAL_CONTENT => parse_content_range(answer.headers().get(header::CONTENT_RANGE)?),
-        StatusCode::OK => {
-            answer.headers().get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok().map(|size| (0..size, size))
+        StatusCode::PARTIAL_CONTENT => {
+            parse_content_range(answer.headers().get(header::CONTENT_RANGE)?)
         }
+        StatusCode::OK => answer
+            .headers()
+            .get(header::CONTENT_LENGTH)?
+            .to_str()
+            .ok()?
+            .parse()
+            .ok()
+            .map(|size| (0..size, size)),
         _ => None,
     }
 }
@@ -61,7 +68,8 @@ pub fn version_of(etag: &str, version_id: Option<&str>) -> String {
 }
 
 pub fn unix_seconds(time: SystemTime) -> u32 {
-    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs().min(u32::MAX.into()) as u32)
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs().min(u32::MAX.into()) as u32)
 }
 
 fn is_checksum(name: &HeaderName) -> bool {
@@ -71,31 +79,57 @@ fn is_checksum(name: &HeaderName) -> bool {
 /// Whether a header describes the object, and not the exchange that brought it.
 fn describes_object(name: &str) -> bool {
     match name.strip_prefix("x-amz-") {
-        Some(rest) => !matches!(rest, "request-id" | "id-2" | "request-charged" | "bucket-region"),
+        Some(rest) => !matches!(
+            rest,
+            "request-id" | "id-2" | "request-charged" | "bucket-region"
+        ),
         None => {
             matches!(name, "etag" | "last-modified" | "cache-control" | "expires")
-                || matches!(name.strip_prefix("content-"), Some("type" | "encoding" | "language" | "disposition"))
+                || matches!(
+                    name.strip_prefix("content-"),
+                    Some("type" | "encoding" | "language" | "disposition")
+                )
         }
     }
 }
 
 impl Object {
     /// `None` if the answer does not pin down a version: without a strong ETag, nothing can be cached safely.
-    pub fn of<B>(settings: &Settings, target: &Target, answer: &Response<B>, has_checksums: bool) -> Option<Self> {
+    pub fn of<B>(
+        settings: &Settings,
+        target: &Target,
+        answer: &Response<B>,
+        has_checksums: bool,
+    ) -> Option<Self> {
         // A parsed value shares the connection's buffer, and would keep all of it alive.
-        let own = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).expect("it was a valid value");
+        let own = |value: &HeaderValue| {
+            HeaderValue::from_bytes(value.as_bytes()).expect("it was a valid value")
+        };
         let text = |name: &str| answer.headers().get(name)?.to_str().ok();
-        let etag = text("etag").filter(|etag| !etag.starts_with("W/") && !etag.trim_matches('"').is_empty())?;
+        let etag = text("etag")
+            .filter(|etag| !etag.starts_with("W/") && !etag.trim_matches('"').is_empty())?;
         let (_, size) = extent(answer).filter(|&(_, size)| size <= MAX_SIZE)?;
         let version = version_of(etag, text("x-amz-version-id"));
-        let label = Label { name: target.name().into_owned(), version, size };
-        let kept = answer
-            .headers()
-            .iter()
-            .filter(|(name, _)| describes_object(name.as_str()) && (has_checksums || !is_checksum(name)));
-        let headers: Box<[_]> = kept.map(|(name, value)| (name.clone(), own(value))).collect();
+        let label = Label {
+            name: target.name().into_owned(),
+            version,
+            size,
+        };
+        let kept = answer.headers().iter().filter(|(name, _)| {
+            describes_object(name.as_str()) && (has_checksums || !is_checksum(name))
+        });
+        let headers: Box<[_]> = kept
+            .map(|(name, value)| (name.clone(), own(value)))
+            .collect();
         let modified = text("last-modified").and_then(|date| httpdate::parse_http_date(date).ok());
-        Self::new(settings, target.object(), label, headers, modified, has_checksums)
+        Self::new(
+            settings,
+            target.object(),
+            label,
+            headers,
+            modified,
+            has_checksums,
+        )
     }
 
     /// A version that another agent has named. It is fit to fetch and cache bytes by, and not to describe to a client.
@@ -105,7 +139,14 @@ impl Object {
             [(header::ETAG, label.etag().try_into().ok()?)],
         );
         let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(written_unix_seconds.into());
-        Self::new(settings, target, label, headers.into(), Some(modified), false)
+        Self::new(
+            settings,
+            target,
+            label,
+            headers.into(),
+            Some(modified),
+            false,
+        )
     }
 
     fn new(
@@ -120,12 +161,18 @@ impl Object {
         Some(Self {
             id: settings.id_of(&label),
             label: Arc::new(label),
-            etag: headers.iter().find(|(name, _)| name == header::ETAG)?.1.clone(),
+            etag: headers
+                .iter()
+                .find(|(name, _)| name == header::ETAG)?
+                .1
+                .clone(),
             modified,
             has_checksums,
             learnt_at: Instant::now(),
             is_metadata: layout::is_metadata(target.key()),
-            index_start: layout::index_start_by_name(target.key(), size).unwrap_or(u64::MAX).into(),
+            index_start: layout::index_start_by_name(target.key(), size)
+                .unwrap_or(u64::MAX)
+                .into(),
             origin: settings.origin.identity().to_owned(),
             block_bytes: settings.block_bytes,
             headers,
@@ -180,18 +227,30 @@ impl Object {
     /// mostly data, so it does only if the read was for the end of the file, and the first never does.
     pub fn is_index(&self, block: u32, offset: u64) -> bool {
         let start = self.index_start.load(Relaxed).max(self.block_bytes.into());
-        let is_aimed = || self.block_at(offset) >= self.block_at(start) || offset >= self.index_start.load(Relaxed);
+        let is_aimed = || {
+            self.block_at(offset) >= self.block_at(start)
+                || offset >= self.index_start.load(Relaxed)
+        };
         self.is_metadata
-            || self.block_range(block).end > start && (self.block_at(self.size()) >= LARGE_FILE_BLOCKS || is_aimed())
+            || self.block_range(block).end > start
+                && (self.block_at(self.size()) >= LARGE_FILE_BLOCKS || is_aimed())
     }
 
     pub fn validators(&self) -> Validators<'_> {
-        Validators { etag: self.etag.as_bytes(), modified: self.modified, size: self.size() }
+        Validators {
+            etag: self.etag.as_bytes(),
+            modified: self.modified,
+            size: self.size(),
+        }
     }
 
     pub fn describe(&self, headers: &mut HeaderMap, with_checksums: bool) {
         headers.reserve(self.headers.len() + 4);
-        for (name, value) in self.headers.iter().filter(|(name, _)| with_checksums || !is_checksum(name)) {
+        for (name, value) in self
+            .headers
+            .iter()
+            .filter(|(name, _)| with_checksums || !is_checksum(name))
+        {
             headers.append(name, value.clone());
         }
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
@@ -200,14 +259,21 @@ impl Object {
     pub fn not_modified(&self) -> Reply {
         let mut reply = Reply::new(body::empty());
         *reply.status_mut() = StatusCode::NOT_MODIFIED;
-        let kept = self.headers.iter().filter(|(name, _)| !name.as_str().starts_with("content-") && !is_checksum(name));
+        let kept = self
+            .headers
+            .iter()
+            .filter(|(name, _)| !name.as_str().starts_with("content-") && !is_checksum(name));
         reply.headers_mut().extend(kept.cloned());
         reply
     }
 
     /// Roughly the memory that this takes.
     pub fn weight(&self) -> usize {
-        let headers: usize = self.headers.iter().map(|(name, value)| 128 + name.as_str().len() + value.len()).sum();
+        let headers: usize = self
+            .headers
+            .iter()
+            .map(|(name, value)| 128 + name.as_str().len() + value.len())
+            .sum();
         384 + 2 * self.label.name.len() + self.origin.len() + headers
     }
 }

@@ -128,7 +128,10 @@ impl Shard {
         self.entries.retain(|name, entry| {
             let keep = entry.used_at > cutoff || entry.writers > 0;
             if !keep {
-                self.floor = self.floor.max(entry.changed_at).max(entry.validated_at.unwrap_or(self.floor));
+                self.floor = self
+                    .floor
+                    .max(entry.changed_at)
+                    .max(entry.validated_at.unwrap_or(self.floor));
                 self.bytes -= entry.weight(name);
             }
             keep
@@ -138,29 +141,51 @@ impl Shard {
 
 impl Default for Objects {
     fn default() -> Self {
-        let shard = |_| Mutex::new(Shard { entries: BTreeMap::new(), floor: Instant::now(), bytes: 0 });
-        Self { hasher: RandomState::new(), shards: (0..SHARDS).map(shard).collect(), page_ends: Mutex::default() }
+        let shard = |_| {
+            Mutex::new(Shard {
+                entries: BTreeMap::new(),
+                floor: Instant::now(),
+                bytes: 0,
+            })
+        };
+        Self {
+            hasher: RandomState::new(),
+            shards: (0..SHARDS).map(shard).collect(),
+            page_ends: Mutex::default(),
+        }
     }
 }
 
 impl Objects {
     pub fn get(&self, name: &str, now: Instant) -> Knowledge {
-        self.shard(name).lock().entries.get_mut(name).map_or_else(Knowledge::default, |entry| {
-            entry.used_at = now;
-            Knowledge {
-                object: entry.object.clone(),
-                validated_at: entry.validated_at,
-                write_through: entry.write_through.clone(),
-            }
-        })
+        self.shard(name)
+            .lock()
+            .entries
+            .get_mut(name)
+            .map_or_else(Knowledge::default, |entry| {
+                entry.used_at = now;
+                Knowledge {
+                    object: entry.object.clone(),
+                    validated_at: entry.validated_at,
+                    write_through: entry.write_through.clone(),
+                }
+            })
     }
 
     /// Lets one caller at a time ask the origin.
     pub fn take_turn(&self, name: &str) -> Turn {
-        self.shard(name).lock().edit(name, |entry| match &entry.lookup {
-            Some(lookup) if !lookup.is_cancelled() => Turn::Follow(lookup.clone()),
-            _ => Turn::Lead(entry.lookup.insert(CancellationToken::new()).clone().drop_guard()),
-        })
+        self.shard(name)
+            .lock()
+            .edit(name, |entry| match &entry.lookup {
+                Some(lookup) if !lookup.is_cancelled() => Turn::Follow(lookup.clone()),
+                _ => Turn::Lead(
+                    entry
+                        .lookup
+                        .insert(CancellationToken::new())
+                        .clone()
+                        .drop_guard(),
+                ),
+            })
     }
 
     /// Records the answer to a request that was sent at `sent_at`: the object, or that there is none to cache. False if
@@ -191,21 +216,30 @@ impl Objects {
     /// Takes note of a read that passed through, which may have shown the client a newer state than the agent knows.
     pub fn observe(&self, name: &str, status: StatusCode, headers: &HeaderMap) {
         let etag = headers.get(header::ETAG);
-        self.expire_if(name, |known| status == StatusCode::NOT_FOUND || etag.is_some_and(|etag| etag != known.etag));
+        self.expire_if(name, |known| {
+            status == StatusCode::NOT_FOUND || etag.is_some_and(|etag| etag != known.etag)
+        });
     }
 
     pub fn begin_write(self: &Arc<Self>, targets: &[Target]) -> Writing {
         // Deleting or tagging one version may change what is current.
-        let mut names: Vec<_> =
-            targets.iter().flat_map(|target| [target.current_name().into(), target.name().into_owned()]).collect();
+        let mut names: Vec<_> = targets
+            .iter()
+            .flat_map(|target| [target.current_name().into(), target.name().into_owned()])
+            .collect();
         names.dedup();
         names.iter().for_each(|name| self.count_writer(name, 1));
-        Writing { objects: self.clone(), names }
+        Writing {
+            objects: self.clone(),
+            names,
+        }
     }
 
     /// Tells reads that the object is being cached, until the token is cancelled. The next write cancels it too.
     pub fn expect_write_through(&self, name: &str) -> CancellationToken {
-        self.shard(name).lock().edit(name, |entry| entry.write_through.insert(CancellationToken::new()).clone())
+        self.shard(name).lock().edit(name, |entry| {
+            entry.write_through.insert(CancellationToken::new()).clone()
+        })
     }
 
     /// Stops trusting every object whose name starts with `prefix`.
@@ -223,14 +257,21 @@ impl Objects {
     pub(super) fn each_under(&self, prefix: &str, mut visit: impl FnMut(&str, &mut Entry)) {
         for shard in &self.shards {
             let entries = &mut shard.lock().entries;
-            let from_prefix = entries.range_mut::<str, _>((Bound::Included(prefix), Bound::Unbounded));
-            from_prefix.take_while(|(name, _)| name.starts_with(prefix)).for_each(|(name, entry)| visit(name, entry));
+            let from_prefix =
+                entries.range_mut::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+            from_prefix
+                .take_while(|(name, _)| name.starts_with(prefix))
+                .for_each(|(name, entry)| visit(name, entry));
         }
     }
 
     fn count_writer(&self, name: &str, change: i32) {
         self.shard(name).lock().edit(name, |entry| {
-            entry.write_through.iter().filter(|_| change > 0).for_each(CancellationToken::cancel);
+            entry
+                .write_through
+                .iter()
+                .filter(|_| change > 0)
+                .for_each(CancellationToken::cancel);
             entry.writers = entry.writers.strict_add_signed(change);
             entry.expire(Instant::now());
         });
@@ -256,6 +297,8 @@ impl Objects {
 
 impl Drop for Writing {
     fn drop(&mut self) {
-        self.names.iter().for_each(|name| self.objects.count_writer(name, -1));
+        self.names
+            .iter()
+            .for_each(|name| self.objects.count_writer(name, -1));
     }
 }

@@ -38,8 +38,12 @@ pub async fn open(
     range: Option<&Range<u64>>,
 ) -> Result<Option<(Arc<Object>, Option<Incoming>)>, OriginError> {
     let (terms, now) = (Terms::default(), Instant::now());
-    if let Some(known) =
-        agent.cache.objects.get(&target.name(), now).within(FRESH_FOR, now).filter(|known| known.suits(settings))
+    if let Some(known) = agent
+        .cache
+        .objects
+        .get(&target.name(), now)
+        .within(FRESH_FOR, now)
+        .filter(|known| known.suits(settings))
     {
         return Ok(Some((known.clone(), None)));
     }
@@ -47,18 +51,28 @@ pub async fn open(
         Lookup::new(agent, settings, target, &terms, now, false),
         range.map(|range| (header::RANGE, range_header(range))),
     );
-    let method = if range.is_some() { Method::GET } else { Method::HEAD };
-    let (answer, sent_at) = lookup.send(method, &HeaderMap::from_iter(headers), ATTEMPTS).await?;
+    let method = if range.is_some() {
+        Method::GET
+    } else {
+        Method::HEAD
+    };
+    let (answer, sent_at) = lookup
+        .send(method, &HeaderMap::from_iter(headers), ATTEMPTS)
+        .await?;
     match (lookup.learn(&answer, sent_at, false), answer.status()) {
         (Some(object), _) => {
-            let is_in_place = range.zip(extent(&answer)).is_some_and(|(asked, (sent, _))| asked.start == sent.start);
+            let is_in_place = range
+                .zip(extent(&answer))
+                .is_some_and(|(asked, (sent, _))| asked.start == sent.start);
             Ok(Some((object, is_in_place.then(|| answer.into_body()))))
         }
         (None, StatusCode::NOT_FOUND | StatusCode::RANGE_NOT_SATISFIABLE) => Ok(None),
-        (None, status) if status.is_success() => {
-            Err(OriginError::Misconfigured(format!("{target} has no strong ETag")))
-        }
-        (None, status) => Err(OriginError::Misconfigured(format!("it answered {status} for {target}"))),
+        (None, status) if status.is_success() => Err(OriginError::Misconfigured(format!(
+            "{target} has no strong ETag"
+        ))),
+        (None, status) => Err(OriginError::Misconfigured(format!(
+            "it answered {status} for {target}"
+        ))),
     }
 }
 
@@ -75,8 +89,10 @@ impl Fill {
 
     /// Reads the start of `bytes` from their owner, and returns only where it came from.
     pub async fn ask_owner_for(&self, bytes: Range<u64>) -> Option<Source> {
-        let (_, source) =
-            Download::new(self, bytes.clone(), Pace::Client, Reach::Owner, None).next_piece().await.ok()?;
+        let (_, source) = Download::new(self, bytes.clone(), Pace::Client, Reach::Owner, None)
+            .next_piece()
+            .await
+            .ok()?;
         if source == Source::PeerMiss {
             let block = self.bytes_of(&self.object.blocks_of(&bytes));
             self.note_miss(block.end - block.start);
@@ -96,7 +112,10 @@ impl Fill {
             let mut started = self.start(lane, self.bytes_of(&blocks), &mut permit, body.take());
             blocks.start += started.len().max(1) as u32;
             if started.is_empty() {
-                started.extend(lane.join(self.object.id.block(blocks.start - 1)).map(|flight| (0, flight)));
+                started.extend(
+                    lane.join(self.object.id.block(blocks.start - 1))
+                        .map(|flight| (0, flight)),
+                );
             }
             for (_, mut flight) in started {
                 flight.settled().await?;

@@ -35,36 +35,57 @@ impl Fill {
     }
 
     pub fn lane(&self, block: u32) -> &Lane {
-        if self.owner(block).is_some() { &self.agent.cache.borrowed } else { &self.agent.cache.owned }
+        if self.owner(block).is_some() {
+            &self.agent.cache.borrowed
+        } else {
+            &self.agent.cache.owned
+        }
     }
 
     pub fn populate_at_owner(&self) -> Populate {
-        if self.is_disposable() { Populate::Disposable } else { self.terms.populate.max(Populate::Always) }
+        if self.is_disposable() {
+            Populate::Disposable
+        } else {
+            self.terms.populate.max(Populate::Always)
+        }
     }
 
     /// Whether this read's bytes enter the page cache. One long scan must not empty it.
     pub fn is_paged(&self) -> bool {
-        let (cache, bytes) = (&self.agent.cache, self.wanted.end.saturating_sub(self.wanted.start));
+        let (cache, bytes) = (
+            &self.agent.cache,
+            self.wanted.end.saturating_sub(self.wanted.start),
+        );
         let capacity = cache.pages.capacity();
         match self.terms.role {
             _ if capacity == 0 || self.terms.populate == Populate::Never => false,
-            _ if self.is_disposable() => !cache.blocks.is_usable() && cache.pages.used() + bytes <= capacity / 10 * 9,
+            _ if self.is_disposable() => {
+                !cache.blocks.is_usable() && cache.pages.used() + bytes <= capacity / 10 * 9
+            }
             Role::WarmUp(_) | Role::Prefetch => !cache.blocks.is_usable(),
             // Whole blocks are what a peer asks for in a long read.
             Role::Peer if bytes >= self.settings.block_bytes.into() => !cache.blocks.is_usable(),
-            _ => bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4) || bytes <= capacity / 2 && !cache.blocks.is_usable(),
+            _ => {
+                bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4)
+                    || bytes <= capacity / 2 && !cache.blocks.is_usable()
+            }
         }
     }
 
     /// Whether a hit counts as a use.
     pub fn refreshes(&self) -> bool {
-        self.terms.refreshes() && !matches!(self.terms.role, Role::Prefetch) && !self.is_disposable()
+        self.terms.refreshes()
+            && !matches!(self.terms.role, Role::Prefetch)
+            && !self.is_disposable()
     }
 
     /// What a hit makes of a block that is disposable or a copy.
     pub fn class_of_hit(&self, block: u32) -> Class {
-        let is_anothers =
-            |group: Guard<Arc<Group>>| group.owner(self.stripe(block)).is_some_and(|owner| owner.seat != group.me);
+        let is_anothers = |group: Guard<Arc<Group>>| {
+            group
+                .owner(self.stripe(block))
+                .is_some_and(|owner| owner.seat != group.me)
+        };
         if !matches!(self.terms.role, Role::Peer) && self.group().is_some_and(is_anothers) {
             Class::Copy
         } else {
@@ -79,9 +100,17 @@ impl Fill {
             _ if self.is_disposable() => Class::Disposable,
             class => class,
         };
-        let (offset, written_unix_seconds) =
-            (self.object.within(block, &self.wanted).start, unix_seconds(self.written()));
-        let plain = Admission { class, written_unix_seconds, offset, quota: self.terms.quota, ..Admission::default() };
+        let (offset, written_unix_seconds) = (
+            self.object.within(block, &self.wanted).start,
+            unix_seconds(self.written()),
+        );
+        let plain = Admission {
+            class,
+            written_unix_seconds,
+            offset,
+            quota: self.terms.quota,
+            ..Admission::default()
+        };
         match &self.terms.role {
             Role::WarmUp(warming) => Admission {
                 is_wanted: warming.is_wanted,
@@ -94,14 +123,24 @@ impl Fill {
 
     fn class_of(&self, block: u32) -> Class {
         // Where the agent's own runs begin says nothing of what is in them.
-        let offset = if matches!(self.terms.role, Role::WarmUp(_) | Role::Prefetch) { 0 } else { self.wanted.start };
-        if self.object.is_index(block, offset) { Class::Index } else { Class::Normal }
+        let offset = if matches!(self.terms.role, Role::WarmUp(_) | Role::Prefetch) {
+            0
+        } else {
+            self.wanted.start
+        };
+        if self.object.is_index(block, offset) {
+            Class::Index
+        } else {
+            Class::Normal
+        }
     }
 
     fn is_disposable(&self) -> bool {
         match self.terms.populate {
             Populate::Auto => {
-                self.agent.scans.is_scanning(self.terms.query, &self.object.label.name)
+                self.agent
+                    .scans
+                    .is_scanning(self.terms.query, &self.object.label.name)
                     && !self.terms.ttl_holds(self.written())
             }
             populate => populate == Populate::Disposable,

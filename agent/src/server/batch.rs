@@ -23,8 +23,12 @@ pub fn note_idle_thread() {
 
 /// Lets the tasks that are ready now go first. It waits for nothing else.
 pub async fn gather(reply: Reply) -> Reply {
-    let mut must_wait =
-        reply.body().size_hint().exact().is_some_and(|bytes| bytes <= MAX_BYTES) && IS_BUSY.replace(true);
+    let mut must_wait = reply
+        .body()
+        .size_hint()
+        .exact()
+        .is_some_and(|bytes| bytes <= MAX_BYTES)
+        && IS_BUSY.replace(true);
     // Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
     let turn = poll_fn(|context| {
         if !std::mem::take(&mut must_wait) {
@@ -46,8 +50,15 @@ mod tests {
 
     #[test]
     fn only_a_small_reply_that_follows_another_waits() {
-        let leaves_at_once = |bytes| gather(Reply::new(body::full(vec![0; bytes]))).now_or_never().is_some();
-        assert_eq!([4096, 4096, 1 << 20, 0].map(leaves_at_once), [true, false, true, false]);
+        let leaves_at_once = |bytes| {
+            gather(Reply::new(body::full(vec![0; bytes])))
+                .now_or_never()
+                .is_some()
+        };
+        assert_eq!(
+            [4096, 4096, 1 << 20, 0].map(leaves_at_once),
+            [true, false, true, false]
+        );
         note_idle_thread();
         assert!(leaves_at_once(4096));
     }

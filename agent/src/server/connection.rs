@@ -70,7 +70,10 @@ pub async fn serve(agent: Arc<Agent>, socket: TcpStream, port: Port, closing: Ca
         None => speak_http(&agent, socket, &port, closing).await,
         Some(tls) => {
             let secure = async {
-                match closing.run_until_cancelled(timeout(HEAD_LIMIT, tls.accept(socket))).await {
+                match closing
+                    .run_until_cancelled(timeout(HEAD_LIMIT, tls.accept(socket)))
+                    .await
+                {
                     Some(Ok(Ok(stream))) => speak_http(&agent, stream, &port, closing).await,
                     Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
                     _ => {}
@@ -90,11 +93,16 @@ async fn speak_http(
     let activity = Activity::default();
     let service = service_fn(|request| {
         let serving = activity.begin_request();
-        answer(agent, port, request).map(|reply| Ok::<_, Infallible>(reply.map(|body| serving.until_end_of(body))))
+        answer(agent, port, request)
+            .map(|reply| Ok::<_, Infallible>(reply.map(|body| serving.until_end_of(body))))
     });
     let may_have_input = {
         let io = TokioIo::new(Watched::new(&mut stream, &activity));
-        let mut connection = pin!(http1::Builder::new().max_buf_size(BUFFER_BYTES).serve_connection(io, service));
+        let mut connection = pin!(
+            http1::Builder::new()
+                .max_buf_size(BUFFER_BYTES)
+                .serve_connection(io, service)
+        );
         let mut overdue = pin!(match port {
             Port::Full { .. } => future::Either::Left(sleep(LINGER)),
             _ => future::Either::Right(activity.stalled()),
@@ -115,29 +123,40 @@ async fn speak_http(
         }
     };
     if may_have_input {
-        let drain = async { (stream.shutdown().await, tokio::io::copy(&mut stream, &mut tokio::io::sink()).await) };
+        let drain = async {
+            (
+                stream.shutdown().await,
+                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await,
+            )
+        };
         closing.run_until_cancelled(timeout(LINGER, drain)).await;
     }
 }
 
 async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> Reply {
-    let (expects_continue, is_empty) = (request.headers().contains_key(EXPECT), request.body().is_end_stream());
+    let (expects_continue, is_empty) = (
+        request.headers().contains_key(EXPECT),
+        request.body().is_end_stream(),
+    );
     let mut reply = match port {
         Port::S3 => batch::gather(gateway::handle(agent, request).await).await,
         Port::Admin(router) => {
             let Ok(reply) = Box::pin(router.clone().call(request)).await;
-            return reply.map(|body| Either::Right(body.map_err(std::io::Error::other).boxed_unsync()));
+            return reply
+                .map(|body| Either::Right(body.map_err(std::io::Error::other).boxed_unsync()));
         }
-        Port::Full { limit } => {
-            Code::SlowDown.because(format!("The agent has its limit of {limit} connections.")).to_reply()
-        }
+        Port::Full { limit } => Code::SlowDown
+            .because(format!("The agent has its limit of {limit} connections."))
+            .to_reply(),
     };
     // No 100 Continue goes before an early refusal, and hyper sends none for an empty body. The AWS CLI then takes this
     // reply's status line for the next one's too, and hangs, unless the connection is closed.
     let skips_continue = expects_continue && (is_empty || !reply.status().is_success());
     // While the agent drains, clients move to another before this one closes a connection under them.
     if skips_continue || matches!(port, Port::Full { .. }) || agent.draining.load(Relaxed) {
-        reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        reply
+            .headers_mut()
+            .insert(CONNECTION, HeaderValue::from_static("close"));
     }
     reply
 }

@@ -43,12 +43,19 @@ pub struct Listeners {
 
 impl Listeners {
     /// Waits for the disks first, so that the first read after a restart is a hit.
-    pub async fn bind(agent: &Arc<Agent>, s3: SocketAddr, admin: SocketAddr) -> anyhow::Result<Self> {
+    pub async fn bind(
+        agent: &Arc<Agent>,
+        s3: SocketAddr,
+        admin: SocketAddr,
+    ) -> anyhow::Result<Self> {
         let opening = agent.clone();
         spawn_blocking(move || opening.cache.blocks.await_open(DISK_OPEN_LIMIT)).await?;
         agent.load_hotspots().await;
         let bind = |address| listen(address).with_context(|| format!("cannot listen on {address}"));
-        let listeners = Self { s3: bind(s3)?, admin: bind(admin)? };
+        let listeners = Self {
+            s3: bind(s3)?,
+            admin: bind(admin)?,
+        };
         tracing::info!(s3 = %listeners.s3_address()?, admin = %listeners.admin_address()?, "listening");
         Ok(listeners)
     }
@@ -79,8 +86,14 @@ impl Listeners {
             closing.cancel();
             replies.close();
             agent.handovers.close();
-            if timeout(REPLY_LIMIT, join(replies.wait(), agent.handovers.wait())).await.is_err() {
-                tracing::warn!(connections = replies.len(), "cut off the replies that had not finished");
+            if timeout(REPLY_LIMIT, join(replies.wait(), agent.handovers.wait()))
+                .await
+                .is_err()
+            {
+                tracing::warn!(
+                    connections = replies.len(),
+                    "cut off the replies that had not finished"
+                );
             }
             let _ = timeout(FILL_LIMIT, agent.cache.finish_fills()).await;
             agent.save_hotspots().await;
@@ -102,7 +115,9 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
         SocketAddr::V6(_) => match TcpSocket::new_v6() {
             // `[::]` means every address, also on a kernel without IPv6.
-            Err(_) if address.ip().is_unspecified() => return listen((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+            Err(_) if address.ip().is_unspecified() => {
+                return listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
+            }
             socket => socket?,
         },
     };
@@ -119,7 +134,10 @@ async fn accept(
     tasks: &TaskTracker,
     closing: &CancellationToken,
 ) {
-    let (places, refusals) = (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
+    let (places, refusals) = (
+        Arc::new(Semaphore::new(limit)),
+        Arc::new(Semaphore::new(MAX_REFUSALS)),
+    );
     loop {
         let socket = match listener.accept().await {
             Ok((socket, _)) => socket,
@@ -129,10 +147,17 @@ async fn accept(
                 continue;
             }
         };
-        let admitted = places.clone().try_acquire_owned().map(|place| (place, port.clone())).or_else(|_| {
-            agent.metrics.refused_connections.inc();
-            refusals.clone().try_acquire_owned().map(|place| (place, Port::Full { limit }))
-        });
+        let admitted = places
+            .clone()
+            .try_acquire_owned()
+            .map(|place| (place, port.clone()))
+            .or_else(|_| {
+                agent.metrics.refused_connections.inc();
+                refusals
+                    .clone()
+                    .try_acquire_owned()
+                    .map(|place| (place, Port::Full { limit }))
+            });
         if let Ok((place, port)) = admitted {
             // A token of its own, so that connections do not share a lock each time they are polled.
             let serve = connection::serve(agent.clone(), socket, port, closing.child_token());

@@ -47,13 +47,22 @@ impl Activity {
 
     /// Completes when the client has kept the agent waiting for too long.
     pub async fn stalled(&self) {
-        let observe =
-            || (self.0.phase.load(Relaxed), self.0.steps.load(Relaxed), self.0.write_is_blocked.load(Relaxed));
+        let observe = || {
+            (
+                self.0.phase.load(Relaxed),
+                self.0.steps.load(Relaxed),
+                self.0.write_is_blocked.load(Relaxed),
+            )
+        };
         let (mut last, mut waited) = (observe(), Duration::ZERO);
         loop {
             tokio::time::sleep(CHECK_EVERY).await;
             let now = observe();
-            waited = if now == last { waited + CHECK_EVERY } else { Duration::ZERO };
+            waited = if now == last {
+                waited + CHECK_EVERY
+            } else {
+                Duration::ZERO
+            };
             last = now;
             let limit = match now {
                 (_, _, true) | (IDLE, ..) => IDLE_LIMIT,
@@ -79,7 +88,10 @@ pub struct Serving(Activity);
 
 impl Serving {
     pub fn until_end_of(self, body: Body) -> ServedBody {
-        ServedBody { body, _serving: self }
+        ServedBody {
+            body,
+            _serving: self,
+        }
     }
 }
 
@@ -122,12 +134,19 @@ pub struct Watched<'a, S> {
 
 impl<'a, S: Unpin> Watched<'a, S> {
     pub fn new(stream: &'a mut S, activity: &'a Activity) -> Self {
-        Self { stream: Pin::new(stream), activity }
+        Self {
+            stream: Pin::new(stream),
+            activity,
+        }
     }
 }
 
 impl<S: AsyncRead> AsyncRead for Watched<'_, S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let poll = self.stream.as_mut().poll_read(cx, buffer);
         if poll.is_ready() && self.activity.0.phase.load(Relaxed) == IDLE {
             self.activity.0.phase.store(IN_HEAD, Relaxed);
@@ -137,8 +156,13 @@ impl<S: AsyncRead> AsyncRead for Watched<'_, S> {
 }
 
 impl<S: AsyncWrite> AsyncWrite for Watched<'_, S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.activity.note_write(self.stream.as_mut().poll_write(cx, bytes))
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.activity
+            .note_write(self.stream.as_mut().poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -146,7 +170,8 @@ impl<S: AsyncWrite> AsyncWrite for Watched<'_, S> {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.activity.note_write(self.stream.as_mut().poll_write_vectored(cx, slices))
+        self.activity
+            .note_write(self.stream.as_mut().poll_write_vectored(cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -155,7 +180,10 @@ impl<S: AsyncWrite> AsyncWrite for Watched<'_, S> {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = self.stream.as_mut().poll_flush(cx);
-        self.activity.0.write_is_blocked.store(poll.is_pending(), Relaxed);
+        self.activity
+            .0
+            .write_is_blocked
+            .store(poll.is_pending(), Relaxed);
         poll
     }
 
@@ -175,9 +203,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_trickle_of_header_bytes_does_not_keep_a_connection() {
-        let (activity, (mut near, mut far), start) = (Activity::default(), duplex(8), Instant::now());
+        let (activity, (mut near, mut far), start) =
+            (Activity::default(), duplex(8), Instant::now());
         let trickle = async {
-            while far.write_all(b"x").await.is_ok() && Watched::new(&mut near, &activity).read_u8().await.is_ok() {
+            while far.write_all(b"x").await.is_ok()
+                && Watched::new(&mut near, &activity).read_u8().await.is_ok()
+            {
                 sleep(Duration::from_secs(1)).await;
             }
         };
@@ -191,11 +222,30 @@ mod tests {
         let serving = activity.begin_request();
         assert!(timeout(IDLE_LIMIT * 3, activity.stalled()).await.is_err());
         drop(serving);
-        assert!(timeout(IDLE_LIMIT - CHECK_EVERY, activity.stalled()).await.is_err());
-        assert!(timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled()).await.is_ok());
+        assert!(
+            timeout(IDLE_LIMIT - CHECK_EVERY, activity.stalled())
+                .await
+                .is_err()
+        );
+        assert!(
+            timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled())
+                .await
+                .is_ok()
+        );
 
         let _serving = activity.begin_request();
-        assert!(timeout(CHECK_EVERY, Watched::new(&mut near, &activity).write_all(&[0; 9])).await.is_err());
-        assert!(timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled()).await.is_ok());
+        assert!(
+            timeout(
+                CHECK_EVERY,
+                Watched::new(&mut near, &activity).write_all(&[0; 9])
+            )
+            .await
+            .is_err()
+        );
+        assert!(
+            timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled())
+                .await
+                .is_ok()
+        );
     }
 }

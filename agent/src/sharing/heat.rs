@@ -40,7 +40,13 @@ impl Heat {
         let (hash, now) = (key.scatter(0), unix_seconds(SystemTime::now()));
         let (slot, tag) = (&self.0[(hash >> 32) as usize % SLOTS], hash as u32 & !3);
         let value = slot.load(Relaxed);
-        let is_same = value as u32 & !3 == tag && now.abs_diff((value >> 32) as u32) < WINDOW_SECONDS;
-        (slot, u64::from(now) << 32 | u64::from(tag) | HOT_READS.min(if is_same { (value & 3) + 1 } else { 1 }))
+        let is_same =
+            value as u32 & !3 == tag && now.abs_diff((value >> 32) as u32) < WINDOW_SECONDS;
+        (
+            slot,
+            u64::from(now) << 32
+                | u64::from(tag)
+                | HOT_READS.min(if is_same { (value & 3) + 1 } else { 1 }),
+        )
     }
 }

@@ -44,36 +44,65 @@ impl Link {
         let (mut tcp, mut builder) = (HttpConnector::new(), Client::builder(TokioExecutor::new()));
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(15)).pool_max_idle_per_host(16);
+        builder
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(Duration::from_secs(15))
+            .pool_max_idle_per_host(16);
         builder.http1_max_buf_size(128 << 10);
         let transport = match &certificate {
             None => Transport::Plain(builder.build(tcp)),
             Some(pem) => {
-                let tls = HttpsConnectorBuilder::new().with_tls_config(datacache_crds::pinned_tls::client_config(pem)?);
+                let tls = HttpsConnectorBuilder::new()
+                    .with_tls_config(datacache_crds::pinned_tls::client_config(pem)?);
                 Transport::Tls(builder.build(tls.https_only().enable_http1().wrap_connector(tcp)))
             }
         };
-        Ok(Self { key, certificate, transport })
+        Ok(Self {
+            key,
+            certificate,
+            transport,
+        })
     }
 
     /// `patience` is for the start of the answer, and then for each frame.
-    pub async fn post(&self, address: &str, path: &str, json: Bytes, patience: Duration) -> Result<Answer, PeerError> {
-        let scheme = if self.certificate.is_some() { "https" } else { "http" };
+    pub async fn post(
+        &self,
+        address: &str,
+        path: &str,
+        json: Bytes,
+        patience: Duration,
+    ) -> Result<Answer, PeerError> {
+        let scheme = if self.certificate.is_some() {
+            "https"
+        } else {
+            "http"
+        };
         let (signature, seal) = Seal::sign(&self.key, path, &json, SystemTime::now());
-        let request =
-            Request::post(format!("{scheme}://{address}{path}")).header(SIGNATURE, signature).body(Full::new(json));
+        let request = Request::post(format!("{scheme}://{address}{path}"))
+            .header(SIGNATURE, signature)
+            .body(Full::new(json));
         let request = request.map_err(|error| PeerError::Broken(error.to_string()))?;
         let sent = match &self.transport {
             Transport::Plain(client) => client.request(request),
             Transport::Tls(client) => client.request(request),
         };
-        let answer = timeout(patience, sent).await.map_err(|_| silent(patience))?;
+        let answer = timeout(patience, sent)
+            .await
+            .map_err(|_| silent(patience))?;
         match answer.map_err(|error| PeerError::Broken(with_causes(&error)))? {
-            answer if answer.status() == StatusCode::OK => {
-                Ok(Answer { body: answer.into_body(), input: Bytes::new(), seal, patience })
+            answer if answer.status() == StatusCode::OK => Ok(Answer {
+                body: answer.into_body(),
+                input: Bytes::new(),
+                seal,
+                patience,
+            }),
+            answer if answer.status() == StatusCode::TOO_MANY_REQUESTS => {
+                Err(PeerError::Declined("it is busy".into()))
             }
-            answer if answer.status() == StatusCode::TOO_MANY_REQUESTS => Err(PeerError::Declined("it is busy".into())),
-            answer => Err(PeerError::Broken(format!("it answered {}", answer.status()))),
+            answer => Err(PeerError::Broken(format!(
+                "it answered {}",
+                answer.status()
+            ))),
         }
     }
 }
@@ -94,24 +123,41 @@ impl Answer {
     /// caller sets a limit of its own.
     pub async fn next(&mut self) -> Result<Option<(Kind, Bytes)>, PeerError> {
         loop {
-            match timeout(self.patience, self.frame()).await.map_err(|_| silent(self.patience))?? {
+            match timeout(self.patience, self.frame())
+                .await
+                .map_err(|_| silent(self.patience))??
+            {
                 Some((Kind::Heartbeat, _)) => {}
-                Some((Kind::Error, why)) => return Err(PeerError::Declined(String::from_utf8_lossy(&why).into())),
+                Some((Kind::Error, why)) => {
+                    return Err(PeerError::Declined(String::from_utf8_lossy(&why).into()));
+                }
                 frame => return Ok(frame),
             }
         }
     }
 
     pub async fn next_json<T: DeserializeOwned>(&mut self) -> Result<Option<T>, PeerError> {
-        let parsed = self.next().await?.map(|(_, json)| serde_json::from_slice(&json)).transpose();
+        let parsed = self
+            .next()
+            .await?
+            .map(|(_, json)| serde_json::from_slice(&json))
+            .transpose();
         parsed.map_err(|error| PeerError::Broken(format!("its answer is not understood: {error}")))
     }
 
     async fn frame(&mut self) -> Result<Option<(Kind, Bytes)>, PeerError> {
         let damaged = || PeerError::Broken("its answer fails its checksum".into());
-        let Some(header) = self.take(HEADER_BYTES).await? else { return Ok(None) };
-        let payload = self.take(wire::payload_bytes(&header).ok_or_else(damaged)?).await?.ok_or_else(damaged)?;
-        Ok(Some((self.seal.open(&header, &payload).ok_or_else(damaged)?, payload)))
+        let Some(header) = self.take(HEADER_BYTES).await? else {
+            return Ok(None);
+        };
+        let payload = self
+            .take(wire::payload_bytes(&header).ok_or_else(damaged)?)
+            .await?
+            .ok_or_else(damaged)?;
+        Ok(Some((
+            self.seal.open(&header, &payload).ok_or_else(damaged)?,
+            payload,
+        )))
     }
 
     async fn take(&mut self, bytes: usize) -> Result<Option<Bytes>, PeerError> {
@@ -120,7 +166,9 @@ impl Answer {
             gathered.reserve(bytes - gathered.len());
             gathered.extend_from_slice(&self.input);
             let piece = body::next_piece(&mut self.body, self.patience).await;
-            let Some(piece) = piece.map_err(|error| PeerError::Broken(with_causes(&error)))? else { return Ok(None) };
+            let Some(piece) = piece.map_err(|error| PeerError::Broken(with_causes(&error)))? else {
+                return Ok(None);
+            };
             self.input = piece;
         }
         let last = self.input.split_to(bytes - gathered.len());

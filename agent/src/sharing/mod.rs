@@ -79,20 +79,49 @@ impl Sharing {
 
     /// Takes new members or a new link, or both. Returns the group as it was.
     pub fn change(&self, members: Option<Vec<Member>>, link: Option<Arc<Link>>) -> Arc<Group> {
-        let (_changing, before, now) = (self.changing.lock(), self.group.load_full(), Instant::now());
-        let Some(link) = link.or(before.link.clone()) else { return before };
-        let members = members.unwrap_or_else(|| before.peers.iter().map(|peer| peer.member.clone()).collect());
-        let (digest, seats) =
-            (peers_digest(&members), members.iter().map(|member| Seat::of(&member.name)).collect::<Vec<_>>());
+        let (_changing, before, now) =
+            (self.changing.lock(), self.group.load_full(), Instant::now());
+        let Some(link) = link.or(before.link.clone()) else {
+            return before;
+        };
+        let members = members.unwrap_or_else(|| {
+            before
+                .peers
+                .iter()
+                .map(|peer| peer.member.clone())
+                .collect()
+        });
+        let (digest, seats) = (
+            peers_digest(&members),
+            members
+                .iter()
+                .map(|member| Seat::of(&member.name))
+                .collect::<Vec<_>>(),
+        );
         let keep_or_make = |member: Member| {
-            let known = before.peers.iter().find(|peer| peer.member == member && Arc::ptr_eq(&peer.link, &link));
-            known.cloned().unwrap_or_else(|| Peer::new(member, link.clone()))
+            let known = before
+                .peers
+                .iter()
+                .find(|peer| peer.member == member && Arc::ptr_eq(&peer.link, &link));
+            known
+                .cloned()
+                .unwrap_or_else(|| Peer::new(member, link.clone()))
         };
         let peers = members.into_iter().map(keep_or_make).collect();
-        let gone = before.peers.iter().map(|peer| (peer.clone(), now)).chain(before.departed.iter().cloned());
-        let departed =
-            gone.filter(|(peer, _)| !seats.contains(&peer.seat) && peer.seat != before.me).take(MAX_DEPARTED).collect();
-        let changed_at = if seats == before.seats { before.changed_at } else { now };
+        let gone = before
+            .peers
+            .iter()
+            .map(|peer| (peer.clone(), now))
+            .chain(before.departed.iter().cloned());
+        let departed = gone
+            .filter(|(peer, _)| !seats.contains(&peer.seat) && peer.seat != before.me)
+            .take(MAX_DEPARTED)
+            .collect();
+        let changed_at = if seats == before.seats {
+            before.changed_at
+        } else {
+            now
+        };
         self.group.store(Arc::new(Group {
             me: before.me,
             link: Some(link),
@@ -109,10 +138,26 @@ impl Sharing {
     pub fn forget_departed(&self, window: Duration) {
         let (_changing, group) = (self.changing.lock(), self.group.load_full());
         if group.departed.iter().any(|(_, at)| at.elapsed() > window) {
-            let departed = group.departed.iter().filter(|(_, at)| at.elapsed() <= window).cloned().collect();
-            let (link, peers, digest, seats) =
-                (group.link.clone(), group.peers.clone(), group.digest.clone(), group.seats.clone());
-            self.group.store(Arc::new(Group { link, peers, digest, seats, departed, ..*group }));
+            let departed = group
+                .departed
+                .iter()
+                .filter(|(_, at)| at.elapsed() <= window)
+                .cloned()
+                .collect();
+            let (link, peers, digest, seats) = (
+                group.link.clone(),
+                group.peers.clone(),
+                group.digest.clone(),
+                group.seats.clone(),
+            );
+            self.group.store(Arc::new(Group {
+                link,
+                peers,
+                digest,
+                seats,
+                departed,
+                ..*group
+            }));
         }
     }
 }
@@ -133,7 +178,11 @@ impl Group {
 
     /// The peer to read a stripe from: the owner, or the next in line while that is avoided. `None` if it is this node.
     pub fn acting_owner(&self, stripe: Stripe) -> Option<Arc<Peer>> {
-        let best = self.peers.iter().filter(|peer| !peer.is_avoided()).max_by_key(|peer| stripe.claim(peer.seat));
+        let best = self
+            .peers
+            .iter()
+            .filter(|peer| !peer.is_avoided())
+            .max_by_key(|peer| stripe.claim(peer.seat));
         best.filter(|peer| peer.seat != self.me).cloned()
     }
 
@@ -150,9 +199,21 @@ impl Group {
         let outranks = |(peer, at): &&(Arc<Peer>, Instant)| {
             at.elapsed() < window && stripe.claim(peer.seat) > stripe.claim(self.me)
         };
-        let departed =
-            self.departed.iter().filter(outranks).map(|(peer, _)| peer).max_by_key(|peer| stripe.claim(peer.seat));
-        let present = stripe.previous_owners(&self.seats, self.me).into_iter().map(|at| &self.peers[at]);
-        departed.into_iter().chain(present).filter(|peer| !peer.is_avoided()).cloned().collect()
+        let departed = self
+            .departed
+            .iter()
+            .filter(outranks)
+            .map(|(peer, _)| peer)
+            .max_by_key(|peer| stripe.claim(peer.seat));
+        let present = stripe
+            .previous_owners(&self.seats, self.me)
+            .into_iter()
+            .map(|at| &self.peers[at]);
+        departed
+            .into_iter()
+            .chain(present)
+            .filter(|peer| !peer.is_avoided())
+            .cloned()
+            .collect()
     }
 }

@@ -55,11 +55,14 @@ mod tests {
     use super::*;
 
     fn seats(count: usize) -> Vec<Seat> {
-        (0..count).map(|number| Seat::of(&format!("node-{number}"))).collect()
+        (0..count)
+            .map(|number| Seat::of(&format!("node-{number}")))
+            .collect()
     }
 
     fn stripes() -> impl Iterator<Item = Stripe> {
-        (0..6000).map(|number| Stripe::new(NameHash::of(&format!("lake/{}", number / 20)), number % 20))
+        (0..6000)
+            .map(|number| Stripe::new(NameHash::of(&format!("lake/{}", number / 20)), number % 20))
     }
 
     #[test]
@@ -74,8 +77,15 @@ mod tests {
         for (before, after) in [(3, 4), (2, 5), (1, 30)] {
             let seats = seats(after);
             for stripe in stripes() {
-                let (old, new) = (stripe.owner(&seats[..before]).unwrap(), stripe.owner(&seats).unwrap());
-                assert!(new == old || new >= before && stripe.previous_owners(&seats, seats[new]).contains(&old));
+                let (old, new) = (
+                    stripe.owner(&seats[..before]).unwrap(),
+                    stripe.owner(&seats).unwrap(),
+                );
+                assert!(
+                    new == old
+                        || new >= before
+                            && stripe.previous_owners(&seats, seats[new]).contains(&old)
+                );
             }
         }
     }

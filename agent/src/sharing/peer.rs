@@ -48,12 +48,21 @@ impl Peer {
         self.is_avoided.load(Relaxed)
     }
 
-    pub async fn post(&self, path: &str, json: Bytes, patience: Duration) -> Result<Answer, PeerError> {
-        self.link.post(&self.member.address, path, json, patience).await
+    pub async fn post(
+        &self,
+        path: &str,
+        json: Bytes,
+        patience: Duration,
+    ) -> Result<Answer, PeerError> {
+        self.link
+            .post(&self.member.address, path, json, patience)
+            .await
     }
 
     pub async fn answers_within(&self, patience: Duration) -> bool {
-        let Ok(mut answer) = self.post(PING, "null".into(), patience).await else { return false };
+        let Ok(mut answer) = self.post(PING, "null".into(), patience).await else {
+            return false;
+        };
         answer.next().await.is_ok_and(|frame| frame.is_some())
     }
 

@@ -54,13 +54,19 @@ pub struct PeerRead {
 
 impl PeerRead {
     pub fn new(peer: Arc<Peer>, fill: &Fill, range: Range<u64>, populate: Populate) -> Self {
-        let Label { name, version, size } = (*fill.object.label).clone();
+        let Label {
+            name,
+            version,
+            size,
+        } = (*fill.object.label).clone();
         let ask = Ask {
             origin: fill.settings.origin.identity().into(),
             name,
             version,
             size,
-            written_unix_seconds: unix_seconds(fill.object.modified.unwrap_or_else(SystemTime::now)),
+            written_unix_seconds: unix_seconds(
+                fill.object.modified.unwrap_or_else(SystemTime::now),
+            ),
             range,
             populate,
             quota: fill.terms.quota.map(|quota| (quota.query, quota.percent)),
@@ -78,14 +84,25 @@ impl PeerRead {
         let (since, counters) = (Instant::now(), &metrics.peers);
         let outcome = timeout(self.patience * HEARTBEAT_FACTOR, self.next_frame(metrics)).await;
         counters.seconds.inc_by(since.elapsed().as_secs_f64());
-        match outcome.unwrap_or_else(|_| Err(PeerError::Broken("it sends nothing but heartbeats".into()))) {
-            Ok(frame) => frame.filter(|(_, piece)| !piece.is_empty()).map(|(kind, piece)| {
-                counters.received_bytes.inc_by(piece.len() as u64);
-                if kind == Kind::Hit {
-                    self.peer.took(since.elapsed(), self.patience);
-                }
-                (piece, if kind == Kind::Hit { Source::Peer } else { Source::PeerMiss })
-            }),
+        match outcome
+            .unwrap_or_else(|_| Err(PeerError::Broken("it sends nothing but heartbeats".into())))
+        {
+            Ok(frame) => frame
+                .filter(|(_, piece)| !piece.is_empty())
+                .map(|(kind, piece)| {
+                    counters.received_bytes.inc_by(piece.len() as u64);
+                    if kind == Kind::Hit {
+                        self.peer.took(since.elapsed(), self.patience);
+                    }
+                    (
+                        piece,
+                        if kind == Kind::Hit {
+                            Source::Peer
+                        } else {
+                            Source::PeerMiss
+                        },
+                    )
+                }),
             Err(PeerError::Declined(why)) => {
                 tracing::debug!(peer = self.peer.member.name, why, "a peer declined a read");
                 None
@@ -112,7 +129,10 @@ impl PeerRead {
             None => {
                 let since = Instant::now();
                 metrics.peers.reads.inc();
-                let answer = self.peer.post(READ, self.json.clone(), self.patience).await?;
+                let answer = self
+                    .peer
+                    .post(READ, self.json.clone(), self.patience)
+                    .await?;
                 self.peer.took(since.elapsed(), self.patience);
                 self.answer.insert(answer)
             }
@@ -121,22 +141,60 @@ impl PeerRead {
     }
 }
 
-pub async fn serve(State(agent): State<Arc<Agent>>, Signed(ask, seal): Signed<Ask>) -> Result<Response, StatusCode> {
-    let place = agent.sharing.reads.clone().try_acquire_owned().map_err(|_| StatusCode::TOO_MANY_REQUESTS)?;
+pub async fn serve(
+    State(agent): State<Arc<Agent>>,
+    Signed(ask, seal): Signed<Ask>,
+) -> Result<Response, StatusCode> {
+    let place = agent
+        .sharing
+        .reads
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| StatusCode::TOO_MANY_REQUESTS)?;
     Ok(respond(seal, async move |mut sink| {
         let (settings, _place) = (agent.settings.load_full(), place);
-        ensure!(settings.caching && ask.origin == settings.origin.identity(), "it caches another origin, or none");
-        ensure!(ask.range.start < ask.range.end && ask.range.end <= ask.size, "the range is not in the object");
-        let label = Label { name: ask.name, version: ask.version, size: ask.size };
-        let object =
-            Arc::new(Object::of_label(&settings, label, ask.written_unix_seconds).context("the label is not valid")?);
-        let (role, quota) = (Role::Peer, ask.quota.map(|(query, percent)| Quota { query, percent }));
-        let terms = Terms { role, populate: ask.populate, quota, ..Terms::default() };
-        let mut reader = Reader::new(Fill { agent: agent.clone(), settings, terms, object, wanted: ask.range }, None);
+        ensure!(
+            settings.caching && ask.origin == settings.origin.identity(),
+            "it caches another origin, or none"
+        );
+        ensure!(
+            ask.range.start < ask.range.end && ask.range.end <= ask.size,
+            "the range is not in the object"
+        );
+        let label = Label {
+            name: ask.name,
+            version: ask.version,
+            size: ask.size,
+        };
+        let object = Arc::new(
+            Object::of_label(&settings, label, ask.written_unix_seconds)
+                .context("the label is not valid")?,
+        );
+        let (role, quota) = (
+            Role::Peer,
+            ask.quota.map(|(query, percent)| Quota { query, percent }),
+        );
+        let terms = Terms {
+            role,
+            populate: ask.populate,
+            quota,
+            ..Terms::default()
+        };
+        let mut reader = Reader::new(
+            Fill {
+                agent: agent.clone(),
+                settings,
+                terms,
+                object,
+                wanted: ask.range,
+            },
+            None,
+        );
         while !reader.is_done() {
             let (piece, source) = reader.next_piece().await?;
             agent.metrics.peers.sent_bytes.inc_by(piece.len() as u64);
-            sink.bytes(piece, !matches!(source, Source::Origin | Source::PeerMiss)).await?;
+            sink.bytes(piece, !matches!(source, Source::Origin | Source::PeerMiss))
+                .await?;
         }
         Ok(())
     }))

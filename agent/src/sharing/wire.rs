@@ -34,7 +34,8 @@ pub enum Kind {
 }
 
 fn mac(key: &str, parts: &[&[u8]]) -> [u8; 32] {
-    let mut mac = Hmac::<Sha256>::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length");
+    let mut mac =
+        Hmac::<Sha256>::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length");
     parts.iter().for_each(|part| mac.update(part));
     mac.finalize().into_bytes().into()
 }
@@ -63,35 +64,72 @@ impl Seal {
             .is_some_and(|time| unix_seconds(now).abs_diff(time) <= MAX_SKEW_SECONDS)
     }
 
-    pub fn verify(key: &str, header: &str, path: &str, body: &[u8], now: SystemTime) -> Option<Self> {
-        let (stamp, signature) = header.rsplit_once(' ').filter(|_| Self::is_timely(header, now))?;
-        Some(Self::new(key, stamp, path, body))
-            .filter(|seal| hex::encode(seal.signature).as_bytes().ct_eq(signature.as_bytes()).into())
+    pub fn verify(
+        key: &str,
+        header: &str,
+        path: &str,
+        body: &[u8],
+        now: SystemTime,
+    ) -> Option<Self> {
+        let (stamp, signature) = header
+            .rsplit_once(' ')
+            .filter(|_| Self::is_timely(header, now))?;
+        Some(Self::new(key, stamp, path, body)).filter(|seal| {
+            hex::encode(seal.signature)
+                .as_bytes()
+                .ct_eq(signature.as_bytes())
+                .into()
+        })
     }
 
     /// What goes before `payload`: its kind, its length and its seal.
     pub fn header(&mut self, kind: Kind, payload: &[u8]) -> Bytes {
         let start = [&[kind as u8][..], &(payload.len() as u32).to_le_bytes()].concat();
-        let (number, checksum) = (self.frames.to_le_bytes(), crc_fast::crc32_iscsi(payload).to_le_bytes());
+        let (number, checksum) = (
+            self.frames.to_le_bytes(),
+            crc_fast::crc32_iscsi(payload).to_le_bytes(),
+        );
         self.frames += 1;
-        [&start, &mac(&self.key, &[&self.signature, &number, &start, &checksum])[..8]].concat().into()
+        [
+            &start,
+            &mac(&self.key, &[&self.signature, &number, &start, &checksum])[..8],
+        ]
+        .concat()
+        .into()
     }
 
     /// The kind of the frame, if it is the one that is due.
     pub fn open(&mut self, header: &[u8], payload: &[u8]) -> Option<Kind> {
-        let kind =
-            *[Kind::Heartbeat, Kind::Hit, Kind::Miss, Kind::Json, Kind::Error].get(usize::from(*header.first()?))?;
+        let kind = *[
+            Kind::Heartbeat,
+            Kind::Hit,
+            Kind::Miss,
+            Kind::Json,
+            Kind::Error,
+        ]
+        .get(usize::from(*header.first()?))?;
         bool::from(self.header(kind, payload).ct_eq(header)).then_some(kind)
     }
 
     fn new(key: &str, stamp: &str, path: &str, body: &[u8]) -> Self {
-        let signature = mac(key, &[format!("request\n{stamp}\n{path}\n").as_bytes(), &Sha256::digest(body)]);
-        Self { key: key.to_owned(), signature, frames: 0 }
+        let signature = mac(
+            key,
+            &[
+                format!("request\n{stamp}\n{path}\n").as_bytes(),
+                &Sha256::digest(body),
+            ],
+        );
+        Self {
+            key: key.to_owned(),
+            signature,
+            frames: 0,
+        }
     }
 }
 
 pub fn payload_bytes(header: &[u8]) -> Option<usize> {
-    Some(u32::from_le_bytes(*header.get(1..)?.first_chunk()?) as usize).filter(|&bytes| bytes <= MAX_FRAME_BYTES)
+    Some(u32::from_le_bytes(*header.get(1..)?.first_chunk()?) as usize)
+        .filter(|&bytes| bytes <= MAX_FRAME_BYTES)
 }
 
 #[cfg(test)]
@@ -102,16 +140,39 @@ mod tests {
     fn only_the_same_key_request_and_frames_pass() {
         let now = SystemTime::now();
         let (header, _) = Seal::sign("key", "/peer/read", b"a", now);
-        let verify =
-            |key, path, body: &[u8], later| Seal::verify(key, &header, path, body, now + Duration::from_secs(later));
-        assert!(verify("other", "/peer/read", b"a", 0).or(verify("key", "/peer/hot", b"a", 0)).is_none());
-        assert!(verify("key", "/peer/read", b"b", 0).or(verify("key", "/peer/read", b"a", 1000)).is_none());
+        let verify = |key, path, body: &[u8], later| {
+            Seal::verify(key, &header, path, body, now + Duration::from_secs(later))
+        };
+        assert!(
+            verify("other", "/peer/read", b"a", 0)
+                .or(verify("key", "/peer/hot", b"a", 0))
+                .is_none()
+        );
+        assert!(
+            verify("key", "/peer/read", b"b", 0)
+                .or(verify("key", "/peer/read", b"a", 1000))
+                .is_none()
+        );
 
         let seal = || verify("key", "/peer/read", b"a", 60).unwrap();
         let mut sender = seal();
-        let (first, second) = (sender.header(Kind::Hit, b"one"), sender.header(Kind::Hit, b"two"));
-        assert_eq!((seal().open(&first, b"one"), payload_bytes(&first)), (Some(Kind::Hit), Some(3)));
-        assert_eq!((seal().open(&first, b"onf"), seal().open(&second, b"two")), (None, None));
-        assert_eq!(Seal::sign("key", "/peer/read", b"a", now).1.open(&first, b"one"), None);
+        let (first, second) = (
+            sender.header(Kind::Hit, b"one"),
+            sender.header(Kind::Hit, b"two"),
+        );
+        assert_eq!(
+            (seal().open(&first, b"one"), payload_bytes(&first)),
+            (Some(Kind::Hit), Some(3))
+        );
+        assert_eq!(
+            (seal().open(&first, b"onf"), seal().open(&second, b"two")),
+            (None, None)
+        );
+        assert_eq!(
+            Seal::sign("key", "/peer/read", b"a", now)
+                .1
+                .open(&first, b"one"),
+            None
+        );
     }
 }

@@ -34,25 +34,39 @@ pub enum Version {
     /// From a listing, which does not show the version id.
     ETag(String),
     /// From a cache, and enough to load it without asking the origin.
-    Exact { version: String, written_unix_seconds: u32 },
+    Exact {
+        version: String,
+        written_unix_seconds: u32,
+    },
 }
 
 impl Item {
     pub fn bytes(&self) -> u64 {
-        self.ranges.iter().map(|range| range.end - range.start).sum()
+        self.ranges
+            .iter()
+            .map(|range| range.end - range.start)
+            .sum()
     }
 
     /// Widens the ranges to whole blocks, and puts them in order.
     pub fn align(&mut self, block_bytes: u64) {
         for range in &mut self.ranges {
             *range = range.start / block_bytes * block_bytes
-                ..range.end.min(self.size).next_multiple_of(block_bytes).min(self.size);
+                ..range
+                    .end
+                    .min(self.size)
+                    .next_multiple_of(block_bytes)
+                    .min(self.size);
         }
         self.ranges.retain(|range| !range.is_empty());
         self.ranges.sort_by_key(|range| range.start);
         self.ranges.dedup_by(|next, kept| {
             let joins = next.start <= kept.end;
-            kept.end = if joins { kept.end.max(next.end) } else { kept.end };
+            kept.end = if joins {
+                kept.end.max(next.end)
+            } else {
+                kept.end
+            };
             joins
         });
     }
@@ -62,12 +76,19 @@ impl Item {
         let (mut front, mut back) = (Vec::new(), Vec::new());
         for range in std::mem::take(&mut self.ranges) {
             let fits = range.end - range.start <= bytes;
-            let cut = if fits { range.end } else { range.start + bytes / block_bytes * block_bytes };
+            let cut = if fits {
+                range.end
+            } else {
+                range.start + bytes / block_bytes * block_bytes
+            };
             bytes = if fits { bytes - (cut - range.start) } else { 0 };
             front.extend(Some(range.start..cut).filter(|part| !part.is_empty()));
             back.extend(Some(cut..range.end).filter(|part| !part.is_empty()));
         }
-        let front = Self { ranges: front, ..self.clone() };
+        let front = Self {
+            ranges: front,
+            ..self.clone()
+        };
         self.ranges = back;
         front
     }
@@ -89,8 +110,10 @@ impl Packed {
 
     pub fn items(&self) -> anyhow::Result<Vec<Item>> {
         let packed = BASE64_STANDARD.decode(&self.0)?;
-        serde_json::from_reader(BufReader::new(DeflateDecoder::new(&packed[..]).take(MAX_UNPACKED_BYTES)))
-            .context("the batch is not understood")
+        serde_json::from_reader(BufReader::new(
+            DeflateDecoder::new(&packed[..]).take(MAX_UNPACKED_BYTES),
+        ))
+        .context("the batch is not understood")
     }
 
     pub fn bytes(&self) -> usize {
@@ -151,10 +174,22 @@ mod tests {
     #[test]
     fn ranges_become_whole_blocks_and_are_cut_between_them() {
         let ranges = vec![92..95, 1..3, 18..21, 8..12, 50..50];
-        let mut item = Item { name: "b/k".into(), size: 95, version: Version::Any, ranges, donor: None };
+        let mut item = Item {
+            name: "b/k".into(),
+            size: 95,
+            version: Version::Any,
+            ranges,
+            donor: None,
+        };
         item.align(10);
-        assert_eq!(Packed::of(std::slice::from_ref(&item)).items().unwrap()[0].ranges, [0..30, 90..95]);
-        assert_eq!((item.split_front(29, 10).bytes(), &item.ranges[..]), (20, &[20..30, 90..95][..]));
+        assert_eq!(
+            Packed::of(std::slice::from_ref(&item)).items().unwrap()[0].ranges,
+            [0..30, 90..95]
+        );
+        assert_eq!(
+            (item.split_front(29, 10).bytes(), &item.ranges[..]),
+            (20, &[20..30, 90..95][..])
+        );
         assert_eq!((item.split_front(15, 10).bytes(), item.bytes()), (15, 0));
     }
 }

@@ -30,17 +30,32 @@ pub async fn assign(
     tally: &Mutex<Tally>,
 ) -> anyhow::Result<()> {
     *tally.lock() = Tally::default();
-    let Some(peer) = peer else { return worker::work(agent, order, tally).await };
-    let mut answer = peer.post(BATCH, serde_json::to_vec(order)?.into(), PATIENCE).await?;
+    let Some(peer) = peer else {
+        return worker::work(agent, order, tally).await;
+    };
+    let mut answer = peer
+        .post(BATCH, serde_json::to_vec(order)?.into(), PATIENCE)
+        .await?;
     while let Some(latest) = timeout(REPORT_LIMIT, answer.next_json()).await?? {
         *tally.lock() = latest;
     }
-    if tally.lock().is_done { Ok(()) } else { Err(PeerError::Broken("its answer ended early".into()).into()) }
+    if tally.lock().is_done {
+        Ok(())
+    } else {
+        Err(PeerError::Broken("its answer ended early".into()).into())
+    }
 }
 
-pub async fn serve_batch(State(agent): State<Arc<Agent>>, Signed(order, seal): Signed<Order>) -> Response {
+pub async fn serve_batch(
+    State(agent): State<Arc<Agent>>,
+    Signed(order, seal): Signed<Order>,
+) -> Response {
     respond(seal, async move |mut sink| {
-        let _place = agent.warm_ups.batches.try_acquire().map_err(|_| anyhow::anyhow!("it has too many batches"))?;
+        let _place = agent
+            .warm_ups
+            .batches
+            .try_acquire()
+            .map_err(|_| anyhow::anyhow!("it has too many batches"))?;
         let tally = Mutex::new(Tally::default());
         let report = async {
             loop {

@@ -47,14 +47,19 @@ pub struct Ask {
 /// This agent's, hottest first. Adjacent blocks of one stripe are one item.
 pub async fn own(agent: &Arc<Agent>, with_copies: bool) -> Vec<HotItem> {
     let ((done, mut answers), mut blocks) = (mpsc::unbounded_channel(), Vec::new());
-    agent.cache.blocks.hottest(MAX_BLOCKS, move |hot| _ = done.send(hot));
+    agent
+        .cache
+        .blocks
+        .hottest(MAX_BLOCKS, move |hot| _ = done.send(hot));
     while let Some(hot) = answers.recv().await {
         blocks.extend(hot.into_iter().filter(|hot| with_copies || !hot.is_copy));
         blocks.sort_unstable_by_key(|hot| std::cmp::Reverse(hot.rank));
         blocks.truncate(MAX_BLOCKS);
     }
     let agent = agent.clone();
-    spawn_blocking(move || describe(&agent, blocks)).await.unwrap_or_default()
+    spawn_blocking(move || describe(&agent, blocks))
+        .await
+        .unwrap_or_default()
 }
 
 fn describe(agent: &Agent, mut blocks: Vec<Hot>) -> Vec<HotItem> {
@@ -62,8 +67,16 @@ fn describe(agent: &Agent, mut blocks: Vec<Hot>) -> Vec<HotItem> {
     if !cache.blocks.is_usable() {
         let now = SystemTime::now();
         for (label, key, idle) in cache.pages.blocks().into_iter().take(MAX_BLOCKS) {
-            let used = (now - idle).duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-            blocks.push(Hot { key, rank: (true, used), written_unix_seconds: unix_seconds(now), is_copy: false });
+            let used = (now - idle)
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_micros() as u64;
+            blocks.push(Hot {
+                key,
+                rank: (true, used),
+                written_unix_seconds: unix_seconds(now),
+                is_copy: false,
+            });
             labels.insert(key.object, (*label).clone());
         }
     }
@@ -71,27 +84,62 @@ fn describe(agent: &Agent, mut blocks: Vec<Hot>) -> Vec<HotItem> {
     let (block_bytes, mut items) = (u64::from(settings.block_bytes), Vec::new());
     for of_object in blocks.chunk_by(|a, b| a.key.object == b.key.object) {
         let id = of_object[0].key.object;
-        let label =
-            labels.remove(&id).or_else(|| of_object.iter().find_map(|hot| cache.blocks.locate(hot.key))?.label());
+        let label = labels.remove(&id).or_else(|| {
+            of_object
+                .iter()
+                .find_map(|hot| cache.blocks.locate(hot.key))?
+                .label()
+        });
         // Blocks of an earlier origin or block size are of no use.
-        let Some(Label { name, version, size }) = label.filter(|label| settings.id_of(label) == id) else { continue };
-        let follows = |a: BlockKey, b: BlockKey| b.block <= a.block + 1 && b.block < settings.stripe_end(a.block);
-        items.extend(of_object.chunk_by(|a, b| follows(a.key, b.key) && a.rank.0 == b.rank.0).map(|run| {
-            let [first, last] = [run[0], run[run.len() - 1]].map(|hot| u64::from(hot.key.block) * block_bytes);
-            let version =
-                Version::Exact { version: version.clone(), written_unix_seconds: run[0].written_unix_seconds };
-            let ranges = std::iter::once(first..size.min(last + block_bytes)).collect();
-            let rank = run.iter().map(|hot| hot.rank).max().unwrap_or_default();
-            HotItem { rank, item: Item { name: name.clone(), size, version, ranges, donor: None } }
-        }));
+        let Some(Label {
+            name,
+            version,
+            size,
+        }) = label.filter(|label| settings.id_of(label) == id)
+        else {
+            continue;
+        };
+        let follows = |a: BlockKey, b: BlockKey| {
+            b.block <= a.block + 1 && b.block < settings.stripe_end(a.block)
+        };
+        items.extend(
+            of_object
+                .chunk_by(|a, b| follows(a.key, b.key) && a.rank.0 == b.rank.0)
+                .map(|run| {
+                    let [first, last] = [run[0], run[run.len() - 1]]
+                        .map(|hot| u64::from(hot.key.block) * block_bytes);
+                    let version = Version::Exact {
+                        version: version.clone(),
+                        written_unix_seconds: run[0].written_unix_seconds,
+                    };
+                    let ranges = std::iter::once(first..size.min(last + block_bytes)).collect();
+                    let rank = run.iter().map(|hot| hot.rank).max().unwrap_or_default();
+                    HotItem {
+                        rank,
+                        item: Item {
+                            name: name.clone(),
+                            size,
+                            version,
+                            ranges,
+                            donor: None,
+                        },
+                    }
+                }),
+        );
     }
     items.sort_unstable_by_key(|hot| std::cmp::Reverse(hot.rank));
     items
 }
 
-pub async fn serve_hot_set(State(agent): State<Arc<Agent>>, Signed(ask, seal): Signed<Ask>) -> Response {
+pub async fn serve_hot_set(
+    State(agent): State<Arc<Agent>>,
+    Signed(ask, seal): Signed<Ask>,
+) -> Response {
     respond(seal, async move |mut sink| {
-        anyhow::ensure!(ask.origin == agent.settings.load().origin.identity(), "it caches another origin");
+        anyhow::ensure!(
+            ask.origin == agent.settings.load().origin.identity(),
+            "it caches another origin"
+        );
         let _turn = agent.warm_ups.ranking.lock().await;
         let mut items = own(&agent, true).await;
         items.truncate(ask.max_items);
@@ -116,31 +164,51 @@ pub async fn of_group(
     let ask = |member: usize| {
         let (peer, json) = (peers[member].clone(), json.clone());
         let gather = async move {
-            let (mut answer, mut items) = (peer.post(HOT, json, PATIENCE).await?, Vec::<HotItem>::new());
-            while let Some(more) = answer.next_json::<Vec<HotItem>>().await?.filter(|_| items.len() < MAX_ITEMS) {
-                items.extend(
-                    more.into_iter()
-                        .map(|hot| HotItem { item: Item { donor: Some((number, member)), ..hot.item }, ..hot }),
-                );
+            let (mut answer, mut items) =
+                (peer.post(HOT, json, PATIENCE).await?, Vec::<HotItem>::new());
+            while let Some(more) = answer
+                .next_json::<Vec<HotItem>>()
+                .await?
+                .filter(|_| items.len() < MAX_ITEMS)
+            {
+                items.extend(more.into_iter().map(|hot| HotItem {
+                    item: Item {
+                        donor: Some((number, member)),
+                        ..hot.item
+                    },
+                    ..hot
+                }));
             }
             Ok::<_, PeerError>(items)
         };
         timeout(ANSWER_LIMIT, gather).map(|outcome| anyhow::Ok(outcome??))
     };
-    let answers: Vec<_> = stream::iter(0..peers.len()).map(ask).buffer_unordered(AGENTS_AT_ONCE).collect().await;
+    let answers: Vec<_> = stream::iter(0..peers.len())
+        .map(ask)
+        .buffer_unordered(AGENTS_AT_ONCE)
+        .collect()
+        .await;
     let (answered, failed): (Vec<_>, Vec<_>) = answers.into_iter().partition(Result::is_ok);
     if let Some(failure) = failed.into_iter().next().filter(|_| answered.is_empty()) {
         return failure;
     }
-    let (mut items, mut seen): (Vec<_>, _) = (answered.into_iter().flatten().flatten().collect(), HashSet::new());
+    let (mut items, mut seen): (Vec<_>, _) = (
+        answered.into_iter().flatten().flatten().collect(),
+        HashSet::new(),
+    );
     items.sort_unstable_by_key(|hot| std::cmp::Reverse(hot.rank));
     items.retain_mut(|HotItem { item, .. }| {
         item.align(block_bytes);
         let (name, starts) = (
             NameHash::of(&item.name),
-            item.ranges.iter().flat_map(|range| range.clone().step_by(block_bytes as usize)),
+            item.ranges
+                .iter()
+                .flat_map(|range| range.clone().step_by(block_bytes as usize)),
         );
-        item.ranges = starts.filter(|&start| seen.insert((name, start))).map(|start| start..start + 1).collect();
+        item.ranges = starts
+            .filter(|&start| seen.insert((name, start)))
+            .map(|start| start..start + 1)
+            .collect();
         item.align(block_bytes);
         !item.ranges.is_empty()
     });

@@ -57,7 +57,10 @@ struct Failure {
 
 impl Failure {
     fn new(reason: &'static str, message: impl Display) -> Self {
-        Self { reason, message: message.to_string() }
+        Self {
+            reason,
+            message: message.to_string(),
+        }
     }
 }
 
@@ -91,7 +94,12 @@ impl Default for WarmUps {
 
 impl WarmUps {
     /// Starts the run unless it is known, and says how it stands. `None` if there are too many.
-    pub fn lead(&self, agent: &Arc<Agent>, id: String, order: WarmUpOrder) -> Option<WarmUpProgress> {
+    pub fn lead(
+        &self,
+        agent: &Arc<Agent>,
+        id: String,
+        order: WarmUpOrder,
+    ) -> Option<WarmUpProgress> {
         let mut runs = self.runs.lock();
         if runs.len() >= MAX_RUNS && !runs.contains_key(&id) {
             return None;
@@ -101,12 +109,24 @@ impl WarmUps {
             board.say(Phase::Running, "Planning", "listing the sources");
             let shown = board.clone();
             let task = tokio::spawn(async move {
-                if AssertUnwindSafe(run::lead(&agent, &order, &shown)).catch_unwind().await.is_err() {
-                    shown.say(Phase::Failed, "Error", "the run panicked; its agent's log says where");
+                if AssertUnwindSafe(run::lead(&agent, &order, &shown))
+                    .catch_unwind()
+                    .await
+                    .is_err()
+                {
+                    shown.say(
+                        Phase::Failed,
+                        "Error",
+                        "the run panicked; its agent's log says where",
+                    );
                 }
                 tracing::info!(id, outcome = shown.read().message, "a warm-up ended");
             });
-            Run { board, asked_at: Instant::now(), _task: AbortOnDropHandle::new(task) }
+            Run {
+                board,
+                asked_at: Instant::now(),
+                _task: AbortOnDropHandle::new(task),
+            }
         });
         run.asked_at = Instant::now();
         Some(run.board.read())
@@ -121,7 +141,9 @@ impl WarmUps {
     }
 
     pub fn end_abandoned(&self) {
-        self.runs.lock().retain(|_, run| run.asked_at.elapsed() < LEASE);
+        self.runs
+            .lock()
+            .retain(|_, run| run.asked_at.elapsed() < LEASE);
     }
 
     /// When the agent stops, a run must not take its closing disks for a reason to fail.

@@ -31,13 +31,24 @@ struct State {
 }
 
 fn served_bytes(agent: &Agent) -> u64 {
-    Source::ALL.iter().map(|&source| agent.metrics.served(source).get()).sum()
+    Source::ALL
+        .iter()
+        .map(|&source| agent.metrics.served(source).get())
+        .sum()
 }
 
 impl Pacer {
     pub fn new(agent: &Agent, bytes_per_second: Option<u64>) -> Self {
-        let state = State { free_at: Instant::now(), served_bytes: served_bytes(agent), yields_until: Instant::now() };
-        Self { budget: agent.warm_ups.budget.clone(), bytes_per_second, state: state.into() }
+        let state = State {
+            free_at: Instant::now(),
+            served_bytes: served_bytes(agent),
+            yields_until: Instant::now(),
+        };
+        Self {
+            budget: agent.warm_ups.budget.clone(),
+            bytes_per_second,
+            state: state.into(),
+        }
     }
 
     /// Waits until `bytes` may be fetched. The time is paid first, so that the limit holds from the first byte on. The
@@ -46,7 +57,8 @@ impl Pacer {
         if let Some(rate) = self.bytes_per_second {
             let due = {
                 let free_at = &mut self.state.lock().free_at;
-                *free_at = Instant::now().max(*free_at) + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+                *free_at = Instant::now().max(*free_at)
+                    + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
                 *free_at
             };
             sleep_until(due).await;
@@ -56,7 +68,11 @@ impl Pacer {
             if std::mem::replace(&mut state.served_bytes, served) != served {
                 state.yields_until = Instant::now() + YIELD_FOR;
             }
-            if Instant::now() < state.yields_until { YIELD_FACTOR } else { 1 }
+            if Instant::now() < state.yields_until {
+                YIELD_FACTOR
+            } else {
+                1
+            }
         };
         let mut held = self
             .budget

@@ -37,7 +37,11 @@ pub struct Sums {
 impl Sums {
     /// A figure of all members, for one copy of the data.
     pub fn of(&self, figure: fn(&Tally) -> u64) -> u64 {
-        let all = self.tallies.values().map(figure).chain(self.current.iter().map(|tally| figure(&tally.lock())));
+        let all = self
+            .tallies
+            .values()
+            .map(figure)
+            .chain(self.current.iter().map(|tally| figure(&tally.lock())));
         all.sum::<u64>() / self.copies.max(1)
     }
 
@@ -66,30 +70,57 @@ pub struct Passes<'a> {
 
 impl Passes<'_> {
     /// `sums` shows the progress. A pass begins again when the members change, and skips what is cached.
-    pub async fn run(&mut self, plan: &mut Plan, loads: bool, sums: &Mutex<Sums>) -> anyhow::Result<Sums> {
+    pub async fn run(
+        &mut self,
+        plan: &mut Plan,
+        loads: bool,
+        sums: &Mutex<Sums>,
+    ) -> anyhow::Result<Sums> {
         self.readmit().await;
         'pass: for _ in 0..MAX_RESTARTS {
             let members = self.members();
             anyhow::ensure!(!members.is_empty(), "no agent is left to load anything");
             let manner = Manner {
                 loads,
-                members: if self.is_spread { members.clone() } else { Vec::new() },
+                members: if self.is_spread {
+                    members.clone()
+                } else {
+                    Vec::new()
+                },
                 ..self.manner.clone()
             };
-            *sums.lock() = Sums { copies: if self.is_spread { 1 } else { members.len() as u64 }, ..Sums::default() };
+            *sums.lock() = Sums {
+                copies: if self.is_spread {
+                    1
+                } else {
+                    members.len() as u64
+                },
+                ..Sums::default()
+            };
             for batch in &mut plan.batches {
-                let order = Order { manner: manner.clone(), items: batch.items.clone(), skip: batch.vanished.clone() };
+                let order = Order {
+                    manner: manner.clone(),
+                    items: batch.items.clone(),
+                    skip: batch.vanished.clone(),
+                };
                 let tallies: Vec<_> = members.iter().map(|_| Arc::default()).collect();
                 sums.lock().current = tallies.clone();
-                let work: Vec<_> =
-                    members.iter().zip(&tallies).map(|(member, tally)| self.insist(member, &order, tally)).collect();
+                let work: Vec<_> = members
+                    .iter()
+                    .zip(&tallies)
+                    .map(|(member, tally)| self.insist(member, &order, tally))
+                    .collect();
                 let (outcomes, mut sums) = (join_all(work).await, sums.lock());
                 for ((member, tally), outcome) in members.iter().zip(tallies).zip(outcomes) {
                     let tally = std::mem::take(&mut *tally.lock());
                     batch.vanished.extend(&tally.vanished);
                     sums.add(member, tally);
                     if let Err(error) = outcome {
-                        tracing::warn!(member, error = format!("{error:#}"), "a warm-up goes on without a member");
+                        tracing::warn!(
+                            member,
+                            error = format!("{error:#}"),
+                            "a warm-up goes on without a member"
+                        );
                         self.lost.insert(member.clone());
                     }
                 }
@@ -104,8 +135,14 @@ impl Passes<'_> {
     }
 
     pub fn members(&self) -> Vec<String> {
-        let mut members: Vec<_> =
-            self.agent.sharing.group().peers.iter().map(|peer| peer.member.name.clone()).collect();
+        let mut members: Vec<_> = self
+            .agent
+            .sharing
+            .group()
+            .peers
+            .iter()
+            .map(|peer| peer.member.name.clone())
+            .collect();
         if members.is_empty() {
             members.push(self.agent.environment.node.clone());
         }
@@ -123,7 +160,12 @@ impl Passes<'_> {
             .filter(|peer| self.lost.contains(&peer.member.name))
             .cloned()
             .collect();
-        let answers = join_all(lost.iter().map(|peer| peer.answers_within(RETRY_EVERY)).collect::<Vec<_>>()).await;
+        let answers = join_all(
+            lost.iter()
+                .map(|peer| peer.answers_within(RETRY_EVERY))
+                .collect::<Vec<_>>(),
+        )
+        .await;
         *self.lost = lost
             .iter()
             .zip(answers)
@@ -133,16 +175,31 @@ impl Passes<'_> {
     }
 
     /// Tries again for as long as the member may be restarting, at whatever address it has by then.
-    async fn insist(&self, member: &str, order: &Order, tally: &Mutex<Tally>) -> anyhow::Result<()> {
+    async fn insist(
+        &self,
+        member: &str,
+        order: &Order,
+        tally: &Mutex<Tally>,
+    ) -> anyhow::Result<()> {
         let mut failing_since = None;
         loop {
-            let peer = self.agent.sharing.group().peers.iter().find(|peer| peer.member.name == member).cloned();
+            let peer = self
+                .agent
+                .sharing
+                .group()
+                .peers
+                .iter()
+                .find(|peer| peer.member.name == member)
+                .cloned();
             let is_me = member == self.agent.environment.node;
             anyhow::ensure!(is_me || peer.is_some(), "it has left the group");
-            let outcome = crew::assign(self.agent, peer.as_deref().filter(|_| !is_me), order, tally).await;
+            let outcome =
+                crew::assign(self.agent, peer.as_deref().filter(|_| !is_me), order, tally).await;
             failing_since.take_if(|_| tally.lock().loaded_bytes > 0);
             match outcome {
-                Err(_) if failing_since.get_or_insert_with(Instant::now).elapsed() < ABSENCE_LIMIT => {
+                Err(_)
+                    if failing_since.get_or_insert_with(Instant::now).elapsed() < ABSENCE_LIMIT =>
+                {
                     tokio::time::sleep(RETRY_EVERY).await
                 }
                 outcome => return outcome,

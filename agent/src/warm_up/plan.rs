@@ -57,12 +57,24 @@ impl Planner {
         while !item.ranges.is_empty() {
             self.names.insert(NameHash::of(&item.name));
             let front = item.split_front(BATCH_BYTES - self.batch_bytes, self.block_bytes);
-            (self.plan.bytes, self.batch_bytes) = (self.plan.bytes + front.bytes(), self.batch_bytes + front.bytes());
+            (self.plan.bytes, self.batch_bytes) = (
+                self.plan.bytes + front.bytes(),
+                self.batch_bytes + front.bytes(),
+            );
             self.text_bytes += front.name.len() + 100 + 20 * front.ranges.len();
-            self.items.extend(Some(front).filter(|front| !front.ranges.is_empty()));
-            if !item.ranges.is_empty() || self.items.len() == BATCH_ITEMS || self.text_bytes > BATCH_TEXT_BYTES {
+            self.items
+                .extend(Some(front).filter(|front| !front.ranges.is_empty()));
+            if !item.ranges.is_empty()
+                || self.items.len() == BATCH_ITEMS
+                || self.text_bytes > BATCH_TEXT_BYTES
+            {
                 self.close_batch();
-                let held: usize = self.plan.batches.iter().map(|batch| batch.items.bytes()).sum();
+                let held: usize = self
+                    .plan
+                    .batches
+                    .iter()
+                    .map(|batch| batch.items.bytes())
+                    .sum();
                 ensure!(
                     held + 16 * self.names.len() <= MAX_PLAN_BYTES,
                     "the sources have more objects than one job can plan, which is about {}",
@@ -75,13 +87,22 @@ impl Planner {
 
     pub fn finish(mut self) -> Plan {
         self.close_batch();
-        Plan { objects: self.objects(), ..self.plan }
+        Plan {
+            objects: self.objects(),
+            ..self.plan
+        }
     }
 
     fn close_batch(&mut self) {
-        let (items, bytes) = (std::mem::take(&mut self.items), std::mem::take(&mut self.batch_bytes));
+        let (items, bytes) = (
+            std::mem::take(&mut self.items),
+            std::mem::take(&mut self.batch_bytes),
+        );
         self.text_bytes = 0;
-        self.plan.batches.extend((bytes > 0).then(|| Batch { items: Packed::of(&items), vanished: BTreeSet::new() }));
+        self.plan.batches.extend((bytes > 0).then(|| Batch {
+            items: Packed::of(&items),
+            vanished: BTreeSet::new(),
+        }));
     }
 }
 
@@ -107,15 +128,31 @@ impl Wishes {
         }
         let mut take = |mut item: Item| {
             let front = item.split_front(bytes, self.block_bytes.into());
-            bytes = if item.ranges.is_empty() { bytes - front.bytes() } else { 0 };
+            bytes = if item.ranges.is_empty() {
+                bytes - front.bytes()
+            } else {
+                0
+            };
             front
         };
         let mut planner = Planner::new(self.block_bytes);
         for batch in &self.named.batches {
-            batch.items.items()?.into_iter().try_for_each(|item| planner.push(take(item)))?;
+            batch
+                .items
+                .items()?
+                .into_iter()
+                .try_for_each(|item| planner.push(take(item)))?;
         }
-        let hot: Vec<_> = self.hot.iter().cloned().map(take).take_while(|item| !item.ranges.is_empty()).collect();
-        hot.into_iter().rev().try_for_each(|item| planner.push(item))?;
+        let hot: Vec<_> = self
+            .hot
+            .iter()
+            .cloned()
+            .map(take)
+            .take_while(|item| !item.ranges.is_empty())
+            .collect();
+        hot.into_iter()
+            .rev()
+            .try_for_each(|item| planner.push(item))?;
         Ok(planner.finish())
     }
 }
@@ -125,30 +162,60 @@ mod tests {
     use super::{super::batch::Version, *};
 
     fn item(name: &str, size: u64) -> Item {
-        Item { name: name.into(), size, version: Version::Any, ranges: std::iter::once(0..size).collect(), donor: None }
+        Item {
+            name: name.into(),
+            size,
+            version: Version::Any,
+            ranges: std::iter::once(0..size).collect(),
+            donor: None,
+        }
     }
 
     #[test]
     fn batches_have_about_10_gib_and_a_cut_keeps_the_named_and_then_the_hottest() {
         let mut planner = Planner::new(1 << 20);
-        [item("b/large", 25 << 30), item("b/small", 5)].into_iter().for_each(|item| planner.push(item).unwrap());
+        [item("b/large", 25 << 30), item("b/small", 5)]
+            .into_iter()
+            .for_each(|item| planner.push(item).unwrap());
         let named = planner.finish();
         assert_eq!(
             named
                 .batches
                 .iter()
-                .map(|batch| batch.items.items().unwrap().iter().map(Item::bytes).sum::<u64>())
+                .map(|batch| batch
+                    .items
+                    .items()
+                    .unwrap()
+                    .iter()
+                    .map(Item::bytes)
+                    .sum::<u64>())
                 .collect::<Vec<_>>(),
             [10 << 30, 10 << 30, (5 << 30) + 5]
         );
         let wishes = Wishes {
-            hot: ["b/hot", "b/warm", "b/cold"].map(|name| item(name, 100)).into(),
+            hot: ["b/hot", "b/warm", "b/cold"]
+                .map(|name| item(name, 100))
+                .into(),
             named,
             block_bytes: 1 << 20,
         };
         let plan = wishes.cut(wishes.bytes() - 1).unwrap();
-        let names: Vec<_> = plan.batches[2].items.items().unwrap().into_iter().map(|item| item.name).collect();
-        assert_eq!((plan.objects, names), (4, ["b/large", "b/small", "b/warm", "b/hot"].map(String::from).into()));
+        let names: Vec<_> = plan.batches[2]
+            .items
+            .items()
+            .unwrap()
+            .into_iter()
+            .map(|item| item.name)
+            .collect();
+        assert_eq!(
+            (plan.objects, names),
+            (
+                4,
+                ["b/large", "b/small", "b/warm", "b/hot"]
+                    .map(String::from)
+                    .into()
+            )
+        );
         assert_eq!(wishes.cut((3 << 20) + 9).unwrap().bytes, 3 << 20);
     }
 }

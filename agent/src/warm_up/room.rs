@@ -9,12 +9,19 @@ const MARGIN_PERCENT: u64 = 3;
 /// `held` is by queue.
 pub fn on_disks(spec: &BlockCache, capacity: u64, held: [u64; 4], has_ttl: bool) -> u64 {
     let part = |percent: u8| capacity / 100 * u64::from(percent);
-    let kept = |queue: Queue| held[queue as usize].min(part(spec.queues.percents()[queue as usize]));
+    let kept =
+        |queue: Queue| held[queue as usize].min(part(spec.queues.percents()[queue as usize]));
     let others = kept(Index) + kept(Disposable);
     let room = if has_ttl {
-        (capacity.saturating_sub(others + kept(Normal))).min(part(90)).saturating_sub(held[Ttl as usize])
+        (capacity.saturating_sub(others + kept(Normal)))
+            .min(part(90))
+            .saturating_sub(held[Ttl as usize])
     } else {
-        let level = if spec.evict_ahead.enabled { spec.evict_ahead.stop_percent } else { 100 };
+        let level = if spec.evict_ahead.enabled {
+            spec.evict_ahead.stop_percent
+        } else {
+            100
+        };
         let queue = part(level).saturating_sub(others + held[Ttl as usize]);
         // The policies keep a part of the queue for blocks on probation.
         let probation = match spec.eviction_policy {
@@ -44,7 +51,11 @@ mod tests {
             ([0, 0, 0, 0], true, 870),
             ([100, 750, 0, 0], true, 470),
         ] {
-            assert_eq!(on_disks(&BlockCache::default(), 1000, held, has_ttl), expected, "{held:?}");
+            assert_eq!(
+                on_disks(&BlockCache::default(), 1000, held, has_ttl),
+                expected,
+                "{held:?}"
+            );
         }
     }
 }

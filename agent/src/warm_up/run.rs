@@ -47,7 +47,8 @@ impl Board {
         let mut progress = self.progress.lock().clone();
         if let Some(since) = *self.loading_since.lock() {
             let load = self.load.lock();
-            progress.figures.warmed_bytes += load.of(|tally| tally.cached_bytes + tally.loaded_bytes);
+            progress.figures.warmed_bytes +=
+                load.of(|tally| tally.cached_bytes + tally.loaded_bytes);
             progress.figures.finished_batches += load.batches;
             progress.bytes_per_second =
                 (load.of(|tally| tally.loaded_bytes) as f64 / since.elapsed().as_secs_f64()) as u64;
@@ -57,7 +58,8 @@ impl Board {
 
     pub fn say(&self, phase: Phase, reason: &str, message: impl ToString) {
         let mut progress = self.progress.lock();
-        (progress.phase, progress.reason, progress.message) = (phase, reason.into(), message.to_string());
+        (progress.phase, progress.reason, progress.message) =
+            (phase, reason.into(), message.to_string());
     }
 
     fn figures<T>(&self, edit: impl FnOnce(&mut Figures) -> T) -> T {
@@ -66,14 +68,33 @@ impl Board {
 }
 
 pub async fn lead(agent: &Arc<Agent>, order: &WarmUpOrder, board: &Board) {
-    let (mut seen, mut is_first, follows) = (Seen::default(), true, order.spec.follow && !order.spec.dry_run);
+    let (mut seen, mut is_first, follows) = (
+        Seen::default(),
+        true,
+        order.spec.follow && !order.spec.dry_run,
+    );
     let mut lost = BTreeSet::new();
     loop {
         let (mut next, before) = (seen.clone(), board.figures(|figures| figures.clone()));
-        let mut round = Round { agent, order, board, before: before.clone(), is_first, looked_for: Duration::ZERO };
+        let mut round = Round {
+            agent,
+            order,
+            board,
+            before: before.clone(),
+            is_first,
+            looked_for: Duration::ZERO,
+        };
         match round.run(&mut next, &mut lost).await {
             Ok(message) if !follows => {
-                return board.say(Phase::Succeeded, if order.spec.dry_run { "DryRun" } else { "Warmed" }, message);
+                return board.say(
+                    Phase::Succeeded,
+                    if order.spec.dry_run {
+                        "DryRun"
+                    } else {
+                        "Warmed"
+                    },
+                    message,
+                );
             }
             Ok(_) => {
                 (seen, is_first) = (next, false);
@@ -81,12 +102,22 @@ pub async fn lead(agent: &Arc<Agent>, order: &WarmUpOrder, board: &Board) {
             }
             Err(error) => {
                 *board.loading_since.lock() = None;
-                let reason = error.downcast_ref::<Failure>().map(|failure| failure.reason);
+                let reason = error
+                    .downcast_ref::<Failure>()
+                    .map(|failure| failure.reason);
                 if !follows || is_first && reason.is_some() {
-                    return board.say(Phase::Failed, reason.unwrap_or("Error"), format_args!("{error:#}"));
+                    return board.say(
+                        Phase::Failed,
+                        reason.unwrap_or("Error"),
+                        format_args!("{error:#}"),
+                    );
                 }
                 board.figures(|figures| *figures = before);
-                board.say(Phase::Running, "Retrying", format_args!("will try again: {error:#}"));
+                board.say(
+                    Phase::Running,
+                    "Retrying",
+                    format_args!("will try again: {error:#}"),
+                );
             }
         }
         tokio::time::sleep(FOLLOW_EVERY.max(round.looked_for * 2)).await;
@@ -112,13 +143,22 @@ fn room(tally: &Tally) -> u64 {
 impl Round<'_> {
     /// Returns what to say of its success.
     async fn run(&mut self, seen: &mut Seen, lost: &mut BTreeSet<String>) -> Result<String> {
-        let (spec, settings, since) = (&self.order.spec, self.agent.settings.load_full(), Instant::now());
+        let (spec, settings, since) = (
+            &self.order.spec,
+            self.agent.settings.load_full(),
+            Instant::now(),
+        );
         if !settings.caching {
             return Err(Failure::new("CachingOff", "the DataCache has caching turned off").into());
         }
-        let lake = CachedLake { agent: self.agent.clone(), settings: settings.clone() };
-        let counted =
-            |objects| self.board.figures(|figures| figures.total_objects = self.before.total_objects + objects);
+        let lake = CachedLake {
+            agent: self.agent.clone(),
+            settings: settings.clone(),
+        };
+        let counted = |objects| {
+            self.board
+                .figures(|figures| figures.total_objects = self.before.total_objects + objects)
+        };
         let wishes = sources::find(&lake, self.order, seen, counted).await;
         self.looked_for = since.elapsed();
         let wishes = Arc::new(wishes?);
@@ -129,28 +169,56 @@ impl Round<'_> {
             block_bytes: settings.block_bytes,
             is_wanted: true,
             ttl_seconds: spec.ttl.as_ref().map(|ttl| ttl.duration().as_secs()),
-            bytes_per_second: spec.bandwidth_limit.as_ref().and_then(|limit| limit.bytes()),
+            bytes_per_second: spec
+                .bandwidth_limit
+                .as_ref()
+                .and_then(|limit| limit.bytes()),
             donors: self.order.groups.values().cloned().collect(),
             ..Manner::default()
         };
         let is_spread = spec.placement == Placement::Spread && settings.cache.spec.sharing.enabled;
-        let mut passes = Passes { agent: self.agent, manner, is_spread, lost };
-        self.board.say(Phase::Running, "Checking", "finding what is cached already");
+        let mut passes = Passes {
+            agent: self.agent,
+            manner,
+            is_spread,
+            lost,
+        };
+        self.board
+            .say(Phase::Running, "Checking", "finding what is cached already");
         let (mut plan, too_large) = self.fit(&wishes, &mut passes).await?;
-        let Figures { already_cached_bytes, skipped_bytes, .. } = self.board.figures(|figures| figures.clone());
+        let Figures {
+            already_cached_bytes,
+            skipped_bytes,
+            ..
+        } = self.board.figures(|figures| figures.clone());
         let mut message = format!("{} objects, {}", plan.objects, readable_bytes(plan.bytes));
         match too_large {
             Some(why) if spec.dry_run => return Ok(format!("{message}; it does not fit: {why}")),
             Some(why) => {
-                return Err(Failure::new("TooLarge", format_args!("{why}; set force to load what fits")).into());
+                return Err(Failure::new(
+                    "TooLarge",
+                    format_args!("{why}; set force to load what fits"),
+                )
+                .into());
             }
             None if spec.dry_run => {
-                message += &format!(", of which {} is cached; it fits", readable_bytes(already_cached_bytes))
+                message += &format!(
+                    ", of which {} is cached; it fits",
+                    readable_bytes(already_cached_bytes)
+                )
             }
-            None => message = format!("warmed {message}{}", self.load(&mut plan, &mut passes).await?),
+            None => {
+                message = format!(
+                    "warmed {message}{}",
+                    self.load(&mut plan, &mut passes).await?
+                )
+            }
         }
         Ok(if skipped_bytes > 0 {
-            format!("{message}; {} more does not fit", readable_bytes(skipped_bytes))
+            format!(
+                "{message}; {} more does not fit",
+                readable_bytes(skipped_bytes)
+            )
         } else {
             message
         })
@@ -158,10 +226,17 @@ impl Round<'_> {
 
     /// The most of the wishes that fits. Where they may not be cut that far, the least that they may be cut to, and why
     /// that is too much.
-    async fn fit(&self, wishes: &Arc<Wishes>, passes: &mut Passes<'_>) -> Result<(Plan, Option<String>)> {
+    async fn fit(
+        &self,
+        wishes: &Arc<Wishes>,
+        passes: &mut Passes<'_>,
+    ) -> Result<(Plan, Option<String>)> {
         let (all, least) = (
             wishes.bytes(),
-            if self.order.spec.force || !self.is_first || self.order.spec.follow && self.order.is_resumed {
+            if self.order.spec.force
+                || !self.is_first
+                || self.order.spec.follow && self.order.is_resumed
+            {
                 0
             } else {
                 wishes.named.bytes
@@ -173,16 +248,24 @@ impl Round<'_> {
             let mut plan = spawn_blocking(move || shared.cut(bytes)).await??;
             let sums = passes.run(&mut plan, false, &Mutex::default()).await?;
             let part_that_fits = |tally: &Tally| room(tally) as f64 / tally.cost_bytes as f64;
-            let overfull = sums.tallies.iter().filter(|(_, tally)| tally.cost_bytes > room(tally));
-            let fullest = overfull.min_by(|a, b| part_that_fits(a.1).total_cmp(&part_that_fits(b.1)));
-            let usable =
-                if passes.is_spread { sums.of(room) } else { sums.tallies.values().map(room).min().unwrap_or(0) };
+            let overfull = sums
+                .tallies
+                .iter()
+                .filter(|(_, tally)| tally.cost_bytes > room(tally));
+            let fullest =
+                overfull.min_by(|a, b| part_that_fits(a.1).total_cmp(&part_that_fits(b.1)));
+            let usable = if passes.is_spread {
+                sums.of(room)
+            } else {
+                sums.tallies.values().map(room).min().unwrap_or(0)
+            };
             self.board.figures(|figures| {
                 *figures = Figures {
                     total_objects: self.before.total_objects + plan.objects,
                     total_bytes: self.before.total_bytes + plan.bytes,
                     total_batches: self.before.total_batches + plan.batches.len() as u64,
-                    already_cached_bytes: self.before.already_cached_bytes + sums.of(|tally| tally.cached_bytes),
+                    already_cached_bytes: self.before.already_cached_bytes
+                        + sums.of(|tally| tally.cached_bytes),
                     skipped_bytes: self.before.skipped_bytes + all - plan.bytes,
                     usable_bytes: usable,
                     fits: Some(fullest.is_none() && cuts == 0),
@@ -196,7 +279,8 @@ impl Round<'_> {
                 return Ok((plan, None));
             };
             if bytes == least || cuts == MAX_CUTS {
-                let [job, usable, part, room] = [plan.bytes, usable, tally.cost_bytes, room(tally)].map(readable_bytes);
+                let [job, usable, part, room] =
+                    [plan.bytes, usable, tally.cost_bytes, room(tally)].map(readable_bytes);
                 return Ok((
                     plan,
                     Some(format!(
@@ -206,8 +290,14 @@ impl Round<'_> {
             }
             bytes = ((plan.bytes as f64 * part_that_fits(tally).min(0.99)) as u64).max(least);
         }
-        Err(Failure::new("TooLarge", format_args!("a node has room for nothing of the job's {}", readable_bytes(all)))
-            .into())
+        Err(Failure::new(
+            "TooLarge",
+            format_args!(
+                "a node has room for nothing of the job's {}",
+                readable_bytes(all)
+            ),
+        )
+        .into())
     }
 
     /// Returns what there is to add to the message.
@@ -219,14 +309,23 @@ impl Round<'_> {
                 (figures.warmed_bytes, figures.finished_batches) =
                     (self.before.warmed_bytes, self.before.finished_batches)
             });
-            (*board.load.lock(), *board.loading_since.lock()) = (Sums::default(), Some(Instant::now()));
+            (*board.load.lock(), *board.loading_since.lock()) =
+                (Sums::default(), Some(Instant::now()));
             let loaded = passes.run(plan, true, &board.load).await?;
-            board.say(Phase::Running, "Verifying", "checking that everything is cached");
+            board.say(
+                Phase::Running,
+                "Verifying",
+                "checking that everything is cached",
+            );
             let found = passes.run(plan, false, &Mutex::default()).await?;
             let (vanished_objects, vanished_bytes) = vanished(plan)?;
             let (cached, missing) = (
                 found.of(|tally| tally.cached_bytes),
-                found.tallies.values().map(|tally| tally.bytes - tally.cached_bytes).sum(),
+                found
+                    .tallies
+                    .values()
+                    .map(|tally| tally.bytes - tally.cached_bytes)
+                    .sum(),
             );
             *board.loading_since.lock() = None;
             board.figures(|figures| {
@@ -237,11 +336,14 @@ impl Round<'_> {
             });
             loads += 1;
             if missing == 0 {
-                let vanished = (vanished_objects > 0).then(|| format!("; {vanished_objects} vanished meanwhile"));
-                let lost = passes
-                    .lost
-                    .first()
-                    .map(|node| format!("; {} of the nodes took no part, such as {node}", passes.lost.len()));
+                let vanished = (vanished_objects > 0)
+                    .then(|| format!("; {vanished_objects} vanished meanwhile"));
+                let lost = passes.lost.first().map(|node| {
+                    format!(
+                        "; {} of the nodes took no part, such as {node}",
+                        passes.lost.len()
+                    )
+                });
                 return Ok(vanished.into_iter().chain(lost).collect());
             } else if loads == MAX_LOADS {
                 let why = loaded
@@ -263,8 +365,18 @@ impl Round<'_> {
 /// Objects and bytes.
 fn vanished(plan: &Plan) -> Result<(u64, u64)> {
     let (mut names, mut bytes) = (HashSet::new(), 0);
-    for batch in plan.batches.iter().filter(|batch| !batch.vanished.is_empty()) {
-        for (_, item) in batch.items.items()?.iter().enumerate().filter(|(number, _)| batch.vanished.contains(number)) {
+    for batch in plan
+        .batches
+        .iter()
+        .filter(|batch| !batch.vanished.is_empty())
+    {
+        for (_, item) in batch
+            .items
+            .items()?
+            .iter()
+            .enumerate()
+            .filter(|(number, _)| batch.vanished.contains(number))
+        {
             names.insert(datacache_store::NameHash::of(&item.name));
             bytes += item.bytes();
         }

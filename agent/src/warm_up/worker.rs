@@ -56,26 +56,48 @@ struct Task {
 /// The agents of a group, or of this agent's own if it has no key.
 pub fn peers_of(agent: &Agent, group: &Group) -> anyhow::Result<Vec<Arc<Peer>>> {
     let link = match &*group.key {
-        "" => agent.sharing.group().link.clone().context("this agent has no admin token")?,
-        key => Arc::new(Link::new(key.into(), group.certificate.clone().map(String::into_bytes))?),
+        "" => agent
+            .sharing
+            .group()
+            .link
+            .clone()
+            .context("this agent has no admin token")?,
+        key => Arc::new(Link::new(
+            key.into(),
+            group.certificate.clone().map(String::into_bytes),
+        )?),
     };
-    Ok(parse_peers(group.peers.as_bytes())?.into_iter().map(|member| Peer::new(member, link.clone())).collect())
+    Ok(parse_peers(group.peers.as_bytes())?
+        .into_iter()
+        .map(|member| Peer::new(member, link.clone()))
+        .collect())
 }
 
 /// `tally` shows the progress, and at the end the result.
 pub async fn work(
     agent: &Arc<Agent>,
-    Order { manner, items, skip }: &Order,
+    Order {
+        manner,
+        items,
+        skip,
+    }: &Order,
     tally: &Mutex<Tally>,
 ) -> anyhow::Result<()> {
     let settings = agent.settings.load_full();
-    ensure!(settings.block_bytes == manner.block_bytes, "its block size has changed");
+    ensure!(
+        settings.block_bytes == manner.block_bytes,
+        "its block size has changed"
+    );
     let worker = Worker {
         agent,
         settings,
         manner,
         seats: manner.members.iter().map(|name| Seat::of(name)).collect(),
-        donors: manner.donors.iter().map(|group| peers_of(agent, group)).collect::<Result<_, _>>()?,
+        donors: manner
+            .donors
+            .iter()
+            .map(|group| peers_of(agent, group))
+            .collect::<Result<_, _>>()?,
         pacer: Pacer::new(agent, manner.bytes_per_second),
         tally,
     };
@@ -86,10 +108,17 @@ pub async fn work(
         .into_iter()
         .enumerate()
         .filter(|(number, _)| !skip.contains(number));
-    let surveyed =
-        stream::iter(tasks).map(|(number, item)| worker.survey(Task { number, item, object: OnceCell::new() }));
+    let surveyed = stream::iter(tasks).map(|(number, item)| {
+        worker.survey(Task {
+            number,
+            item,
+            object: OnceCell::new(),
+        })
+    });
     let runs = surveyed.buffered(LABELS_AT_ONCE).flat_map(stream::iter);
-    runs.for_each_concurrent(RUNS_AT_ONCE, |(task, blocks)| worker.load(task, blocks)).boxed().await;
+    runs.for_each_concurrent(RUNS_AT_ONCE, |(task, blocks)| worker.load(task, blocks))
+        .boxed()
+        .await;
     tally.lock().is_done = true;
     Ok(())
 }
@@ -97,14 +126,27 @@ pub async fn work(
 impl Worker<'_> {
     fn note_room(&self) {
         let (cache, mut tally) = (&self.agent.cache, self.tally.lock());
-        let disks: Vec<_> = cache.blocks.stats().into_iter().filter(|disk| disk.capacity_bytes > 0).collect();
-        let held = Queue::ALL.map(|queue| disks.iter().map(|disk| disk.queue_bytes[queue as usize]).sum());
+        let disks: Vec<_> = cache
+            .blocks
+            .stats()
+            .into_iter()
+            .filter(|disk| disk.capacity_bytes > 0)
+            .collect();
+        let held = Queue::ALL.map(|queue| {
+            disks
+                .iter()
+                .map(|disk| disk.queue_bytes[queue as usize])
+                .sum()
+        });
         tally.ttl_bytes = held[Queue::Ttl as usize];
         tally.room_bytes = match cache.blocks.capacity() {
             0 => room::in_memory(cache.pages.capacity()),
-            capacity => {
-                room::on_disks(&self.settings.cache.spec.block_cache, capacity, held, self.manner.ttl_seconds.is_some())
-            }
+            capacity => room::on_disks(
+                &self.settings.cache.spec.block_cache,
+                capacity,
+                held,
+                self.manner.ttl_seconds.is_some(),
+            ),
         };
     }
 
@@ -112,49 +154,82 @@ impl Worker<'_> {
     async fn survey(&self, task: Task) -> Vec<(Arc<Task>, Range<u32>)> {
         // Most items need no I/O, and must not keep the runtime from the clients.
         tokio::task::consume_budget().await;
-        let (item, name, block_bytes) =
-            (&task.item, NameHash::of(&task.item.name), u64::from(self.settings.block_bytes));
+        let (item, name, block_bytes) = (
+            &task.item,
+            NameHash::of(&task.item.name),
+            u64::from(self.settings.block_bytes),
+        );
         let (me, stripe_blocks) = (self.agent.sharing.group().me, self.settings.stripe_blocks());
         let is_ours = |block: &u32| {
-            Stripe::new(name, block / stripe_blocks).owner(&self.seats).is_none_or(|at| self.seats[at] == me)
+            Stripe::new(name, block / stripe_blocks)
+                .owner(&self.seats)
+                .is_none_or(|at| self.seats[at] == me)
         };
-        let blocks = item
-            .ranges
-            .iter()
-            .flat_map(|range| (range.start / block_bytes) as u32..range.end.div_ceil(block_bytes) as u32);
+        let blocks = item.ranges.iter().flat_map(|range| {
+            (range.start / block_bytes) as u32..range.end.div_ceil(block_bytes) as u32
+        });
         let ours: Vec<_> = blocks.filter(is_ours).collect();
-        let id = if ours.is_empty() { None } else { self.cached_version(item, name).await };
-        let (cached, missing): (Vec<_>, Vec<_>) =
-            ours.iter().partition(|&&block| id.is_some_and(|id| self.holds(item, id, block)));
+        let id = if ours.is_empty() {
+            None
+        } else {
+            self.cached_version(item, name).await
+        };
+        let (cached, missing): (Vec<_>, Vec<_>) = ours
+            .iter()
+            .partition(|&&block| id.is_some_and(|id| self.holds(item, id, block)));
         {
             let (mut tally, bytes) = (self.tally.lock(), self.bytes_of(item, ours.iter().copied()));
             // A record also has a label, padding, a row and its trailers.
-            tally.cost_bytes += bytes + bytes / 2048 + ours.len() as u64 * (item.name.len() as u64 + 300);
-            (tally.bytes, tally.cached_bytes) =
-                (tally.bytes + bytes, tally.cached_bytes + self.bytes_of(item, cached.iter().copied()));
+            tally.cost_bytes +=
+                bytes + bytes / 2048 + ours.len() as u64 * (item.name.len() as u64 + 300);
+            (tally.bytes, tally.cached_bytes) = (
+                tally.bytes + bytes,
+                tally.cached_bytes + self.bytes_of(item, cached.iter().copied()),
+            );
         }
         if !self.manner.loads {
             return Vec::new();
         }
         if let Some(id) = id.filter(|_| self.manner.is_wanted && !cached.is_empty()) {
-            let revision = Revision::Wanted { pinned_until_unix_seconds: self.pinned_until() };
-            self.agent.cache.revise(cached.iter().map(|&block| id.block(block)).collect(), revision).await;
+            let revision = Revision::Wanted {
+                pinned_until_unix_seconds: self.pinned_until(),
+            };
+            self.agent
+                .cache
+                .revise(
+                    cached.iter().map(|&block| id.block(block)).collect(),
+                    revision,
+                )
+                .await;
         }
         let task = Arc::new(task);
-        let runs = missing.chunk_by(|&before, &block| block == before + 1 && block % stripe_blocks != 0);
-        runs.map(|run| (task.clone(), run[0]..run[0] + run.len() as u32)).collect()
+        let runs =
+            missing.chunk_by(|&before, &block| block == before + 1 && block % stripe_blocks != 0);
+        runs.map(|run| (task.clone(), run[0]..run[0] + run.len() as u32))
+            .collect()
     }
 
     /// The version of the item that this node has blocks of, found without the origin.
     async fn cached_version(&self, item: &Item, name: NameHash) -> Option<ObjectId> {
-        let (cache, id_of) = (&self.agent.cache, |label: &Label| self.settings.id_of(label));
-        let as_named = |version| id_of(&Label { name: item.name.clone(), version, size: item.size });
+        let (cache, id_of) = (&self.agent.cache, |label: &Label| {
+            self.settings.id_of(label)
+        });
+        let as_named = |version| {
+            id_of(&Label {
+                name: item.name.clone(),
+                version,
+                size: item.size,
+            })
+        };
         let label = match (&item.version, cache.blocks.locate_any(name)) {
             (Version::Exact { version, .. }, _) => return Some(as_named(version.clone())),
             (Version::ETag(etag), Some(any)) if any.key().object == as_named(etag.clone()) => {
                 return Some(any.key().object);
             }
-            (_, Some(any)) => timeout(LABEL_LIMIT, spawn_blocking(move || any.label())).await.ok()?.ok()?,
+            (_, Some(any)) => timeout(LABEL_LIMIT, spawn_blocking(move || any.label()))
+                .await
+                .ok()?
+                .ok()?,
             (_, None) if cache.blocks.is_usable() => None,
             (_, None) => cache
                 .pages
@@ -163,24 +238,36 @@ impl Worker<'_> {
                 .map(|(label, ..)| (*label).clone())
                 .find(|label| matches(item, label)),
         };
-        label.filter(|label| matches(item, label)).map(|label| id_of(&label))
+        label
+            .filter(|label| matches(item, label))
+            .map(|label| id_of(&label))
     }
 
     fn holds(&self, item: &Item, id: ObjectId, block: u32) -> bool {
         let (cache, key) = (&self.agent.cache, id.block(block));
         cache.blocks.locate(key).is_some()
-            || !cache.blocks.is_usable() && cache.pages.contains(key, 0..self.bytes_of(item, [block]) as u32)
+            || !cache.blocks.is_usable()
+                && cache
+                    .pages
+                    .contains(key, 0..self.bytes_of(item, [block]) as u32)
     }
 
     fn bytes_of(&self, item: &Item, blocks: impl IntoIterator<Item = u32>) -> u64 {
         let block_bytes = u64::from(self.settings.block_bytes);
-        blocks.into_iter().map(|block| item.size.saturating_sub(u64::from(block) * block_bytes).min(block_bytes)).sum()
+        blocks
+            .into_iter()
+            .map(|block| {
+                item.size
+                    .saturating_sub(u64::from(block) * block_bytes)
+                    .min(block_bytes)
+            })
+            .sum()
     }
 
     fn pinned_until(&self) -> u32 {
-        self.manner
-            .ttl_seconds
-            .map_or(0, |ttl| unix_seconds(SystemTime::now()).saturating_add(ttl.min(u32::MAX.into()) as u32))
+        self.manner.ttl_seconds.map_or(0, |ttl| {
+            unix_seconds(SystemTime::now()).saturating_add(ttl.min(u32::MAX.into()) as u32)
+        })
     }
 
     async fn load(&self, task: Arc<Task>, blocks: Range<u32>) {
@@ -196,41 +283,87 @@ impl Worker<'_> {
         }
     }
 
-    async fn try_load(&self, Task { number, item, object }: &Task, blocks: Range<u32>) -> Result<u64, FetchError> {
+    async fn try_load(
+        &self,
+        Task {
+            number,
+            item,
+            object,
+        }: &Task,
+        blocks: Range<u32>,
+    ) -> Result<u64, FetchError> {
         if self.tally.lock().vanished.contains(number) {
             return Ok(0);
         }
-        let (agent, settings, bytes) = (self.agent, &self.settings, self.bytes_of(item, blocks.clone()));
-        let [permit, _held] = self.pacer.admit(agent, bytes).await.ok_or(FetchError::Absent)?;
-        let (start, mut body) = (u64::from(blocks.start) * u64::from(settings.block_bytes), None);
+        let (agent, settings, bytes) = (
+            self.agent,
+            &self.settings,
+            self.bytes_of(item, blocks.clone()),
+        );
+        let [permit, _held] = self
+            .pacer
+            .admit(agent, bytes)
+            .await
+            .ok_or(FetchError::Absent)?;
+        let (start, mut body) = (
+            u64::from(blocks.start) * u64::from(settings.block_bytes),
+            None,
+        );
         let wanted = start..start + bytes;
         let find = async || {
-            if let Version::Exact { version, written_unix_seconds } = &item.version {
-                let label = Label { name: item.name.clone(), version: version.clone(), size: item.size };
+            if let Version::Exact {
+                version,
+                written_unix_seconds,
+            } = &item.version
+            {
+                let label = Label {
+                    name: item.name.clone(),
+                    version: version.clone(),
+                    size: item.size,
+                };
                 return Ok(Object::of_label(settings, label, *written_unix_seconds).map(Arc::new));
             }
             // One request learns the version and brings the bytes, unless a peer may have them.
-            let is_alone = agent
-                .group(settings)
-                .is_none_or(|group| !self.seats.is_empty() && !group.is_changing(settings.previous_owner_for()));
+            let is_alone = agent.group(settings).is_none_or(|group| {
+                !self.seats.is_empty() && !group.is_changing(settings.previous_owner_for())
+            });
             let target = Target::named(&item.name).ok_or(FetchError::Changed)?;
             let found = own::open(agent, settings, &target, is_alone.then_some(&wanted)).await?;
             let found = found.filter(|(object, _)| matches(item, &object.label));
             Ok::<_, FetchError>(found.map(|(object, answer)| (body = answer, object).1))
         };
-        let object = object.get_or_try_init(find).await?.clone().ok_or(FetchError::Changed)?;
+        let object = object
+            .get_or_try_init(find)
+            .await?
+            .clone()
+            .ok_or(FetchError::Changed)?;
         let warming = Warming {
             is_owner: !self.seats.is_empty(),
             is_wanted: self.manner.is_wanted,
             pinned_until_unix_seconds: self.pinned_until(),
-            donor: item.donor.and_then(|(group, member)| self.donors.get(group)?.get(member)).cloned(),
+            donor: item
+                .donor
+                .and_then(|(group, member)| self.donors.get(group)?.get(member))
+                .cloned(),
             is_donor_only: self.manner.is_donor_only,
         };
-        let (id, terms) =
-            (object.id, Terms { role: Role::WarmUp(warming.into()), populate: Populate::Always, ..Terms::default() });
-        Fill { agent: agent.clone(), settings: settings.clone(), terms, object, wanted }
-            .load(blocks.clone(), permit, body)
-            .await?;
+        let (id, terms) = (
+            object.id,
+            Terms {
+                role: Role::WarmUp(warming.into()),
+                populate: Populate::Always,
+                ..Terms::default()
+            },
+        );
+        Fill {
+            agent: agent.clone(),
+            settings: settings.clone(),
+            terms,
+            object,
+            wanted,
+        }
+        .load(blocks.clone(), permit, body)
+        .await?;
         Ok(self.bytes_of(item, blocks.filter(|&block| self.holds(item, id, block))))
     }
 }

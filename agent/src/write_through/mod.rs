@@ -54,7 +54,9 @@ impl WriteThrough {
     }
 
     pub fn used_bytes(&self) -> u64 {
-        (BUDGET_BYTES + BUDGET_BYTES / 2 - self.budget.available_permits() - self.commits.available_permits()) as u64
+        (BUDGET_BYTES + BUDGET_BYTES / 2
+            - self.budget.available_permits()
+            - self.commits.available_permits()) as u64
     }
 }
 
@@ -88,8 +90,12 @@ impl Sequel {
         (operation, head, target): (Operation, &Parts, &Target),
         bytes: u64,
     ) -> (Option<Self>, Option<Capture>) {
-        let write =
-            || Write { agent: agent.clone(), settings: settings.clone(), terms: terms.clone(), target: target.clone() };
+        let write = || Write {
+            agent: agent.clone(),
+            settings: settings.clone(),
+            terms: terms.clone(),
+            target: target.clone(),
+        };
         let (mut capture, is_multipart) = (None, target.parameter("uploadId").is_some());
         let mut begin = || {
             let (begun, staged) = write().capture(&head.headers, bytes)?;
@@ -103,12 +109,24 @@ impl Sequel {
             Operation::StageUpload if is_multipart && head.method == Method::DELETE => Step::Abort,
             _ => return (None, None),
         };
-        (Some(Self { write: write(), step }), capture)
+        (
+            Some(Self {
+                write: write(),
+                step,
+            }),
+            capture,
+        )
     }
 
     /// Whether `read_body` needs to see the request's body.
     pub fn needs_body(&self) -> bool {
-        matches!(self.step, Step::Complete(_)) && self.write.agent.write_through.uploads.has(&self.write.target)
+        matches!(self.step, Step::Complete(_))
+            && self
+                .write
+                .agent
+                .write_through
+                .uploads
+                .has(&self.write.target)
     }
 
     pub fn read_body(&mut self, body: &[u8]) {
@@ -121,19 +139,30 @@ impl Sequel {
     pub fn accepted<B>(self, answer: &Response<B>) -> Option<Completion> {
         let (Self { write, step }, headers) = (self, answer.headers());
         let (agent, etag) = (write.agent.clone(), text(headers, header::ETAG.as_str()));
-        let (uploads, version_id) = (&agent.write_through.uploads, text(headers, "x-amz-version-id"));
+        let (uploads, version_id) = (
+            &agent.write_through.uploads,
+            text(headers, "x-amz-version-id"),
+        );
         if matches!(step, Step::Put(_) | Step::Complete(_)) {
             agent.cache.withdraw(write.target.current_name());
         }
         match step {
-            Step::Put(staged) => Commit::new(write, vec![staged?.try_recv().ok()?], version_id).start(&etag?),
-            Step::Part(staged) => {
-                uploads.add(&write.target, staged.and_then(|mut staged| staged.try_recv().ok()).zip(etag))
+            Step::Put(staged) => {
+                Commit::new(write, vec![staged?.try_recv().ok()?], version_id).start(&etag?)
             }
+            Step::Part(staged) => uploads.add(
+                &write.target,
+                staged
+                    .and_then(|mut staged| staged.try_recv().ok())
+                    .zip(etag),
+            ),
             Step::Abort => drop(uploads.take(&write.target, &[])),
             Step::Complete(listed) => {
                 let parts = uploads.take(&write.target, &listed)?;
-                return Some(Completion { commit: Some(Commit::new(write, parts, version_id)), xml: Vec::new() });
+                return Some(Completion {
+                    commit: Some(Commit::new(write, parts, version_id)),
+                    xml: Vec::new(),
+                });
             }
         }
         None
@@ -145,17 +174,31 @@ fn text(headers: &HeaderMap, name: &str) -> Option<String> {
 }
 
 impl Write {
-    fn capture(self, headers: &HeaderMap, bytes: u64) -> Option<(Capture, oneshot::Receiver<Staged>)> {
+    fn capture(
+        self,
+        headers: &HeaderMap,
+        bytes: u64,
+    ) -> Option<(Capture, oneshot::Receiver<Staged>)> {
         // A read of an archived object fails at the origin, and one under the client's own key passes through.
-        let is_unreadable =
-            headers.keys().any(|name| name.as_str().starts_with("x-amz-server-side-encryption-customer"))
-                || matches!(text(headers, "x-amz-storage-class").as_deref(), Some("GLACIER" | "DEEP_ARCHIVE"));
-        if !self.settings.caching || bytes == 0 || is_unreadable || headers.contains_key("x-amz-copy-source") {
+        let is_unreadable = headers.keys().any(|name| {
+            name.as_str()
+                .starts_with("x-amz-server-side-encryption-customer")
+        }) || matches!(
+            text(headers, "x-amz-storage-class").as_deref(),
+            Some("GLACIER" | "DEEP_ARCHIVE")
+        );
+        if !self.settings.caching
+            || bytes == 0
+            || is_unreadable
+            || headers.contains_key("x-amz-copy-source")
+        {
             return None;
         }
         match self.terms.populate {
             Populate::Never => self.terms.skipped(&self.agent, Skip::Never),
-            _ if !self.could_hold(bytes + self.agent.write_through.uploads.bytes_of(&self.target)) => {
+            _ if !self
+                .could_hold(bytes + self.agent.write_through.uploads.bytes_of(&self.target)) =>
+            {
                 self.terms.skipped(&self.agent, Skip::NoRoom)
             }
             _ => return Some(Capture::new(self, bytes)),
@@ -182,14 +225,23 @@ pub struct Completion {
 
 impl Completion {
     pub fn see(&mut self, piece: &Bytes) {
-        let piece = if self.xml.is_empty() { piece.trim_ascii_start() } else { piece };
-        self.xml.extend(piece.iter().take(MAX_ANSWER_BYTES - self.xml.len()));
+        let piece = if self.xml.is_empty() {
+            piece.trim_ascii_start()
+        } else {
+            piece
+        };
+        self.xml
+            .extend(piece.iter().take(MAX_ANSWER_BYTES - self.xml.len()));
     }
 }
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        if let Some((commit, etag)) = self.commit.take().zip(documents::parse_completion(&self.xml)) {
+        if let Some((commit, etag)) = self
+            .commit
+            .take()
+            .zip(documents::parse_completion(&self.xml))
+        {
             commit.start(&etag);
         }
     }

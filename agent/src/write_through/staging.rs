@@ -40,7 +40,11 @@ impl Staged {
     pub async fn take(&mut self, agent: &Agent, block: u32) -> Option<Bytes> {
         let (cache, key) = (&agent.cache, self.id.block(block));
         let rest = self.bytes - u64::from(block) * u64::from(self.block_bytes);
-        if let Some((data, _permit)) = self.last.as_mut().filter(|_| rest <= self.block_bytes.into()) {
+        if let Some((data, _permit)) = self
+            .last
+            .as_mut()
+            .filter(|_| rest <= self.block_bytes.into())
+        {
             return Some(std::mem::take(data));
         }
         self.storing.close();
@@ -78,15 +82,48 @@ pub struct Capture {
 impl Capture {
     pub(super) fn new(write: Write, bytes: u64) -> (Self, oneshot::Receiver<Staged>) {
         // The form of a version's name, so that clearing a prefix takes it too.
-        let name = format!("{}?staged-{:032x}/{}", write.target.bucket(), fastrand::u128(..), write.target.key());
-        let (label, block_bytes) =
-            (Arc::new(Label { name, version: String::new(), size: bytes }), write.settings.block_bytes);
-        let (agent, id) = (Arc::downgrade(&write.agent), ObjectId::new("", block_bytes, &label));
+        let name = format!(
+            "{}?staged-{:032x}/{}",
+            write.target.bucket(),
+            fastrand::u128(..),
+            write.target.key()
+        );
+        let (label, block_bytes) = (
+            Arc::new(Label {
+                name,
+                version: String::new(),
+                size: bytes,
+            }),
+            write.settings.block_bytes,
+        );
+        let (agent, id) = (
+            Arc::downgrade(&write.agent),
+            ObjectId::new("", block_bytes, &label),
+        );
         let (staged, (done, receiver)) = (
-            Staged { agent, id, block_bytes, bytes, last: None, was_stored: false, storing: TaskTracker::new() },
+            Staged {
+                agent,
+                id,
+                block_bytes,
+                bytes,
+                last: None,
+                was_stored: false,
+                storing: TaskTracker::new(),
+            },
             oneshot::channel(),
         );
-        (Self { write, label, staged, seen_bytes: 0, block: None, patience: PATIENCE, done }, receiver)
+        (
+            Self {
+                write,
+                label,
+                staged,
+                seen_bytes: 0,
+                block: None,
+                patience: PATIENCE,
+                done,
+            },
+            receiver,
+        )
     }
 
     /// `None` if the capture has been given up.
@@ -96,9 +133,16 @@ impl Capture {
             let (mut block, permit) = match self.block.take() {
                 Some(begun) => begun,
                 None => {
-                    let length =
-                        self.staged.bytes.checked_sub(self.seen_bytes).filter(|&rest| rest > 0)?.min(block_bytes);
-                    (Vec::with_capacity(length as usize), self.reserve(length as u32).await?)
+                    let length = self
+                        .staged
+                        .bytes
+                        .checked_sub(self.seen_bytes)
+                        .filter(|&rest| rest > 0)?
+                        .min(block_bytes);
+                    (
+                        Vec::with_capacity(length as usize),
+                        self.reserve(length as u32).await?,
+                    )
                 }
             };
             let now;
@@ -107,10 +151,18 @@ impl Capture {
             self.seen_bytes += now.len() as u64;
             if block.len() < permit.num_permits() {
                 self.block = Some((block, permit));
-            } else if self.seen_bytes == self.staged.bytes && self.write.target.parameter("uploadId").is_none() {
+            } else if self.seen_bytes == self.staged.bytes
+                && self.write.target.parameter("uploadId").is_none()
+            {
                 self.staged.last = Some((block.into(), permit));
             } else {
-                self.stage(self.staged.id.block(((self.seen_bytes - 1) / block_bytes) as u32), block, permit);
+                self.stage(
+                    self.staged
+                        .id
+                        .block(((self.seen_bytes - 1) / block_bytes) as u32),
+                    block,
+                    permit,
+                );
             }
         }
         Some(self)
@@ -124,10 +176,16 @@ impl Capture {
     }
 
     async fn reserve(&mut self, bytes: u32) -> Option<OwnedSemaphorePermit> {
-        let (budget, since) = (self.write.agent.write_through.budget.clone(), Instant::now());
+        let (budget, since) = (
+            self.write.agent.write_through.budget.clone(),
+            Instant::now(),
+        );
         let permit = timeout(self.patience, budget.acquire_many_owned(bytes)).await;
         self.patience = self.patience.saturating_sub(since.elapsed());
-        permit.inspect_err(|_| self.write.terms.skipped(&self.write.agent, Skip::Busy)).ok()?.ok()
+        permit
+            .inspect_err(|_| self.write.terms.skipped(&self.write.agent, Skip::Busy))
+            .ok()?
+            .ok()
     }
 
     fn stage(&mut self, key: BlockKey, data: Vec<u8>, permit: OwnedSemaphorePermit) {
@@ -135,11 +193,19 @@ impl Capture {
         self.staged.was_stored = true;
         if cache.blocks.is_usable() {
             // A quota of its own, as the query's counts these bytes when they get their real name.
-            let quota = self.write.terms.quota.map(|quota| Quota { query: !quota.query, ..quota });
+            let quota = self.write.terms.quota.map(|quota| Quota {
+                query: !quota.query,
+                ..quota
+            });
             // What may yet be refused must not displace TTL data, and is kept from other evictions in its place.
             let (is_wanted, token) = (self.write.terms.ttl.is_some(), self.staged.storing.token());
-            let admission =
-                Admission { staged: true, quota, is_wanted, written_unix_seconds: 0, ..self.write.admission() };
+            let admission = Admission {
+                staged: true,
+                quota,
+                is_wanted,
+                written_unix_seconds: 0,
+                ..self.write.admission()
+            };
             cache.blocks.store(
                 key,
                 self.label.clone(),
@@ -156,7 +222,11 @@ impl Capture {
 impl Write {
     pub(super) fn admission(&self) -> Admission {
         Admission {
-            class: if self.terms.refreshes() { Class::Normal } else { Class::Disposable },
+            class: if self.terms.refreshes() {
+                Class::Normal
+            } else {
+                Class::Disposable
+            },
             written_unix_seconds: unix_seconds(SystemTime::now()),
             quota: self.terms.quota,
             ..Admission::default()

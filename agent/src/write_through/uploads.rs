@@ -25,18 +25,33 @@ struct Upload {
 pub struct Uploads(Mutex<HashMap<(String, String), Upload>>);
 
 fn id(target: &Target) -> (String, String) {
-    (target.current_name().to_owned(), target.parameter("uploadId").unwrap_or_default().to_owned())
+    (
+        target.current_name().to_owned(),
+        target.parameter("uploadId").unwrap_or_default().to_owned(),
+    )
 }
 
 impl Uploads {
     /// Notes that the origin has accepted a part. One that was not captured still replaces an earlier one.
     pub fn add(&self, target: &Target, part: Option<(Staged, String)>) {
-        let Some(number) = target.parameter("partNumber").and_then(|number| number.parse().ok()) else { return };
+        let Some(number) = target
+            .parameter("partNumber")
+            .and_then(|number| number.parse().ok())
+        else {
+            return;
+        };
         let (mut uploads, now) = (self.0.lock(), Instant::now());
         let Some(part) = part else {
-            return drop(uploads.get_mut(&id(target)).map(|upload| upload.parts.remove(&number)));
+            return drop(
+                uploads
+                    .get_mut(&id(target))
+                    .map(|upload| upload.parts.remove(&number)),
+            );
         };
-        let upload = uploads.entry(id(target)).or_insert_with(|| Upload { parts: BTreeMap::new(), active_at: now });
+        let upload = uploads.entry(id(target)).or_insert_with(|| Upload {
+            parts: BTreeMap::new(),
+            active_at: now,
+        });
         upload.parts.insert(number, part);
         upload.active_at = now;
         drop(uploads);
@@ -45,10 +60,15 @@ impl Uploads {
 
     pub fn trim(&self) {
         let (mut uploads, now) = (self.0.lock(), Instant::now());
-        while let Some((stalest, upload)) = uploads.iter().min_by_key(|(_, upload)| upload.active_at)
+        while let Some((stalest, upload)) =
+            uploads.iter().min_by_key(|(_, upload)| upload.active_at)
             && (now - upload.active_at > IDLE_LIMIT
                 || uploads.len() > MAX_UPLOADS
-                || uploads.values().map(|upload| upload.parts.len()).sum::<usize>() > MAX_PARTS)
+                || uploads
+                    .values()
+                    .map(|upload| upload.parts.len())
+                    .sum::<usize>()
+                    > MAX_PARTS)
         {
             let stalest = stalest.clone();
             uploads.remove(&stalest);
@@ -57,7 +77,9 @@ impl Uploads {
 
     /// Of the parts so far.
     pub fn bytes_of(&self, target: &Target) -> u64 {
-        self.0.lock().get(&id(target)).map_or(0, |upload| upload.parts.values().map(|(part, _)| part.bytes).sum())
+        self.0.lock().get(&id(target)).map_or(0, |upload| {
+            upload.parts.values().map(|(part, _)| part.bytes).sum()
+        })
     }
 
     pub fn has(&self, target: &Target) -> bool {

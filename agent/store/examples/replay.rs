@@ -19,22 +19,35 @@ fn read(path: &Path) -> Result<(Vec<u64>, usize), Box<dyn Error>> {
         fs::read(path)?
     };
     let mut numbers = HashMap::new();
-    let keys = bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|key| !key.is_empty());
+    let keys = bytes
+        .split(|&byte| byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .filter(|key| !key.is_empty());
     let number = |key| {
         let next = numbers.len() as u64;
         *numbers.entry(key).or_insert(next)
     };
     let trace: Vec<_> = keys.map(number).collect();
-    if trace.is_empty() { Err("it holds no keys".into()) } else { Ok((trace, numbers.len())) }
+    if trace.is_empty() {
+        Err("it holds no keys".into())
+    } else {
+        Ok((trace, numbers.len()))
+    }
 }
 
 fn accesses(trace: &[u64]) -> impl Iterator<Item = Access> {
-    trace.iter().enumerate().map(|(number, &key)| Access::traced(number, key))
+    trace
+        .iter()
+        .enumerate()
+        .map(|(number, &key)| Access::traced(number, key))
 }
 
 fn miss_ratio(trace: &[u64], policy: Policy, blocks: u64) -> f64 {
     let mut cache = Replay::new(policy, blocks);
-    accesses(trace).filter(|&access| !cache.is_hit(access)).count() as f64 / trace.len() as f64
+    accesses(trace)
+        .filter(|&access| !cache.is_hit(access))
+        .count() as f64
+        / trace.len() as f64
 }
 
 /// How far the estimates for half, once, twice and four times `blocks` are from real replays, at most.
@@ -44,9 +57,15 @@ fn worst_estimate(trace: &[u64], blocks: u64) -> f64 {
     accesses(trace).for_each(|access| estimator.note(access.key, 1, || access));
     let (read, missed) = estimator.bytes();
     let error = |(halves, missed)| {
-        (missed as f64 / read as f64 - miss_ratio(trace, Policy::Adaptive, blocks * halves / 2)).abs()
+        (missed as f64 / read as f64 - miss_ratio(trace, Policy::Adaptive, blocks * halves / 2))
+            .abs()
     };
-    [1, 2, 4, 8].into_iter().zip(missed).map(error).fold(0.0, f64::max) * 100.0
+    [1, 2, 4, 8]
+        .into_iter()
+        .zip(missed)
+        .map(error)
+        .fold(0.0, f64::max)
+        * 100.0
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -55,22 +74,39 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Err("name one or more trace files".into());
     }
     let percents = env::var("PERCENTS").unwrap_or("10 30".into());
-    let percents: Vec<usize> = percents.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
-    println!("| Trace | Blocks | LRU | SLRU | Adaptive | Worst estimate, points |\n|---|---|---|---|---|---|");
+    let percents: Vec<usize> = percents
+        .split_whitespace()
+        .map(str::parse)
+        .collect::<Result<_, _>>()?;
+    println!(
+        "| Trace | Blocks | LRU | SLRU | Adaptive | Worst estimate, points |\n|---|---|---|---|---|---|"
+    );
     let mut logarithms = [0.0; 3];
     for path in paths.iter().map(Path::new) {
-        let (trace, distinct) = read(path).map_err(|error| format!("{}: {error}", path.display()))?;
-        for blocks in percents.iter().map(|percent| (distinct * percent / 100) as u64) {
-            let ratios = [Policy::Lru, Policy::Slru, Policy::Adaptive].map(|policy| miss_ratio(&trace, policy, blocks));
-            let (name, [lru, slru, adaptive]) = (path.file_prefix().unwrap_or_default().display(), ratios);
+        let (trace, distinct) =
+            read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        for blocks in percents
+            .iter()
+            .map(|percent| (distinct * percent / 100) as u64)
+        {
+            let ratios = [Policy::Lru, Policy::Slru, Policy::Adaptive]
+                .map(|policy| miss_ratio(&trace, policy, blocks));
+            let (name, [lru, slru, adaptive]) =
+                (path.file_prefix().unwrap_or_default().display(), ratios);
             println!(
                 "| {name} | {blocks} | {lru:.4} | {slru:.4} | {adaptive:.4} | {:.1} |",
                 worst_estimate(&trace, blocks)
             );
-            logarithms.iter_mut().zip(ratios).for_each(|(sum, ratio)| *sum += (ratio / lru).ln());
+            logarithms
+                .iter_mut()
+                .zip(ratios)
+                .for_each(|(sum, ratio)| *sum += (ratio / lru).ln());
         }
     }
-    let [lru, slru, adaptive] = logarithms.map(|sum| (sum / (paths.len() * percents.len()) as f64).exp());
-    println!("| Misses relative to LRU, geometric mean | | {lru:.3} | {slru:.3} | {adaptive:.3} | |");
+    let [lru, slru, adaptive] =
+        logarithms.map(|sum| (sum / (paths.len() * percents.len()) as f64).exp());
+    println!(
+        "| Misses relative to LRU, geometric mean | | {lru:.3} | {slru:.3} | {adaptive:.3} | |"
+    );
     Ok(())
 }

@@ -19,14 +19,26 @@ const LIMIT: Duration = Duration::from_secs(600);
 const SAMPLES: u32 = 300_000;
 
 fn block(number: u32) -> (BlockKey, Arc<Label>) {
-    let label = Label { name: format!("lake/{number}"), version: "v".into(), size: DATA.len() as u64 };
-    (ObjectId::new("origin", 1 << 20, &label).block(0), label.into())
+    let label = Label {
+        name: format!("lake/{number}"),
+        version: "v".into(),
+        size: DATA.len() as u64,
+    };
+    (
+        ObjectId::new("origin", 1 << 20, &label).block(0),
+        label.into(),
+    )
 }
 
 fn open(directory: &Path, blocks: u32) -> BlockCache {
     let cache = BlockCache::new(drop);
-    cache
-        .configure(vec![DiskConfig::new(directory, u64::MAX)], Rules { max_blocks: blocks.into(), ..Rules::default() });
+    cache.configure(
+        vec![DiskConfig::new(directory, u64::MAX)],
+        Rules {
+            max_blocks: blocks.into(),
+            ..Rules::default()
+        },
+    );
     cache.await_open(LIMIT);
     cache
 }
@@ -34,7 +46,13 @@ fn open(directory: &Path, blocks: u32) -> BlockCache {
 fn store(cache: &BlockCache, numbers: Range<u32>) {
     for number in numbers {
         let (key, label) = block(number);
-        cache.store(key, label, DATA.into(), Admission::default(), Box::new(|stored| assert!(stored)));
+        cache.store(
+            key,
+            label,
+            DATA.into(),
+            Admission::default(),
+            Box::new(|stored| assert!(stored)),
+        );
         assert!(number % 8192 != 0 || cache.settle(LIMIT));
     }
     assert!(cache.settle(LIMIT));
@@ -42,7 +60,10 @@ fn store(cache: &BlockCache, numbers: Range<u32>) {
 
 fn peak_resident_bytes() -> f64 {
     let status = fs::read_to_string("/proc/self/status").expect("this benchmark needs Linux");
-    let kibibytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()?.parse::<f64>().ok());
+    let kibibytes = status
+        .split("VmHWM:")
+        .nth(1)
+        .and_then(|rest| rest.split_whitespace().next()?.parse::<f64>().ok());
     kibibytes.expect("the status has VmHWM") * 1024.0
 }
 
@@ -59,7 +80,9 @@ fn cost(mut round: impl FnMut(u32)) -> f64 {
 
 fn measure(directory: &Path, blocks: u32) {
     let mut random = fastrand::Rng::with_seed(1);
-    let keys: Vec<_> = (0..SAMPLES).map(|_| block(random.u32(..blocks)).0).collect();
+    let keys: Vec<_> = (0..SAMPLES)
+        .map(|_| block(random.u32(..blocks)).0)
+        .collect();
     let (before, since) = (peak_resident_bytes(), Instant::now());
     let cache = open(directory, blocks);
     let ready = since.elapsed().as_secs_f64();
@@ -67,28 +90,53 @@ fn measure(directory: &Path, blocks: u32) {
     let hit = cost(|_| {
         for &key in &keys {
             let located = cache.locate(key).expect("nothing has been evicted");
-            assert_eq!(located.read(0..DATA.len() as u32).expect("the block is sound").data, DATA);
+            assert_eq!(
+                located
+                    .read(0..DATA.len() as u32)
+                    .expect("the block is sound")
+                    .data,
+                DATA
+            );
             located.touch(0, Class::Normal);
         }
     });
     // The cache is full, so each store evicts one block.
-    let eviction = cost(|round| store(&cache, blocks + round * SAMPLES..blocks + (round + 1) * SAMPLES));
+    let eviction = cost(|round| {
+        store(
+            &cache,
+            blocks + round * SAMPLES..blocks + (round + 1) * SAMPLES,
+        )
+    });
     assert_eq!(cache.blocks(), blocks.into());
     let memory = (peak_resident_bytes() - before) / f64::from(blocks);
-    println!("| {} million | {memory:.0} bytes | {ready:.1} s | {hit:.2} µs | {eviction:.2} µs |", blocks / 1_000_000);
+    println!(
+        "| {} million | {memory:.0} bytes | {ready:.1} s | {hit:.2} µs | {eviction:.2} µs |",
+        blocks / 1_000_000
+    );
 }
 
 fn main() {
     if let [directory, blocks] = &env::args().skip(1).collect::<Vec<_>>()[..] {
-        return measure(Path::new(directory), blocks.parse().expect("the parent passes a number"));
+        return measure(
+            Path::new(directory),
+            blocks.parse().expect("the parent passes a number"),
+        );
     }
-    println!("| Blocks | Peak memory a block | Ready after | A hit | An eviction and a store |\n|---|---|---|---|---|");
+    println!(
+        "| Blocks | Peak memory a block | Ready after | A hit | An eviction and a store |\n|---|---|---|---|---|"
+    );
     for blocks in [1_000_000, 10_000_000] {
         let directory = tempfile::tempdir().expect("cannot make a directory");
         let cache = open(directory.path(), blocks);
         store(&cache, 0..blocks);
         cache.close(LIMIT);
         let mut child = Command::new(env::current_exe().expect("the program has a path"));
-        assert!(child.arg(directory.path()).arg(blocks.to_string()).status().is_ok_and(|status| status.success()));
+        assert!(
+            child
+                .arg(directory.path())
+                .arg(blocks.to_string())
+                .status()
+                .is_ok_and(|status| status.success())
+        );
     }
 }

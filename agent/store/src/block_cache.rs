@@ -10,8 +10,8 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 
 use crate::{
-    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Hot, Label, NameHash, ObjectId,
-    ReadError, Revision, Rules, Span,
+    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Hot, Label,
+    NameHash, ObjectId, ReadError, Revision, Rules, Span,
     capacity::Devices,
     disk::{Command, Disk, Observer, Slot, Volume},
     policy::{self, Touch},
@@ -35,34 +35,55 @@ pub struct Located {
 impl BlockCache {
     /// A cache with no disks. `observer` hears of each event, on any thread.
     pub fn new(observer: impl Fn(Event) + Send + Sync + 'static) -> Self {
-        Self { disks: ArcSwap::default(), devices: Arc::default(), observer: Arc::new(observer) }
+        Self {
+            disks: ArcSwap::default(),
+            devices: Arc::default(),
+            observer: Arc::new(observer),
+        }
     }
 
     /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no I/O itself.
     pub fn configure(&self, configs: Vec<DiskConfig>, rules: Rules) {
         let (before, rules) = (self.disks.load_full(), Arc::new(rules));
-        let keep_or_open = |config: DiskConfig| match before.iter().find(|disk| disk.directory() == config.directory) {
+        let keep_or_open = |config: DiskConfig| match before
+            .iter()
+            .find(|disk| disk.directory() == config.directory)
+        {
             Some(disk) => {
                 disk.reconfigure(config.size, rules.clone());
                 disk.clone()
             }
-            None => Disk::start(config, rules.clone(), self.devices.clone(), self.observer.clone()),
+            None => Disk::start(
+                config,
+                rules.clone(),
+                self.devices.clone(),
+                self.observer.clone(),
+            ),
         };
         let after = Arc::new(configs.into_iter().map(keep_or_open).collect::<Vec<_>>());
         self.disks.store(after.clone());
-        before.iter().filter(|disk| !after.iter().any(|kept| Arc::ptr_eq(disk, kept))).for_each(|disk| disk.stop());
+        before
+            .iter()
+            .filter(|disk| !after.iter().any(|kept| Arc::ptr_eq(disk, kept)))
+            .for_each(|disk| disk.stop());
     }
 
     /// Blocks until each disk is in use or has failed to open, but for at most `limit`.
     pub fn await_open(&self, limit: Duration) {
         let deadline = Instant::now() + limit;
-        self.disks.load_full().iter().for_each(|disk| disk.await_open(deadline));
+        self.disks
+            .load_full()
+            .iter()
+            .for_each(|disk| disk.await_open(deadline));
     }
 
     /// Blocks until each disk has done all that was asked of it so far, or has failed. False if `limit` passes first.
     pub fn settle(&self, limit: Duration) -> bool {
         let deadline = Instant::now() + limit;
-        self.disks.load_full().iter().all(|disk| disk.settle(deadline))
+        self.disks
+            .load_full()
+            .iter()
+            .all(|disk| disk.settle(deadline))
     }
 
     /// Finishes queued writes and releases the disks, blocking for at most `limit`.
@@ -78,7 +99,12 @@ impl BlockCache {
         self.disks.load().iter().find_map(|disk| {
             let volume = disk.volume()?;
             let slot = volume.index.read().get(key)?;
-            Some(Located { slot, disk: disk.clone(), volume, key })
+            Some(Located {
+                slot,
+                disk: disk.clone(),
+                volume,
+                key,
+            })
         })
     }
 
@@ -93,11 +119,18 @@ impl BlockCache {
 
     /// Whether any disk can take blocks now.
     pub fn is_usable(&self) -> bool {
-        self.disks.load().iter().any(|disk| disk.usable_capacity() > 0)
+        self.disks
+            .load()
+            .iter()
+            .any(|disk| disk.usable_capacity() > 0)
     }
 
     pub fn capacity(&self) -> u64 {
-        self.disks.load().iter().map(|disk| disk.usable_capacity()).sum()
+        self.disks
+            .load()
+            .iter()
+            .map(|disk| disk.usable_capacity())
+            .sum()
     }
 
     pub fn blocks(&self) -> u64 {
@@ -105,23 +138,42 @@ impl BlockCache {
     }
 
     /// Queues a whole block. `done` learns whether it was stored, and is dropped uncalled if no disk takes it.
-    pub fn store(&self, key: BlockKey, label: Arc<Label>, data: Bytes, admission: Admission, done: Done) {
+    pub fn store(
+        &self,
+        key: BlockKey,
+        label: Arc<Label>,
+        data: Bytes,
+        admission: Admission,
+        done: Done,
+    ) {
         // Weighted rendezvous hashing: disks fill in proportion to their capacity.
         let score = |disk: &Disk| {
             let uniform = ((key.scatter(disk.salt()) >> 11) + 1) as f64 / (1u64 << 53) as f64;
             disk.usable_capacity() as f64 / (f64::MIN_POSITIVE - uniform.ln())
         };
         let disks = self.disks.load();
-        let scored = disks.iter().map(|disk| (score(disk), disk)).filter(|&(score, _)| score > 0.0);
+        let scored = disks
+            .iter()
+            .map(|disk| (score(disk), disk))
+            .filter(|&(score, _)| score > 0.0);
         if let Some((_, disk)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-            disk.send(Command::Store { key, label, data, admission, done });
+            disk.send(Command::Store {
+                key,
+                label,
+                data,
+                admission,
+                done,
+            });
         }
     }
 
     /// Frees the blocks of every version of an object but `keep`.
     pub fn forget(&self, name: NameHash, keep: Option<ObjectId>) {
         for disk in self.disks.load().iter() {
-            if disk.volume().is_some_and(|volume| volume.index.read().holds_other(name, keep)) {
+            if disk
+                .volume()
+                .is_some_and(|volume| volume.index.read().holds_other(name, keep))
+            {
                 disk.send(Command::Forget { name, keep });
             }
         }
@@ -129,42 +181,87 @@ impl BlockCache {
 
     /// Frees one block.
     pub fn remove(&self, key: BlockKey) {
-        self.locate(key).inspect(|located| located.disk.send(Command::Remove { key }));
+        self.locate(key)
+            .inspect(|located| located.disk.send(Command::Remove { key }));
     }
 
     /// Frees the blocks of an object, also those that are still queued.
     pub fn withdraw(&self, name: NameHash) {
-        self.disks.load().iter().for_each(|disk| disk.send(Command::Forget { name, keep: None }));
+        self.disks
+            .load()
+            .iter()
+            .for_each(|disk| disk.send(Command::Forget { name, keep: None }));
     }
 
     /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each calls its copy of `done`
     /// at the end, or drops it uncalled if it is out of use. The caller bounds how many clearings run at once.
-    pub fn clear(&self, prefix: &str, done: impl FnOnce(Cleared) + Clone + Send + 'static) -> usize {
+    pub fn clear(
+        &self,
+        prefix: &str,
+        done: impl FnOnce(Cleared) + Clone + Send + 'static,
+    ) -> usize {
         let disks = self.disks.load();
-        disks.iter().for_each(|disk| disk.send(Command::Clear { prefix: prefix.into(), done: Box::new(done.clone()) }));
+        disks.iter().for_each(|disk| {
+            disk.send(Command::Clear {
+                prefix: prefix.into(),
+                done: Box::new(done.clone()),
+            })
+        });
         disks.len()
     }
 
     /// Each disk that is in use calls its copy of `done` with what it holds of an object.
-    pub fn inspect(&self, name: NameHash, done: impl FnOnce(Vec<Holding>) + Clone + Send + 'static) {
-        self.disks.load().iter().for_each(|disk| disk.send(Command::Inspect { name, done: Box::new(done.clone()) }));
+    pub fn inspect(
+        &self,
+        name: NameHash,
+        done: impl FnOnce(Vec<Holding>) + Clone + Send + 'static,
+    ) {
+        self.disks.load().iter().for_each(|disk| {
+            disk.send(Command::Inspect {
+                name,
+                done: Box::new(done.clone()),
+            })
+        });
     }
 
     /// Each disk that is in use calls its copy of `done` with up to `count` of its blocks, hottest first.
     pub fn hottest(&self, count: usize, done: impl FnOnce(Vec<Hot>) + Clone + Send + 'static) {
-        self.disks.load().iter().for_each(|disk| disk.send(Command::Hottest { count, done: Box::new(done.clone()) }));
+        self.disks.load().iter().for_each(|disk| {
+            disk.send(Command::Hottest {
+                count,
+                done: Box::new(done.clone()),
+            })
+        });
     }
 
     /// Each disk drops its copy of `done` when it has made the change.
-    pub fn revise(&self, keys: Arc<[BlockKey]>, revision: Revision, done: impl Clone + Send + 'static) {
-        let command = || Command::Revise { keys: keys.clone(), revision, done: Box::new(done.clone()) };
-        self.disks.load().iter().for_each(|disk| disk.send(command()));
+    pub fn revise(
+        &self,
+        keys: Arc<[BlockKey]>,
+        revision: Revision,
+        done: impl Clone + Send + 'static,
+    ) {
+        let command = || Command::Revise {
+            keys: keys.clone(),
+            revision,
+            done: Box::new(done.clone()),
+        };
+        self.disks
+            .load()
+            .iter()
+            .for_each(|disk| disk.send(command()));
     }
 
     /// Some block of some version of an object.
     pub fn locate_any(&self, name: NameHash) -> Option<Located> {
         let first = |volume: Arc<Volume>| volume.index.read().blocks_of(name).next();
-        self.locate(self.disks.load().iter().find_map(|disk| first(disk.volume()?))?.0)
+        self.locate(
+            self.disks
+                .load()
+                .iter()
+                .find_map(|disk| first(disk.volume()?))?
+                .0,
+        )
     }
 
     pub fn stats(&self) -> Vec<DiskStats> {
@@ -181,7 +278,8 @@ impl Drop for BlockCache {
 impl Located {
     /// Reads `range` of the block if the kernel has it in memory. It never waits for the device.
     pub fn read_now(&self, range: Range<u32>) -> Result<Span, ReadError> {
-        self.disk.read(&self.volume, self.key, self.slot, range, false)
+        self.disk
+            .read(&self.volume, self.key, self.slot, range, false)
     }
 
     /// Whether `read_now` can ever succeed here. If so, one that fails has had the kernel begin to fetch the bytes.
@@ -191,13 +289,18 @@ impl Located {
 
     /// Reads `range` of the block, blocking for as long as the device takes.
     pub fn read(&self, range: Range<u32>) -> Result<Span, ReadError> {
-        self.disk.read(&self.volume, self.key, self.slot, range, true)
+        self.disk
+            .read(&self.volume, self.key, self.slot, range, true)
     }
 
     /// Counts a read that began at `offset` as a use of the block. A disposable block then becomes `class`.
     pub fn touch(&self, offset: u32, class: Class) {
         let position = policy::position(offset, self.slot.data_bytes);
-        let _ = self.volume.touches.push(Touch { row: self.slot.row, position, class });
+        let _ = self.volume.touches.push(Touch {
+            row: self.slot.row,
+            position,
+            class,
+        });
     }
 
     pub fn key(&self) -> BlockKey {
@@ -216,6 +319,7 @@ impl Located {
 
     /// Takes the disk out of use until it passes a probe, because a read did not return.
     pub fn report_hung(&self) {
-        self.disk.fail(&self.volume, "a read did not return in time".into());
+        self.disk
+            .fail(&self.volume, "a read did not return in time".into());
     }
 }

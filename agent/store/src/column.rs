@@ -14,7 +14,9 @@ impl<T> Default for Column<T> {
 
 impl<T: Default> Column<T> {
     pub fn len(&self) -> u32 {
-        self.0.last().map_or(0, |last| (self.0.len() - 1) * CHUNK + last.len()) as u32
+        self.0
+            .last()
+            .map_or(0, |last| (self.0.len() - 1) * CHUNK + last.len()) as u32
     }
 
     pub fn get(&self, at: u32) -> Option<&T> {

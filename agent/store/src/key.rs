@@ -29,14 +29,25 @@ pub struct Label {
 impl Label {
     /// The version, less the version id that may follow it after a space.
     pub fn etag(&self) -> &str {
-        let quoted = self.version.strip_prefix('"').and_then(|rest| rest.find('"')).map(|at| at + 2);
-        &self.version[..quoted.or(self.version.find(' ')).unwrap_or(self.version.len())]
+        let quoted = self
+            .version
+            .strip_prefix('"')
+            .and_then(|rest| rest.find('"'))
+            .map(|at| at + 2);
+        &self.version[..quoted
+            .or(self.version.find(' '))
+            .unwrap_or(self.version.len())]
     }
 
     /// `bucket/key`, also where the name is `bucket?version/key`.
     pub fn path(&self) -> Cow<'_, str> {
-        let versioned = self.name.split_once('/').and_then(|(first, key)| Some((first.split_once('?')?.0, key)));
-        versioned.map_or(Cow::Borrowed(&self.name), |(bucket, key)| format!("{bucket}/{key}").into())
+        let versioned = self
+            .name
+            .split_once('/')
+            .and_then(|(first, key)| Some((first.split_once('?')?.0, key)));
+        versioned.map_or(Cow::Borrowed(&self.name), |(bucket, key)| {
+            format!("{bucket}/{key}").into()
+        })
     }
 }
 
@@ -56,11 +67,17 @@ impl ObjectId {
             label.version.as_bytes(),
             &label.size.to_le_bytes(),
         ]);
-        Self { name: NameHash::of(&label.name), version }
+        Self {
+            name: NameHash::of(&label.name),
+            version,
+        }
     }
 
     pub fn block(self, block: u32) -> BlockKey {
-        BlockKey { object: self, block }
+        BlockKey {
+            object: self,
+            block,
+        }
     }
 }
 

@@ -15,12 +15,13 @@ mod rules;
 pub use block_cache::{BlockCache, Located};
 pub use capacity::{FileSystem, Levels, Reason, Scaling, Size};
 pub use disk::{
-    CapacityChange, Cleared, Clock, DiskConfig, DiskStats, Done, Event, Evictions, FaultHook, Holding, Hot, Operation,
-    ReadError, Span,
+    CapacityChange, Cleared, Clock, DiskConfig, DiskStats, Done, Event, Evictions, FaultHook,
+    Holding, Hot, Operation, ReadError, Span,
 };
 pub use key::{BlockKey, Label, NameHash, ObjectId, mix};
 pub use page_cache::{PageCache, PageHit};
 pub use policy::{Access, Estimator, Replay};
 pub use rules::{
-    Admission, Cause, Class, EvictAhead, INDEX_BYTES_PER_BLOCK, Policy, Queue, Quota, Revision, Rules, Table,
+    Admission, Cause, Class, EvictAhead, INDEX_BYTES_PER_BLOCK, Policy, Queue, Quota, Revision,
+    Rules, Table,
 };

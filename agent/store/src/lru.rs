@@ -17,7 +17,12 @@ pub struct Lru<T> {
 
 impl<T> Default for Lru<T> {
     fn default() -> Self {
-        Self { nodes: Vec::new(), vacant: Vec::new(), oldest: NONE, newest: NONE }
+        Self {
+            nodes: Vec::new(),
+            vacant: Vec::new(),
+            oldest: NONE,
+            newest: NONE,
+        }
     }
 }
 
@@ -56,7 +61,11 @@ impl<T> Lru<T> {
 
     fn place(&mut self, id: u32, value: T) {
         if self.nodes.len() <= id as usize {
-            self.nodes.resize_with(id as usize + 1, || Node { older: NONE, newer: NONE, value: None });
+            self.nodes.resize_with(id as usize + 1, || Node {
+                older: NONE,
+                newer: NONE,
+                value: None,
+            });
         }
         self.nodes[id as usize].value = Some(value);
         self.link(id);

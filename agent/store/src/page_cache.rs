@@ -62,7 +62,9 @@ struct Page {
 
 impl Page {
     fn slice(&self, range: Range<u32>) -> Bytes {
-        self.bytes.slice((range.start - self.start) as usize..(range.end.min(self.end()) - self.start) as usize)
+        self.bytes.slice(
+            (range.start - self.start) as usize..(range.end.min(self.end()) - self.start) as usize,
+        )
     }
 
     fn end(&self) -> u32 {
@@ -97,7 +99,10 @@ impl Pages {
     /// The page that holds the byte at `offset`.
     fn covering(&self, key: BlockKey, offset: u32) -> Option<(u32, &Page)> {
         let (_, &id) = self.by_start.range(..=(key, offset)).next_back()?;
-        self.order.get(id).filter(|page| page.key == key && page.end() > offset).map(|page| (id, page))
+        self.order
+            .get(id)
+            .filter(|page| page.key == key && page.end() > offset)
+            .map(|page| (id, page))
     }
 
     fn all(&self) -> impl Iterator<Item = &Page> {
@@ -113,16 +118,30 @@ impl Shard {
     fn edit<T>(&self, edit: impl FnOnce(&mut Pages) -> T) -> T {
         let mut pages = self.pages.lock();
         let result = edit(&mut pages);
-        self.oldest_nanos.store(pages.order.oldest().map_or(u64::MAX, |page| page.used_nanos), Relaxed);
+        self.oldest_nanos.store(
+            pages
+                .order
+                .oldest()
+                .map_or(u64::MAX, |page| page.used_nanos),
+            Relaxed,
+        );
         result
     }
 }
 
 impl PageCache {
     pub fn new(capacity: u64) -> Self {
-        let shard = |_| Shard { pages: Mutex::default(), oldest_nanos: AtomicU64::new(u64::MAX) };
+        let shard = |_| Shard {
+            pages: Mutex::default(),
+            oldest_nanos: AtomicU64::new(u64::MAX),
+        };
         let shards = (0..SHARDS).map(shard).collect();
-        Self { shards, capacity: capacity.into(), used: Arc::default(), epoch: Instant::now() }
+        Self {
+            shards,
+            capacity: capacity.into(),
+            used: Arc::default(),
+            epoch: Instant::now(),
+        }
     }
 
     pub fn capacity(&self) -> u64 {
@@ -145,21 +164,31 @@ impl PageCache {
             let (id, _) = pages.covering(key, range.start)?;
             let page = pages.order.touch(id)?;
             page.hits = page.hits.saturating_add(1);
-            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30 || page.hits <= EARLY_HITS;
-            Some(PageHit { bytes: page.slice(range), heartbeat })
+            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30
+                || page.hits <= EARLY_HITS;
+            Some(PageHit {
+                bytes: page.slice(range),
+                heartbeat,
+            })
         })
     }
 
     /// Like `get`, but it does not count as a use.
     pub fn peek(&self, key: BlockKey, range: Range<u32>) -> Option<Bytes> {
-        self.shard(key).pages.lock().covering(key, range.start).map(|(_, page)| page.slice(range))
+        self.shard(key)
+            .pages
+            .lock()
+            .covering(key, range.start)
+            .map(|(_, page)| page.slice(range))
     }
 
     /// Whether every byte of `range` is here. This does not count as a use.
     pub fn contains(&self, key: BlockKey, mut range: Range<u32>) -> bool {
         let pages = self.shard(key).pages.lock();
         while !range.is_empty() {
-            let Some((_, page)) = pages.covering(key, range.start) else { return false };
+            let Some((_, page)) = pages.covering(key, range.start) else {
+                return false;
+            };
             range.start = page.end();
         }
         true
@@ -170,14 +199,28 @@ impl PageCache {
         if data.is_empty() || !self.reserve(cost(&data)) {
             return data.into();
         }
-        let bytes = Bytes::from_owner(Charged { data, used: self.used.clone() });
-        let page = Page { key, start, bytes: bytes.clone(), label: label.clone(), used_nanos: self.now(), hits: 0 };
+        let bytes = Bytes::from_owner(Charged {
+            data,
+            used: self.used.clone(),
+        });
+        let page = Page {
+            key,
+            start,
+            bytes: bytes.clone(),
+            label: label.clone(),
+            used_nanos: self.now(),
+            hits: 0,
+        };
         let end = page.end();
         self.shard(key).edit(|pages| {
-            if pages.covering(key, start).is_some_and(|(_, other)| other.end() >= end) {
+            if pages
+                .covering(key, start)
+                .is_some_and(|(_, other)| other.end() >= end)
+            {
                 return;
             }
-            while let Some((&(_, inner), &id)) = pages.by_start.range((key, start)..(key, end)).next()
+            while let Some((&(_, inner), &id)) =
+                pages.by_start.range((key, start)..(key, end)).next()
                 && pages.order.get(id).is_some_and(|other| other.end() <= end)
             {
                 pages.remove(key, inner);
@@ -190,25 +233,44 @@ impl PageCache {
     /// Drops the pages of the objects whose path starts with `prefix`, and returns their bytes.
     pub fn clear(&self, prefix: &str) -> u64 {
         let take = |pages: &mut Pages| {
-            let under = pages.all().filter(|page| page.label.path().starts_with(prefix));
+            let under = pages
+                .all()
+                .filter(|page| page.label.path().starts_with(prefix));
             let starts: Vec<_> = under.map(|page| (page.key, page.start)).collect();
-            starts.into_iter().filter_map(|(key, start)| pages.remove(key, start)).collect::<Vec<_>>()
+            starts
+                .into_iter()
+                .filter_map(|(key, start)| pages.remove(key, start))
+                .collect::<Vec<_>>()
         };
-        self.shards.iter().flat_map(|shard| shard.edit(take)).map(|page| page.bytes.len() as u64).sum()
+        self.shards
+            .iter()
+            .flat_map(|shard| shard.edit(take))
+            .map(|page| page.bytes.len() as u64)
+            .sum()
     }
 
     /// The blocks that have a page here, each with how long ago that was used.
     pub fn blocks(&self) -> Vec<(Arc<Label>, BlockKey, Duration)> {
         let now = self.now();
-        let describe =
-            |page: &Page| (page.label.clone(), page.key, Duration::from_nanos(now.saturating_sub(page.used_nanos)));
-        self.shards.iter().flat_map(|shard| shard.pages.lock().all().map(describe).collect::<Vec<_>>()).collect()
+        let describe = |page: &Page| {
+            (
+                page.label.clone(),
+                page.key,
+                Duration::from_nanos(now.saturating_sub(page.used_nanos)),
+            )
+        };
+        self.shards
+            .iter()
+            .flat_map(|shard| shard.pages.lock().all().map(describe).collect::<Vec<_>>())
+            .collect()
     }
 
     /// Drops the pages of one block.
     pub fn forget(&self, key: BlockKey) {
         self.shard(key).edit(|pages| {
-            while let Some((&(_, start), _)) = pages.by_start.range((key, 0)..=(key, u32::MAX)).next() {
+            while let Some((&(_, start), _)) =
+                pages.by_start.range((key, 0)..=(key, u32::MAX)).next()
+            {
                 pages.remove(key, start);
             }
         });
@@ -216,17 +278,31 @@ impl PageCache {
 
     /// Drops the pages of every version of an object.
     pub fn forget_object(&self, name: NameHash) {
-        self.pages_of(name).into_iter().for_each(|(_, key, _)| self.forget(key));
+        self.pages_of(name)
+            .into_iter()
+            .for_each(|(_, key, _)| self.forget(key));
     }
 
     /// The pages of every version of an object, as a label, a key and a range of that block.
     pub fn pages_of(&self, name: NameHash) -> Vec<(Arc<Label>, BlockKey, Range<u32>)> {
-        let first = (ObjectId { name, version: [0; 16] }.block(0), 0);
+        let first = (
+            ObjectId {
+                name,
+                version: [0; 16],
+            }
+            .block(0),
+            0,
+        );
         let of_shard = |shard: &Shard| {
             let pages = shard.pages.lock();
-            let named = pages.by_start.range(first..).take_while(|((key, _), _)| key.object.name == name);
+            let named = pages
+                .by_start
+                .range(first..)
+                .take_while(|((key, _), _)| key.object.name == name);
             let found = named.filter_map(|(_, &id)| pages.order.get(id));
-            found.map(|page| (page.label.clone(), page.key, page.start..page.end())).collect::<Vec<_>>()
+            found
+                .map(|page| (page.label.clone(), page.key, page.start..page.end()))
+                .collect::<Vec<_>>()
         };
         self.shards.iter().flat_map(of_shard).collect()
     }
@@ -243,8 +319,14 @@ impl PageCache {
 
     /// Drops the page that was used longest ago. False if there is none.
     fn evict(&self) -> bool {
-        let ages = self.shards.iter().map(|shard| (shard.oldest_nanos.load(Relaxed), shard));
-        let Some((_, shard)) = ages.filter(|&(nanos, _)| nanos != u64::MAX).min_by_key(|&(nanos, _)| nanos) else {
+        let ages = self
+            .shards
+            .iter()
+            .map(|shard| (shard.oldest_nanos.load(Relaxed), shard));
+        let Some((_, shard)) = ages
+            .filter(|&(nanos, _)| nanos != u64::MAX)
+            .min_by_key(|&(nanos, _)| nanos)
+        else {
             return false;
         };
         // The page is freed out here, after the lock.

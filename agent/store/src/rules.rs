@@ -58,7 +58,9 @@ pub enum Cause {
 impl Cause {
     pub const ALL: [Self; 10] = {
         use Cause::*;
-        [Idle, OverShare, OwnQueue, TtlLimit, Ahead, Shrink, Quota, Replaced, Cleared, Damaged]
+        [
+            Idle, OverShare, OwnQueue, TtlLimit, Ahead, Shrink, Quota, Replaced, Cleared, Damaged,
+        ]
     };
 
     pub fn name(self) -> &'static str {

@@ -15,7 +15,8 @@ use std::{
 
 use common::{content, key, label};
 use datacache_store::{
-    Admission, BlockCache, BlockKey, Class, DiskConfig, Event, FaultHook, Operation, Policy, ReadError, Rules,
+    Admission, BlockCache, BlockKey, Class, DiskConfig, Event, FaultHook, Operation, Policy,
+    ReadError, Rules,
 };
 use tempfile::tempdir;
 
@@ -28,14 +29,19 @@ struct Cache {
 }
 
 fn lru() -> Rules {
-    Rules { policy: Policy::Lru, ..Rules::default() }
+    Rules {
+        policy: Policy::Lru,
+        ..Rules::default()
+    }
 }
 
 impl Cache {
     fn with(configs: Vec<DiskConfig>) -> Self {
         let damaged = Arc::new(AtomicU64::new(0));
         let counter = damaged.clone();
-        let blocks = BlockCache::new(move |event| _ = counter.fetch_add((event == Event::Damaged).into(), SeqCst));
+        let blocks = BlockCache::new(move |event| {
+            _ = counter.fetch_add((event == Event::Damaged).into(), SeqCst)
+        });
         blocks.configure(configs, lru());
         assert!(blocks.settle(LIMIT));
         Self { blocks, damaged }
@@ -48,13 +54,21 @@ impl Cache {
     fn put(&self, key: BlockKey, bytes: usize) -> bool {
         let (sender, receiver) = mpsc::channel();
         let done = Box::new(move |stored| sender.send(stored).unwrap());
-        self.blocks.store(key, label(0, 0).into(), content(key, bytes).into(), Admission::default(), done);
+        self.blocks.store(
+            key,
+            label(0, 0).into(),
+            content(key, bytes).into(),
+            Admission::default(),
+            done,
+        );
         receiver.recv().unwrap_or(false)
     }
 
     /// Whether the range is a hit. A hit with wrong bytes fails the test.
     fn hit(&self, key: BlockKey, start: usize, end: usize) -> bool {
-        let Some(located) = self.blocks.locate(key) else { return false };
+        let Some(located) = self.blocks.locate(key) else {
+            return false;
+        };
         let range = start as u32..end as u32;
         let span = match located.read_now(range.clone()) {
             Err(ReadError::WouldBlock) => located.read(range),
@@ -62,12 +76,17 @@ impl Cache {
         };
         let Ok(span) = span else { return false };
         located.touch(start as u32, Class::Normal);
-        assert!(span.data[start - span.start as usize..end - span.start as usize] == content(key, end)[start..]);
+        assert!(
+            span.data[start - span.start as usize..end - span.start as usize]
+                == content(key, end)[start..]
+        );
         true
     }
 
     fn hits(&self, blocks: u32) -> usize {
-        (0..blocks).filter(|&block| self.hit(key(1, 1, block), 0, BLOCK)).count()
+        (0..blocks)
+            .filter(|&block| self.hit(key(1, 1, block), 0, BLOCK))
+            .count()
     }
 
     fn fill(&self, blocks: u32) {
@@ -86,7 +105,10 @@ impl Drop for Cache {
 }
 
 fn bytes_on_disk(directory: &Path) -> u64 {
-    fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().metadata().unwrap().blocks() * 512).sum()
+    fs::read_dir(directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().metadata().unwrap().blocks() * 512)
+        .sum()
 }
 
 fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
@@ -104,7 +126,10 @@ fn blocks_survive_a_restart_unless_cleared() {
     assert_eq!(Cache::open(directory.path()).hits(20), 20);
 
     fs::write(directory.path().join("notes"), "not ours").unwrap();
-    let cleared = Cache::with(vec![DiskConfig { clear: true, ..DiskConfig::new(directory.path(), 64 << 20) }]);
+    let cleared = Cache::with(vec![DiskConfig {
+        clear: true,
+        ..DiskConfig::new(directory.path(), 64 << 20)
+    }]);
     assert_eq!((cleared.hits(20), cleared.damaged.load(SeqCst)), (0, 0));
     assert!(bytes_on_disk(directory.path()) < 20_000 && directory.path().join("notes").exists());
 }
@@ -115,10 +140,14 @@ fn the_block_used_longest_ago_goes_first_and_shrinking_gives_space_back() {
     let cache = Cache::open(directory.path());
     cache.fill(40);
     assert!(cache.hit(key(1, 1, 0), 0, 1));
-    cache.blocks.configure(vec![DiskConfig::new(directory.path(), 1 << 20)], lru());
+    cache
+        .blocks
+        .configure(vec![DiskConfig::new(directory.path(), 1 << 20)], lru());
     assert!(cache.blocks.settle(LIMIT));
     assert!(bytes_on_disk(directory.path()) <= 1 << 20);
-    let kept: Vec<_> = (0..40).filter(|&block| cache.hit(key(1, 1, block), 0, BLOCK)).collect();
+    let kept: Vec<_> = (0..40)
+        .filter(|&block| cache.hit(key(1, 1, block), 0, BLOCK))
+        .collect();
     assert_eq!(kept, [0, 31, 32, 33, 34, 35, 36, 37, 38, 39]);
 }
 
@@ -136,9 +165,13 @@ fn disks_fill_in_proportion_and_a_new_disk_loses_nothing() {
     let (small, large) = (tempdir().unwrap(), tempdir().unwrap());
     let cache = Cache::with(vec![DiskConfig::new(small.path(), 16 << 20)]);
     cache.fill(10);
-    cache
-        .blocks
-        .configure(vec![DiskConfig::new(small.path(), 16 << 20), DiskConfig::new(large.path(), 48 << 20)], lru());
+    cache.blocks.configure(
+        vec![
+            DiskConfig::new(small.path(), 16 << 20),
+            DiskConfig::new(large.path(), 48 << 20),
+        ],
+        lru(),
+    );
     assert!(cache.blocks.settle(LIMIT));
     assert!((0..1000).all(|block| cache.put(key(2, 1, block), 100)));
     assert_eq!(cache.hits(10), 10);
@@ -149,26 +182,56 @@ fn disks_fill_in_proportion_and_a_new_disk_loses_nothing() {
 fn forgetting_keeps_only_the_named_version() {
     let directory = tempdir().unwrap();
     let cache = Cache::open(directory.path());
-    let keys = [key(1, 1, 0), key(1, 1, 1), key(1, 2, 0), key(1, 3, 0), key(2, 1, 0)];
+    let keys = [
+        key(1, 1, 0),
+        key(1, 1, 1),
+        key(1, 2, 0),
+        key(1, 3, 0),
+        key(2, 1, 0),
+    ];
     assert!(keys.iter().all(|&key| cache.put(key, 10)));
-    cache.blocks.forget(keys[2].object.name, Some(keys[2].object));
+    cache
+        .blocks
+        .forget(keys[2].object.name, Some(keys[2].object));
     assert!(cache.blocks.settle(LIMIT));
-    assert_eq!(keys.map(|key| cache.hit(key, 0, 10)), [false, false, true, false, true]);
+    assert_eq!(
+        keys.map(|key| cache.hit(key, 0, 10)),
+        [false, false, true, false, true]
+    );
 }
 
 #[test]
 fn damage_to_any_file_is_a_counted_miss_and_heals() {
     let flip = |file: &Path| {
-        let file = fs::File::options().read(true).write(true).open(file).unwrap();
+        let file = fs::File::options()
+            .read(true)
+            .write(true)
+            .open(file)
+            .unwrap();
         let (offset, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
         file.read_exact_at(&mut byte, offset).unwrap();
         file.write_all_at(&[byte[0] ^ 4], offset).unwrap();
     };
-    let truncate = |file: &Path| fs::File::options().write(true).open(file).unwrap().set_len(10).unwrap();
+    let truncate = |file: &Path| {
+        fs::File::options()
+            .write(true)
+            .open(file)
+            .unwrap()
+            .set_len(10)
+            .unwrap()
+    };
     let remove = |file: &Path| fs::remove_file(file).unwrap();
     let damages: [&dyn Fn(&Path); 3] = [&flip, &truncate, &remove];
-    let cases = [("segment-00000", true), ("segment-00000", false), ("catalog", false), ("format", false)];
-    for (damage, (name, running)) in damages.iter().flat_map(|damage| cases.map(|case| (damage, case))) {
+    let cases = [
+        ("segment-00000", true),
+        ("segment-00000", false),
+        ("catalog", false),
+        ("format", false),
+    ];
+    for (damage, (name, running)) in damages
+        .iter()
+        .flat_map(|damage| cases.map(|case| (damage, case)))
+    {
         let directory = tempdir().unwrap();
         let mut cache = Cache::open(directory.path());
         cache.fill(5);
@@ -179,7 +242,9 @@ fn damage_to_any_file_is_a_counted_miss_and_heals() {
         if !running {
             cache = Cache::open(directory.path());
         }
-        eventually(&format!("damage to {name} is counted"), || cache.hits(5) <= 5 && cache.damaged.load(SeqCst) > 0);
+        eventually(&format!("damage to {name} is counted"), || {
+            cache.hits(5) <= 5 && cache.damaged.load(SeqCst) > 0
+        });
         eventually("all blocks are back", || {
             (0..5).all(|block| cache.put(key(1, 1, block), BLOCK)) && cache.hits(5) == 5
         });
@@ -189,20 +254,36 @@ fn damage_to_any_file_is_a_counted_miss_and_heals() {
 
 #[test]
 fn a_failing_or_hung_disk_is_out_of_use_until_it_recovers() {
-    for (failing, hang) in [(Operation::Write, false), (Operation::Read, false), (Operation::Write, true)] {
+    for (failing, hang) in [
+        (Operation::Write, false),
+        (Operation::Read, false),
+        (Operation::Write, true),
+    ] {
         let (directory, broken) = (tempdir().unwrap(), Arc::new(AtomicBool::new(false)));
         let switch = broken.clone();
         let faults: FaultHook = Arc::new(move |operation| {
             while hang && operation == failing && switch.load(SeqCst) {
                 thread::sleep(Duration::from_millis(10));
             }
-            if operation == failing && switch.load(SeqCst) { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+            if operation == failing && switch.load(SeqCst) {
+                Err(io::ErrorKind::StorageFull.into())
+            } else {
+                Ok(())
+            }
         });
-        let cache =
-            Cache::with(vec![DiskConfig { faults: Some(faults), ..DiskConfig::new(directory.path(), 64 << 20) }]);
+        let cache = Cache::with(vec![DiskConfig {
+            faults: Some(faults),
+            ..DiskConfig::new(directory.path(), 64 << 20)
+        }]);
         cache.fill(3);
         broken.store(true, SeqCst);
-        cache.blocks.store(key(2, 1, 0), label(2, 1).into(), vec![0; 10].into(), Admission::default(), Box::new(drop));
+        cache.blocks.store(
+            key(2, 1, 0),
+            label(2, 1).into(),
+            vec![0; 10].into(),
+            Admission::default(),
+            Box::new(drop),
+        );
         cache.hits(3);
         eventually("the disk is reported", || cache.error().is_some());
         assert!(!cache.blocks.is_usable() && cache.hits(3) == 0 && !cache.put(key(3, 1, 0), 10));
@@ -226,17 +307,30 @@ fn a_directory_serves_one_agent_at_a_time() {
 fn a_newer_format_is_refused_and_left_alone() {
     let directory = tempdir().unwrap();
     Cache::open(directory.path()).fill(2);
-    let marker = format!("datacache format 2 {:08x}\n", crc_fast::crc32_iscsi(b"datacache format 2"));
+    let marker = format!(
+        "datacache format 2 {:08x}\n",
+        crc_fast::crc32_iscsi(b"datacache format 2")
+    );
     fs::write(directory.path().join("format"), marker).unwrap();
-    assert!(Cache::open(directory.path()).error().unwrap().contains("disk format 2"));
+    assert!(
+        Cache::open(directory.path())
+            .error()
+            .unwrap()
+            .contains("disk format 2")
+    );
     assert!(bytes_on_disk(directory.path()) > 2 * BLOCK as u64);
 }
 
 /// `WRITE_FIXTURE=1` writes the fixture, which is for a new version only.
 #[test]
 fn the_fixture_of_format_1_opens_whole() {
-    let fixture = PathBuf::from(env::var("CARGO_MANIFEST_DIR").unwrap()).join("tests/fixtures/format-1");
-    let blocks = [(key(1, 1, 0), 40_000), (key(1, 1, 7), 16_384), (key(2, 5, 0), 1)];
+    let fixture =
+        PathBuf::from(env::var("CARGO_MANIFEST_DIR").unwrap()).join("tests/fixtures/format-1");
+    let blocks = [
+        (key(1, 1, 0), 40_000),
+        (key(1, 1, 7), 16_384),
+        (key(2, 5, 0), 1),
+    ];
     if env::var_os("WRITE_FIXTURE").is_some() {
         let cache = Cache::open(&fixture);
         assert!(blocks.iter().all(|&(key, bytes)| cache.put(key, bytes)));
@@ -270,7 +364,11 @@ fn readers_racing_with_eviction_get_right_bytes_within_the_size() {
         hits
     };
     let hits: u32 = thread::scope(|scope| {
-        [1, 2, 3].map(|seed| scope.spawn(move || client(seed))).into_iter().map(|thread| thread.join().unwrap()).sum()
+        [1, 2, 3]
+            .map(|seed| scope.spawn(move || client(seed)))
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .sum()
     });
     assert!(hits > 500, "{hits}");
     assert!(bytes_on_disk(directory.path()) <= 1 << 20);

@@ -12,8 +12,8 @@ use std::{
 };
 
 use datacache_store::{
-    Access, Admission, BlockCache, BlockKey, Cause, Class, DiskConfig, DiskStats, Estimator, EvictAhead, Label,
-    ObjectId, Policy, Queue, Quota, Replay, Revision, Rules, Table,
+    Access, Admission, BlockCache, BlockKey, Cause, Class, DiskConfig, DiskStats, Estimator,
+    EvictAhead, Label, ObjectId, Policy, Queue, Quota, Replay, Revision, Rules, Table,
 };
 use tempfile::{TempDir, tempdir};
 
@@ -24,7 +24,10 @@ const START: u64 = 1_800_000_000;
 /// With its label and trailer, a block takes 16 KiB, and the disk holds a little under 200.
 const BLOCK: usize = 16_200;
 const CAPACITY: u64 = 200 << 14;
-const AHEAD: Option<EvictAhead> = Some(EvictAhead { start_percent: 88, stop_percent: 85 });
+const AHEAD: Option<EvictAhead> = Some(EvictAhead {
+    start_percent: 88,
+    stop_percent: 85,
+});
 
 struct Cache {
     blocks: BlockCache,
@@ -35,22 +38,41 @@ struct Cache {
 }
 
 fn named(table: &str, number: u32) -> (BlockKey, Arc<Label>) {
-    let label = Label { name: format!("lake/{table}/{number}"), version: "v".into(), size: BLOCK as u64 };
-    (ObjectId::new("origin", 1 << 20, &label).block(0), label.into())
+    let label = Label {
+        name: format!("lake/{table}/{number}"),
+        version: "v".into(),
+        size: BLOCK as u64,
+    };
+    (
+        ObjectId::new("origin", 1 << 20, &label).block(0),
+        label.into(),
+    )
 }
 
 fn table(name: &str, ttl_seconds: u64) -> Table {
-    Table { prefix: format!("lake/{name}/"), ttl: Some(Duration::from_secs(ttl_seconds)) }
+    Table {
+        prefix: format!("lake/{name}/"),
+        ttl: Some(Duration::from_secs(ttl_seconds)),
+    }
 }
 
 fn class(class: Class) -> Admission {
-    Admission { class, ..Admission::default() }
+    Admission {
+        class,
+        ..Admission::default()
+    }
 }
 
 impl Cache {
     fn new(rules: Rules) -> Self {
         let (blocks, directory) = (BlockCache::new(drop), tempdir().unwrap());
-        let mut cache = Self { blocks, directory, seconds: Arc::new(START.into()), rules, capacity: CAPACITY };
+        let mut cache = Self {
+            blocks,
+            directory,
+            seconds: Arc::new(START.into()),
+            rules,
+            capacity: CAPACITY,
+        };
         cache.change(|_| ());
         cache
     }
@@ -58,8 +80,12 @@ impl Cache {
     fn change(&mut self, edit: impl FnOnce(&mut Self)) {
         edit(self);
         let seconds = self.seconds.clone();
-        let clock = Arc::new(move || SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.load(SeqCst)));
-        let config = DiskConfig { clock, ..DiskConfig::new(self.directory.path(), self.capacity) };
+        let clock =
+            Arc::new(move || SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.load(SeqCst)));
+        let config = DiskConfig {
+            clock,
+            ..DiskConfig::new(self.directory.path(), self.capacity)
+        };
         self.blocks.configure(vec![config], self.rules.clone());
         assert!(self.blocks.settle(LIMIT));
     }
@@ -78,14 +104,18 @@ impl Cache {
 
     /// Reads as the agent does, and returns the misses.
     fn read_as(&self, table: &str, numbers: Range<u32>, admission: Admission) -> usize {
-        let admission = Admission { written_unix_seconds: self.seconds.load(SeqCst) as u32, ..admission };
+        let admission = Admission {
+            written_unix_seconds: self.seconds.load(SeqCst) as u32,
+            ..admission
+        };
         let misses = |&number: &u32| {
             let (key, label) = named(table, number);
             if let Some(located) = self.blocks.locate(key) {
                 located.touch(admission.offset, admission.class);
                 return false;
             }
-            self.blocks.store(key, label, vec![0; BLOCK].into(), admission, Box::new(drop));
+            self.blocks
+                .store(key, label, vec![0; BLOCK].into(), admission, Box::new(drop));
             assert!(self.blocks.settle(LIMIT));
             true
         };
@@ -97,7 +127,9 @@ impl Cache {
     }
 
     fn held(&self, table: &str, numbers: Range<u32>) -> Vec<u32> {
-        numbers.filter(|&number| self.blocks.locate(named(table, number).0).is_some()).collect()
+        numbers
+            .filter(|&number| self.blocks.locate(named(table, number).0).is_some())
+            .collect()
     }
 
     fn stats(&self) -> DiskStats {
@@ -106,7 +138,13 @@ impl Cache {
 
     fn assert_queues(&self, expected: [u64; 4]) {
         let blocks = self.stats().queue_blocks;
-        assert!(blocks.iter().zip(expected).all(|(&held, expected)| held.abs_diff(expected) <= 3), "{blocks:?}");
+        assert!(
+            blocks
+                .iter()
+                .zip(expected)
+                .all(|(&held, expected)| held.abs_diff(expected) <= 3),
+            "{blocks:?}"
+        );
     }
 }
 
@@ -118,7 +156,10 @@ impl Drop for Cache {
 
 #[test]
 fn any_queue_uses_free_space_and_gives_back_what_is_over_its_share() {
-    let cache = Cache::new(Rules { tables: vec![table("kept", DAY)], ..Rules::default() });
+    let cache = Cache::new(Rules {
+        tables: vec![table("kept", DAY)],
+        ..Rules::default()
+    });
     cache.read_as("scan", 0..300, class(Class::Disposable));
     cache.assert_queues([0, 0, 0, 198]);
     cache.read("data", 0..300);
@@ -133,7 +174,10 @@ fn any_queue_uses_free_space_and_gives_back_what_is_over_its_share() {
 
 #[test]
 fn a_fill_is_skipped_when_its_queue_has_no_share_until_others_are_idle() {
-    let mut cache = Cache::new(Rules { shares: [0, 100, 0, 0], ..Rules::default() });
+    let mut cache = Cache::new(Rules {
+        shares: [0, 100, 0, 0],
+        ..Rules::default()
+    });
     cache.read("data", 0..250);
     cache.advance(DAY - HOUR);
     cache.read_as("scan", 0..10, class(Class::Disposable));
@@ -157,18 +201,40 @@ fn an_ordinary_read_makes_a_disposable_block_normal() {
 
 #[test]
 fn tables_with_a_ttl_never_miss_while_the_rest_of_a_large_lake_is_scanned() {
-    for (policy, evict_ahead) in [(Policy::Lru, None), (Policy::Slru, AHEAD), (Policy::Adaptive, AHEAD)] {
+    for (policy, evict_ahead) in [
+        (Policy::Lru, None),
+        (Policy::Slru, AHEAD),
+        (Policy::Adaptive, AHEAD),
+    ] {
         let tables = vec![table("dimension", 365 * DAY), table("fact", DAY)];
-        let mut cache = Cache::new(Rules { policy, evict_ahead, tables, ..Rules::default() });
+        let mut cache = Cache::new(Rules {
+            policy,
+            evict_ahead,
+            tables,
+            ..Rules::default()
+        });
         cache.read("rest", 0..410);
-        assert_eq!((cache.read("dimension", 0..10), cache.read("fact", 0..80)), (10, 80));
+        assert_eq!(
+            (cache.read("dimension", 0..10), cache.read("fact", 0..80)),
+            (10, 80)
+        );
         for _ in 0..2 {
             cache.advance(11 * HOUR);
             cache.read("rest", 0..410);
-            assert_eq!((cache.read("dimension", 0..10), cache.read("fact", 0..80)), (0, 0), "{policy:?}");
+            assert_eq!(
+                (cache.read("dimension", 0..10), cache.read("fact", 0..80)),
+                (0, 0),
+                "{policy:?}"
+            );
         }
         cache.advance(3 * HOUR);
-        assert_eq!((cache.stats().queue_blocks[0], cache.held("fact", 0..80).len()), (10, 80));
+        assert_eq!(
+            (
+                cache.stats().queue_blocks[0],
+                cache.held("fact", 0..80).len()
+            ),
+            (10, 80)
+        );
     }
 }
 
@@ -190,33 +256,69 @@ fn a_changed_ttl_or_a_new_table_applies_to_what_is_cached_even_across_a_restart(
 
 #[test]
 fn ttl_data_stops_at_90_percent_and_replaces_its_oldest() {
-    let cache = Cache::new(Rules { tables: vec![table("a", DAY)], evict_ahead: AHEAD, ..Rules::default() });
+    let cache = Cache::new(Rules {
+        tables: vec![table("a", DAY)],
+        evict_ahead: AHEAD,
+        ..Rules::default()
+    });
     cache.read("a", 0..250);
     assert_eq!(cache.held("a", 0..250), Vec::from_iter(70..250));
-    assert_eq!(cache.stats().evictions.by_cause(Queue::Ttl, Cause::TtlLimit), 70);
+    assert_eq!(
+        cache
+            .stats()
+            .evictions
+            .by_cause(Queue::Ttl, Cause::TtlLimit),
+        70
+    );
 }
 
 #[test]
 fn eviction_runs_ahead_between_its_levels_of_bytes_and_of_blocks() {
     for (max_blocks, levels) in [(u64::MAX, 168..=175), (100, 85..=88)] {
-        let cache = Cache::new(Rules { evict_ahead: AHEAD, max_blocks, ..Rules::default() });
+        let cache = Cache::new(Rules {
+            evict_ahead: AHEAD,
+            max_blocks,
+            ..Rules::default()
+        });
         cache.read("a", 0..200);
         let count = |number| (cache.read("a", number..number + 1), cache.stats().blocks).1;
         let counts: Vec<_> = (200..240).map(count).collect();
-        assert!(counts.iter().all(|count| levels.contains(count)) && !counts.is_sorted(), "{counts:?}");
-        assert_eq!(cache.stats().evictions.by_cause(Queue::Normal, Cause::OwnQueue), 0);
+        assert!(
+            counts.iter().all(|count| levels.contains(count)) && !counts.is_sorted(),
+            "{counts:?}"
+        );
+        assert_eq!(
+            cache
+                .stats()
+                .evictions
+                .by_cause(Queue::Normal, Cause::OwnQueue),
+            0
+        );
     }
 }
 
 #[test]
 fn hot_blocks_outlast_a_scan_unless_the_policy_is_lru() {
     for (policy, kept) in [(Policy::Adaptive, 60), (Policy::Slru, 60), (Policy::Lru, 0)] {
-        let mut cache = Cache::new(Rules { policy: Policy::Lru, evict_ahead: AHEAD, ..Rules::default() });
+        let mut cache = Cache::new(Rules {
+            policy: Policy::Lru,
+            evict_ahead: AHEAD,
+            ..Rules::default()
+        });
         cache.change(|cache| cache.rules.policy = policy);
         (0..3).for_each(|_| _ = cache.read("hot", 0..60));
         // The scan reads each block in four pieces.
-        for (number, offset) in (0..500).flat_map(|number| [0, 4000, 8000, 12_000].map(|offset| (number, offset))) {
-            cache.read_as("scan", number..number + 1, Admission { offset, ..Admission::default() });
+        for (number, offset) in
+            (0..500).flat_map(|number| [0, 4000, 8000, 12_000].map(|offset| (number, offset)))
+        {
+            cache.read_as(
+                "scan",
+                number..number + 1,
+                Admission {
+                    offset,
+                    ..Admission::default()
+                },
+            );
         }
         assert_eq!(cache.held("hot", 0..60).len(), kept, "{policy:?}");
     }
@@ -226,9 +328,16 @@ fn hot_blocks_outlast_a_scan_unless_the_policy_is_lru() {
 fn the_order_of_eviction_survives_a_restart() {
     for policy in [Policy::Adaptive, Policy::Slru, Policy::Lru] {
         let survivors = |restarts| {
-            let (mut cache, mut random) =
-                (Cache::new(Rules { policy, ..Rules::default() }), fastrand::Rng::with_seed(5));
-            (0..300).map(|_| random.u32(..180)).for_each(|number| _ = cache.read("a", number..number + 1));
+            let (mut cache, mut random) = (
+                Cache::new(Rules {
+                    policy,
+                    ..Rules::default()
+                }),
+                fastrand::Rng::with_seed(5),
+            );
+            (0..300)
+                .map(|_| random.u32(..180))
+                .for_each(|number| _ = cache.read("a", number..number + 1));
             let shrink = |cache: &mut Cache| cache.capacity /= 3;
             if restarts {
                 cache.restart(shrink)
@@ -238,19 +347,38 @@ fn the_order_of_eviction_survives_a_restart() {
             cache.held("a", 0..180)
         };
         let expected = survivors(false);
-        assert!(expected.len() > 50 && survivors(true) == expected, "{policy:?}");
+        assert!(
+            expected.len() > 50 && survivors(true) == expected,
+            "{policy:?}"
+        );
     }
 }
 
 #[test]
 fn a_query_over_its_quota_replaces_its_own_oldest_blocks() {
-    let cache = Cache::new(Rules { policy: Policy::Lru, ..Rules::default() });
+    let cache = Cache::new(Rules {
+        policy: Policy::Lru,
+        ..Rules::default()
+    });
     cache.read("others", 0..150);
     for (table, query) in [("a", 1), ("b", 2)] {
-        cache.read_as(table, 0..300, Admission { quota: Some(Quota { query, percent: 10 }), ..Admission::default() });
+        cache.read_as(
+            table,
+            0..300,
+            Admission {
+                quota: Some(Quota { query, percent: 10 }),
+                ..Admission::default()
+            },
+        );
         assert_eq!(cache.held(table, 0..300), Vec::from_iter(280..300));
     }
-    assert_eq!((cache.held("others", 0..150).len(), cache.held("a", 0..300).len()), (150, 20));
+    assert_eq!(
+        (
+            cache.held("others", 0..150).len(),
+            cache.held("a", 0..300).len()
+        ),
+        (150, 20)
+    );
 }
 
 #[test]
@@ -258,15 +386,34 @@ fn clearing_takes_a_prefix_or_everything_and_staged_blocks_go_with_the_process()
     let mut cache = Cache::new(Rules::default());
     let clear = |cache: &Cache, prefix| {
         let (sender, receiver) = mpsc::channel();
-        assert_eq!(cache.blocks.clear(prefix, move |cleared| sender.send(cleared.blocks).unwrap()), 1);
+        assert_eq!(
+            cache
+                .blocks
+                .clear(prefix, move |cleared| sender.send(cleared.blocks).unwrap()),
+            1
+        );
         receiver.recv().unwrap()
     };
     cache.read("a", 0..100);
     cache.read("ab", 0..20);
-    cache.read_as("upload", 0..5, Admission { staged: true, ..Admission::default() });
+    cache.read_as(
+        "upload",
+        0..5,
+        Admission {
+            staged: true,
+            ..Admission::default()
+        },
+    );
     assert_eq!(clear(&cache, "lake/a/"), 100);
     cache.restart(|_| ());
-    assert_eq!((cache.stats().blocks, clear(&cache, ""), cache.stats().used_bytes), (20, 20, 0));
+    assert_eq!(
+        (
+            cache.stats().blocks,
+            clear(&cache, ""),
+            cache.stats().used_bytes
+        ),
+        (20, 20, 0)
+    );
     assert_eq!((cache.read("ab", 0..20), cache.read("ab", 0..20)), (20, 0));
 }
 
@@ -276,33 +423,63 @@ fn adaptive_beats_lru_on_loops_and_skew_and_follows_a_working_set_that_moves() {
     let mut skewed = |keys: f64| keys.powf(random.f64()) as u64;
     let looped: Vec<_> = (0..50_000).map(|at| at % 2500).collect();
     let zipf: Vec<_> = (0..50_000).map(|_| skewed(20_000.0)).collect();
-    let scanned: Vec<_> = (0..50_000).map(|at| if at / 2000 % 2 == 0 { skewed(900.0) } else { 1000 + at }).collect();
-    let moving: Vec<_> = (0..50_000).map(|at| at / 10_000 * 1000 + at * 7919 % 700).collect();
+    let scanned: Vec<_> = (0..50_000)
+        .map(|at| {
+            if at / 2000 % 2 == 0 {
+                skewed(900.0)
+            } else {
+                1000 + at
+            }
+        })
+        .collect();
+    let moving: Vec<_> = (0..50_000)
+        .map(|at| at / 10_000 * 1000 + at * 7919 % 700)
+        .collect();
     // A new working set has to show itself twice, where LRU takes it in at once.
     for (trace, most) in [(looped, 0.66), (zipf, 0.92), (scanned, 0.9), (moving, 2.5)] {
         let [adaptive, lru] = [Policy::Adaptive, Policy::Lru].map(|policy| {
             let mut replay = Replay::new(policy, 1000);
-            trace.iter().enumerate().filter(|&(at, &key)| !replay.is_hit(Access::traced(at, key))).count() as f64
+            trace
+                .iter()
+                .enumerate()
+                .filter(|&(at, &key)| !replay.is_hit(Access::traced(at, key)))
+                .count() as f64
         });
-        assert!(adaptive <= most * lru, "{adaptive} against {lru}, where {most} is allowed");
+        assert!(
+            adaptive <= most * lru,
+            "{adaptive} against {lru}, where {most} is allowed"
+        );
     }
 }
 
 #[test]
 fn a_sample_tells_the_hits_at_other_capacities_within_three_points() {
     let (mut random, estimator) = (fastrand::Rng::with_seed(7), Estimator::default());
-    let mut caches = [5000, 10_000, 20_000, 40_000].map(|blocks| (Replay::new(Policy::Adaptive, blocks), 0));
+    let mut caches =
+        [5000, 10_000, 20_000, 40_000].map(|blocks| (Replay::new(Policy::Adaptive, blocks), 0));
     estimator.follow(Policy::Adaptive, 10_000, 1);
     for at in 0..200_000 {
-        let key = if at % 3 == 0 { (1 << 30) + at as u64 / 3 % 12_000 } else { 100_000f64.powf(random.f64()) as u64 };
+        let key = if at % 3 == 0 {
+            (1 << 30) + at as u64 / 3 % 12_000
+        } else {
+            100_000f64.powf(random.f64()) as u64
+        };
         let access = Access::traced(at, key);
         estimator.note(key, 1, || access);
-        caches.iter_mut().for_each(|(cache, misses)| *misses += u64::from(!cache.is_hit(access)));
+        caches
+            .iter_mut()
+            .for_each(|(cache, misses)| *misses += u64::from(!cache.is_hit(access)));
     }
     let ((read, estimated), real) = (estimator.bytes(), caches.map(|(_, misses)| misses));
-    assert!(real[0] > real[3] + read / 5, "the sizes hardly differ: {real:?}");
     assert!(
-        estimated.iter().zip(real).all(|(estimated, real)| estimated.abs_diff(real) < read * 3 / 100),
+        real[0] > real[3] + read / 5,
+        "the sizes hardly differ: {real:?}"
+    );
+    assert!(
+        estimated
+            .iter()
+            .zip(real)
+            .all(|(estimated, real)| estimated.abs_diff(real) < read * 3 / 100),
         "{estimated:?} {real:?}"
     );
 }
@@ -311,11 +488,24 @@ fn a_sample_tells_the_hits_at_other_capacities_within_three_points() {
 fn wanted_blocks_outlast_a_scan_and_a_pin_holds_them_in_the_ttl_queue() {
     let mut cache = Cache::new(Rules::default());
     cache.read("scan", 0..300);
-    cache.read_as("warmed", 0..100, Admission { is_wanted: true, ..Admission::default() });
+    cache.read_as(
+        "warmed",
+        0..100,
+        Admission {
+            is_wanted: true,
+            ..Admission::default()
+        },
+    );
     cache.read("scan", 300..600);
     assert_eq!(cache.held("warmed", 0..100).len(), 100);
     let keys = |numbers: Range<u32>| numbers.map(|number| named("warmed", number).0).collect();
-    cache.blocks.revise(keys(0..40), Revision::Wanted { pinned_until_unix_seconds: (START + HOUR) as u32 }, ());
+    cache.blocks.revise(
+        keys(0..40),
+        Revision::Wanted {
+            pinned_until_unix_seconds: (START + HOUR) as u32,
+        },
+        (),
+    );
     cache.blocks.revise(keys(40..50), Revision::Copy, ());
     cache.restart(|_| ());
     cache.assert_queues([40, 148, 0, 10]);

@@ -9,7 +9,9 @@ fn a_hit_shares_the_stored_bytes() {
     let stored = cache.insert(key(1, 1, 0), &label(1, 1).into(), 100, vec![7; 1000]);
     let hit = cache.get(key(1, 1, 0), 150..5000).unwrap().bytes;
     assert_eq!((hit.as_ptr(), hit.len()), (stored[50..].as_ptr(), 950));
-    assert!(cache.get(key(1, 1, 0), 99..200).is_none() && cache.get(key(1, 2, 0), 150..200).is_none());
+    assert!(
+        cache.get(key(1, 1, 0), 99..200).is_none() && cache.get(key(1, 2, 0), 150..200).is_none()
+    );
 }
 
 #[test]
@@ -20,7 +22,9 @@ fn the_page_used_longest_ago_goes_first() {
     }
     cache.get(key(0, 1, 0), 0..1).unwrap();
     cache.insert(key(3, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
-    let kept: Vec<_> = (0..4).filter(|&object| cache.contains(key(object, 1, 0), 0..10_000)).collect();
+    let kept: Vec<_> = (0..4)
+        .filter(|&object| cache.contains(key(object, 1, 0), 0..10_000))
+        .collect();
     assert_eq!(kept, [0, 2, 3]);
 }
 
@@ -48,7 +52,12 @@ fn overlapping_pages_give_the_right_bytes_within_the_limit() {
             hits += 1;
         }
         if random.bool() {
-            cache.insert(key, &label(1, 1).into(), range.start, block[start..].to_vec());
+            cache.insert(
+                key,
+                &label(1, 1).into(),
+                range.start,
+                block[start..].to_vec(),
+            );
             assert!(cache.contains(key, range));
         }
         if step % 500 == 0 {
@@ -68,5 +77,8 @@ fn clearing_takes_only_the_pages_under_the_prefix() {
         cache.insert(key(object, 1, 0), &label(object, 1).into(), 0, vec![0; 100]);
     }
     assert_eq!(cache.clear("lake/1"), 200);
-    assert_eq!([1, 12, 2].map(|object| cache.pages_of(key(object, 1, 0).object.name).len()), [0, 0, 1]);
+    assert_eq!(
+        [1, 12, 2].map(|object| cache.pages_of(key(object, 1, 0).object.name).len()),
+        [0, 0, 1]
+    );
 }

@@ -30,7 +30,12 @@ pub struct Column {
 
 impl Column {
     pub fn named(name: &str) -> Self {
-        Self { asked: name.into(), stored: name.into(), ids: HashSet::new(), is_known: false.into() }
+        Self {
+            asked: name.into(),
+            stored: name.into(),
+            ids: HashSet::new(),
+            is_known: false.into(),
+        }
     }
 
     fn holds(&self, leaf: &ColumnDescriptor) -> bool {
@@ -45,7 +50,9 @@ impl Column {
 
 /// Whether `path` is the column `name`, or a field in it. Like engines, this ignores case.
 pub fn is_within(path: &str, name: &str) -> bool {
-    path.to_lowercase().strip_prefix(&name.to_lowercase()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+    path.to_lowercase()
+        .strip_prefix(&name.to_lowercase())
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
 pub struct Columns(pub Vec<Column>);
@@ -56,15 +63,28 @@ impl Columns {
     }
 
     pub fn unknown(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|column| !column.is_known.load(Relaxed)).map(|column| &*column.asked)
+        self.0
+            .iter()
+            .filter(|column| !column.is_known.load(Relaxed))
+            .map(|column| &*column.asked)
     }
 
     /// The columns' chunks and page indexes, and the footer. `None` for a file that is not plain Parquet, or is gone.
     pub async fn ranges(&self, lake: &dyn Lake, file: &File) -> Result<Option<Vec<Range<u64>>>> {
-        let tail = read_metadata(lake, file, file.size.saturating_sub(FIRST_READ_BYTES)..file.size).await?;
-        let Some([rest @ .., a, b, c, d, b'P', b'A', b'R', b'1']) = tail.as_deref() else { return Ok(None) };
+        let tail = read_metadata(
+            lake,
+            file,
+            file.size.saturating_sub(FIRST_READ_BYTES)..file.size,
+        )
+        .await?;
+        let Some([rest @ .., a, b, c, d, b'P', b'A', b'R', b'1']) = tail.as_deref() else {
+            return Ok(None);
+        };
         let length = u32::from_le_bytes([*a, *b, *c, *d]);
-        let start = file.size.checked_sub(u64::from(length) + 8).context("its length is more than the file's")?;
+        let start = file
+            .size
+            .checked_sub(u64::from(length) + 8)
+            .context("its length is more than the file's")?;
         let metadata = match rest.len().checked_sub(length as usize) {
             Some(at) => ParquetMetaDataReader::decode_metadata(&rest[at..])?,
             None => match read_metadata(lake, file, start..file.size - 8).await? {
@@ -80,11 +100,23 @@ impl Columns {
                 .count()
                 > 0
         };
-        let wanted: Vec<_> =
-            metadata.file_metadata().schema_descr().columns().iter().map(|leaf| is_wanted(leaf)).collect();
-        let chunks = metadata.row_groups().iter().flat_map(|group| group.columns().iter().zip(&wanted));
-        let ranges = chunks.filter(|&(_, &wanted)| wanted).flat_map(|(chunk, _)| parts_of(chunk));
-        let clipped = ranges.map(|range| range.start..range.end.min(file.size)).filter(|range| !range.is_empty());
+        let wanted: Vec<_> = metadata
+            .file_metadata()
+            .schema_descr()
+            .columns()
+            .iter()
+            .map(|leaf| is_wanted(leaf))
+            .collect();
+        let chunks = metadata
+            .row_groups()
+            .iter()
+            .flat_map(|group| group.columns().iter().zip(&wanted));
+        let ranges = chunks
+            .filter(|&(_, &wanted)| wanted)
+            .flat_map(|(chunk, _)| parts_of(chunk));
+        let clipped = ranges
+            .map(|range| range.start..range.end.min(file.size))
+            .filter(|range| !range.is_empty());
         // Engines read this much of the end before they know the footer's length.
         let end = start.min(file.size.saturating_sub(FIRST_READ_BYTES))..file.size;
         Ok(Some(clipped.chain([end]).collect()))
@@ -93,12 +125,24 @@ impl Columns {
 
 fn parts_of(chunk: &ColumnChunkMetaData) -> impl Iterator<Item = Range<u64>> {
     // Some writers put 0 where there is no dictionary.
-    let first_page = chunk.dictionary_page_offset().filter(|&offset| offset > 0).unwrap_or(chunk.data_page_offset());
+    let first_page = chunk
+        .dictionary_page_offset()
+        .filter(|&offset| offset > 0)
+        .unwrap_or(chunk.data_page_offset());
     let parts = [
         (Some(first_page), Some(chunk.compressed_size())),
-        (chunk.column_index_offset(), chunk.column_index_length().map(i64::from)),
-        (chunk.offset_index_offset(), chunk.offset_index_length().map(i64::from)),
-        (chunk.bloom_filter_offset(), chunk.bloom_filter_length().map(i64::from)),
+        (
+            chunk.column_index_offset(),
+            chunk.column_index_length().map(i64::from),
+        ),
+        (
+            chunk.offset_index_offset(),
+            chunk.offset_index_length().map(i64::from),
+        ),
+        (
+            chunk.bloom_filter_offset(),
+            chunk.bloom_filter_length().map(i64::from),
+        ),
     ];
     parts.into_iter().filter_map(|(offset, length)| {
         let (offset, length) = (u64::try_from(offset?).ok()?, u64::try_from(length?).ok()?);

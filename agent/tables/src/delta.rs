@@ -33,7 +33,13 @@ pub async fn find(finder: Finder) -> Result<String> {
 }
 
 fn replay(finder: &Finder, store: &Arc<Store>) -> Result<String> {
-    let send = |found| finder.found.blocking_send(found).ok().context("the walk has ended");
+    let send = |found| {
+        finder
+            .found
+            .blocking_send(found)
+            .ok()
+            .context("the walk has ended")
+    };
     let root = root_of(&finder.table)?;
     let engine = DefaultEngine::builder(store.clone()).build();
     let snapshot = Snapshot::builder_for(&root).build(&engine)?;
@@ -42,30 +48,51 @@ fn replay(finder: &Finder, store: &Arc<Store>) -> Result<String> {
         return Ok(version);
     }
     send(Found::Schema(resolve(&finder.table.columns, &schema)))?;
-    let logical =
-        |stored: &str| schema.fields().find(|field| physical_name(field) == stored).map(|field| field.name().clone());
+    let logical = |stored: &str| {
+        schema
+            .fields()
+            .find(|field| physical_name(field) == stored)
+            .map(|field| field.name().clone())
+    };
     for batch in snapshot.scan_builder().build()?.scan_metadata(&engine)? {
-        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| files.push(file))? {
-            let value = |(key, value): (&String, &String)| format!("{}={value}", logical(key).as_ref().unwrap_or(key));
-            if finder.partitions.select(&file.partition_values.iter().map(value).collect::<Vec<_>>()) {
+        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| {
+            files.push(file)
+        })? {
+            let value = |(key, value): (&String, &String)| {
+                format!("{}={value}", logical(key).as_ref().unwrap_or(key))
+            };
+            if finder
+                .partitions
+                .select(&file.partition_values.iter().map(value).collect::<Vec<_>>())
+            {
                 send(Found::Data(object_of(&root, &file)?))?;
                 // The kernel does not say where a deletion vector is, but the store sees it being read.
                 file.dv_info.get_row_indexes(&engine, &root)?;
             }
         }
     }
-    store.take_read().into_iter().try_for_each(|file| send(Found::Metadata(file)))?;
+    store
+        .take_read()
+        .into_iter()
+        .try_for_each(|file| send(Found::Metadata(file)))?;
     Ok(version)
 }
 
 fn root_of(table: &Table) -> Result<Url> {
     let mut root = Url::parse(&format!("s3://{}/", table.bucket))?;
-    root.path_segments_mut().ok().context("the location is not valid")?.pop().extend(table.prefix.split('/'));
+    root.path_segments_mut()
+        .ok()
+        .context("the location is not valid")?
+        .pop()
+        .extend(table.prefix.split('/'));
     Ok(root)
 }
 
 fn object_of(root: &Url, file: &ScanFile) -> Result<File> {
-    File::at(&percent_decode_str(root.join(&file.path)?.as_str()).decode_utf8()?, file.size.try_into()?)
+    File::at(
+        &percent_decode_str(root.join(&file.path)?.as_str()).decode_utf8()?,
+        file.size.try_into()?,
+    )
 }
 
 /// The version is the last commit's name and ETag, so one short listing shows that nothing has changed.
@@ -76,12 +103,25 @@ pub async fn snapshot(
 ) -> Result<Option<crate::Snapshot>> {
     let log = format!("{}_delta_log/", table.prefix);
     let last_commit = async |number: &str| {
-        let mut files = list(lake.clone(), table.bucket.clone(), log.clone(), format!("{log}{number}")).boxed();
+        let mut files = list(
+            lake.clone(),
+            table.bucket.clone(),
+            log.clone(),
+            format!("{log}{number}"),
+        )
+        .boxed();
         let mut last = None;
         while let Some(file) = files.try_next().await? {
-            let name = file.key.strip_prefix(&log).and_then(|name| name.strip_suffix(".json"));
-            let name = name.filter(|name| name.len() == 20 && name.bytes().all(|byte| byte.is_ascii_digit()));
-            last = name.zip(file.etag).map(|(name, etag)| format!("{name} {etag}")).or(last);
+            let name = file
+                .key
+                .strip_prefix(&log)
+                .and_then(|name| name.strip_suffix(".json"));
+            let name = name
+                .filter(|name| name.len() == 20 && name.bytes().all(|byte| byte.is_ascii_digit()));
+            last = name
+                .zip(file.etag)
+                .map(|(name, etag)| format!("{name} {etag}"))
+                .or(last);
         }
         anyhow::Ok(last)
     };
@@ -94,9 +134,17 @@ pub async fn snapshot(
     if version.is_some() && version.as_deref() == known_version {
         return Ok(None);
     }
-    let (store, own) = (Arc::new(Store::new(lake.clone(), table.bucket.clone())), table.clone());
+    let (store, own) = (
+        Arc::new(Store::new(lake.clone(), table.bucket.clone())),
+        table.clone(),
+    );
     let read = spawn_blocking(move || describe(store, &own, version.unwrap_or_default())).await?;
-    read.map(Some).with_context(|| format!("cannot read the Delta table at s3://{}/{}", table.bucket, table.prefix))
+    read.map(Some).with_context(|| {
+        format!(
+            "cannot read the Delta table at s3://{}/{}",
+            table.bucket, table.prefix
+        )
+    })
 }
 
 fn describe(store: Arc<Store>, table: &Table, version: String) -> Result<crate::Snapshot> {
@@ -112,22 +160,38 @@ fn describe(store: Arc<Store>, table: &Table, version: String) -> Result<crate::
             stored: vec![physical_name(field).into()],
         });
     }
-    let mut described = crate::Snapshot { version, columns: None, files: Vec::new() };
+    let mut described = crate::Snapshot {
+        version,
+        columns: None,
+        files: Vec::new(),
+    };
     for batch in snapshot.scan_builder().build()?.scan_metadata(&engine)? {
-        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| files.push(file))? {
+        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| {
+            files.push(file)
+        })? {
             anyhow::ensure!(!file.dv_info.has_vector(), Unsupported::deletes(table));
             let value = |column: &TableColumn| {
                 Some((
                     column.name.clone(),
-                    Some(file.partition_values.get(&column.stored[0])?.clone()).filter(|it| !it.is_empty()),
+                    Some(file.partition_values.get(&column.stored[0])?.clone())
+                        .filter(|it| !it.is_empty()),
                 ))
             };
             let values: Vec<_> = columns.iter().filter_map(value).collect();
-            let (partition, incarnation) = (format!("{values:?}"), file.modification_time.to_string());
-            described.push(DataFile { file: object_of(&root, &file)?, incarnation, partition, values })?;
+            let (partition, incarnation) =
+                (format!("{values:?}"), file.modification_time.to_string());
+            described.push(DataFile {
+                file: object_of(&root, &file)?,
+                incarnation,
+                partition,
+                values,
+            })?;
         }
     }
-    Ok(crate::Snapshot { columns: Some(columns), ..described })
+    Ok(crate::Snapshot {
+        columns: Some(columns),
+        ..described
+    })
 }
 
 fn physical_name(field: &delta_kernel::schema::StructField) -> &str {
@@ -140,7 +204,9 @@ fn physical_name(field: &delta_kernel::schema::StructField) -> &str {
 /// A field in a struct selects the whole of its top-level column.
 fn resolve(names: &[String], schema: &Schema) -> Columns {
     let column = |name: &String| {
-        let field = schema.fields().find(|field| crate::columns::is_within(name, field.name()));
+        let field = schema
+            .fields()
+            .find(|field| crate::columns::is_within(name, field.name()));
         Column {
             stored: field.map(physical_name).unwrap_or_default().into(),
             is_known: field.is_some().into(),

@@ -124,9 +124,15 @@ pub async fn walk(
     mut is_new: impl FnMut(&File) -> bool + Send,
     mut take: impl FnMut(Part) -> Result<()> + Send,
 ) -> Result<Walked> {
-    let ((found, mut received), partitions) = (mpsc::channel(256), Partitions::new(&table.partitions));
-    let finder =
-        Finder { lake: lake.clone(), table: table.clone(), partitions: partitions.clone(), known_version, found };
+    let ((found, mut received), partitions) =
+        (mpsc::channel(256), Partitions::new(&table.partitions));
+    let finder = Finder {
+        lake: lake.clone(),
+        table: table.clone(),
+        partitions: partitions.clone(),
+        known_version,
+        found,
+    };
     let find = async {
         match table.layout {
             Layout::Prefix | Layout::Hive => listed(finder).await.map(|()| None),
@@ -143,31 +149,58 @@ pub async fn walk(
             }
             Found::Data(file) => {
                 data_files += 1;
-                (file, Some(columns.clone()).filter(|_| !table.columns.is_empty()))
+                (
+                    file,
+                    Some(columns.clone()).filter(|_| !table.columns.is_empty()),
+                )
             }
             Found::Metadata(file) => (file, None),
         };
         future::ready(is_new(&file).then(|| part_of(lake.clone(), file, columns)))
     });
-    let give = cut.buffered(READS_AT_ONCE).try_for_each(|part| future::ready(take(part)));
+    let give = cut
+        .buffered(READS_AT_ONCE)
+        .try_for_each(|part| future::ready(take(part)));
     let (version, ()) = future::try_join(find, give.boxed()).await?;
-    let unknown_column = columns.unknown().find(|name| !partitions.has_key(name)).map(str::to_owned);
-    Ok(Walked { version, data_files, unknown_partition: partitions.unmatched(), unknown_column })
+    let unknown_column = columns
+        .unknown()
+        .find(|name| !partitions.has_key(name))
+        .map(str::to_owned);
+    Ok(Walked {
+        version,
+        data_files,
+        unknown_partition: partitions.unmatched(),
+        unknown_column,
+    })
 }
 
 async fn part_of(lake: Arc<dyn Lake>, file: File, columns: Option<Arc<Columns>>) -> Result<Part> {
-    let Some(columns) = columns else { return Ok(Part { file, ranges: None }) };
-    let ranges = columns.ranges(&*lake, &file).await.with_context(|| format!("cannot read the footer of {file}"))?;
+    let Some(columns) = columns else {
+        return Ok(Part { file, ranges: None });
+    };
+    let ranges = columns
+        .ranges(&*lake, &file)
+        .await
+        .with_context(|| format!("cannot read the footer of {file}"))?;
     Ok(Part { file, ranges })
 }
 
 async fn listed(finder: Finder) -> Result<()> {
     let Finder { table, .. } = &finder;
-    let mut files = list(finder.lake.clone(), table.bucket.clone(), table.prefix.clone(), String::new()).boxed();
+    let mut files = list(
+        finder.lake.clone(),
+        table.bucket.clone(),
+        table.prefix.clone(),
+        String::new(),
+    )
+    .boxed();
     while let Some(file) = files.try_next().await? {
         let path = file.key.strip_prefix(&table.prefix).unwrap_or(&file.key);
         let is_selected = table.layout == Layout::Prefix
-            || is_hive_data(path) && finder.partitions.select_path(path.rsplit_once('/').unwrap_or_default().0);
+            || is_hive_data(path)
+                && finder
+                    .partitions
+                    .select_path(path.rsplit_once('/').unwrap_or_default().0);
         // An empty object, such as a directory's marker, has nothing to cache.
         if file.size > 0 && is_selected {
             finder.send(Found::Data(file)).await?;
@@ -178,23 +211,36 @@ async fn listed(finder: Finder) -> Result<()> {
 
 /// Whether engines read the file at this path below a table's root.
 fn is_hive_data(path: &str) -> bool {
-    !path.split('/').any(|name| name.starts_with('.') || name.starts_with('_') && !name.contains('='))
+    !path
+        .split('/')
+        .any(|name| name.starts_with('.') || name.starts_with('_') && !name.contains('='))
 }
 
 impl Finder {
     async fn send(&self, found: Found) -> Result<()> {
-        self.found.send(found).await.ok().context("the walk has ended")
+        self.found
+            .send(found)
+            .await
+            .ok()
+            .context("the walk has ended")
     }
 }
 
 impl File {
     /// The object that a table's metadata names by URL.
     fn at(url: &str, size: u64) -> Result<Self> {
-        let rest = ["s3://", "s3a://", "s3n://"].iter().find_map(|scheme| url.strip_prefix(scheme));
+        let rest = ["s3://", "s3a://", "s3n://"]
+            .iter()
+            .find_map(|scheme| url.strip_prefix(scheme));
         let Some((bucket, key)) = rest.and_then(|rest| rest.split_once('/')) else {
             bail!("the table names {url:?}, which is not an object in S3");
         };
-        Ok(Self { bucket: bucket.into(), key: key.into(), size, etag: None })
+        Ok(Self {
+            bucket: bucket.into(),
+            key: key.into(),
+            size,
+            etag: None,
+        })
     }
 }
 
@@ -208,6 +254,9 @@ async fn read_metadata(lake: &dyn Lake, file: &File, range: Range<u64>) -> Resul
     match range.end - range.start {
         0 => Ok(Some(Bytes::new())),
         1..=MAX_METADATA_BYTES => lake.read(file, range).await,
-        _ => bail!("{file} has more than the limit of {} MiB of metadata", MAX_METADATA_BYTES >> 20),
+        _ => bail!(
+            "{file} has more than the limit of {} MiB of metadata",
+            MAX_METADATA_BYTES >> 20
+        ),
     }
 }

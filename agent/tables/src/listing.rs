@@ -35,14 +35,21 @@ impl Listing {
     /// A page of ListObjects or ListObjectsV2, or `None` if it is not one.
     pub fn parse(xml: &[u8]) -> Option<Self> {
         let document = xml::parse(xml, 200_000)?;
-        let root = Some(document.root_element()).filter(|root| root.tag_name().name() == "ListBucketResult")?;
+        let root = Some(document.root_element())
+            .filter(|root| root.tag_name().name() == "ListBucketResult")?;
         let is_encoded = text_of(root, "EncodingType") == Some("url");
         let name = |text: &str| match is_encoded {
-            true => Some(percent_decode_str(&text.replace('+', " ")).decode_utf8().ok()?.into_owned()),
+            true => Some(
+                percent_decode_str(&text.replace('+', " "))
+                    .decode_utf8()
+                    .ok()?
+                    .into_owned(),
+            ),
             false => Some(text.to_owned()),
         };
         let object = |node| {
-            let modified = text_of(node, "LastModified").and_then(|time| time.parse::<jiff::Timestamp>().ok());
+            let modified =
+                text_of(node, "LastModified").and_then(|time| time.parse::<jiff::Timestamp>().ok());
             let listed = Listed {
                 etag: text_of(node, "ETag").unwrap_or_default().to_owned(),
                 size: text_of(node, "Size")?.parse().ok()?,
@@ -51,7 +58,9 @@ impl Listing {
             Some((name(text_of(node, "Key")?)?, listed))
         };
         Some(Self {
-            objects: children(root, "Contents").map(object).collect::<Option<_>>()?,
+            objects: children(root, "Contents")
+                .map(object)
+                .collect::<Option<_>>()?,
             directories: children(root, "CommonPrefixes")
                 .map(|node| name(text_of(node, "Prefix")?))
                 .collect::<Option<_>>()?,
@@ -62,13 +71,28 @@ impl Listing {
 }
 
 /// The objects under `prefix` whose keys come after `after`, in order.
-pub fn list(lake: Arc<dyn Lake>, bucket: String, prefix: String, after: String) -> impl Stream<Item = Result<File>> {
+pub fn list(
+    lake: Arc<dyn Lake>,
+    bucket: String,
+    prefix: String,
+    after: String,
+) -> impl Stream<Item = Result<File>> {
     let pages = stream::try_unfold(Some(None::<String>), move |token| {
-        let (lake, bucket, prefix, after) = (lake.clone(), bucket.clone(), prefix.clone(), after.clone());
+        let (lake, bucket, prefix, after) =
+            (lake.clone(), bucket.clone(), prefix.clone(), after.clone());
         async move {
-            let Some(token) = token else { return anyhow::Ok(None) };
-            let resume = token.as_deref().map_or(("start-after", &*after), |token| ("continuation-token", token));
-            let mut query = vec![("list-type", "2"), ("encoding-type", "url"), ("prefix", &prefix), resume];
+            let Some(token) = token else {
+                return anyhow::Ok(None);
+            };
+            let resume = token.as_deref().map_or(("start-after", &*after), |token| {
+                ("continuation-token", token)
+            });
+            let mut query = vec![
+                ("list-type", "2"),
+                ("encoding-type", "url"),
+                ("prefix", &prefix),
+                resume,
+            ];
             query.retain(|(_, value)| !value.is_empty());
             let xml = lake.list_page(&bucket, &prefix, &query).await?;
             let (files, next) = files_of(&xml, &bucket, token.as_deref())
@@ -89,7 +113,12 @@ fn files_of(xml: &[u8], bucket: &str, token: Option<&str>) -> Result<(Vec<File>,
     );
     let file = |(key, listed): (String, Listed)| {
         let etag = Some(listed.etag.trim_matches('"')).filter(|etag| !etag.is_empty());
-        File { bucket: bucket.into(), key, size: listed.size, etag: etag.map(|etag| format!("\"{etag}\"")) }
+        File {
+            bucket: bucket.into(),
+            key,
+            size: listed.size,
+            etag: etag.map(|etag| format!("\"{etag}\"")),
+        }
     };
     let mut files: Vec<_> = listing.objects.into_iter().map(file).collect();
     files.sort_unstable_by(|a, b| a.key.cmp(&b.key));

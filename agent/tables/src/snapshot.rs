@@ -45,7 +45,11 @@ pub struct DataFile {
 /// The table is sound, but reading only its data files would give wrong rows.
 #[derive(Debug, thiserror::Error)]
 #[error("the table at s3://{0} has {1}, which queries do not support; {2}")]
-pub struct Unsupported(pub(crate) String, pub(crate) &'static str, pub(crate) &'static str);
+pub struct Unsupported(
+    pub(crate) String,
+    pub(crate) &'static str,
+    pub(crate) &'static str,
+);
 
 impl Unsupported {
     pub(crate) fn deletes(table: &Table) -> Self {
@@ -59,14 +63,21 @@ impl Unsupported {
 
 impl Snapshot {
     pub(crate) fn push(&mut self, file: DataFile) -> Result<()> {
-        ensure!(self.files.len() < MAX_FILES, "a table may have {MAX_FILES} files at most");
+        ensure!(
+            self.files.len() < MAX_FILES,
+            "a table may have {MAX_FILES} files at most"
+        );
         self.files.push(file);
         Ok(())
     }
 }
 
 /// `None` if the table is still at `known_version`.
-pub async fn snapshot(lake: Arc<dyn Lake>, table: &Table, known_version: Option<&str>) -> Result<Option<Snapshot>> {
+pub async fn snapshot(
+    lake: Arc<dyn Lake>,
+    table: &Table,
+    known_version: Option<&str>,
+) -> Result<Option<Snapshot>> {
     match table.layout {
         Layout::Prefix | Layout::Hive => {
             Ok(Some(listed(lake, table).await?).filter(|it| Some(&*it.version) != known_version))
@@ -77,22 +88,52 @@ pub async fn snapshot(lake: Arc<dyn Lake>, table: &Table, known_version: Option<
 }
 
 async fn listed(lake: Arc<dyn Lake>, table: &Table) -> Result<Snapshot> {
-    let (mut snapshot, mut all) =
-        (Snapshot { version: String::new(), columns: None, files: Vec::new() }, Sha256::new());
-    let mut files = list(lake, table.bucket.clone(), table.prefix.clone(), String::new()).boxed();
+    let (mut snapshot, mut all) = (
+        Snapshot {
+            version: String::new(),
+            columns: None,
+            files: Vec::new(),
+        },
+        Sha256::new(),
+    );
+    let mut files = list(
+        lake,
+        table.bucket.clone(),
+        table.prefix.clone(),
+        String::new(),
+    )
+    .boxed();
     while let Some(file) = files.try_next().await? {
         let path = file.key.strip_prefix(&table.prefix).unwrap_or(&file.key);
         if file.size == 0 || !is_hive_data(path) {
             continue;
         }
-        let etag = file.etag.as_ref().with_context(|| format!("the origin lists {file} without an ETag"))?;
+        let etag = file
+            .etag
+            .as_ref()
+            .with_context(|| format!("the origin lists {file} without an ETag"))?;
         all.update(format!("{path:?}{etag:?}{}", file.size));
         let decode = |text| String::from(percent_decode_str(text).decode_utf8_lossy());
-        let pairs: Vec<_> =
-            path.rsplit_once('/').unwrap_or_default().0.split('/').filter_map(|it| it.split_once('=')).collect();
-        let values =
-            pairs.iter().map(|&(key, value)| (decode(key), (value != HIVE_NULL).then(|| decode(value)))).collect();
-        snapshot.push(DataFile { partition: format!("{pairs:?}"), values, incarnation: String::new(), file })?;
+        let pairs: Vec<_> = path
+            .rsplit_once('/')
+            .unwrap_or_default()
+            .0
+            .split('/')
+            .filter_map(|it| it.split_once('='))
+            .collect();
+        let values = pairs
+            .iter()
+            .map(|&(key, value)| (decode(key), (value != HIVE_NULL).then(|| decode(value))))
+            .collect();
+        snapshot.push(DataFile {
+            partition: format!("{pairs:?}"),
+            values,
+            incarnation: String::new(),
+            file,
+        })?;
     }
-    Ok(Snapshot { version: hex::encode(all.finalize()), ..snapshot })
+    Ok(Snapshot {
+        version: hex::encode(all.finalize()),
+        ..snapshot
+    })
 }

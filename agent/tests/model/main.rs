@@ -49,13 +49,30 @@ struct World {
 
 impl World {
     async fn start(random: &mut Rng, faults: FaultHook) -> Self {
-        let (origin, listener) = (Origin::new(random.u64(..)), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let (origin, listener) = (
+            Origin::new(random.u64(..)),
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        );
         let (origin_address, disk) = (listener.local_addr().unwrap(), tempfile::tempdir().unwrap());
         let listener = listener.tap_io(|socket| socket.set_nodelay(true).unwrap());
         tokio::spawn(axum::serve(listener, origin.router()).into_future());
-        let node = Node::start(&node::manifest(origin_address, disk.path(), random), faults.clone()).await.into();
+        let node = Node::start(
+            &node::manifest(origin_address, disk.path(), random),
+            faults.clone(),
+        )
+        .await
+        .into();
         let (promised, written) = Default::default();
-        Self { origin, origin_address, node, disk, faults, promised, written, outcomes: Mutex::default() }
+        Self {
+            origin,
+            origin_address,
+            node,
+            disk,
+            faults,
+            promised,
+            written,
+            outcomes: Mutex::default(),
+        }
     }
 
     /// With no page cache, and room on the disks for everything.
@@ -64,7 +81,10 @@ impl World {
         let mut manifest = node::manifest(world.origin_address, world.disk.path(), random);
         let spec = &mut manifest.cache.spec;
         (spec.page_cache.enabled, spec.block_cache.enabled) = (false, true);
-        spec.block_cache.disks.iter_mut().for_each(|disk| disk.size = "64Mi".parse().unwrap());
+        spec.block_cache
+            .disks
+            .iter_mut()
+            .for_each(|disk| disk.size = "64Mi".parse().unwrap());
         world.node.read().await.agent.reload(&manifest).unwrap();
         world
     }
@@ -84,16 +104,25 @@ impl World {
             90..93 => {
                 let mut node = self.node.write().await;
                 node.stop().await;
-                *node =
-                    Node::start(&node::manifest(self.origin_address, self.disk.path(), random), self.faults.clone())
-                        .await;
+                *node = Node::start(
+                    &node::manifest(self.origin_address, self.disk.path(), random),
+                    self.faults.clone(),
+                )
+                .await;
             }
             93..98 => {
-                let prefix = if random.bool() { format!("&prefix=s3://lake/{key}") } else { String::new() };
+                let prefix = if random.bool() {
+                    format!("&prefix=s3://lake/{key}")
+                } else {
+                    String::new()
+                };
                 self.node
                     .read()
                     .await
-                    .ask_admin(&format!("/api/file_cache?op=clear&sync={}{prefix}", random.bool()))
+                    .ask_admin(&format!(
+                        "/api/file_cache?op=clear&sync={}{prefix}",
+                        random.bool()
+                    ))
                     .await;
             }
             _ => {
@@ -105,7 +134,13 @@ impl World {
 
     async fn write(&self, key: usize, exists: bool) {
         let node = self.node.read().await;
-        let answer = node.send(if exists { "PUT" } else { "DELETE" }, &format!("/lake/{key}"), None).await;
+        let answer = node
+            .send(
+                if exists { "PUT" } else { "DELETE" },
+                &format!("/lake/{key}"),
+                None,
+            )
+            .await;
         if let Some(answer) = answer.filter(|answer| answer.status().is_success()) {
             self.promised[key].fetch_max(version_in(answer.headers()), SeqCst);
             self.written[key].fetch_max(version_in(answer.headers()), SeqCst);
@@ -113,30 +148,71 @@ impl World {
     }
 
     async fn list(&self) {
-        let (node, due) = (self.node.read().await, self.written.each_ref().map(|version| version.load(SeqCst)));
-        let Some(answer) = node.send("GET", "/lake", None).await.filter(|it| it.status() == 200) else { return };
+        let (node, due) = (
+            self.node.read().await,
+            self.written.each_ref().map(|version| version.load(SeqCst)),
+        );
+        let Some(answer) = node
+            .send("GET", "/lake", None)
+            .await
+            .filter(|it| it.status() == 200)
+        else {
+            return;
+        };
         let xml = String::from_utf8(answer.collect().await.unwrap().to_bytes().into()).unwrap();
-        let shown = xml.split_once("<Versions>").unwrap().1.split_once('<').unwrap().0.split(',');
+        let shown = xml
+            .split_once("<Versions>")
+            .unwrap()
+            .1
+            .split_once('<')
+            .unwrap()
+            .0
+            .split(',');
         for (key, version) in shown.map(|version| version.parse().unwrap()).enumerate() {
-            assert!(version >= due[key], "key {key}: version {version} was listed after {} was written", due[key]);
+            assert!(
+                version >= due[key],
+                "key {key}: version {version} was listed after {} was written",
+                due[key]
+            );
             self.promised[key].fetch_max(version, SeqCst);
         }
     }
 
     fn damage_a_disk(&self, random: &mut Rng) {
-        let (disk, file) = (random.choice(["a", "b"]).unwrap(), random.choice(["segment-00000", "catalog"]).unwrap());
-        if let Ok(file) =
-            fs::File::options().write(true).open(self.disk.path().join(disk).join("default_model/node").join(file))
-        {
+        let (disk, file) = (
+            random.choice(["a", "b"]).unwrap(),
+            random.choice(["segment-00000", "catalog"]).unwrap(),
+        );
+        if let Ok(file) = fs::File::options().write(true).open(
+            self.disk
+                .path()
+                .join(disk)
+                .join("default_model/node")
+                .join(file),
+        ) {
             let offset = random.u64(..=file.metadata().unwrap().len());
-            if random.u8(..8) == 0 { file.set_len(offset) } else { file.write_all_at(b"damage", offset) }.unwrap();
+            if random.u8(..8) == 0 {
+                file.set_len(offset)
+            } else {
+                file.write_all_at(b"damage", offset)
+            }
+            .unwrap();
         }
     }
 
     /// Reads a range, checks the answer, and names the outcome.
     async fn read(&self, key: usize, random: &mut Rng) -> String {
-        let start = if random.bool() { 0 } else { random.usize(..MAX_SIZE / 2) };
-        let end = start + if random.bool() { random.usize(1..5000) } else { random.usize(1..MAX_SIZE) };
+        let start = if random.bool() {
+            0
+        } else {
+            random.usize(..MAX_SIZE / 2)
+        };
+        let end = start
+            + if random.bool() {
+                random.usize(1..5000)
+            } else {
+                random.usize(1..MAX_SIZE)
+            };
         let node = self.node.read().await;
         let aged = self.origin.versions[key]
             .lock()
@@ -153,24 +229,36 @@ impl World {
         };
 
         let range = format!("bytes={start}-{}", end - 1);
-        let Some(answer) = node.send("GET", &format!("/lake/{key}"), Some(range)).await else { return "broken".into() };
+        let Some(answer) = node.send("GET", &format!("/lake/{key}"), Some(range)).await else {
+            return "broken".into();
+        };
         let (head, mut body) = answer.into_parts();
         match head.status.as_u16() {
             206 => {}
             404 if any_allowed(&|_, exists| !exists) => return "absent".into(),
-            416 if any_allowed(&|version, exists| exists && content(key, version).len() <= start) => {
+            416 if any_allowed(&|version, exists| {
+                exists && content(key, version).len() <= start
+            }) =>
+            {
                 return "absent".into();
             }
             503 => return "broken".into(),
             status => panic!("key {key}: no version from {oldest_allowed} on explains {status}"),
         }
         let version = version_in(&head.headers);
-        assert!(version >= oldest_allowed, "key {key}: version {version} was served after {oldest_allowed} was due");
+        assert!(
+            version >= oldest_allowed,
+            "key {key}: version {version} was served after {oldest_allowed} was due"
+        );
         let data = content(key, version);
         let mut expected = &data[start..end.min(data.len())];
         while let Some(frame) = body.frame().await {
-            let Ok(frame) = frame else { return "broken".into() };
-            expected = expected.strip_prefix(&frame.into_data().unwrap()[..]).expect("a wrong byte was served");
+            let Ok(frame) = frame else {
+                return "broken".into();
+            };
+            expected = expected
+                .strip_prefix(&frame.into_data().unwrap()[..])
+                .expect("a wrong byte was served");
             if random.u8(..50) == 0 {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
@@ -183,7 +271,13 @@ impl World {
 async fn run(seed: u64) -> BTreeMap<String, usize> {
     let mut random = Rng::with_seed(seed);
     let dice = Mutex::new(random.fork());
-    let faults = move |_| if dice.lock().u32(..1500) == 0 { Err(io::Error::other("injected")) } else { Ok(()) };
+    let faults = move |_| {
+        if dice.lock().u32(..1500) == 0 {
+            Err(io::Error::other("injected"))
+        } else {
+            Ok(())
+        }
+    };
     let world = Arc::new(World::start(&mut random, Arc::new(faults)).await);
     let actor = |_| {
         let (world, mut random) = (world.clone(), random.fork());
@@ -193,7 +287,11 @@ async fn run(seed: u64) -> BTreeMap<String, usize> {
             }
         }
     };
-    (0..ACTORS).map(actor).collect::<JoinSet<()>>().join_all().await;
+    (0..ACTORS)
+        .map(actor)
+        .collect::<JoinSet<()>>()
+        .join_all()
+        .await;
     world.node.write().await.stop().await;
     world.outcomes.lock().clone()
 }
@@ -203,12 +301,25 @@ async fn every_answer_is_one_allowed_version_of_the_object() {
     let mut total = BTreeMap::<String, usize>::new();
     for seed in 0..env::var("SEEDS").map_or(3, |seeds| seeds.parse().unwrap()) {
         println!("seed {seed}");
-        run(seed).await.into_iter().for_each(|(outcome, count)| *total.entry(outcome).or_default() += count);
+        run(seed)
+            .await
+            .into_iter()
+            .for_each(|(outcome, count)| *total.entry(outcome).or_default() += count);
     }
     println!("{total:?}");
     let reads: usize = total.values().sum();
-    assert!(["memory", "disk", "origin"].iter().all(|&source| total[source] > reads / 50), "a tier was hardly tested");
-    assert!(total.get("broken").is_none_or(|&broken| broken < reads / 10), "too many reads failed");
+    assert!(
+        ["memory", "disk", "origin"]
+            .iter()
+            .all(|&source| total[source] > reads / 50),
+        "a tier was hardly tested"
+    );
+    assert!(
+        total
+            .get("broken")
+            .is_none_or(|&broken| broken < reads / 10),
+        "too many reads failed"
+    );
 }
 
 #[tokio::test]
@@ -216,7 +327,13 @@ async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards(
     let (slow, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
     let switch = slow.clone();
     let delay = move |operation| {
-        thread::sleep(Duration::from_millis(if operation == Operation::Read && switch.load(SeqCst) { 300 } else { 0 }));
+        thread::sleep(Duration::from_millis(
+            if operation == Operation::Read && switch.load(SeqCst) {
+                300
+            } else {
+                0
+            },
+        ));
         Ok(())
     };
     let world = World::start_on_disks(&mut random, Arc::new(delay)).await;
@@ -224,7 +341,11 @@ async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards(
         let metrics = world.node.read().await.ask_admin("/metrics").await;
         metrics
             .lines()
-            .find_map(|line| line.strip_prefix("datacache_diverted_reads_total ")?.parse::<u32>().ok())
+            .find_map(|line| {
+                line.strip_prefix("datacache_diverted_reads_total ")?
+                    .parse::<u32>()
+                    .ok()
+            })
             .unwrap()
     };
     let check = async {
@@ -235,10 +356,16 @@ async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards(
         slow.store(false, SeqCst);
         let mut hits_in_a_row = 0;
         while hits_in_a_row < 10 {
-            hits_in_a_row = if world.read(0, &mut random).await == "origin" { 0 } else { hits_in_a_row + 1 };
+            hits_in_a_row = if world.read(0, &mut random).await == "origin" {
+                0
+            } else {
+                hits_in_a_row + 1
+            };
         }
     };
-    tokio::time::timeout(Duration::from_secs(120), check).await.unwrap();
+    tokio::time::timeout(Duration::from_secs(120), check)
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -267,7 +394,9 @@ async fn reads_go_on_while_the_disks_hang_and_use_them_again_afterwards() {
         hung.store(false, SeqCst);
         until_a_disk_hit(&mut random).await;
     };
-    let outcome = AssertUnwindSafe(tokio::time::timeout(Duration::from_secs(120), check)).catch_unwind().await;
+    let outcome = AssertUnwindSafe(tokio::time::timeout(Duration::from_secs(120), check))
+        .catch_unwind()
+        .await;
     // The runtime waits for its blocked threads when it ends.
     hung.store(false, SeqCst);
     outcome.unwrap().unwrap();

@@ -31,8 +31,13 @@ pub const MAX_STALENESS: Duration = Duration::from_millis(400);
 
 /// A manifest with random sizes. Most are too small for the data, and the rest leave room to prefetch.
 pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> Manifest {
-    let sizes = if random.u8(..4) == 0 { 4_000_000..9_000_000 } else { 100_000..900_000 };
-    let disks = ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(sizes.clone())}));
+    let sizes = if random.u8(..4) == 0 {
+        4_000_000..9_000_000
+    } else {
+        100_000..900_000
+    };
+    let disks =
+        ["a", "b"].map(|name| json!({"path": disk.join(name), "size": random.u32(sizes.clone())}));
     let spec = json!({
         "origin": {"endpoint": format!("http://{origin}"), "credentialsSecret": "keys"},
         "clients": [{
@@ -76,13 +81,24 @@ impl Node {
             kubelet_paths: Vec::new(),
             disk_faults: Some(faults),
         };
-        let (agent, any_port) = (Agent::new(manifest, environment).unwrap(), ([127, 0, 0, 1], 0).into());
+        let (agent, any_port) = (
+            Agent::new(manifest, environment).unwrap(),
+            ([127, 0, 0, 1], 0).into(),
+        );
         let listeners = Listeners::bind(&agent, any_port, any_port).await.unwrap();
         let (address, stop) = (listeners.s3_address().unwrap(), CancellationToken::new());
         let admin = listeners.admin_address().unwrap();
         let (served, stopped) = (agent.clone(), stop.clone().cancelled_owned());
-        let server = tokio::spawn(async move { listeners.serve(&served, stopped, Duration::ZERO).await });
-        Self { agent, address, admin, client: Client::builder(TokioExecutor::new()).build_http(), stop, server }
+        let server =
+            tokio::spawn(async move { listeners.serve(&served, stopped, Duration::ZERO).await });
+        Self {
+            agent,
+            address,
+            admin,
+            client: Client::builder(TokioExecutor::new()).build_http(),
+            stop,
+            server,
+        }
     }
 
     pub async fn stop(&mut self) {
@@ -91,22 +107,54 @@ impl Node {
     }
 
     pub async fn ask_admin(&self, path: &str) -> String {
-        let request = Request::get(format!("http://{}{path}", self.admin)).header("authorization", "Bearer token");
-        let answer = self.client.request(request.body(Empty::new()).unwrap()).await.unwrap();
+        let request = Request::get(format!("http://{}{path}", self.admin))
+            .header("authorization", "Bearer token");
+        let answer = self
+            .client
+            .request(request.body(Empty::new()).unwrap())
+            .await
+            .unwrap();
         String::from_utf8(answer.collect().await.unwrap().to_bytes().into()).unwrap()
     }
 
     /// `None` if the connection broke before the headers came.
-    pub async fn send(&self, method: &str, path: &str, range: Option<String>) -> Option<Response<Incoming>> {
+    pub async fn send(
+        &self,
+        method: &str,
+        path: &str,
+        range: Option<String>,
+    ) -> Option<Response<Incoming>> {
         let url = format!("http://{}{path}", self.address);
-        let mut request = Request::builder().method(method).uri(&url).body(Empty::new()).unwrap();
-        request.headers_mut().extend(range.map(|range| (http::header::RANGE, range.try_into().unwrap())));
-        let (identity, mut settings) =
-            (Credentials::new("id", "secret", None, None, "test").into(), SigningSettings::default());
+        let mut request = Request::builder()
+            .method(method)
+            .uri(&url)
+            .body(Empty::new())
+            .unwrap();
+        request
+            .headers_mut()
+            .extend(range.map(|range| (http::header::RANGE, range.try_into().unwrap())));
+        let (identity, mut settings) = (
+            Credentials::new("id", "secret", None, None, "test").into(),
+            SigningSettings::default(),
+        );
         settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-        let signer = v4::SigningParams::builder().identity(&identity).region("any").name("s3").settings(settings);
-        let signable = SignableRequest::new(method, url, std::iter::empty(), SignableBody::UnsignedPayload).unwrap();
-        let signed = sign(signable, &signer.time(SystemTime::now()).build().unwrap().into()).unwrap();
+        let signer = v4::SigningParams::builder()
+            .identity(&identity)
+            .region("any")
+            .name("s3")
+            .settings(settings);
+        let signable = SignableRequest::new(
+            method,
+            url,
+            std::iter::empty(),
+            SignableBody::UnsignedPayload,
+        )
+        .unwrap();
+        let signed = sign(
+            signable,
+            &signer.time(SystemTime::now()).build().unwrap().into(),
+        )
+        .unwrap();
         signed.into_parts().0.apply_to_request_http1x(&mut request);
         self.client.request(request).await.ok()
     }

@@ -28,13 +28,20 @@ pub fn content(key: usize, version: usize) -> Bytes {
         fastrand::Rng::with_seed(0).fill(&mut pool);
         pool.into()
     });
-    let (start, size) =
-        (version * KEYS + key, fastrand::Rng::with_seed((version / 2 * KEYS + key) as u64).usize(1..MAX_SIZE));
+    let (start, size) = (
+        version * KEYS + key,
+        fastrand::Rng::with_seed((version / 2 * KEYS + key) as u64).usize(1..MAX_SIZE),
+    );
     POOL.slice(start..start + size)
 }
 
 pub fn version_in(headers: &HeaderMap) -> usize {
-    headers[header::ETAG].to_str().unwrap().trim_matches('"').parse().unwrap()
+    headers[header::ETAG]
+        .to_str()
+        .unwrap()
+        .trim_matches('"')
+        .parse()
+        .unwrap()
 }
 
 pub struct Version {
@@ -49,18 +56,27 @@ pub struct Origin {
 
 impl Origin {
     pub fn new(seed: u64) -> Arc<Self> {
-        let origin = Self { versions: Default::default(), random: fastrand::Rng::with_seed(seed).into() };
+        let origin = Self {
+            versions: Default::default(),
+            random: fastrand::Rng::with_seed(seed).into(),
+        };
         (0..KEYS).for_each(|key| _ = origin.write(key, true));
         Arc::new(origin)
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
-        Router::new().route("/lake", get(list)).route("/lake/{key}", any(object)).with_state(self.clone())
+        Router::new()
+            .route("/lake", get(list))
+            .route("/lake/{key}", any(object))
+            .with_state(self.clone())
     }
 
     pub fn write(&self, key: usize, exists: bool) -> usize {
         let mut versions = self.versions[key].lock();
-        versions.push(Version { exists, written_at: Instant::now() });
+        versions.push(Version {
+            exists,
+            written_at: Instant::now(),
+        });
         versions.len() - 1
     }
 
@@ -86,12 +102,23 @@ async fn list(State(origin): State<Arc<Origin>>) -> Response {
     let current: Vec<_> = (0..KEYS).map(|key| origin.current(key)).collect();
     let entry = |(key, &(version, exists)): (usize, &(usize, bool))| {
         let size = content(key, version).len();
-        exists.then(|| format!("<Contents><Key>{key}</Key><ETag>\"{version}\"</ETag><Size>{size}</Size></Contents>"))
+        exists.then(|| {
+            format!(
+                "<Contents><Key>{key}</Key><ETag>\"{version}\"</ETag><Size>{size}</Size></Contents>"
+            )
+        })
     };
     let entries: String = current.iter().enumerate().filter_map(entry).collect();
-    let shown: Vec<_> = current.iter().map(|(version, _)| version.to_string()).collect();
+    let shown: Vec<_> = current
+        .iter()
+        .map(|(version, _)| version.to_string())
+        .collect();
     origin.dawdle().await;
-    format!("<ListBucketResult>{entries}<Versions>{}</Versions></ListBucketResult>", shown.join(",")).into_response()
+    format!(
+        "<ListBucketResult>{entries}<Versions>{}</Versions></ListBucketResult>",
+        shown.join(",")
+    )
+    .into_response()
 }
 
 async fn object(
@@ -102,27 +129,43 @@ async fn object(
 ) -> Response {
     origin.dawdle().await;
     let answer = match method {
-        Method::PUT | Method::DELETE => {
-            [(header::ETAG, origin.write(key, method == Method::PUT).to_string())].into_response()
-        }
+        Method::PUT | Method::DELETE => [(
+            header::ETAG,
+            origin.write(key, method == Method::PUT).to_string(),
+        )]
+        .into_response(),
         _ => read(&origin, key, &headers),
     };
     // The answer is out of date by the time that it arrives, and a write may succeed and still report a failure.
     origin.dawdle().await;
-    if origin.one_in(40) { StatusCode::SERVICE_UNAVAILABLE.into_response() } else { answer }
+    if origin.one_in(40) {
+        StatusCode::SERVICE_UNAVAILABLE.into_response()
+    } else {
+        answer
+    }
 }
 
 fn read(origin: &Origin, key: usize, headers: &HeaderMap) -> Response {
-    let (version, true) = origin.current(key) else { return StatusCode::NOT_FOUND.into_response() };
+    let (version, true) = origin.current(key) else {
+        return StatusCode::NOT_FOUND.into_response();
+    };
     let (data, etag) = (content(key, version), format!("\"{version}\""));
-    if headers.get(header::IF_MATCH).is_some_and(|wanted| *wanted != etag) && !origin.one_in(4) {
+    if headers
+        .get(header::IF_MATCH)
+        .is_some_and(|wanted| *wanted != etag)
+        && !origin.one_in(4)
+    {
         return StatusCode::PRECONDITION_FAILED.into_response();
     }
     let asked = headers.get(header::RANGE).map(|range| -> Range<usize> {
-        let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+        let (first, last) = range.to_str().unwrap()["bytes=".len()..]
+            .split_once('-')
+            .unwrap();
         first.parse().unwrap()..data.len().min(last.parse::<usize>().unwrap() + 1)
     });
-    let Some(range) = asked else { return ([(header::ETAG, etag)], data).into_response() };
+    let Some(range) = asked else {
+        return ([(header::ETAG, etag)], data).into_response();
+    };
     if range.is_empty() {
         return StatusCode::RANGE_NOT_SATISFIABLE.into_response();
     }
@@ -134,7 +177,9 @@ fn read(origin: &Origin, key: usize, headers: &HeaderMap) -> Response {
     ];
     let body = if origin.one_in(20) {
         let cut = stream::once(tokio::time::sleep(Duration::from_millis(1))).map(|()| Err("cut"));
-        Body::from_stream(stream::iter([Ok(data.slice(range.start..range.start + range.len() / 2))]).chain(cut))
+        Body::from_stream(
+            stream::iter([Ok(data.slice(range.start..range.start + range.len() / 2))]).chain(cut),
+        )
     } else {
         data.slice(range).into()
     };

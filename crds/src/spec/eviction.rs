@@ -39,7 +39,12 @@ pub struct Queues {
 
 impl Default for Queues {
     fn default() -> Self {
-        Self { ttl: 50, normal: 40, index: 5, disposable: 5 }
+        Self {
+            ttl: 50,
+            normal: 40,
+            index: 5,
+            disposable: 5,
+        }
     }
 }
 
@@ -68,7 +73,11 @@ pub struct EvictAhead {
 
 impl Default for EvictAhead {
     fn default() -> Self {
-        Self { enabled: true, start_percent: 88, stop_percent: 85 }
+        Self {
+            enabled: true,
+            start_percent: 88,
+            stop_percent: 85,
+        }
     }
 }
 
@@ -126,11 +135,19 @@ impl AutoScale {
     /// The levels on the kubelet's file system, which collects images at 85%. An unset level that would be out of order
     /// with those that are set keeps its usual default.
     pub fn kubelet_levels(&self) -> [u8; 3] {
-        let choices = [[80, 70, 50], [90, 70, 50], [80, 80, 50], [90, 80, 50]].map(|defaults| self.levels_or(defaults));
-        choices.into_iter().find(|[high, safe, low]| low < safe && safe < high).unwrap_or(self.levels())
+        let choices = [[80, 70, 50], [90, 70, 50], [80, 80, 50], [90, 80, 50]]
+            .map(|defaults| self.levels_or(defaults));
+        choices
+            .into_iter()
+            .find(|[high, safe, low]| low < safe && safe < high)
+            .unwrap_or(self.levels())
     }
 
     fn levels_or(&self, [high, safe, low]: [u8; 3]) -> [u8; 3] {
-        [self.high_percent.unwrap_or(high), self.safe_percent.unwrap_or(safe), self.low_percent.unwrap_or(low)]
+        [
+            self.high_percent.unwrap_or(high),
+            self.safe_percent.unwrap_or(safe),
+            self.low_percent.unwrap_or(low),
+        ]
     }
 }

@@ -234,14 +234,21 @@ pub struct Sharing {
 
 impl Sharing {
     pub fn timeout(&self) -> Duration {
-        let given = self.peer_timeout.as_ref().map_or(Duration::from_secs(1), Period::duration);
+        let given = self
+            .peer_timeout
+            .as_ref()
+            .map_or(Duration::from_secs(1), Period::duration);
         given.clamp(Duration::from_millis(500), Duration::from_secs(60))
     }
 }
 
 impl Default for Sharing {
     fn default() -> Self {
-        Self { enabled: true, previous_owner_for: Period::literal("10m"), peer_timeout: None }
+        Self {
+            enabled: true,
+            previous_owner_for: Period::literal("10m"),
+            peer_timeout: None,
+        }
     }
 }
 
@@ -255,7 +262,9 @@ pub struct Hotspots {
 
 impl Default for Hotspots {
     fn default() -> Self {
-        Self { interval: Period::literal("1m") }
+        Self {
+            interval: Period::literal("1m"),
+        }
     }
 }
 
@@ -275,9 +284,14 @@ impl DataCache {
 
     /// A condition of the status, if that describes the present spec.
     pub fn condition(&self, type_: &str) -> Option<&Condition> {
-        let status =
-            self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)?;
-        status.conditions.iter().find(|condition| condition.type_ == type_)
+        let status = self
+            .status
+            .as_ref()
+            .filter(|status| Some(status.observed_generation) == self.metadata.generation)?;
+        status
+            .conditions
+            .iter()
+            .find(|condition| condition.type_ == type_)
     }
 
     pub fn namespace_or_default(&self) -> &str {
@@ -286,7 +300,10 @@ impl DataCache {
 
     /// The Secret that holds a client's keys, whether the user or the operator makes it.
     pub fn client_secret(&self, client: &Client) -> String {
-        client.secret.clone().unwrap_or_else(|| format!("{}-{}", self.name(), client.name))
+        client
+            .secret
+            .clone()
+            .unwrap_or_else(|| format!("{}-{}", self.name(), client.name))
     }
 
     /// The subdirectory of each disk path that belongs to this cache. Neither name can hold an underscore, so no two
@@ -297,11 +314,18 @@ impl DataCache {
 
     /// The table that holds an object.
     pub fn table_of(&self, bucket: &str, key: &str) -> Option<&Table> {
-        self.spec.tables.iter().find(|table| table.location.holds(bucket, key))
+        self.spec
+            .tables
+            .iter()
+            .find(|table| table.location.holds(bucket, key))
     }
 
     /// The disks in use: none while the cache or its disk tier is off.
     pub fn active_disks(&self) -> &[Disk] {
-        if self.spec.enabled && self.spec.block_cache.enabled { &self.spec.block_cache.disks } else { &[] }
+        if self.spec.enabled && self.spec.block_cache.enabled {
+            &self.spec.block_cache.disks
+        } else {
+            &[]
+        }
     }
 }

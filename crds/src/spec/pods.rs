@@ -78,8 +78,21 @@ impl DataCache {
             .iter()
             .filter(|_| with_overrides)
             .filter_map(|entry| entry.page_cache_size.as_ref());
-        let largest = overrides.chain([&self.spec.page_cache.size]).map(|size| size.of(0)).max().unwrap_or(0);
-        let requested = self.spec.agent.resources.memory_request().and_then(|request| request.bytes()).unwrap_or(0);
-        ((largest.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4).next_power_of_two().max(LEAST_LIMIT_BYTES).max(requested)
+        let largest = overrides
+            .chain([&self.spec.page_cache.size])
+            .map(|size| size.of(0))
+            .max()
+            .unwrap_or(0);
+        let requested = self
+            .spec
+            .agent
+            .resources
+            .memory_request()
+            .and_then(|request| request.bytes())
+            .unwrap_or(0);
+        ((largest.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4)
+            .next_power_of_two()
+            .max(LEAST_LIMIT_BYTES)
+            .max(requested)
     }
 }

@@ -28,14 +28,27 @@ pub struct QueryCache {
 impl Default for QueryCache {
     fn default() -> Self {
         let (size, entry_max_bytes) = (Size::literal("512Mi"), Size::literal("4Mi"));
-        Self { enabled: false, size, entry_max_bytes, entry_max_rows: 409_600, memory_limit: None }
+        Self {
+            enabled: false,
+            size,
+            entry_max_bytes,
+            entry_max_rows: 409_600,
+            memory_limit: None,
+        }
     }
 }
 
 impl QueryCache {
     pub fn memory_limit_bytes(&self) -> u64 {
-        let default = || (self.size.of(0).min(1 << 60) * 4).next_power_of_two().max(LEAST_DEFAULT_LIMIT_BYTES);
-        self.memory_limit.as_ref().and_then(Size::bytes).unwrap_or_else(default)
+        let default = || {
+            (self.size.of(0).min(1 << 60) * 4)
+                .next_power_of_two()
+                .max(LEAST_DEFAULT_LIMIT_BYTES)
+        };
+        self.memory_limit
+            .as_ref()
+            .and_then(Size::bytes)
+            .unwrap_or_else(default)
     }
 
     /// A percentage refers to the memory limit.

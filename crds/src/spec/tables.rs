@@ -44,7 +44,9 @@ pub enum Format {
 /// Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
 /// Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
 /// Disposable, that over Always, and that over Auto.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 pub enum Populate {
     #[default]
     Auto,

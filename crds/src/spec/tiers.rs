@@ -20,7 +20,10 @@ pub struct PageCache {
 
 impl Default for PageCache {
     fn default() -> Self {
-        Self { enabled: true, size: Size::literal("20%") }
+        Self {
+            enabled: true,
+            size: Size::literal("20%"),
+        }
     }
 }
 
@@ -57,7 +60,10 @@ impl Default for BlockCache {
         Self {
             enabled: true,
             block_size: Size::literal("1Mi"),
-            disks: vec![Disk { path: "/var/lib/datacache".into(), size: whole_disk() }],
+            disks: vec![Disk {
+                path: "/var/lib/datacache".into(),
+                size: whole_disk(),
+            }],
             eviction_policy: EvictionPolicy::Adaptive,
             queues: Queues::default(),
             fill: Fill::Async,
@@ -112,6 +118,8 @@ pub struct NodeOverride {
 
 impl NodeOverride {
     pub fn selects(&self, labels: &BTreeMap<String, String>) -> bool {
-        self.node_selector.iter().all(|(name, value)| labels.get(name) == Some(value))
+        self.node_selector
+            .iter()
+            .all(|(name, value)| labels.get(name) == Some(value))
     }
 }

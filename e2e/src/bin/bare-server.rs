@@ -10,8 +10,11 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpSocket;
 
 /// Objects are parts of this, so that different ones come from different memory.
-static MEMORY: LazyLock<Vec<u8>> =
-    LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(Options::parse().mebibytes << 20).collect());
+static MEMORY: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    std::iter::repeat_with(|| fastrand::u8(..))
+        .take(Options::parse().mebibytes << 20)
+        .collect()
+});
 
 /// Answers GET /BUCKET/SIZE/NUMBER from memory.
 #[derive(Parser)]
@@ -25,15 +28,31 @@ struct Options {
 }
 
 fn answer(request: &Request<Incoming>) -> Option<Response<Full<&'static [u8]>>> {
-    let mut numbers = request.uri().path().split('/').skip(2).map(|number| number.parse::<usize>().ok());
+    let mut numbers = request
+        .uri()
+        .path()
+        .split('/')
+        .skip(2)
+        .map(|number| number.parse::<usize>().ok());
     let (size, number) = (numbers.next()??, numbers.next()??);
     let object = &MEMORY[number.checked_rem(MEMORY.len().checked_div(size)?)? * size..][..size];
     let reply = Response::builder().header(header::ETAG, "\"bare\"");
-    let Some(range) = request.headers().get(header::RANGE) else { return reply.body(Full::new(object)).ok() };
-    let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
-    let (first, last) = (first.parse().ok()?, last.parse::<usize>().ok()?.min(size - 1));
-    let reply =
-        reply.status(StatusCode::PARTIAL_CONTENT).header(header::CONTENT_RANGE, format!("bytes {first}-{last}/{size}"));
+    let Some(range) = request.headers().get(header::RANGE) else {
+        return reply.body(Full::new(object)).ok();
+    };
+    let (first, last) = range
+        .to_str()
+        .ok()?
+        .strip_prefix("bytes=")?
+        .split_once('-')?;
+    let (first, last) = (
+        first.parse().ok()?,
+        last.parse::<usize>().ok()?.min(size - 1),
+    );
+    let reply = reply.status(StatusCode::PARTIAL_CONTENT).header(
+        header::CONTENT_RANGE,
+        format!("bytes {first}-{last}/{size}"),
+    );
     reply.body(Full::new(object.get(first..=last)?)).ok()
 }
 
@@ -42,7 +61,9 @@ async fn main() -> io::Result<()> {
     LazyLock::force(&MEMORY);
     let (options, socket) = (Options::parse(), TcpSocket::new_v4()?);
     socket.set_reuseaddr(true)?;
-    options.send_buffer.map_or(Ok(()), |bytes| socket.set_send_buffer_size(bytes))?;
+    options
+        .send_buffer
+        .map_or(Ok(()), |bytes| socket.set_send_buffer_size(bytes))?;
     socket.bind(options.listen)?;
     let listener = socket.listen(1024)?;
     loop {

@@ -12,7 +12,8 @@ use std::{
 };
 
 use datacache_crds::{
-    DataCache, Phase, WarmUpJob, WarmUpJobStatus, admin::Group, peer_key, peers_digest, render_peers,
+    DataCache, Phase, WarmUpJob, WarmUpJobStatus, admin::Group, peer_key, peers_digest,
+    render_peers,
 };
 pub use decide::is_busy;
 use futures::{StreamExt, future};
@@ -65,7 +66,10 @@ pub struct Groups {
 
 impl Groups {
     pub fn new(caches: Store<Guarded>) -> Self {
-        Self { caches, views: Arc::default() }
+        Self {
+            caches,
+            views: Arc::default(),
+        }
     }
 
     /// `seats` are in the order of `observed.agents`.
@@ -77,35 +81,58 @@ impl Groups {
         seats: &[Seat],
         observed: &Observed,
     ) {
-        let reporting = seats.iter().zip(&observed.agents).filter(|(_, (_, state))| state.report().is_some());
-        let agents: Vec<_> = reporting.filter_map(|(seat, _)| Some((seat.node.clone(), seat.address?))).collect();
+        let reporting = seats
+            .iter()
+            .zip(&observed.agents)
+            .filter(|(_, (_, state))| state.report().is_some());
+        let agents: Vec<_> = reporting
+            .filter_map(|(seat, _)| Some((seat.node.clone(), seat.address?)))
+            .collect();
         let (uid, mut views) = (cache.uid().unwrap_or_default(), self.views.lock());
-        let is_settled =
-            status::is_rolled_out(observed) && agents.len() == seats.len() && plan.members.len() == seats.len();
-        let unsettled_since =
-            views.get(&uid).and_then(|view| view.unsettled_since).or(Some(Instant::now())).filter(|_| !is_settled);
-        let certificate =
-            plan.manifest.tls_certificate().and_then(Result::ok).map(|pem| String::from_utf8_lossy(pem).into());
+        let is_settled = status::is_rolled_out(observed)
+            && agents.len() == seats.len()
+            && plan.members.len() == seats.len();
+        let unsettled_since = views
+            .get(&uid)
+            .and_then(|view| view.unsettled_since)
+            .or(Some(Instant::now()))
+            .filter(|_| !is_settled);
+        let certificate = plan
+            .manifest
+            .tls_certificate()
+            .and_then(Result::ok)
+            .map(|pem| String::from_utf8_lossy(pem).into());
         let view = GroupView {
             generation: cache.metadata.generation.unwrap_or(0),
             admin,
             agents,
             revision: plan.manifest.revision().unwrap_or(0),
             peers_digest: peers_digest(&plan.members),
-            group: Group { peers: render_peers(&plan.members), key: peer_key(&plan.admin_token), certificate },
+            group: Group {
+                peers: render_peers(&plan.members),
+                key: peer_key(&plan.admin_token),
+                certificate,
+            },
             unsettled_since,
         };
         views.insert(uid, view.into());
         let caches = self.caches.state();
         if views.len() > caches.len() {
-            views.retain(|uid, _| caches.iter().any(|cache| cache.meta().uid.as_ref() == Some(uid)));
+            views.retain(|uid, _| {
+                caches
+                    .iter()
+                    .any(|cache| cache.meta().uid.as_ref() == Some(uid))
+            });
         }
     }
 
     /// `None` if there is no such DataCache. Otherwise its generation, and its view if it has one yet.
     fn view(&self, namespace: &str, name: &str) -> Option<(i64, Option<Arc<GroupView>>)> {
         let cache = self.caches.get(&ObjectRef::new(name).within(namespace))?;
-        Some((cache.meta().generation.unwrap_or(0), self.views.lock().get(&cache.uid()?).cloned()))
+        Some((
+            cache.meta().generation.unwrap_or(0),
+            self.views.lock().get(&cache.uid()?).cloned(),
+        ))
     }
 }
 
@@ -118,7 +145,10 @@ struct Context {
 pub async fn run(scope: Scope, groups: Groups, metrics: Arc<Metrics>) {
     let (jobs, writer) = reflector::store();
     metrics.show((groups.caches.clone(), jobs.clone()));
-    let events = watcher(scope.api::<DeserializeGuard<WarmUpJob>>(), watcher::Config::default());
+    let events = watcher(
+        scope.api::<DeserializeGuard<WarmUpJob>>(),
+        watcher::Config::default(),
+    );
     let watch = reflector(writer, events.default_backoff()).for_each(|event| {
         if let Err(error) = event {
             tracing::warn!(%error, "the watch on WarmUpJobs failed, and will be retried");
@@ -133,14 +163,30 @@ pub async fn run(scope: Scope, groups: Groups, metrics: Arc<Metrics>) {
 
 /// Each group steps in a task of its own, so that one with a slow agent holds up no other.
 async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
-    let (mut memos, mut refused) = (HashMap::<_, Arc<tokio::sync::Mutex<group::Memo>>>::new(), HashMap::new());
-    while jobs.wait_until_ready().await.and(context.groups.caches.wait_until_ready().await).is_ok() {
-        let mut by_group: HashMap<_, Vec<_>> = memos.keys().cloned().map(|key| (key, Vec::new())).collect();
+    let (mut memos, mut refused) = (
+        HashMap::<_, Arc<tokio::sync::Mutex<group::Memo>>>::new(),
+        HashMap::new(),
+    );
+    while jobs
+        .wait_until_ready()
+        .await
+        .and(context.groups.caches.wait_until_ready().await)
+        .is_ok()
+    {
+        let mut by_group: HashMap<_, Vec<_>> =
+            memos.keys().cloned().map(|key| (key, Vec::new())).collect();
         let mut still_refused = HashMap::new();
-        for job in jobs.state().into_iter().filter(|job| job.meta().deletion_timestamp.is_none()) {
+        for job in jobs
+            .state()
+            .into_iter()
+            .filter(|job| job.meta().deletion_timestamp.is_none())
+        {
             match &job.0 {
                 Ok(valid) => by_group
-                    .entry((job.namespace().unwrap_or_default(), valid.spec.cache.clone()))
+                    .entry((
+                        job.namespace().unwrap_or_default(),
+                        valid.spec.cache.clone(),
+                    ))
                     .or_default()
                     .push(job.clone()),
                 // The operator that knows the field is on its way.
@@ -154,7 +200,9 @@ async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
                         message,
                         ..Default::default()
                     };
-                    if refused.get(&uid) == Some(&generation) || write_status(&context, job.meta(), &status).await {
+                    if refused.get(&uid) == Some(&generation)
+                        || write_status(&context, job.meta(), &status).await
+                    {
                         still_refused.insert(uid, generation);
                     }
                 }
@@ -162,7 +210,14 @@ async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
         }
         refused = still_refused;
         for (key, jobs) in by_group {
-            let Ok(mut memo) = memos.entry(key.clone()).or_default().clone().try_lock_owned() else { continue };
+            let Ok(mut memo) = memos
+                .entry(key.clone())
+                .or_default()
+                .clone()
+                .try_lock_owned()
+            else {
+                continue;
+            };
             if jobs.is_empty() && memo.is_empty() {
                 memos.remove(&key);
                 continue;
@@ -179,11 +234,21 @@ async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
 
 /// Whether it was written. The uid keeps it from landing on a new job of the same name.
 async fn write_status(context: &Context, job: &ObjectMeta, status: &WarmUpJobStatus) -> bool {
-    let (resource, namespace) = (ApiResource::erase::<WarmUpJob>(&()), job.namespace.as_deref().unwrap_or_default());
+    let (resource, namespace) = (
+        ApiResource::erase::<WarmUpJob>(&()),
+        job.namespace.as_deref().unwrap_or_default(),
+    );
     let api = Api::<DynamicObject>::namespaced_with(context.client.clone(), namespace, &resource);
     let patch = json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": {"uid": job.uid}, "status": status});
-    let (name, parameters) = (job.name.as_deref().unwrap_or_default(), PatchParams::apply(MANAGER).force());
-    let outcome = timeout(STEP_LIMIT / 6, api.patch_status(name, &parameters, &Patch::Apply(patch))).await;
+    let (name, parameters) = (
+        job.name.as_deref().unwrap_or_default(),
+        PatchParams::apply(MANAGER).force(),
+    );
+    let outcome = timeout(
+        STEP_LIMIT / 6,
+        api.patch_status(name, &parameters, &Patch::Apply(patch)),
+    )
+    .await;
     if let Ok(Err(error)) = &outcome
         && !matches!(error, kube::Error::Api(refusal) if refusal.code == 404)
     {

@@ -37,7 +37,12 @@ struct Entry {
 
 impl From<Vec<Entry>> for Ledger {
     fn from(entries: Vec<Entry>) -> Self {
-        let of_entry = |entry: Entry| entry.nodes.into_iter().map(move |node| (node, entry.directories.clone()));
+        let of_entry = |entry: Entry| {
+            entry
+                .nodes
+                .into_iter()
+                .map(move |node| (node, entry.directories.clone()))
+        };
         Self(entries.into_iter().flat_map(of_entry).collect())
     }
 }
@@ -45,8 +50,13 @@ impl From<Vec<Entry>> for Ledger {
 impl From<Ledger> for Vec<Entry> {
     fn from(ledger: Ledger) -> Self {
         let mut by_directories = BTreeMap::<_, Vec<_>>::new();
-        ledger.0.into_iter().for_each(|(node, directories)| by_directories.entry(directories).or_default().push(node));
-        by_directories.into_iter().map(|(directories, nodes)| Entry { directories, nodes }).collect()
+        ledger.0.into_iter().for_each(|(node, directories)| {
+            by_directories.entry(directories).or_default().push(node)
+        });
+        by_directories
+            .into_iter()
+            .map(|(directories, nodes)| Entry { directories, nodes })
+            .collect()
     }
 }
 
@@ -68,9 +78,16 @@ impl Ledger {
         let of_node = |(node, mounts): (&String, &BTreeSet<Mount>)| {
             let has_agent = claim.seated.contains(node) || claim.members.contains(node);
             let is_unused = |mount: &&Mount| !has_agent || claim.is_rolled_out && !claim.has(mount);
-            (node.clone(), mounts.iter().filter(is_unused).cloned().collect::<Vec<_>>())
+            (
+                node.clone(),
+                mounts.iter().filter(is_unused).cloned().collect::<Vec<_>>(),
+            )
         };
-        self.0.iter().map(of_node).filter(|(_, unused)| !unused.is_empty()).collect()
+        self.0
+            .iter()
+            .map(of_node)
+            .filter(|(_, unused)| !unused.is_empty())
+            .collect()
     }
 
     pub fn strike(&mut self, node: &str, removed: &[Mount]) {
@@ -86,12 +103,21 @@ mod tests {
     use super::*;
 
     fn mount(root: &str) -> Mount {
-        Mount { root: root.into(), below: "lake_analytics".into() }
+        Mount {
+            root: root.into(),
+            below: "lake_analytics".into(),
+        }
     }
 
     fn claim(seated: &[&str], members: &[&str], root: &str, is_rolled_out: bool) -> Claim {
-        let [seated, members] = [seated, members].map(|nodes| nodes.iter().map(ToString::to_string).collect());
-        Claim { seated, members, mounts: [mount(root)].into(), is_rolled_out }
+        let [seated, members] =
+            [seated, members].map(|nodes| nodes.iter().map(ToString::to_string).collect());
+        Claim {
+            seated,
+            members,
+            mounts: [mount(root)].into(),
+            is_rolled_out,
+        }
     }
 
     #[test]
@@ -106,24 +132,34 @@ mod tests {
             (claim(&["a", "b"], &["a", "b"], "/new", true), &["a", "b"]),
             (
                 Claim {
-                    mounts: [Mount { root: "/".into(), below: "old/lake_analytics".into() }].into(),
+                    mounts: [Mount {
+                        root: "/".into(),
+                        below: "old/lake_analytics".into(),
+                    }]
+                    .into(),
                     ..claim(&["a", "b"], &[], "", true)
                 },
                 &[],
             ),
             (Claim::default(), &["a", "b"]),
         ] {
-            let expected: Vec<_> = expected.iter().map(|node| (node.to_string(), vec![mount("/old")])).collect();
+            let expected: Vec<_> = expected
+                .iter()
+                .map(|node| (node.to_string(), vec![mount("/old")]))
+                .collect();
             assert_eq!(ledger.unused(&claim), expected, "{claim:?}");
         }
     }
 
     #[test]
     fn the_stored_form_is_stable() {
-        let stored = r#"[{"directories":[{"root":"/mnt","below":"lake_analytics"}],"nodes":["a","b"]}]"#;
+        let stored =
+            r#"[{"directories":[{"root":"/mnt","below":"lake_analytics"}],"nodes":["a","b"]}]"#;
         let mut ledger: Ledger = serde_json::from_str(stored).unwrap();
         assert_eq!(serde_json::to_string(&ledger).unwrap(), stored);
-        ["a", "b"].iter().for_each(|node| ledger.strike(node, &[mount("/mnt")]));
+        ["a", "b"]
+            .iter()
+            .for_each(|node| ledger.strike(node, &[mount("/mnt")]));
         assert!(ledger.is_empty());
     }
 }

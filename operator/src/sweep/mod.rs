@@ -81,28 +81,46 @@ fn ledger_name((namespace, name): &Key) -> String {
 }
 
 fn pod_name(key: &Key, node: &str, mounts: &[Mount]) -> String {
-    format!("datacache-sweep-{}", hex::encode(&Sha256::digest(json!([key, node, mounts]).to_string())[..8]))
+    format!(
+        "datacache-sweep-{}",
+        hex::encode(&Sha256::digest(json!([key, node, mounts]).to_string())[..8])
+    )
 }
 
 impl Sweeper {
     pub async fn run(self) -> Infallible {
         let mut books = BTreeMap::new();
         for failures in 1.. {
-            match timeout(STEP_LIMIT, self.load()).await.context("no answer").flatten() {
+            match timeout(STEP_LIMIT, self.load())
+                .await
+                .context("no answer")
+                .flatten()
+            {
                 Ok(loaded) => {
                     books = loaded;
                     break;
                 }
-                Err(error) => tracing::warn!(error = format!("{error:#}"), "cannot read where caches have files"),
+                Err(error) => tracing::warn!(
+                    error = format!("{error:#}"),
+                    "cannot read where caches have files"
+                ),
             }
             sleep(backoff::after(failures)).await;
         }
         loop {
-            self.claims.lock().keys().for_each(|key| _ = books.entry(key.clone()).or_default());
-            for (key, book) in
-                books.iter_mut().filter(|(_, book)| book.not_before.is_none_or(|at| at <= Instant::now()))
+            self.claims
+                .lock()
+                .keys()
+                .for_each(|key| _ = books.entry(key.clone()).or_default());
+            for (key, book) in books
+                .iter_mut()
+                .filter(|(_, book)| book.not_before.is_none_or(|at| at <= Instant::now()))
             {
-                match timeout(STEP_LIMIT, self.step(key, book)).await.context("no answer").flatten() {
+                match timeout(STEP_LIMIT, self.step(key, book))
+                    .await
+                    .context("no answer")
+                    .flatten()
+                {
                     Ok(()) => book.failures = 0,
                     Err(error) => {
                         book.failures += 1;
@@ -111,33 +129,62 @@ impl Sweeper {
                     }
                 }
             }
-            books.retain(|_, book| !book.ledger.is_empty() || !book.stored.is_empty() || book.has_pods);
+            books.retain(|_, book| {
+                !book.ledger.is_empty() || !book.stored.is_empty() || book.has_pods
+            });
             sleep(TICK).await;
         }
     }
 
     async fn load(&self) -> anyhow::Result<BTreeMap<Key, Book>> {
         // The watch on a namespace that is gone is refused, and never becomes ready.
-        while timeout(WAITING_EVERY, self.caches.wait_until_ready()).await.is_err() {
+        while timeout(WAITING_EVERY, self.caches.wait_until_ready())
+            .await
+            .is_err()
+        {
             if let Some(name) = &self.scope.namespace
-                && Api::<Namespace>::all(self.scope.client.clone()).get_metadata_opt(name).await?.is_none()
+                && Api::<Namespace>::all(self.scope.client.clone())
+                    .get_metadata_opt(name)
+                    .await?
+                    .is_none()
             {
                 break;
             }
         }
-        let selector =
-            self.scope.namespace.as_ref().map_or(NAMESPACE_LABEL.into(), |it| format!("{NAMESPACE_LABEL}={it}"));
+        let selector = self
+            .scope
+            .namespace
+            .as_ref()
+            .map_or(NAMESPACE_LABEL.into(), |it| {
+                format!("{NAMESPACE_LABEL}={it}")
+            });
         let api = Api::<ConfigMap>::default_namespaced(self.scope.client.clone());
         let book = |map: ConfigMap| {
-            let key = (map.labels().get(NAMESPACE_LABEL)?.clone(), map.labels().get(NAME_LABEL)?.clone());
+            let key = (
+                map.labels().get(NAMESPACE_LABEL)?.clone(),
+                map.labels().get(NAME_LABEL)?.clone(),
+            );
             let ledger: Ledger = serde_json::from_str(map.data.as_ref()?.get(LEDGER_KEY)?)
                 .inspect_err(
                     |error| tracing::warn!(name = map.name_any(), %error, "passed over an unreadable ConfigMap"),
                 )
                 .ok()?;
-            Some((key, Book { stored: ledger.clone(), ledger, has_pods: true, ..Book::default() }))
+            Some((
+                key,
+                Book {
+                    stored: ledger.clone(),
+                    ledger,
+                    has_pods: true,
+                    ..Book::default()
+                },
+            ))
         };
-        Ok(api.list(&ListParams::default().labels(&selector)).await?.into_iter().filter_map(book).collect())
+        Ok(api
+            .list(&ListParams::default().labels(&selector))
+            .await?
+            .into_iter()
+            .filter_map(book)
+            .collect())
     }
 
     async fn step(&self, key: &Key, book: &mut Book) -> anyhow::Result<()> {
@@ -148,12 +195,19 @@ impl Sweeper {
             None => {
                 self.claims.lock().remove(key);
                 book.not_before = Some(Instant::now() + WAITING_EVERY);
-                Some(Claim { seated: self.nodes_with_agents(key).await?, ..Claim::default() })
+                Some(Claim {
+                    seated: self.nodes_with_agents(key).await?,
+                    ..Claim::default()
+                })
             }
         };
         self.store(key, book).await?;
-        let unused = claim.map(|claim| book.ledger.unused(&claim)).unwrap_or_default();
-        self.metrics.pending_sweeps.inc_by(unused.len() as i64 - book.pending);
+        let unused = claim
+            .map(|claim| book.ledger.unused(&claim))
+            .unwrap_or_default();
+        self.metrics
+            .pending_sweeps
+            .inc_by(unused.len() as i64 - book.pending);
         book.pending = unused.len() as i64;
         if book.has_pods || !unused.is_empty() {
             book.not_before = Some(Instant::now() + WAITING_EVERY);
@@ -163,29 +217,54 @@ impl Sweeper {
     }
 
     /// Of a DataCache that is gone. Its agents may still be stopping, or have been orphaned on purpose.
-    async fn nodes_with_agents<C: FromIterator<String>>(&self, (namespace, name): &Key) -> kube::Result<C> {
+    async fn nodes_with_agents<C: FromIterator<String>>(
+        &self,
+        (namespace, name): &Key,
+    ) -> kube::Result<C> {
         let api = Api::<Pod>::namespaced(self.scope.client.clone(), namespace);
-        let pods = match api.list(&ListParams::default().labels(&format!("{CACHE_LABEL}={name}"))).await {
+        let pods = match api
+            .list(&ListParams::default().labels(&format!("{CACHE_LABEL}={name}")))
+            .await
+        {
             // The operator's Role has gone with the namespace.
             Err(kube::Error::Api(refusal)) if refusal.code == 403 => Vec::new(),
             listed => listed?.items,
         };
-        Ok(pods.into_iter().filter_map(|pod| pod.spec?.node_name).collect())
+        Ok(pods
+            .into_iter()
+            .filter_map(|pod| pod.spec?.node_name)
+            .collect())
     }
 
     /// Has one pod for each node with unused directories, and no other.
-    async fn tend(&self, key: &Key, book: &mut Book, unused: Vec<(String, Vec<Mount>)>) -> anyhow::Result<()> {
-        let (api, labels) = (Api::<Pod>::default_namespaced(self.scope.client.clone()), labels(key));
+    async fn tend(
+        &self,
+        key: &Key,
+        book: &mut Book,
+        unused: Vec<(String, Vec<Mount>)>,
+    ) -> anyhow::Result<()> {
+        let (api, labels) = (
+            Api::<Pod>::default_namespaced(self.scope.client.clone()),
+            labels(key),
+        );
         let selector = format!("{NAMESPACE_LABEL}={},{NAME_LABEL}={}", key.0, key.1);
         let listed = api.list(&ListParams::default().labels(&selector)).await?;
-        let mut pods: HashMap<_, _> = listed.into_iter().map(|pod| (pod.name_any(), pod)).collect();
+        let mut pods: HashMap<_, _> = listed
+            .into_iter()
+            .map(|pod| (pod.name_any(), pod))
+            .collect();
         book.has_pods = !pods.is_empty() || !unused.is_empty();
-        let names: HashSet<_> = unused.iter().map(|(node, mounts)| pod_name(key, node, mounts)).collect();
+        let names: HashSet<_> = unused
+            .iter()
+            .map(|(node, mounts)| pod_name(key, node, mounts))
+            .collect();
         book.retries.retain(|name, _| names.contains(name));
         let (mut starts, mut refusal) = (0, Ok(()));
         for (node, mounts) in unused {
             let name = pod_name(key, &node, &mounts);
-            let status = pods.get(&name).map(|pod| pod.status.clone().unwrap_or_default());
+            let status = pods
+                .get(&name)
+                .map(|pod| pod.status.clone().unwrap_or_default());
             // Only a node that is up gives a pod its start time.
             let is_stuck = status
                 .as_ref()
@@ -193,7 +272,12 @@ impl Sweeper {
                 .is_some_and(|it| it.0 + START_LIMIT < Timestamp::now());
             match status.as_ref().map(|status| status.phase.as_deref()) {
                 Some(Some("Succeeded")) => {
-                    tracing::info!(namespace = key.0, name = key.1, node, "removed a cache's files");
+                    tracing::info!(
+                        namespace = key.0,
+                        name = key.1,
+                        node,
+                        "removed a cache's files"
+                    );
                     book.ledger.strike(&node, &mounts);
                 }
                 Some(Some(phase))
@@ -201,18 +285,37 @@ impl Sweeper {
                         && pods[&name].meta().deletion_timestamp.is_none() =>
                 {
                     let failures = book.retries.get(&name).map_or(1, |retry| retry.0 + 1);
-                    book.retries.insert(name, (failures, Instant::now() + backoff::after(failures + 3)));
+                    book.retries.insert(
+                        name,
+                        (failures, Instant::now() + backoff::after(failures + 3)),
+                    );
                     let status = status.unwrap_or_default();
-                    let last_words = status.container_statuses.into_iter().flatten().find_map(|it| {
-                        let state = it.state?;
-                        state.terminated.map_or_else(|| state.waiting?.reason, |it| it.message)
-                    });
-                    self.complain(key, &format!("on {node}: {}", last_words.or(status.message).unwrap_or_default()))
-                        .await;
+                    let last_words =
+                        status
+                            .container_statuses
+                            .into_iter()
+                            .flatten()
+                            .find_map(|it| {
+                                let state = it.state?;
+                                state
+                                    .terminated
+                                    .map_or_else(|| state.waiting?.reason, |it| it.message)
+                            });
+                    self.complain(
+                        key,
+                        &format!(
+                            "on {node}: {}",
+                            last_words.or(status.message).unwrap_or_default()
+                        ),
+                    )
+                    .await;
                 }
                 Some(_) => drop(pods.remove(&name)),
                 None if starts == STARTS_IN_A_STEP
-                    || book.retries.get(&name).is_some_and(|it| it.1 > Instant::now()) => {}
+                    || book
+                        .retries
+                        .get(&name)
+                        .is_some_and(|it| it.1 > Instant::now()) => {}
                 None => {
                     starts += 1;
                     let allowed: Vec<_> = mounts
@@ -221,22 +324,31 @@ impl Sweeper {
                         .cloned()
                         .collect();
                     if allowed.len() < mounts.len() {
-                        self.complain(key, &format!("on {node}: a path is no longer in allowedHostPaths, and is left"))
-                            .await;
+                        self.complain(
+                            key,
+                            &format!(
+                                "on {node}: a path is no longer in allowedHostPaths, and is left"
+                            ),
+                        )
+                        .await;
                     }
                     if allowed.is_empty() || !self.exists(&node).await? {
                         book.ledger.strike(&node, &mounts);
                         continue;
                     }
                     let spec = workload::sweep_pod(&node, &allowed, &self.options);
-                    let pod =
-                        serde_json::from_value(json!({"metadata": {"name": name, "labels": labels}, "spec": spec}))?;
+                    let pod = serde_json::from_value(
+                        json!({"metadata": {"name": name, "labels": labels}, "spec": spec}),
+                    )?;
                     refusal = refusal.and(api.create(&Default::default(), &pod).await.map(drop));
                 }
             }
         }
         self.store(key, book).await?;
-        for pod in pods.values().filter(|pod| pod.meta().deletion_timestamp.is_none()) {
+        for pod in pods
+            .values()
+            .filter(|pod| pod.meta().deletion_timestamp.is_none())
+        {
             api.delete(&pod.name_any(), &Default::default()).await?;
         }
         refusal.context("the operator's namespace must admit pods with a hostPath")
@@ -244,11 +356,18 @@ impl Sweeper {
 
     async fn exists(&self, node: &str) -> kube::Result<bool> {
         let only_it = ListParams::default().fields(&format!("metadata.name={node}"));
-        Ok(!Api::<Node>::all(self.scope.client.clone()).list_metadata(&only_it).await?.items.is_empty())
+        Ok(!Api::<Node>::all(self.scope.client.clone())
+            .list_metadata(&only_it)
+            .await?
+            .items
+            .is_empty())
     }
 
     async fn store(&self, key: &Key, book: &mut Book) -> anyhow::Result<()> {
-        let (api, name) = (Api::<ConfigMap>::default_namespaced(self.scope.client.clone()), ledger_name(key));
+        let (api, name) = (
+            Api::<ConfigMap>::default_namespaced(self.scope.client.clone()),
+            ledger_name(key),
+        );
         if book.ledger == book.stored {
             return Ok(());
         } else if book.ledger.is_empty() {
@@ -259,19 +378,35 @@ impl Sweeper {
         } else {
             let data = json!({LEDGER_KEY: serde_json::to_string(&book.ledger)?});
             let map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name, "labels": labels(key)}, "data": data});
-            api.patch_metadata(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(map)).await?;
+            api.patch_metadata(
+                &name,
+                &PatchParams::apply(MANAGER).force(),
+                &Patch::Apply(map),
+            )
+            .await?;
         }
         book.stored = book.ledger.clone();
         Ok(())
     }
 
     async fn complain(&self, key: &Key, why: &str) {
-        tracing::warn!(namespace = key.0, name = key.1, error = why, "cannot remove a cache's files yet");
+        tracing::warn!(
+            namespace = key.0,
+            name = key.1,
+            error = why,
+            "cannot remove a cache's files yet"
+        );
         self.metrics.sweep_failures.inc();
         let mut ledger = ConfigMap::default();
         ledger.metadata.name = Some(ledger_name(key));
         ledger.metadata.namespace = Some(self.scope.client.default_namespace().into());
-        events::record(&self.scope.client, ledger.object_ref(&()), true, Saying::new("SweepFailed", why)).await;
+        events::record(
+            &self.scope.client,
+            ledger.object_ref(&()),
+            true,
+            Saying::new("SweepFailed", why),
+        )
+        .await;
     }
 }
 

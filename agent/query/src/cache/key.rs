@@ -14,7 +14,9 @@ use datafusion::{
         tree_node::{Transformed, TreeNode},
     },
     datasource::source_as_provider,
-    logical_expr::{Aggregate, BinaryExpr, Expr, Join, LogicalPlan, Operator, TableScan, utils::split_binary},
+    logical_expr::{
+        Aggregate, BinaryExpr, Expr, Join, LogicalPlan, Operator, TableScan, utils::split_binary,
+    },
     scalar::ScalarValue,
 };
 
@@ -72,7 +74,10 @@ pub fn reaches_outside(expression: &Expr) -> bool {
 }
 
 fn source_of(scan: &TableScan) -> Option<Source> {
-    source_as_provider(&scan.source).ok()?.downcast_ref::<Source>().cloned()
+    source_as_provider(&scan.source)
+        .ok()?
+        .downcast_ref::<Source>()
+        .cloned()
 }
 
 /// The scan with the most bytes, and the way to it from the bottom up.
@@ -80,7 +85,11 @@ fn largest(plan: &LogicalPlan) -> Option<(Source, &TableScan, Vec<usize>)> {
     if let LogicalPlan::TableScan(scan) = plan {
         return Some((source_of(scan)?, scan, Vec::new()));
     }
-    let below = plan.inputs().into_iter().enumerate().filter_map(|(side, input)| Some((side, largest(input)?)));
+    let below = plan
+        .inputs()
+        .into_iter()
+        .enumerate()
+        .filter_map(|(side, input)| Some((side, largest(input)?)));
     let (side, (source, scan, mut path)) =
         below.max_by_key(|(_, (source, ..))| (source.table.bytes, source.table.identity))?;
     path.push(side);
@@ -109,7 +118,11 @@ impl Key {
             rows.all(&aggregate.aggr_expr, aggregate.input.schema())?,
         );
         Ok(Self {
-            digest: digest((rows.digest(), sorted(groups.clone()), sorted(aggregates.clone()))),
+            digest: digest((
+                rows.digest(),
+                sorted(groups.clone()),
+                sorted(aggregates.clone()),
+            )),
             filters: walk.filters,
             source,
             scan: scan.clone(),
@@ -129,28 +142,44 @@ impl Walk {
             LogicalPlan::SubqueryAlias(it) => self.rows(&it.input, rest),
             LogicalPlan::Projection(it) => {
                 let rows = self.rows(&it.input, rest)?;
-                Ok(Rows { columns: rows.all(&it.expr, it.input.schema())?, ..rows })
+                Ok(Rows {
+                    columns: rows.all(&it.expr, it.input.schema())?,
+                    ..rows
+                })
             }
             LogicalPlan::Filter(it) => {
                 let mut rows = self.rows(&it.input, rest)?;
-                rows.conditions.extend(rows.all(split_binary(&it.predicate, Operator::And), it.input.schema())?);
+                rows.conditions.extend(rows.all(
+                    split_binary(&it.predicate, Operator::And),
+                    it.input.schema(),
+                )?);
                 Ok(rows)
             }
             LogicalPlan::Join(join) => self.join(join, path),
             LogicalPlan::Aggregate(_) if path.is_some() => Err("it runs on the result of another"),
-            LogicalPlan::Aggregate(it) if it.group_expr.len() + it.aggr_expr.len() == it.schema.fields().len() => {
+            LogicalPlan::Aggregate(it)
+                if it.group_expr.len() + it.aggr_expr.len() == it.schema.fields().len() =>
+            {
                 let rows = self.rows(&it.input, None)?;
-                let (groups, aggregates) =
-                    (rows.all(&it.group_expr, it.input.schema())?, rows.all(&it.aggr_expr, it.input.schema())?);
+                let (groups, aggregates) = (
+                    rows.all(&it.group_expr, it.input.schema())?,
+                    rows.all(&it.aggr_expr, it.input.schema())?,
+                );
                 let relation = digest(("aggregate", rows.digest(), sorted(groups.clone())));
                 Ok(self.relation(relation, groups.into_iter().chain(aggregates)))
             }
-            _ => Err("something other than filters, projections and joins lies between it and its tables"),
+            _ => Err(
+                "something other than filters, projections and joins lies between it and its tables",
+            ),
         }
     }
 
     fn relation(&mut self, what: Digest, columns: impl Iterator<Item = Digest>) -> Rows {
-        let count = self.seen.entry(what).and_modify(|count| *count += 1).or_default();
+        let count = self
+            .seen
+            .entry(what)
+            .and_modify(|count| *count += 1)
+            .or_default();
         let relation = digest((what, *count));
         Rows {
             relations: vec![relation],
@@ -160,13 +189,20 @@ impl Walk {
     }
 
     fn scan(&mut self, scan: &TableScan, is_largest: bool) -> Result<Rows> {
-        let table = source_of(scan).filter(|_| scan.fetch.is_none()).ok_or("a limit cuts its scan short")?.table;
+        let table = source_of(scan)
+            .filter(|_| scan.fetch.is_none())
+            .ok_or("a limit cuts its scan short")?
+            .table;
         let what = digest(("table", (!is_largest).then_some(table.identity)));
         let mut rows = self.relation(what, table.columns.iter().map(digest));
-        let schema =
-            DFSchema::try_from_qualified_schema(scan.table_name.clone(), &table.schema).map_err(|_| UNKNOWN)?;
+        let schema = DFSchema::try_from_qualified_schema(scan.table_name.clone(), &table.schema)
+            .map_err(|_| UNKNOWN)?;
         let filters = rows.all(&scan.filters, &schema)?;
-        *(if is_largest { &mut self.filters } else { &mut rows.conditions }) = filters;
+        *(if is_largest {
+            &mut self.filters
+        } else {
+            &mut rows.conditions
+        }) = filters;
         if let Some(projection) = &scan.projection {
             rows.columns = projection.iter().map(|&at| rows.columns[at]).collect();
         }
@@ -184,24 +220,59 @@ impl Walk {
             | (_, None)
             | (Left | LeftSemi | LeftAnti, Some(0))
             | (Right | RightSemi | RightAnti, Some(1)) => {}
-            _ => return Err("its join keeps rows by whether any file of the largest table has a match"),
+            _ => {
+                return Err(
+                    "its join keeps rows by whether any file of the largest table has a match",
+                );
+            }
         }
         let below = |at| path.filter(|_| side == Some(at)).map(|path| &path[1..]);
-        let (left, right) = (self.rows(&join.left, below(0))?, self.rows(&join.right, below(1))?);
-        let both = Rows { columns: [&left.columns[..], &right.columns].concat(), ..Rows::default() };
-        let schema = join.left.schema().join(join.right.schema()).map_err(|_| UNKNOWN)?;
-        let mut on = both.all(join.filter.iter().flat_map(|it| split_binary(it, Operator::And)), &schema)?;
+        let (left, right) = (
+            self.rows(&join.left, below(0))?,
+            self.rows(&join.right, below(1))?,
+        );
+        let both = Rows {
+            columns: [&left.columns[..], &right.columns].concat(),
+            ..Rows::default()
+        };
+        let schema = join
+            .left
+            .schema()
+            .join(join.right.schema())
+            .map_err(|_| UNKNOWN)?;
+        let mut on = both.all(
+            join.filter
+                .iter()
+                .flat_map(|it| split_binary(it, Operator::And)),
+            &schema,
+        )?;
         for (a, b) in &join.on {
-            let ends = vec![left.expression(a, join.left.schema())?, right.expression(b, join.right.schema())?];
+            let ends = vec![
+                left.expression(a, join.left.schema())?,
+                right.expression(b, join.right.schema())?,
+            ];
             on.push(digest(("equal", join.null_equality, sorted(ends))));
         }
         if join.join_type == Inner {
             let conditions = [left.conditions, right.conditions, on].concat();
-            return Ok(Rows { relations: [left.relations, right.relations].concat(), conditions, ..both });
+            return Ok(Rows {
+                relations: [left.relations, right.relations].concat(),
+                conditions,
+                ..both
+            });
         }
-        let what = digest(("join", join.join_type, join.null_aware, left.digest(), right.digest(), sorted(on)));
-        let (left, right) =
-            (left.columns.into_iter().map(|it| digest((0, it))), right.columns.into_iter().map(|it| digest((1, it))));
+        let what = digest((
+            "join",
+            join.join_type,
+            join.null_aware,
+            left.digest(),
+            right.digest(),
+            sorted(on),
+        ));
+        let (left, right) = (
+            left.columns.into_iter().map(|it| digest((0, it))),
+            right.columns.into_iter().map(|it| digest((1, it))),
+        );
         Ok(match join.join_type {
             LeftSemi | LeftAnti => self.relation(what, left),
             RightSemi | RightAnti => self.relation(what, right),
@@ -217,30 +288,51 @@ impl Rows {
         digest((sorted(self.relations.clone()), conditions))
     }
 
-    fn all<'a>(&self, expressions: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> Result<Vec<Digest>> {
-        expressions.into_iter().map(|it| self.expression(it, schema)).collect()
+    fn all<'a>(
+        &self,
+        expressions: impl IntoIterator<Item = &'a Expr>,
+        schema: &DFSchema,
+    ) -> Result<Vec<Digest>> {
+        expressions
+            .into_iter()
+            .map(|it| self.expression(it, schema))
+            .collect()
     }
 
     fn expression(&self, expression: &Expr, schema: &DFSchema) -> Result<Digest> {
         use Operator::*;
         Ok(match expression {
             Expr::Alias(it) => self.expression(&it.expr, schema)?,
-            Expr::Column(it) => *schema.maybe_index_of_column(it).and_then(|at| self.columns.get(at)).ok_or(UNKNOWN)?,
+            Expr::Column(it) => *schema
+                .maybe_index_of_column(it)
+                .and_then(|at| self.columns.get(at))
+                .ok_or(UNKNOWN)?,
             Expr::Literal(value, _) => literal(value).ok_or(UNKNOWN)?,
-            Expr::BinaryExpr(BinaryExpr { op: op @ (And | Or), .. }) => {
-                digest((op, sorted(self.all(split_binary(expression, *op), schema)?)))
+            Expr::BinaryExpr(BinaryExpr {
+                op: op @ (And | Or),
+                ..
+            }) => digest((op, sorted(self.all(split_binary(expression, *op), schema)?))),
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                match (op, self.all([&**left, &**right], schema)?) {
+                    (Eq | NotEq | Plus | Multiply, sides) => digest((op, sorted(sides))),
+                    (Gt | GtEq, sides) => {
+                        digest((if *op == Gt { Lt } else { LtEq }, vec![sides[1], sides[0]]))
+                    }
+                    (_, sides) => digest((op, sides)),
+                }
             }
-            Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (op, self.all([&**left, &**right], schema)?) {
-                (Eq | NotEq | Plus | Multiply, sides) => digest((op, sorted(sides))),
-                (Gt | GtEq, sides) => digest((if *op == Gt { Lt } else { LtEq }, vec![sides[1], sides[0]])),
-                (_, sides) => digest((op, sides)),
-            },
-            Expr::InList(it) => {
-                digest(("in", it.negated, self.expression(&it.expr, schema)?, sorted(self.all(&it.list, schema)?)))
+            Expr::InList(it) => digest((
+                "in",
+                it.negated,
+                self.expression(&it.expr, schema)?,
+                sorted(self.all(&it.list, schema)?),
+            )),
+            Expr::AggregateFunction(it) if !it.params.order_by.is_empty() => {
+                return Err("an aggregate has an order");
             }
-            Expr::AggregateFunction(it) if !it.params.order_by.is_empty() => return Err("an aggregate has an order"),
             Expr::ScalarFunction(it)
-                if it.func.signature().volatility != datafusion::logical_expr::Volatility::Immutable =>
+                if it.func.signature().volatility
+                    != datafusion::logical_expr::Volatility::Immutable =>
             {
                 return Err(UNKNOWN);
             }
@@ -252,7 +344,11 @@ impl Rows {
                     operands.push(operand);
                     Ok(Transformed::yes(Expr::default()))
                 });
-                digest(("node", blanked.map_err(|_| UNKNOWN)?.data, self.all(&operands, schema)?))
+                digest((
+                    "node",
+                    blanked.map_err(|_| UNKNOWN)?.data,
+                    self.all(&operands, schema)?,
+                ))
             }
         })
     }

@@ -24,7 +24,8 @@ use datafusion::{
     datasource::provider_as_source,
     error::Result,
     logical_expr::{
-        Aggregate, Expr, Join, LogicalPlan, Projection, TableScan, TableType, expr_rewriter::unnormalize_cols,
+        Aggregate, Expr, Join, LogicalPlan, Projection, TableScan, TableType,
+        expr_rewriter::unnormalize_cols,
     },
     physical_plan::{
         ExecutionPlan,
@@ -56,23 +57,36 @@ pub struct Results {
 impl Results {
     pub fn stat(&self) -> QueryCacheStat {
         let (usage, capacity) = self.entries.usage();
-        QueryCacheStat::new(usage, capacity, self.lookups.load(Relaxed), self.hits.load(Relaxed))
+        QueryCacheStat::new(
+            usage,
+            capacity,
+            self.lookups.load(Relaxed),
+            self.hits.load(Relaxed),
+        )
     }
 }
 
 /// Replaces each aggregation that can be cached, and notes why the others are not.
 pub fn rewrite(query: &Arc<Query>, plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_down_with_subqueries(|node| {
-        let LogicalPlan::Aggregate(aggregate) = &node else { return Ok(Transformed::no(node)) };
+        let LogicalPlan::Aggregate(aggregate) = &node else {
+            return Ok(Transformed::no(node));
+        };
         match Key::of(aggregate) {
             Ok(key) => {
                 query.uses_cache.store(true, Relaxed);
                 let (query, aggregate, key) = (query.clone(), aggregate.clone(), Arc::new(key));
-                let replaced = stand_in(&node, move || merge(query.clone(), aggregate.clone(), key.clone()).boxed());
+                let replaced = stand_in(&node, move || {
+                    merge(query.clone(), aggregate.clone(), key.clone()).boxed()
+                });
                 Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump))
             }
             Err(why) => {
-                query.profile.lock().query_cache.push(format!("not used for an aggregation: {why}"));
+                query
+                    .profile
+                    .lock()
+                    .query_cache
+                    .push(format!("not used for an aggregation: {why}"));
                 Ok(Transformed::no(node))
             }
         }
@@ -82,13 +96,30 @@ pub fn rewrite(query: &Arc<Query>, plan: LogicalPlan) -> Result<LogicalPlan> {
 
 /// The final aggregation, over each file's partial one.
 async fn merge(query: Arc<Query>, aggregate: Aggregate, key: Arc<Key>) -> Result<Plan> {
-    let TableScan { projection, filters, .. } = &key.scan;
-    let scan = key.source.prepare(projection.as_ref(), &unnormalize_cols(filters.iter().cloned())).await?;
+    let TableScan {
+        projection,
+        filters,
+        ..
+    } = &key.scan;
+    let scan = key
+        .source
+        .prepare(
+            projection.as_ref(),
+            &unnormalize_cols(filters.iter().cloned()),
+        )
+        .await?;
     let partials = Partials::look_up(&query, &key, &scan);
     // Each piece is a partition, from the scan up to the partial aggregation, so no two files' rows ever meet there.
-    let rows = scan.plan(partials.pieces().map(|piece| vec![piece.clone()]).collect(), partials.groups_ahead())?;
-    let input = Spine { query: &query, rows, needs_dimensions: partials.pieces().next().is_some() }
-        .rebuild(&aggregate.input, &key.path)?;
+    let rows = scan.plan(
+        partials.pieces().map(|piece| vec![piece.clone()]).collect(),
+        partials.groups_ahead(),
+    )?;
+    let input = Spine {
+        query: &query,
+        rows,
+        needs_dimensions: partials.pieces().next().is_some(),
+    }
+    .rebuild(&aggregate.input, &key.path)?;
 
     // In the key's order, so that queries which list the same things differently have the same partial results.
     let pick = |all: &[Expr], order: &[usize]| order.iter().map(|&at| all[at].clone()).collect();
@@ -100,13 +131,23 @@ async fn merge(query: Arc<Query>, aggregate: Aggregate, key: Arc<Key>) -> Result
     let (keys, mut columns) = (aggregate.group_expr_len()?, sorted.schema.columns());
     let sorted_columns = columns.clone();
     let moved_keys = key.groups.iter().enumerate().map(|(now, &was)| (now, was));
-    let moved = moved_keys.chain(key.aggregates.iter().enumerate().map(|(now, &was)| (keys + now, keys + was)));
+    let moved = moved_keys.chain(
+        key.aggregates
+            .iter()
+            .enumerate()
+            .map(|(now, &was)| (keys + now, keys + was)),
+    );
     moved.for_each(|(now, was)| columns[was] = sorted_columns[now].clone());
     let named = columns
         .into_iter()
         .zip(aggregate.schema.iter())
-        .map(|(column, (table, field))| Expr::Column(column).alias_qualified(table.cloned(), field.name()));
-    let whole = LogicalPlan::Projection(Projection::try_new(named.collect(), LogicalPlan::Aggregate(sorted).into())?);
+        .map(|(column, (table, field))| {
+            Expr::Column(column).alias_qualified(table.cloned(), field.name())
+        });
+    let whole = LogicalPlan::Projection(Projection::try_new(
+        named.collect(),
+        LogicalPlan::Aggregate(sorted).into(),
+    )?);
 
     let (planned, mut partials) = (query.engine.plan_verbatim(&whole).await?, Some(partials));
     // Even from no rows, the partial aggregation makes a ROLLUP's total.
@@ -114,7 +155,9 @@ async fn merge(query: Arc<Query>, aggregate: Aggregate, key: Arc<Key>) -> Result
         return Ok(planned);
     }
     let merged = planned.transform_down(|node| {
-        let is_partial = node.downcast_ref::<AggregateExec>().is_some_and(|it| *it.mode() == AggregateMode::Partial);
+        let is_partial = node
+            .downcast_ref::<AggregateExec>()
+            .is_some_and(|it| *it.mode() == AggregateMode::Partial);
         Ok(match partials.take_if(|_| is_partial) {
             Some(partials) => Transformed::new(partials.plan(node)?, true, TreeNodeRecursion::Jump),
             None => Transformed::no(node),
@@ -142,10 +185,19 @@ impl Spine<'_> {
         };
         let below = self.rebuild(plan.inputs()[side], rest)?;
         let LogicalPlan::Join(join) = plan else {
-            return Ok(plan.clone().map_children(|_| Ok(Transformed::yes(below.clone())))?.data);
+            return Ok(plan
+                .clone()
+                .map_children(|_| Ok(Transformed::yes(below.clone())))?
+                .data);
         };
         let (on, kind): (_, JoinType) = match side {
-            0 => (join.on.iter().map(|(left, right)| (right.clone(), left.clone())).collect(), join.join_type.swap()),
+            0 => (
+                join.on
+                    .iter()
+                    .map(|(left, right)| (right.clone(), left.clone()))
+                    .collect(),
+                join.join_type.swap(),
+            ),
             _ => (join.on.clone(), join.join_type),
         };
         let dimension = self.dimension(plan.inputs()[1 - side]).into();
@@ -159,8 +211,16 @@ impl Spine<'_> {
             join.null_equality,
             false,
         )?;
-        let columns = join.schema.columns().into_iter().map(Expr::Column).collect();
-        Ok(LogicalPlan::Projection(Projection::try_new(columns, LogicalPlan::Join(turned).into())?))
+        let columns = join
+            .schema
+            .columns()
+            .into_iter()
+            .map(Expr::Column)
+            .collect();
+        Ok(LogicalPlan::Projection(Projection::try_new(
+            columns,
+            LogicalPlan::Join(turned).into(),
+        )?))
     }
 
     fn dimension(&self, plan: &LogicalPlan) -> LogicalPlan {
@@ -171,11 +231,9 @@ impl Spine<'_> {
                 if !is_needed {
                     return Ok(Arc::new(EmptyExec::new(plan.schema().inner().clone())) as Plan);
                 }
-                Ok(
-                    Arc::new(CoalescePartitionsExec::new(
-                        engine::physical(&rewrite(&query, plan)?, &query.state).await?,
-                    )) as Plan,
-                )
+                Ok(Arc::new(CoalescePartitionsExec::new(
+                    engine::physical(&rewrite(&query, plan)?, &query.state).await?,
+                )) as Plan)
             }
             .boxed()
         })
@@ -189,8 +247,10 @@ fn stand_in(
 ) -> LogicalPlan {
     // Scans compare by name, and DataFusion runs subqueries that are equal only once.
     static COUNT: AtomicU64 = AtomicU64::new(0);
-    let source =
-        provider_as_source(Arc::new(StandIn { schema: plan.schema().inner().clone(), build: Box::new(build) }));
+    let source = provider_as_source(Arc::new(StandIn {
+        schema: plan.schema().inner().clone(),
+        build: Box::new(build),
+    }));
     let projected_schema = plan.schema().clone();
     LogicalPlan::TableScan(TableScan {
         table_name: format!("planned_{}", COUNT.fetch_add(1, Relaxed)).into(),
@@ -223,7 +283,13 @@ impl TableProvider for StandIn {
         TableType::View
     }
 
-    async fn scan(&self, _: &dyn Session, _: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Plan> {
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Plan> {
         (self.build)().await
     }
 }

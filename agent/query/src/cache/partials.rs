@@ -62,7 +62,12 @@ fn measure(batches: &[RecordBatch]) -> QueryStage {
         batches.iter().map(|it| it.num_rows() as u64).sum(),
         held_bytes(batches.iter().flat_map(RecordBatch::columns)),
     );
-    QueryStage { rows, bytes: bytes as u64, batches: batches.len() as u64, ..QueryStage::default() }
+    QueryStage {
+        rows,
+        bytes: bytes as u64,
+        batches: batches.len() as u64,
+        ..QueryStage::default()
+    }
 }
 
 /// A copy that holds only its own rows. An aggregation's output is a slice of buffers that had room to grow.
@@ -76,22 +81,37 @@ pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
             _ => copy,
         })
     };
-    relabel(batch.schema(), batch.columns().iter().map(copy).collect::<Result<_>>()?, batch.num_rows())
+    relabel(
+        batch.schema(),
+        batch.columns().iter().map(copy).collect::<Result<_>>()?,
+        batch.num_rows(),
+    )
 }
 
 fn relabel(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
+    Ok(RecordBatch::try_new_with_options(
+        schema,
+        columns,
+        &RecordBatchOptions::new().with_row_count(Some(rows)),
+    )?)
 }
 
 impl Partials {
     pub fn look_up(query: &Arc<Query>, key: &Key, scan: &Scan) -> Self {
-        let (began, results, limits) =
-            (Instant::now(), &query.service.results, &query.terms.settings.cache.spec.query_cache);
+        let (began, results, limits) = (
+            Instant::now(),
+            &query.service.results,
+            &query.terms.settings.cache.spec.query_cache,
+        );
         let is_off = limits.entry_bytes() == 0 || limits.entry_max_rows == 0;
         query.is_passing_through.fetch_or(is_off, Relaxed);
         let (mut hits, mut misses) = (Vec::new(), HashMap::new());
         for (at, choice) in scan.choices.iter().enumerate() {
-            let mut filters: Vec<_> = choice.open_filters.iter().map(|&at| key.filters[at]).collect();
+            let mut filters: Vec<_> = choice
+                .open_filters
+                .iter()
+                .map(|&at| key.filters[at])
+                .collect();
             filters.sort_unstable();
             filters.dedup();
             let key = digest((key.digest, filters, choice.file.content));
@@ -99,17 +119,29 @@ impl Partials {
                 Some(batches) => hits.extend_from_slice(&batches),
                 None => drop(misses.insert(
                     at,
-                    Mutex::new(Miss { key, pieces_left: 0, batches: Some(Vec::new()), made: QueryStage::default() }),
+                    Mutex::new(Miss {
+                        key,
+                        pieces_left: 0,
+                        batches: Some(Vec::new()),
+                        made: QueryStage::default(),
+                    }),
                 )),
             }
         }
-        let (all, found) = (scan.choices.len() as u64, (scan.choices.len() - misses.len()) as u64);
+        let (all, found) = (
+            scan.choices.len() as u64,
+            (scan.choices.len() - misses.len()) as u64,
+        );
         if query.mode != Mode::Explain && !is_off {
             results.lookups.fetch_add(all, Relaxed);
             results.hits.fetch_add(found, Relaxed);
             query.count(
                 |it| &mut it.probe,
-                QueryStage { files: found, seconds: began.elapsed().as_secs_f64(), ..measure(&hits) },
+                QueryStage {
+                    files: found,
+                    seconds: began.elapsed().as_secs_f64(),
+                    ..measure(&hits)
+                },
             );
         }
         let name = &key.source.spec.name;
@@ -118,10 +150,24 @@ impl Partials {
             false => format!("used for {name}: {found} of the {all} files to read are cached"),
         };
         query.profile.lock().query_cache.push(title.clone());
-        let runs =
-            divide(scan.choices.iter().enumerate().filter(|(at, _)| misses.contains_key(at)), query.engine.threads);
-        runs.iter().flatten().for_each(|piece| misses[&piece.choice].lock().pieces_left += 1);
-        Self { query: query.clone(), title, hits, runs, misses, ahead: scan.ahead }
+        let runs = divide(
+            scan.choices
+                .iter()
+                .enumerate()
+                .filter(|(at, _)| misses.contains_key(at)),
+            query.engine.threads,
+        );
+        runs.iter()
+            .flatten()
+            .for_each(|piece| misses[&piece.choice].lock().pieces_left += 1);
+        Self {
+            query: query.clone(),
+            title,
+            hits,
+            runs,
+            misses,
+            ahead: scan.ahead,
+        }
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = &Piece> {
@@ -130,8 +176,9 @@ impl Partials {
 
     /// A thread reads as far ahead as a plain scan does: within a large file, or across small ones.
     pub fn groups_ahead(&self) -> usize {
-        let (pieces, groups) =
-            self.pieces().fold((0, 0), |(pieces, groups), piece| (pieces + 1, groups + piece.groups.len()));
+        let (pieces, groups) = self.pieces().fold((0, 0), |(pieces, groups), piece| {
+            (pieces + 1, groups + piece.groups.len())
+        });
         (groups / pieces.max(1)).clamp(1, self.ahead)
     }
 
@@ -152,20 +199,55 @@ impl Partials {
             rows *= usize::from(fits);
             fits
         };
-        self.hits = found.chunk_by(has_room).map(|run| concat_batches(&schema, run)).collect::<Result<_, _>>()?;
-        let threads = self.runs.len().max(self.hits.len()).clamp(1, self.query.engine.threads);
-        let computed: u64 = self.pieces().flat_map(|piece| &piece.groups).map(|&(_, rows)| rows).sum();
+        self.hits = found
+            .chunk_by(has_room)
+            .map(|run| concat_batches(&schema, run))
+            .collect::<Result<_, _>>()?;
+        let threads = self
+            .runs
+            .len()
+            .max(self.hits.len())
+            .clamp(1, self.query.engine.threads);
+        let computed: u64 = self
+            .pieces()
+            .flat_map(|piece| &piece.groups)
+            .map(|&(_, rows)| rows)
+            .sum();
         let (rows, all) = (computed + measure(&self.hits).rows, Arc::new(self));
-        Ok(Leaf::plan(format!("QueryCache: {}", all.title), schema, threads, rows, move |thread, context| {
-            let hits: Vec<_> = all.hits.iter().skip(thread).step_by(threads).cloned().map(Ok).collect();
-            let first: usize = all.runs.iter().take(thread).map(Vec::len).sum();
-            let pieces: Vec<_> =
-                all.runs.get(thread).into_iter().flatten().map(|piece| piece.choice).zip(first..).collect();
-            let (at_once, all, partial) = (all.ahead / all.groups_ahead(), all.clone(), partial.clone());
-            let computed = stream::iter(pieces)
-                .map(move |(choice, partition)| all.clone().compute(&partial, choice, partition, context.clone()));
-            stream::iter(hits).chain(computed.try_flatten_unordered(at_once)).boxed()
-        }))
+        Ok(Leaf::plan(
+            format!("QueryCache: {}", all.title),
+            schema,
+            threads,
+            rows,
+            move |thread, context| {
+                let hits: Vec<_> = all
+                    .hits
+                    .iter()
+                    .skip(thread)
+                    .step_by(threads)
+                    .cloned()
+                    .map(Ok)
+                    .collect();
+                let first: usize = all.runs.iter().take(thread).map(Vec::len).sum();
+                let pieces: Vec<_> = all
+                    .runs
+                    .get(thread)
+                    .into_iter()
+                    .flatten()
+                    .map(|piece| piece.choice)
+                    .zip(first..)
+                    .collect();
+                let (at_once, all, partial) =
+                    (all.ahead / all.groups_ahead(), all.clone(), partial.clone());
+                let computed = stream::iter(pieces).map(move |(choice, partition)| {
+                    all.clone()
+                        .compute(&partial, choice, partition, context.clone())
+                });
+                stream::iter(hits)
+                    .chain(computed.try_flatten_unordered(at_once))
+                    .boxed()
+            },
+        ))
     }
 
     fn compute(
@@ -189,17 +271,29 @@ impl Partials {
     }
 
     fn add(&self, choice: usize, batch: &RecordBatch) -> Result<()> {
-        let (miss, limits) = (&mut *self.misses[&choice].lock(), &self.query.terms.settings.cache.spec.query_cache);
-        miss.batches.take_if(|_| self.query.is_passing_through.load(Relaxed));
+        let (miss, limits) = (
+            &mut *self.misses[&choice].lock(),
+            &self.query.terms.settings.cache.spec.query_cache,
+        );
+        miss.batches
+            .take_if(|_| self.query.is_passing_through.load(Relaxed));
         let more = match &mut miss.batches {
             Some(batches) => {
                 batches.push(compact(batch)?);
                 measure(&batches[batches.len() - 1..])
             }
             None => {
-                let bytes =
-                    batch.columns().iter().map(|it| it.to_data().get_slice_memory_size().unwrap_or(0) as u64).sum();
-                QueryStage { rows: batch.num_rows() as u64, bytes, batches: 1, ..QueryStage::default() }
+                let bytes = batch
+                    .columns()
+                    .iter()
+                    .map(|it| it.to_data().get_slice_memory_size().unwrap_or(0) as u64)
+                    .sum();
+                QueryStage {
+                    rows: batch.num_rows() as u64,
+                    bytes,
+                    batches: 1,
+                    ..QueryStage::default()
+                }
             }
         };
         miss.made = miss.made.plus(more);
@@ -212,20 +306,34 @@ impl Partials {
 
     fn finish(&self, choice: usize, began: Instant) {
         let (miss, service) = (&mut *self.misses[&choice].lock(), &self.query.service);
-        (miss.pieces_left, miss.made.seconds) =
-            (miss.pieces_left - 1, miss.made.seconds + began.elapsed().as_secs_f64());
+        (miss.pieces_left, miss.made.seconds) = (
+            miss.pieces_left - 1,
+            miss.made.seconds + began.elapsed().as_secs_f64(),
+        );
         if miss.pieces_left > 0 {
             return;
         }
         let (made, batches) = (
-            QueryStage { files: 1, ..miss.made },
-            miss.batches.take().filter(|_| !self.query.is_passing_through.load(Relaxed)),
+            QueryStage {
+                files: 1,
+                ..miss.made
+            },
+            miss.batches
+                .take()
+                .filter(|_| !self.query.is_passing_through.load(Relaxed)),
         );
         // Each entry keeps its query's names for the columns.
-        let names = batches.iter().flatten().next().map_or(0, |batch| batch.schema().fields().size());
-        if batches
-            .is_some_and(|batches| service.results.entries.put(miss.key, batches.into(), made.bytes as usize + names))
-        {
+        let names = batches
+            .iter()
+            .flatten()
+            .next()
+            .map_or(0, |batch| batch.schema().fields().size());
+        if batches.is_some_and(|batches| {
+            service
+                .results
+                .entries
+                .put(miss.key, batches.into(), made.bytes as usize + names)
+        }) {
             service.metrics.populated_files.inc();
             self.query.count(|it| &mut it.populate, made);
         } else {

@@ -44,7 +44,9 @@ struct Ending {
 
 impl Drop for Ending {
     fn drop(&mut self) {
-        self.service.metrics.ended(self.status, self.began.elapsed());
+        self.service
+            .metrics
+            .ended(self.status, self.began.elapsed());
     }
 }
 
@@ -57,8 +59,17 @@ struct Job {
     has_sent: bool,
 }
 
-pub async fn run(service: Arc<Service>, terms: Terms, sql: String, format: Format) -> Result<Response, Failure> {
-    let mut ending = Ending { service: service.clone(), began: Instant::now(), status: None };
+pub async fn run(
+    service: Arc<Service>,
+    terms: Terms,
+    sql: String,
+    format: Format,
+) -> Result<Response, Failure> {
+    let mut ending = Ending {
+        service: service.clone(),
+        began: Instant::now(),
+        status: None,
+    };
     let Ok(admission) = service.admissions.clone().try_acquire_owned() else {
         ending.status = Some(StatusCode::TOO_MANY_REQUESTS);
         return Err(Failure::new(
@@ -67,16 +78,32 @@ pub async fn run(service: Arc<Service>, terms: Terms, sql: String, format: Forma
         ));
     };
     let ((parts, mut received), id) = (mpsc::channel(1), terms.s3.query_id.to_string());
-    let job = Job { service: service.clone(), terms, format, began: ending.began, parts, has_sent: false };
+    let job = Job {
+        service: service.clone(),
+        terms,
+        format,
+        began: ending.began,
+        parts,
+        has_sent: false,
+    };
     // Whoever holds this is dropped when the caller hangs up.
     let task = AbortOnDropHandle::new(service.workers.spawn(async move {
         let (_admission, mut ending, limit) = (admission, ending, job.service.time_limit);
         let late = |_| {
-            Failure::new(StatusCode::GATEWAY_TIMEOUT, format_args!("the query took more than the limit of {limit:?}"))
+            Failure::new(
+                StatusCode::GATEWAY_TIMEOUT,
+                format_args!("the query took more than the limit of {limit:?}"),
+            )
         };
-        let (id, outcome) =
-            (job.terms.s3.query_id.clone(), timeout(limit, job.run(&sql)).await.map_err(late).flatten());
-        ending.status = Some(outcome.as_ref().map_or_else(|failure| failure.status, |_| StatusCode::OK));
+        let (id, outcome) = (
+            job.terms.s3.query_id.clone(),
+            timeout(limit, job.run(&sql)).await.map_err(late).flatten(),
+        );
+        ending.status = Some(
+            outcome
+                .as_ref()
+                .map_or_else(|failure| failure.status, |_| StatusCode::OK),
+        );
         outcome.inspect_err(|failure| match failure.status.is_server_error() {
             true => tracing::warn!(id = &*id, error = failure.message, "a query failed"),
             false => tracing::debug!(id = &*id, error = failure.message, "refused a query"),
@@ -84,17 +111,35 @@ pub async fn run(service: Arc<Service>, terms: Terms, sql: String, format: Forma
     }));
     let last = async {
         task.await
-            .map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("the query broke: {error}")))
+            .map_err(|error| {
+                Failure::new(
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    format_args!("the query broke: {error}"),
+                )
+            })
             .flatten()
     };
     let body = match received.recv().await {
         None => Body::from(last.await?),
         Some(first) => {
-            let parts = stream::iter([first]).chain(stream::poll_fn(move |context| received.poll_recv(context)));
-            Body::from_stream(parts.map(Ok).chain(stream::once(last)).map_err(io::Error::other))
+            let parts = stream::iter([first])
+                .chain(stream::poll_fn(move |context| received.poll_recv(context)));
+            Body::from_stream(
+                parts
+                    .map(Ok)
+                    .chain(stream::once(last))
+                    .map_err(io::Error::other),
+            )
         }
     };
-    Ok(([(header::CONTENT_TYPE.as_str(), format.media_type()), (QUERY_ID, &id)], body).into_response())
+    Ok((
+        [
+            (header::CONTENT_TYPE.as_str(), format.media_type()),
+            (QUERY_ID, &id),
+        ],
+        body,
+    )
+        .into_response())
 }
 
 impl Job {
@@ -106,7 +151,10 @@ impl Job {
         let mut attempt = 1;
         loop {
             let query = Query::new(service.clone(), self.terms.clone(), parsed.mode);
-            let failure = match alarm.run_until_cancelled(self.attempt(&query, &parsed)).await {
+            let failure = match alarm
+                .run_until_cancelled(self.attempt(&query, &parsed))
+                .await
+            {
                 None => {
                     return Err(Failure::new(
                         Failure::OUT_OF_MEMORY,
@@ -144,8 +192,11 @@ impl Job {
         drop(batches);
         let mut profile = query.profile.lock().clone();
         if self.format == Format::Json {
-            profile.agent =
-                if profile.scan.files > 0 { self.terms.s3.profile().await.ok() } else { Some(Default::default()) };
+            profile.agent = if profile.scan.files > 0 {
+                self.terms.s3.profile().await.ok()
+            } else {
+                Some(Default::default())
+            };
         }
         profile.seconds = self.began.elapsed().as_secs_f64();
         Ok(encoder.finish(&profile)?.into())

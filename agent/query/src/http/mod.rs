@@ -38,16 +38,34 @@ const FINISH_LIMIT: Duration = Duration::from_secs(10);
 /// After this a connection closes when its answer has ended, and after the time limit more, anyway.
 const CONNECTION_LIFE: Duration = Duration::from_secs(600);
 
-pub async fn serve(service: &Arc<Service>, address: SocketAddr, stop_delay: Duration) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+pub async fn serve(
+    service: &Arc<Service>,
+    address: SocketAddr,
+    stop_delay: Duration,
+) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     // `[::]` means every address, also on a kernel without IPv6.
-    let fallback = address.ip().is_unspecified().then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
+    let fallback = address
+        .ip()
+        .is_unspecified()
+        .then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
     let addresses: Vec<_> = [address].into_iter().chain(fallback).collect();
-    let listener = TcpListener::bind(&addresses[..]).await.with_context(|| format!("cannot listen on {address}"))?;
+    let listener = TcpListener::bind(&addresses[..])
+        .await
+        .with_context(|| format!("cannot listen on {address}"))?;
     tracing::info!(address = %listener.local_addr()?, "listening");
-    let (tasks, draining, closing) = (TaskTracker::new(), CancellationToken::new(), CancellationToken::new());
-    let (router, places) =
-        (routes::router(service.clone(), draining.clone()), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let (tasks, draining, closing) = (
+        TaskTracker::new(),
+        CancellationToken::new(),
+        CancellationToken::new(),
+    );
+    let (router, places) = (
+        routes::router(service.clone(), draining.clone()),
+        Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+    );
     let accept = async {
         while let Ok(place) = places.clone().acquire_owned().await {
             let Ok((socket, _)) = listener.accept().await else {
@@ -55,11 +73,17 @@ pub async fn serve(service: &Arc<Service>, address: SocketAddr, stop_delay: Dura
                 continue;
             };
             let _ = socket.set_nodelay(true);
-            let (tls, router, closing, limit) =
-                (service.settings.load().tls.clone(), router.clone(), closing.clone(), service.time_limit);
+            let (tls, router, closing, limit) = (
+                service.settings.load().tls.clone(),
+                router.clone(),
+                closing.clone(),
+                service.time_limit,
+            );
             tasks.spawn(async move {
                 let _place = place;
-                let Some(tls) = tls else { return speak(socket, router, closing, limit).await };
+                let Some(tls) = tls else {
+                    return speak(socket, router, closing, limit).await;
+                };
                 if let Ok(Ok(stream)) = timeout(QUIET_LIMIT, tls.accept(socket)).await {
                     speak(stream, router, closing, limit).await;
                 }
@@ -82,7 +106,10 @@ pub async fn serve(service: &Arc<Service>, address: SocketAddr, stop_delay: Dura
     closing.cancel();
     tasks.close();
     if timeout(FINISH_LIMIT, tasks.wait()).await.is_err() {
-        tracing::warn!(connections = tasks.len(), "cut off the queries that had not finished");
+        tracing::warn!(
+            connections = tasks.len(),
+            "cut off the queries that had not finished"
+        );
     }
     Ok(())
 }
@@ -94,9 +121,18 @@ async fn speak(
     time_limit: Duration,
 ) {
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(QUIET_LIMIT).max_buf_size(64 << 10);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
-    if !matches!(closing.run_until_cancelled(timeout(CONNECTION_LIFE, &mut connection)).await, Some(Ok(_))) {
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(QUIET_LIMIT)
+        .max_buf_size(64 << 10);
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
+    if !matches!(
+        closing
+            .run_until_cancelled(timeout(CONNECTION_LIFE, &mut connection))
+            .await,
+        Some(Ok(_))
+    ) {
         connection.as_mut().graceful_shutdown();
         drop(timeout(time_limit + QUIET_LIMIT, connection).await);
     }

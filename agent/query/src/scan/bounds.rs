@@ -33,8 +33,13 @@ impl Bounds {
             DataType::Timestamp(_, zone) => zone.as_deref().is_none_or(|zone| zone == "+00:00"),
             other => *other == DataType::Date32,
         };
-        let (least, most) = self.ends.filter(|(it, _)| is_utc(&it.data_type()) && is_utc(to))?;
-        Some(Self { ends: Some((least.cast_to(to).ok()?, most.cast_to(to).ok()?)), ..self })
+        let (least, most) = self
+            .ends
+            .filter(|(it, _)| is_utc(&it.data_type()) && is_utc(to))?;
+        Some(Self {
+            ends: Some((least.cast_to(to).ok()?, most.cast_to(to).ok()?)),
+            ..self
+        })
     }
 
     /// `holds` is the outcomes of comparing a value with `literal` that pass.
@@ -43,13 +48,14 @@ impl Bounds {
             return Some(Verdict::None);
         }
         // Statistics leave out NaN, which SQL takes for the greatest number.
-        let (least, most) = self
-            .ends
-            .as_ref()
-            .filter(|(it, _)| it.data_type() == literal.data_type() && !it.data_type().is_floating())?;
+        let (least, most) = self.ends.as_ref().filter(|(it, _)| {
+            it.data_type() == literal.data_type() && !it.data_type().is_floating()
+        })?;
         let possible = least.partial_cmp(literal)?..=most.partial_cmp(literal)?;
-        let mut outcomes =
-            [Less, Equal, Greater].into_iter().filter(|it| possible.contains(it)).map(|it| holds.contains(&it));
+        let mut outcomes = [Less, Equal, Greater]
+            .into_iter()
+            .filter(|it| possible.contains(it))
+            .map(|it| holds.contains(&it));
         let first = outcomes.next()?;
         match (outcomes.all(|it| it == first), first) {
             (true, false) => Some(Verdict::None),
@@ -82,18 +88,33 @@ pub fn judge(filter: &Expr, of: &dyn Fn(&str) -> Option<Bounds>) -> Verdict {
     };
     let by_nulls = |column: &Expr, if_all, if_none| {
         let Bounds { nulls, rows, .. } = bounds(column)?;
-        (nulls? == rows).then_some(if_all).or((nulls? == 0).then_some(if_none))
+        (nulls? == rows)
+            .then_some(if_all)
+            .or((nulls? == 0).then_some(if_none))
     };
     let verdict = match filter {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => Some(judge(left, of).min(judge(right, of))),
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => Some(judge(left, of).max(judge(right, of))),
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::And,
+            right,
+        }) => Some(judge(left, of).min(judge(right, of))),
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::Or,
+            right,
+        }) => Some(judge(left, of).max(judge(right, of))),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             compare(left, Some(*op), right).or_else(|| compare(right, op.swap(), left))
         }
         Expr::InList(it) if !it.negated => bounds(&it.expr).and_then(|bounds| {
             it.list
                 .iter()
-                .map(|value| value.as_literal().and_then(|it| bounds.compare(&[Equal], it)).unwrap_or(Verdict::Unknown))
+                .map(|value| {
+                    value
+                        .as_literal()
+                        .and_then(|it| bounds.compare(&[Equal], it))
+                        .unwrap_or(Verdict::Unknown)
+                })
                 .max()
         }),
         Expr::IsNull(column) => by_nulls(column, Verdict::All, Verdict::None),
@@ -111,9 +132,16 @@ mod tests {
 
     #[test]
     fn only_what_the_statistics_prove_is_claimed() {
-        let within = |least: i64, most: i64, nulls| Bounds { ends: Some((least.into(), most.into())), nulls, rows: 9 };
+        let within = |least: i64, most: i64, nulls| Bounds {
+            ends: Some((least.into(), most.into())),
+            nulls,
+            rows: 9,
+        };
         let (whole, a) = (within(10, 20, Some(0)), || col("a"));
-        let floats = Bounds { ends: Some((1.0.into(), 2.0.into())), ..whole.clone() };
+        let floats = Bounds {
+            ends: Some((1.0.into(), 2.0.into())),
+            ..whole.clone()
+        };
         for (filter, bounds, expected) in [
             (a().gt_eq(lit(10i64)), whole.clone(), All),
             (a().gt(lit(10i64)), whole.clone(), Unknown),
@@ -123,14 +151,30 @@ mod tests {
             (a().gt_eq(lit(10i64)), within(10, 20, Option::None), Unknown),
             (a().gt_eq(lit(10i64)), within(10, 20, Some(9)), None),
             (a().not_eq(lit(15i64)), whole.clone(), Unknown),
-            (a().lt(lit(5i64)).or(a().lt_eq(lit(20i64))), whole.clone(), All),
-            (a().in_list(vec![lit(1i64), lit(30i64)], false), whole.clone(), None),
-            (a().in_list(vec![lit(1i64), lit(7i64)], false), within(7, 7, Some(0)), All),
+            (
+                a().lt(lit(5i64)).or(a().lt_eq(lit(20i64))),
+                whole.clone(),
+                All,
+            ),
+            (
+                a().in_list(vec![lit(1i64), lit(30i64)], false),
+                whole.clone(),
+                None,
+            ),
+            (
+                a().in_list(vec![lit(1i64), lit(7i64)], false),
+                within(7, 7, Some(0)),
+                All,
+            ),
             (a().is_not_null(), whole.clone(), All),
             (a().gt(lit(15i64)), within(20, 10, Some(0)), Unknown),
             (a().lt(lit(3.0)), floats, Unknown),
         ] {
-            assert_eq!(judge(&filter, &|_| Some(bounds.clone())), expected, "{filter} on {bounds:?}");
+            assert_eq!(
+                judge(&filter, &|_| Some(bounds.clone())),
+                expected,
+                "{filter} on {bounds:?}"
+            );
         }
     }
 }

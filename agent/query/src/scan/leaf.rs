@@ -44,7 +44,9 @@ impl Leaf {
         );
         Arc::new(Self {
             title,
-            properties: properties.with_scheduling_type(SchedulingType::Cooperative).into(),
+            properties: properties
+                .with_scheduling_type(SchedulingType::Cooperative)
+                .into(),
             rows,
             open: Box::new(open),
         })
@@ -76,16 +78,29 @@ impl ExecutionPlan for Leaf {
         Vec::new()
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), (self.open)(partition, context)))))
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            (self.open)(partition, context),
+        ))))
     }
 
     fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
-        let rows = self.rows as usize / partition.map_or(1, |_| self.properties.partitioning.partition_count());
-        Ok(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows)).into())
+        let rows = self.rows as usize
+            / partition.map_or(1, |_| self.properties.partitioning.partition_count());
+        Ok(Statistics::new_unknown(&self.schema())
+            .with_num_rows(Precision::Inexact(rows))
+            .into())
     }
 }

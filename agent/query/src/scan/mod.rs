@@ -55,15 +55,27 @@ pub struct Piece {
 }
 
 /// Cuts the files into runs of about equal rows, one for each thread. At most one file is split between two runs.
-pub fn divide<'a>(choices: impl Iterator<Item = (usize, &'a Choice)> + Clone, threads: usize) -> Vec<Vec<Piece>> {
-    let all: u64 = choices.clone().flat_map(|(_, choice)| &choice.groups).map(|&(_, rows)| rows).sum();
+pub fn divide<'a>(
+    choices: impl Iterator<Item = (usize, &'a Choice)> + Clone,
+    threads: usize,
+) -> Vec<Vec<Piece>> {
+    let all: u64 = choices
+        .clone()
+        .flat_map(|(_, choice)| &choice.groups)
+        .map(|&(_, rows)| rows)
+        .sum();
     let (mut runs, mut before) = (vec![Vec::<Piece>::new(); threads], 0);
     for (choice, Choice { file, groups, .. }) in choices {
         for &(group, rows) in groups {
-            let run = &mut runs[(u128::from(before + rows / 2) * threads as u128 / u128::from(all + 1)) as usize];
+            let run = &mut runs
+                [(u128::from(before + rows / 2) * threads as u128 / u128::from(all + 1)) as usize];
             match run.last_mut().filter(|piece| piece.choice == choice) {
                 Some(piece) => piece.groups.push((group, rows)),
-                None => run.push(Piece { choice, file: file.clone(), groups: vec![(group, rows)] }),
+                None => run.push(Piece {
+                    choice,
+                    file: file.clone(),
+                    groups: vec![(group, rows)],
+                }),
             }
             before += rows;
         }
@@ -86,7 +98,9 @@ impl Source {
     /// `filters` name columns without a table.
     pub async fn prepare(&self, projection: Option<&Vec<usize>>, filters: &[Expr]) -> Result<Scan> {
         let table = &self.table;
-        let mut columns = projection.cloned().unwrap_or_else(|| (0..table.columns.len()).collect());
+        let mut columns = projection
+            .cloned()
+            .unwrap_or_else(|| (0..table.columns.len()).collect());
         let output = columns.len();
         for column in filters.iter().flat_map(Expr::column_refs) {
             let at = table.schema.index_of(&column.name)?;
@@ -94,34 +108,63 @@ impl Source {
         }
         let choices = select::choose(self, filters).await?;
         let (populate, why) = self.population(&columns, &choices);
-        let fills = if populate == Populate::Never { "not filled" } else { "filled" };
-        self.query.profile.lock().block_cache.push(format!("{fills} by {}: {why}", self.spec.name));
-        let (bytes, groups) = choices
-            .iter()
-            .fold((0, 0), |(bytes, groups), it| (bytes + it.file.file.size, groups + it.groups.len() as u64));
+        let fills = if populate == Populate::Never {
+            "not filled"
+        } else {
+            "filled"
+        };
+        self.query
+            .profile
+            .lock()
+            .block_cache
+            .push(format!("{fills} by {}: {why}", self.spec.name));
+        let (bytes, groups) = choices.iter().fold((0, 0), |(bytes, groups), it| {
+            (bytes + it.file.file.size, groups + it.groups.len() as u64)
+        });
         let group_bytes = bytes / groups.max(1) * columns.len() as u64 / table.columns.len() as u64;
         let schema = Arc::new(table.schema.project(&columns)?);
         let s3 = self.query.terms.s3.with_populate(populate.header());
-        let reader = Reader { source: self.clone(), s3, columns, schema, filters: filters.to_vec() };
+        let reader = Reader {
+            source: self.clone(),
+            s3,
+            columns,
+            schema,
+            filters: filters.to_vec(),
+        };
         let ahead = (AHEAD_BYTES / group_bytes.max(1)).clamp(2, MAX_AHEAD) as usize;
-        Ok(Scan { reader: reader.into(), filters: filters.to_vec(), output, choices, ahead })
+        Ok(Scan {
+            reader: reader.into(),
+            filters: filters.to_vec(),
+            output,
+            choices,
+            ahead,
+        })
     }
 
     /// What to ask of the agent, and why.
     fn population(&self, columns: &[usize], choices: &[Choice]) -> (Populate, String) {
         let (terms, table) = (&self.query.terms, &self.table);
-        let setting = terms.populate.max(terms.s3.caller.spec.populate).max(self.spec.populate);
+        let setting = terms
+            .populate
+            .max(terms.s3.caller.spec.populate)
+            .max(self.spec.populate);
         let all: HashSet<_> = table.files.iter().map(|file| &file.partition).collect();
-        let read: HashSet<_> = choices.iter().map(|choice| &choice.file.partition).collect();
-        let stored: Vec<_> =
-            (0..table.columns.len()).filter(|&at| table.files.iter().any(|it| it.constant(at).is_none())).collect();
+        let read: HashSet<_> = choices
+            .iter()
+            .map(|choice| &choice.file.partition)
+            .collect();
+        let stored: Vec<_> = (0..table.columns.len())
+            .filter(|&at| table.files.iter().any(|it| it.constant(at).is_none()))
+            .collect();
         match setting {
-            Populate::Auto if all.len() > 1 && read.len() == all.len() => {
-                (Populate::Never, format!("it scans all {} partitions", all.len()))
-            }
-            Populate::Auto if stored.len() > 1 && stored.iter().all(|at| columns.contains(at)) => {
-                (Populate::Never, format!("it scans all {} columns", stored.len()))
-            }
+            Populate::Auto if all.len() > 1 && read.len() == all.len() => (
+                Populate::Never,
+                format!("it scans all {} partitions", all.len()),
+            ),
+            Populate::Auto if stored.len() > 1 && stored.iter().all(|at| columns.contains(at)) => (
+                Populate::Never,
+                format!("it scans all {} columns", stored.len()),
+            ),
             Populate::Auto => (
                 setting,
                 format!(
@@ -139,25 +182,74 @@ impl Source {
 
 impl Scan {
     /// The filtered rows, with one partition for each of `partitions`.
-    pub fn plan(&self, partitions: Vec<Vec<Piece>>, ahead: usize) -> Result<Arc<dyn ExecutionPlan>> {
+    pub fn plan(
+        &self,
+        partitions: Vec<Vec<Piece>>,
+        ahead: usize,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let (reader, source) = (self.reader.clone(), &self.reader.source);
-        let rows = partitions.iter().flatten().flat_map(|piece| &piece.groups).map(|&(_, rows)| rows).sum();
-        let files = partitions.iter().flatten().map(|piece| piece.choice).collect::<HashSet<_>>().len() as u64;
-        source.query.count(|it| &mut it.scan, QueryStage { files, ..QueryStage::default() });
-        let title = format!("Scan: {}, {files} of {} files", source.spec.name, source.table.files.len());
-        let leaf = Leaf::plan(title, reader.schema.clone(), partitions.len(), rows, move |partition, context| {
-            let pieces = partitions.get(partition).into_iter().flatten();
-            let groups: Vec<_> =
-                pieces.flat_map(|piece| piece.groups.iter().map(|&(group, _)| (piece.file.clone(), group))).collect();
-            let reader = reader.clone();
-            let fetched =
-                stream::iter(groups).map(move |(file, group)| reader.clone().fetch(file, group, context.clone()));
-            fetched.buffered(ahead).map_ok(stream::iter).try_flatten().boxed()
-        });
-        let Some(filter) = conjunction(self.filters.clone()) else { return Ok(leaf) };
-        let filter =
-            create_physical_expr(&filter, &leaf.schema().to_dfschema()?, source.query.state.execution_props())?;
-        Ok(Arc::new(FilterExecBuilder::new(filter, leaf).apply_projection(Some((0..self.output).collect()))?.build()?))
+        let rows = partitions
+            .iter()
+            .flatten()
+            .flat_map(|piece| &piece.groups)
+            .map(|&(_, rows)| rows)
+            .sum();
+        let files = partitions
+            .iter()
+            .flatten()
+            .map(|piece| piece.choice)
+            .collect::<HashSet<_>>()
+            .len() as u64;
+        source.query.count(
+            |it| &mut it.scan,
+            QueryStage {
+                files,
+                ..QueryStage::default()
+            },
+        );
+        let title = format!(
+            "Scan: {}, {files} of {} files",
+            source.spec.name,
+            source.table.files.len()
+        );
+        let leaf = Leaf::plan(
+            title,
+            reader.schema.clone(),
+            partitions.len(),
+            rows,
+            move |partition, context| {
+                let pieces = partitions.get(partition).into_iter().flatten();
+                let groups: Vec<_> = pieces
+                    .flat_map(|piece| {
+                        piece
+                            .groups
+                            .iter()
+                            .map(|&(group, _)| (piece.file.clone(), group))
+                    })
+                    .collect();
+                let reader = reader.clone();
+                let fetched = stream::iter(groups)
+                    .map(move |(file, group)| reader.clone().fetch(file, group, context.clone()));
+                fetched
+                    .buffered(ahead)
+                    .map_ok(stream::iter)
+                    .try_flatten()
+                    .boxed()
+            },
+        );
+        let Some(filter) = conjunction(self.filters.clone()) else {
+            return Ok(leaf);
+        };
+        let filter = create_physical_expr(
+            &filter,
+            &leaf.schema().to_dfschema()?,
+            source.query.state.execution_props(),
+        )?;
+        Ok(Arc::new(
+            FilterExecBuilder::new(filter, leaf)
+                .apply_projection(Some((0..self.output).collect()))?
+                .build()?,
+        ))
     }
 }
 
@@ -177,7 +269,10 @@ impl TableProvider for Source {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
         let needs_more = |it: &Expr| Ok(it.is_volatile_node() || crate::cache::reaches_outside(it));
         let support = |filter: &&Expr| {
             Ok(if filter.exists(needs_more)? {
@@ -197,6 +292,9 @@ impl TableProvider for Source {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let scan = self.prepare(projection, filters).await?;
-        scan.plan(divide(scan.choices.iter().enumerate(), self.query.engine.threads), scan.ahead)
+        scan.plan(
+            divide(scan.choices.iter().enumerate(), self.query.engine.threads),
+            scan.ahead,
+        )
     }
 }

@@ -52,7 +52,10 @@ impl MetadataFetch for Fetch<'_> {
     fn fetch(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes>> {
         if range.end.saturating_sub(range.start) > MAX_FOOTER_BYTES {
             return async {
-                Err(ParquetError::General(format!("its footer has more than {} MiB", MAX_FOOTER_BYTES >> 20)))
+                Err(ParquetError::General(format!(
+                    "its footer has more than {} MiB",
+                    MAX_FOOTER_BYTES >> 20
+                )))
             }
             .boxed();
         }
@@ -65,7 +68,9 @@ impl MetadataFetch for Fetch<'_> {
 
 pub fn unreadable(file: &File, error: ParquetError) -> Failure {
     match &error {
-        ParquetError::External(cause) if let Some(failure) = cause.downcast_ref::<Failure>() => failure.clone(),
+        ParquetError::External(cause) if let Some(failure) = cause.downcast_ref::<Failure>() => {
+            failure.clone()
+        }
         _ => Failure::unfit(format_args!("cannot read {file} as Parquet: {error}")),
     }
 }
@@ -90,12 +95,23 @@ impl Pages {
         (footers.0 + chunks.0, footers.1 + chunks.1)
     }
 
-    pub async fn footer(&self, s3: &S3, file: &File, version: Digest) -> Result<Arc<Footer>, Failure> {
+    pub async fn footer(
+        &self,
+        s3: &S3,
+        file: &File,
+        version: Digest,
+    ) -> Result<Arc<Footer>, Failure> {
         self.load(s3, file, version, PageIndexPolicy::Skip).await
     }
 
-    pub async fn footer_with_index(&self, s3: &S3, file: &File, version: Digest) -> Result<Arc<Footer>, Failure> {
-        self.load(s3, file, version, PageIndexPolicy::Optional).await
+    pub async fn footer_with_index(
+        &self,
+        s3: &S3,
+        file: &File,
+        version: Digest,
+    ) -> Result<Arc<Footer>, Failure> {
+        self.load(s3, file, version, PageIndexPolicy::Optional)
+            .await
     }
 
     async fn load(
@@ -110,9 +126,14 @@ impl Pages {
             return Ok(footer);
         }
         // It is read before the query is known to deserve the block cache, and is kept here anyway.
-        let (s3, reader) = (s3.with_populate("never"), ParquetMetaDataReader::new().with_page_index_policy(policy));
-        let parsed =
-            reader.with_prefetch_hint(Some(FOOTER_GUESS_BYTES)).load_and_finish(Fetch(&s3, file), file.size).await;
+        let (s3, reader) = (
+            s3.with_populate("never"),
+            ParquetMetaDataReader::new().with_page_index_policy(policy),
+        );
+        let parsed = reader
+            .with_prefetch_hint(Some(FOOTER_GUESS_BYTES))
+            .load_and_finish(Fetch(&s3, file), file.size)
+            .await;
         let footer = Arc::new(
             parsed
                 .and_then(|it| Footer::new(it, |schema| self.share(schema)))

@@ -34,8 +34,11 @@ struct Probe {
 impl Probe {
     fn new(source: &Source, filter: &Expr) -> Result<Self> {
         let schema = &source.table.schema;
-        let columns =
-            filter.column_refs().iter().map(|column| schema.index_of(&column.name)).collect::<Result<Vec<_>, _>>()?;
+        let columns = filter
+            .column_refs()
+            .iter()
+            .map(|column| schema.index_of(&column.name))
+            .collect::<Result<Vec<_>, _>>()?;
         let function = create_physical_expr(
             filter,
             &schema.project(&columns)?.to_dfschema()?,
@@ -46,23 +49,55 @@ impl Probe {
 
     /// Whether it passes, if the file's partition settles that. An error is left for the scan to raise.
     fn settle(&self, source: &Source, file: &DataFile) -> Option<bool> {
-        let values =
-            self.columns.iter().map(|&at| Some((&source.table.columns[at].name, file.constant(at)?.to_array().ok()?)));
+        let values = self.columns.iter().map(|&at| {
+            Some((
+                &source.table.columns[at].name,
+                file.constant(at)?.to_array().ok()?,
+            ))
+        });
         let row = RecordBatch::try_from_iter(values.collect::<Option<Vec<_>>>()?).ok()?;
-        Some(self.function.evaluate(&row).ok()?.into_array(1).ok()?.as_boolean_opt()?.true_count() == 1)
+        Some(
+            self.function
+                .evaluate(&row)
+                .ok()?
+                .into_array(1)
+                .ok()?
+                .as_boolean_opt()?
+                .true_count()
+                == 1,
+        )
     }
 }
 
 pub async fn choose(source: &Source, filters: &[Expr]) -> Result<Vec<Choice>> {
-    let probes = filters.iter().map(|filter| Probe::new(source, filter)).collect::<Result<Vec<_>>>()?;
+    let probes = filters
+        .iter()
+        .map(|filter| Probe::new(source, filter))
+        .collect::<Result<Vec<_>>>()?;
     let of_file = |file: &Arc<DataFile>| {
-        let settled: Vec<_> = probes.iter().map(|probe| probe.settle(source, file)).collect();
-        let open = (0..filters.len()).filter(|&at| settled[at].is_none()).collect();
-        (!settled.contains(&Some(false))).then(|| by_statistics(source, filters, file.clone(), open))
+        let settled: Vec<_> = probes
+            .iter()
+            .map(|probe| probe.settle(source, file))
+            .collect();
+        let open = (0..filters.len())
+            .filter(|&at| settled[at].is_none())
+            .collect();
+        (!settled.contains(&Some(false)))
+            .then(|| by_statistics(source, filters, file.clone(), open))
     };
-    let choices =
-        stream::iter(source.table.files.iter().filter_map(of_file).collect::<Vec<_>>()).buffered(FOOTERS_AT_ONCE);
-    choices.try_filter(|choice| future::ready(!choice.groups.is_empty())).try_collect().await
+    let choices = stream::iter(
+        source
+            .table
+            .files
+            .iter()
+            .filter_map(of_file)
+            .collect::<Vec<_>>(),
+    )
+    .buffered(FOOTERS_AT_ONCE);
+    choices
+        .try_filter(|choice| future::ready(!choice.groups.is_empty()))
+        .try_collect()
+        .await
 }
 
 async fn by_statistics(
@@ -78,7 +113,9 @@ async fn by_statistics(
         open_filters.retain(|&at| {
             let mut is_open = false;
             for &(group, _) in &all {
-                let verdict = judge(&filters[at], &|name| footer.bounds(&source.table, &file, name, group));
+                let verdict = judge(&filters[at], &|name| {
+                    footer.bounds(&source.table, &file, name, group)
+                });
                 is_open |= verdict != Verdict::All;
                 if verdict == Verdict::None {
                     groups.retain(|&(kept, _)| kept != group);
@@ -87,5 +124,9 @@ async fn by_statistics(
             is_open
         });
     }
-    Ok(Choice { file, groups, open_filters })
+    Ok(Choice {
+        file,
+        groups,
+        open_filters,
+    })
 }

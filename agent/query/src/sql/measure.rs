@@ -2,7 +2,9 @@
 
 use std::{collections::HashMap, ops::ControlFlow, ptr};
 
-use datafusion::sql::sqlparser::ast::{self, GroupByExpr, ObjectName, Spanned, TableFactor, Visitor};
+use datafusion::sql::sqlparser::ast::{
+    self, GroupByExpr, ObjectName, Spanned, TableFactor, Visitor,
+};
 
 use crate::failure::Failure;
 
@@ -58,8 +60,15 @@ impl Visitor for Measure {
 
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<Failure> {
         let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
-        self.open_ctes.extend(ctes.map(|cte| (&raw const *cte.query, (cte.alias.name.value.to_lowercase(), 0))));
-        self.open_ctes.entry(query).and_modify(|(_, before)| *before = self.relations);
+        self.open_ctes.extend(ctes.map(|cte| {
+            (
+                &raw const *cte.query,
+                (cte.alias.name.value.to_lowercase(), 0),
+            )
+        }));
+        self.open_ctes
+            .entry(query)
+            .and_modify(|(_, before)| *before = self.relations);
         self.count(branches(&query.body))
     }
 
@@ -72,7 +81,8 @@ impl Visitor for Measure {
     }
 
     fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<Failure> {
-        let (GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers)) = &select.group_by;
+        let (GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers)) =
+            &select.group_by;
         refuse(select.prewhere.is_some(), "PREWHERE")?;
         refuse(!select.connect_by.is_empty(), "CONNECT BY")?;
         refuse(!modifiers.is_empty(), "GROUP BY … WITH")
@@ -80,7 +90,16 @@ impl Visitor for Measure {
 
     fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<Failure> {
         refuse(
-            matches!(table, TableFactor::Table { sample: Some(_), .. } | TableFactor::Derived { sample: Some(_), .. }),
+            matches!(
+                table,
+                TableFactor::Table {
+                    sample: Some(_),
+                    ..
+                } | TableFactor::Derived {
+                    sample: Some(_),
+                    ..
+                }
+            ),
             "TABLESAMPLE",
         )?;
         refuse(
@@ -90,9 +109,16 @@ impl Visitor for Measure {
     }
 
     fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<Failure> {
-        let last = name.0.last().and_then(|part| part.as_ident()).map(|it| it.value.to_lowercase()).unwrap_or_default();
+        let last = name
+            .0
+            .last()
+            .and_then(|part| part.as_ident())
+            .map(|it| it.value.to_lowercase())
+            .unwrap_or_default();
         let weight = self.ctes.get(&last).copied().unwrap_or(1);
-        self.places.entry(last).or_insert((name.span().start.line, name.span().start.column));
+        self.places
+            .entry(last)
+            .or_insert((name.span().start.line, name.span().start.column));
         self.count(weight)
     }
 
@@ -100,7 +126,9 @@ impl Visitor for Measure {
         self.depth += 1;
         match self.depth {
             ..=MAX_DEPTH => ControlFlow::Continue(()),
-            _ => ControlFlow::Break(Failure::bad(format_args!("an expression may be nested {MAX_DEPTH} deep at most"))),
+            _ => ControlFlow::Break(Failure::bad(format_args!(
+                "an expression may be nested {MAX_DEPTH} deep at most"
+            ))),
         }
     }
 

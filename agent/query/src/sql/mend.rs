@@ -10,8 +10,9 @@ use datafusion::{
     },
     error::Result,
     logical_expr::{
-        ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
-        Signature, SubqueryAlias, Volatility, cast, expr_rewriter::NamePreserver, utils::merge_schema,
+        ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF,
+        ScalarUDFImpl, Signature, SubqueryAlias, Volatility, cast, expr_rewriter::NamePreserver,
+        utils::merge_schema,
     },
     sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, Statement, Value},
 };
@@ -27,7 +28,13 @@ pub fn numbers(statement: &mut Statement) {
                 ast::Expr::value(Value::SingleQuotedString(digits.clone())).into(),
                 ast::DataType::Double(ExactNumberInfo::None),
             );
-            *expression = ast::Expr::Cast { kind: CastKind::Cast, expr, data_type, array: false, format: None };
+            *expression = ast::Expr::Cast {
+                kind: CastKind::Cast,
+                expr,
+                data_type,
+                array: false,
+                format: None,
+            };
         }
         ControlFlow::<()>::Continue(())
     });
@@ -38,7 +45,9 @@ pub fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
         let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
         let node = node.map_expressions(|root| {
             let name = names.save(&root);
-            Ok(root.transform_up(|it| expression(it, &schema))?.update_data(|root| name.restore(root)))
+            Ok(root
+                .transform_up(|it| expression(it, &schema))?
+                .update_data(|root| name.restore(root)))
         })?;
         node.map_data(LogicalPlan::recompute_schema)
     });
@@ -54,14 +63,30 @@ fn expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Exp
             prefer_floats(vec![&mut it.left, &mut it.right], schema);
         }
         Expr::Between(it) => prefer_floats(vec![&mut it.expr, &mut it.low, &mut it.high], schema),
-        Expr::InList(it) => prefer_floats(it.list.iter_mut().chain([&mut *it.expr]).collect(), schema),
-        Expr::Case(it) => {
-            let (tests, results): (Vec<_>, Vec<_>) =
-                it.when_then_expr.iter_mut().map(|(test, result)| (&mut **test, &mut **result)).unzip();
-            prefer_floats(tests.into_iter().chain(it.expr.as_deref_mut()).collect(), schema);
-            prefer_floats(results.into_iter().chain(it.else_expr.as_deref_mut()).collect(), schema);
+        Expr::InList(it) => {
+            prefer_floats(it.list.iter_mut().chain([&mut *it.expr]).collect(), schema)
         }
-        Expr::ScalarFunction(it) if ["coalesce", "nvl", "nvl2", "nullif", "greatest", "least"].contains(&it.name()) => {
+        Expr::Case(it) => {
+            let (tests, results): (Vec<_>, Vec<_>) = it
+                .when_then_expr
+                .iter_mut()
+                .map(|(test, result)| (&mut **test, &mut **result))
+                .unzip();
+            prefer_floats(
+                tests.into_iter().chain(it.expr.as_deref_mut()).collect(),
+                schema,
+            );
+            prefer_floats(
+                results
+                    .into_iter()
+                    .chain(it.else_expr.as_deref_mut())
+                    .collect(),
+                schema,
+            );
+        }
+        Expr::ScalarFunction(it)
+            if ["coalesce", "nvl", "nvl2", "nullif", "greatest", "least"].contains(&it.name()) =>
+        {
             prefer_floats(it.args.iter_mut().collect(), schema);
         }
         Expr::InSubquery(it) if it.negated => *it.expr = opaque(std::mem::take(&mut it.expr)),
@@ -76,7 +101,8 @@ fn expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Exp
         }
         // Without a name of its own, the subquery's table would capture the outer column in `a = ANY (SELECT a …)`.
         Expr::SetComparison(it) => {
-            let named = SubqueryAlias::try_new(it.subquery.subquery.clone(), "the set to compare with")?;
+            let named =
+                SubqueryAlias::try_new(it.subquery.subquery.clone(), "the set to compare with")?;
             it.subquery.subquery = LogicalPlan::SubqueryAlias(named).into();
         }
         _ => return Ok(Transformed::no(expression)),
@@ -113,16 +139,34 @@ impl ScalarUDFImpl for Opaque {
 
 /// Where floats meet decimals, such as the literal `0.5`, DataFusion would round the floats, and fail on NaN.
 fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
-    let types: Vec<_> = operands.iter().map(|it| it.get_type(schema).unwrap_or(DataType::Null)).collect();
-    let Some(float) = types.iter().filter(|it| it.is_floating()).max_by_key(|it| it.primitive_width()) else { return };
-    for (operand, _) in operands.into_iter().zip(&types).filter(|(_, it)| it.is_decimal()) {
+    let types: Vec<_> = operands
+        .iter()
+        .map(|it| it.get_type(schema).unwrap_or(DataType::Null))
+        .collect();
+    let Some(float) = types
+        .iter()
+        .filter(|it| it.is_floating())
+        .max_by_key(|it| it.primitive_width())
+    else {
+        return;
+    };
+    for (operand, _) in operands
+        .into_iter()
+        .zip(&types)
+        .filter(|(_, it)| it.is_decimal())
+    {
         *operand = cast(std::mem::take(operand), float.clone());
     }
 }
 
 /// Integers wrap without a word, which the product of two 32-bit columns easily does.
 fn widen_integers(operands: [&mut Expr; 2], schema: &DFSchema) {
-    if operands.iter().all(|it| it.get_type(schema).is_ok_and(|it| it.is_integer() && it.primitive_width() < Some(8))) {
-        operands.into_iter().for_each(|operand| *operand = cast(std::mem::take(operand), DataType::Int64));
+    if operands.iter().all(|it| {
+        it.get_type(schema)
+            .is_ok_and(|it| it.is_integer() && it.primitive_width() < Some(8))
+    }) {
+        operands
+            .into_iter()
+            .for_each(|operand| *operand = cast(std::mem::take(operand), DataType::Int64));
     }
 }

@@ -19,8 +19,8 @@ use datafusion::{
     error::Result,
     execution::SessionState,
     logical_expr::{
-        AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility, WindowUDF,
-        planner::ExprPlanner,
+        AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility,
+        WindowUDF, planner::ExprPlanner,
     },
     sql::{
         parser,
@@ -64,31 +64,57 @@ pub struct Parsed {
 fn syntax_error(text: &str, message: &str) -> Failure {
     let place = || {
         let (line, column) = message.rsplit_once("Line: ")?.1.split_once(", Column: ")?;
-        Some((line.parse().ok()?, column.split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()?))
+        Some((
+            line.parse().ok()?,
+            column
+                .split(|it: char| !it.is_ascii_digit())
+                .next()?
+                .parse()
+                .ok()?,
+        ))
     };
     let end = (
         text.trim_end().lines().count().max(1) as u64,
-        text.trim_end().lines().last().map_or(0, |it| it.chars().count()) as u64 + 1,
+        text.trim_end()
+            .lines()
+            .last()
+            .map_or(0, |it| it.chars().count()) as u64
+            + 1,
     );
     let (line, column) = place().unwrap_or(end);
-    Failure::bad(
-        message.replace("recursion limit exceeded", &format!("a query may be nested {MAX_NESTING} deep at most")),
-    )
+    Failure::bad(message.replace(
+        "recursion limit exceeded",
+        &format!("a query may be nested {MAX_NESTING} deep at most"),
+    ))
     .at(line, column)
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Failure> {
     if text.matches('[').count() > MAX_BRACKETS {
-        return Err(Failure::bad(format_args!("a query may have {MAX_BRACKETS} square brackets at most")));
+        return Err(Failure::bad(format_args!(
+            "a query may have {MAX_BRACKETS} square brackets at most"
+        )));
     }
-    let parser = Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).try_with_sql(text);
+    let parser = Parser::new(&GenericDialect)
+        .with_recursion_limit(MAX_NESTING)
+        .try_with_sql(text);
     let mut statements = parser
         .and_then(|mut parser| parser.parse_statements())
         .map_err(|error| syntax_error(text, &error.to_string()))?;
     let (mode, mut statement) = match (statements.pop(), statements.len()) {
-        (Some(Statement::Explain { analyze, statement, .. }), 0) => {
-            (if analyze { Mode::Analyze } else { Mode::Explain }, *statement)
-        }
+        (
+            Some(Statement::Explain {
+                analyze, statement, ..
+            }),
+            0,
+        ) => (
+            if analyze {
+                Mode::Analyze
+            } else {
+                Mode::Explain
+            },
+            *statement,
+        ),
         (Some(statement), 0) => (Mode::Run, statement),
         _ => return Err(Failure::bad("send exactly one statement")),
     };
@@ -96,9 +122,16 @@ pub fn parse(text: &str) -> Result<Parsed, Failure> {
         return Err(read_only().at(1, 1));
     }
     let mut measure = Measure::default();
-    statement.visit(&mut measure).break_value().map_or(Ok(()), Err)?;
+    statement
+        .visit(&mut measure)
+        .break_value()
+        .map_or(Ok(()), Err)?;
     mend::numbers(&mut statement);
-    Ok(Parsed { mode, statement, places: measure.places })
+    Ok(Parsed {
+        mode,
+        statement,
+        places: measure.places,
+    })
 }
 
 fn read_only() -> Failure {
@@ -108,11 +141,19 @@ fn read_only() -> Failure {
 impl Parsed {
     /// The names of the tables that it reads.
     pub fn tables(&self) -> Result<Vec<TableReference>> {
-        Ok(resolve_table_references(&parser::Statement::Statement(self.statement.clone().into()), true)?.0)
+        Ok(resolve_table_references(
+            &parser::Statement::Statement(self.statement.clone().into()),
+            true,
+        )?
+        .0)
     }
 
     pub fn at_table(&self, name: &TableReference, failure: Failure) -> Failure {
-        let (line, column) = self.places.get(&name.table().to_lowercase()).copied().unwrap_or_default();
+        let (line, column) = self
+            .places
+            .get(&name.table().to_lowercase())
+            .copied()
+            .unwrap_or_default();
         failure.at(line, column)
     }
 
@@ -122,22 +163,32 @@ impl Parsed {
         state: &SessionState,
         tables: HashMap<TableReference, Arc<dyn TableSource>>,
     ) -> Result<(LogicalPlan, Option<String>)> {
-        let (context, options) = (Context { state, tables }, ParserOptions::from(&state.config_options().sql_parser));
-        let plan = SqlToRel::new_with_options(&context, options).sql_statement_to_plan(self.statement.clone())?;
+        let (context, options) = (
+            Context { state, tables },
+            ParserOptions::from(&state.config_options().sql_parser),
+        );
+        let plan = SqlToRel::new_with_options(&context, options)
+            .sql_statement_to_plan(self.statement.clone())?;
         let (mut operators, mut unsteady) = (0, None);
         plan.apply_with_subqueries(|node| {
             operators += 1;
             if matches!(
                 node,
-                LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) | LogicalPlan::Copy(_) | LogicalPlan::Statement(_)
+                LogicalPlan::Ddl(_)
+                    | LogicalPlan::Dml(_)
+                    | LogicalPlan::Copy(_)
+                    | LogicalPlan::Statement(_)
             ) {
                 return Err(read_only().into());
             } else if operators > MAX_OPERATORS {
-                return Err(
-                    Failure::bad(format_args!("a query's plan may have {MAX_OPERATORS} operators at most")).into()
-                );
+                return Err(Failure::bad(format_args!(
+                    "a query's plan may have {MAX_OPERATORS} operators at most"
+                ))
+                .into());
             }
-            node.apply_expressions(|root| root.apply(|expression| check_call(expression, &mut unsteady)))
+            node.apply_expressions(|root| {
+                root.apply(|expression| check_call(expression, &mut unsteady))
+            })
         })?;
         Ok((mend::plan(plan)?, unsteady))
     }
@@ -149,10 +200,14 @@ fn check_call(expression: &Expr, unsteady: &mut Option<String>) -> Result<TreeNo
             *unsteady = Some(call.name().into());
         }
         let (names, limit) = INFLATING;
-        let count = call.args.get(1).and_then(|it| i64::try_from(it.as_literal()?.clone()).ok());
+        let count = call
+            .args
+            .get(1)
+            .and_then(|it| i64::try_from(it.as_literal()?.clone()).ok());
         let is_nested = || {
             call.args.iter().any(|it| {
-                it.exists(|it| Ok(matches!(it, Expr::ScalarFunction(it) if it.name() == "repeat"))).unwrap_or(true)
+                it.exists(|it| Ok(matches!(it, Expr::ScalarFunction(it) if it.name() == "repeat")))
+                    .unwrap_or(true)
             })
         };
         if names.contains(&call.name())
@@ -175,7 +230,10 @@ struct Context<'a> {
 
 impl ContextProvider for Context<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
-        self.tables.get(&name).cloned().ok_or_else(|| plan_datafusion_err!("{name} is not one of spec.tables"))
+        self.tables
+            .get(&name)
+            .cloned()
+            .ok_or_else(|| plan_datafusion_err!("{name} is not one of spec.tables"))
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {

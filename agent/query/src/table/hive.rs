@@ -9,11 +9,18 @@ use super::{Outline, types};
 use crate::failure::Failure;
 
 pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableColumn>, Failure> {
-    let column =
-        |name: &String, data_type| TableColumn { name: name.clone(), data_type, id: None, stored: vec![name.clone()] };
+    let column = |name: &String, data_type| TableColumn {
+        name: name.clone(),
+        data_type,
+        id: None,
+        stored: vec![name.clone()],
+    };
     let (mut columns, mut last) = (Vec::<TableColumn>::new(), None);
     for (listed, outline) in files.iter().zip(outlines) {
-        if last.replace(&outline.schema).is_some_and(|last| Arc::ptr_eq(last, &outline.schema)) {
+        if last
+            .replace(&outline.schema)
+            .is_some_and(|last| Arc::ptr_eq(last, &outline.schema))
+        {
             continue;
         }
         let mut names = HashSet::new();
@@ -25,7 +32,10 @@ pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableCol
                     listed.file
                 )));
             }
-            match columns.iter_mut().find(|column| column.name.eq_ignore_ascii_case(name)) {
+            match columns
+                .iter_mut()
+                .find(|column| column.name.eq_ignore_ascii_case(name))
+            {
                 None => columns.push(column(name, own)),
                 Some(known) => {
                     let clash = || {
@@ -41,11 +51,21 @@ pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableCol
     }
     let values = || files.iter().flat_map(|file| &file.values);
     for (name, _) in values() {
-        if !columns.iter().any(|column| column.name.eq_ignore_ascii_case(name)) {
-            let texts =
-                || values().filter(|(key, _)| key.eq_ignore_ascii_case(name)).filter_map(|(_, text)| text.as_ref());
+        if !columns
+            .iter()
+            .any(|column| column.name.eq_ignore_ascii_case(name))
+        {
+            let texts = || {
+                values()
+                    .filter(|(key, _)| key.eq_ignore_ascii_case(name))
+                    .filter_map(|(_, text)| text.as_ref())
+            };
             let fits = |it: &DataType| {
-                texts().all(|text| ScalarValue::from(&**text).cast_to(it).is_ok_and(|value| value.to_string() == *text))
+                texts().all(|text| {
+                    ScalarValue::from(&**text)
+                        .cast_to(it)
+                        .is_ok_and(|value| value.to_string() == *text)
+                })
             };
             columns.push(column(
                 name,

@@ -27,7 +27,9 @@ pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
         (Timestamp(unit, zone), Timestamp(other, other_zone)) if zone == other_zone => {
             Some(Timestamp(*unit.max(other), zone.clone()))
         }
-        _ if are_both(|it| it.is_integer() || it.is_decimal()) || are_both(DataType::is_floating) => {
+        _ if are_both(|it| it.is_integer() || it.is_decimal())
+            || are_both(DataType::is_floating) =>
+        {
             binary_numeric_coercion(a, b)
         }
         _ => [(b, a), (a, b)]
@@ -41,7 +43,10 @@ pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
 pub fn is_readable_as(stored: &DataType, wanted: &DataType) -> bool {
     match (stored, wanted) {
         // Spark's INT96 says nothing of its zone.
-        (Timestamp(..), Timestamp(..)) | (Date32, Timestamp(_, None)) | (BinaryView, Utf8View) | (Null, _) => true,
+        (Timestamp(..), Timestamp(..))
+        | (Date32, Timestamp(_, None))
+        | (BinaryView, Utf8View)
+        | (Null, _) => true,
         _ if stored.is_nested() => is_alike(stored, wanted),
         _ => {
             wider(stored, wanted).is_some() && (wanted.is_decimal() || !stored.is_decimal())
@@ -57,11 +62,15 @@ pub fn field_id(field: &Field) -> Option<i32> {
 /// Whether `a` fits in `b` as it is.
 fn is_alike(a: &DataType, b: &DataType) -> bool {
     let within = |a: &Field, b: &Field| {
-        field_id(a).zip(field_id(b)).is_none_or(|(a, b)| a == b) && is_alike(a.data_type(), b.data_type())
+        field_id(a).zip(field_id(b)).is_none_or(|(a, b)| a == b)
+            && is_alike(a.data_type(), b.data_type())
     };
     match (a, b) {
         (Struct(a), Struct(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.name() == b.name() && within(a, b))
+            a.len() == b.len()
+                && a.iter()
+                    .zip(b)
+                    .all(|(a, b)| a.name() == b.name() && within(a, b))
         }
         (List(a) | LargeList(a), List(b) | LargeList(b)) => within(a, b),
         (Map(a, _), Map(b, _)) => match (a.data_type(), b.data_type()) {

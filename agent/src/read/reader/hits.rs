@@ -33,12 +33,18 @@ impl Reader {
         } else if let Some(hit) = cache.pages.get(key, range.clone()) {
             self.is_repeat = !hit.heartbeat;
             if hit.heartbeat {
-                cache.blocks.locate(key).inspect(|located| self.touch(located, key, range.start));
+                cache
+                    .blocks
+                    .locate(key)
+                    .inspect(|located| self.touch(located, key, range.start));
             }
             return Some((hit.bytes, Source::Memory));
         }
         // Even a read that does not wait has the kernel fetch the bytes, and would keep a slow disk busy.
-        let located = cache.blocks.locate(key).filter(|located| !cache.adaptor.is_crowded(located.disk_id()))?;
+        let located = cache
+            .blocks
+            .locate(key)
+            .filter(|located| !cache.adaptor.is_crowded(located.disk_id()))?;
         let span = located.read_now(self.one_piece(range.clone())).ok()?;
         if is_use {
             self.touch(&located, key, range.start);
@@ -47,7 +53,10 @@ impl Reader {
     }
 
     pub(super) fn touch(&self, located: &Located, key: BlockKey, offset: u32) {
-        if self.fill.refreshes() && !self.is_first_use && (offset == 0 || self.position == self.fill.wanted.start) {
+        if self.fill.refreshes()
+            && !self.is_first_use
+            && (offset == 0 || self.position == self.fill.wanted.start)
+        {
             located.touch(offset, self.fill.class_of_hit(key.block));
         }
     }
@@ -63,16 +72,26 @@ impl Reader {
                 return Some(span);
             }
         }
-        let is_donor = matches!(self.fill.terms.role, Role::Peer) && self.fill.terms.populate == Populate::Never;
-        let adapts = self.may_divert && !is_donor && self.fill.settings.cache.spec.block_cache.io_adaptor;
-        match adapts.then(|| cache.adaptor.route(located.disk_id(), piece.len() as u64, Instant::now())) {
+        let is_donor = matches!(self.fill.terms.role, Role::Peer)
+            && self.fill.terms.populate == Populate::Never;
+        let adapts =
+            self.may_divert && !is_donor && self.fill.settings.cache.spec.block_cache.io_adaptor;
+        match adapts.then(|| {
+            cache
+                .adaptor
+                .route(located.disk_id(), piece.len() as u64, Instant::now())
+        }) {
             None | Some(Route::Disk) => return cache.read_disk(located, piece).await,
             Some(Route::Hedged(patience)) => {
-                if let Ok(read) = timeout(patience, tokio::spawn(cache.read_disk(located, piece))).await {
+                if let Ok(read) =
+                    timeout(patience, tokio::spawn(cache.read_disk(located, piece))).await
+                {
                     return read.ok()?;
                 }
             }
-            Some(Route::Origin { probe }) => drop(probe.then(|| tokio::spawn(cache.read_disk(located, piece)))),
+            Some(Route::Origin { probe }) => {
+                drop(probe.then(|| tokio::spawn(cache.read_disk(located, piece))))
+            }
         }
         self.fill.agent.metrics.diverted_reads.inc();
         self.go_direct(self.position + range.len() as u64, Reach::Nobody);
@@ -84,7 +103,11 @@ impl Reader {
         let share = ALL_PIECES_BYTES / self.fill.agent.connections.load(Relaxed).max(1);
         let bytes = 1 << share.clamp(16 << 10, 512 << 10).ilog2();
         // Ending on a multiple of 16 KiB keeps the disk from reading the chunk at the boundary twice.
-        if range.len() as u32 <= bytes { range } else { range.start..range.start / (16 << 10) * (16 << 10) + bytes }
+        if range.len() as u32 <= bytes {
+            range
+        } else {
+            range.start..range.start / (16 << 10) * (16 << 10) + bytes
+        }
     }
 
     /// Offers `span` to the page cache, and returns the part of `range` that it holds.
@@ -95,6 +118,8 @@ impl Reader {
         } else {
             span.data.into()
         };
-        bytes.slice((range.start - span.start) as usize..bytes.len().min((range.end - span.start) as usize))
+        bytes.slice(
+            (range.start - span.start) as usize..bytes.len().min((range.end - span.start) as usize),
+        )
     }
 }

@@ -39,11 +39,16 @@ impl Reader {
     /// Has the bytes up to `end` go around this node's cache. With `Reach::Nobody` it is a diversion, which may be given up.
     pub(super) fn go_direct(&mut self, end: u64, reach: Reach) {
         let download = Download::new(&self.fill, self.position..end, Pace::Client, reach, None);
-        self.direct = Some(Box::new(Direct { download, is_diversion: reach == Reach::Nobody }));
+        self.direct = Some(Box::new(Direct {
+            download,
+            is_diversion: reach == Reach::Nobody,
+        }));
     }
 
     pub(super) async fn read_directly(&mut self) -> Result<Option<(Bytes, Source)>, FetchError> {
-        let Some(mut direct) = self.direct.take() else { return Ok(None) };
+        let Some(mut direct) = self.direct.take() else {
+            return Ok(None);
+        };
         let piece = if direct.is_diversion {
             let Ok(Ok(piece)) = timeout(DIVERSION_LIMIT, direct.download.next_piece()).await else {
                 self.fill.agent.cache.adaptor.origin_took(DIVERSION_LIMIT);
@@ -75,8 +80,11 @@ impl Reader {
                 return Err(FetchError::Absent);
             }
             fill.terms.skipped(&agent, Skip::Never);
-            let end =
-                fill.bytes_of(&self.missing_run(key.block, key.block.saturating_add(MAX_UNFILLED_RUN_BLOCKS))).end;
+            let end = fill
+                .bytes_of(
+                    &self.missing_run(key.block, key.block.saturating_add(MAX_UNFILLED_RUN_BLOCKS)),
+                )
+                .end;
             self.go_direct(end.min(wanted_end), Reach::Owner);
         } else if lost.as_ref().is_some_and(|flight| flight.is_borrowed) {
             self.go_direct(block_end, Reach::Owner);
@@ -89,7 +97,10 @@ impl Reader {
                 agent.sharing.heat.note(key);
             }
             self.go_direct(block_end, Reach::Owner);
-        } else if lost.is_some() || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK || !self.fetch(key).await {
+        } else if lost.is_some()
+            || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK
+            || !self.fetch(key).await
+        {
             // A block that was fetched and is nowhere would be lost again, and so would the rest.
             self.fill.terms.skipped(&agent, Skip::Busy);
             self.flights.clear();
@@ -106,7 +117,9 @@ impl Reader {
             let blocks = self.missing_run(key.block, self.run_end(key.block));
             let asked = self.first_byte(key.block)..self.fill.bytes_of(&blocks).end;
             let bytes = self.fill.bytes_of(&self.fill.object.blocks_of(&asked));
-            let Some(mut permit) = lane.budget.wait_for(bytes.end - bytes.start).await else { return false };
+            let Some(mut permit) = lane.budget.wait_for(bytes.end - bytes.start).await else {
+                return false;
+            };
             started = self.fill.start(lane, asked, &mut permit, None);
             started.retain(|&(block, _)| block >= key.block);
         }
@@ -121,12 +134,18 @@ impl Reader {
 
     /// Where the request for `block`, which the client waits for, begins.
     fn first_byte(&self, block: u32) -> u64 {
-        let (fill @ Fill { object, wanted, .. }, start) = (&self.fill, self.fill.object.block_range(block).start);
-        let first =
-            opening::first_byte(&fill.settings, object.target.key(), &(self.position..wanted.end), Some(object.size()));
+        let (fill @ Fill { object, wanted, .. }, start) =
+            (&self.fill, self.fill.object.block_range(block).start);
+        let first = opening::first_byte(
+            &fill.settings,
+            object.target.key(),
+            &(self.position..wanted.end),
+            Some(object.size()),
+        );
         let is_free = |block| {
             let cache = &fill.agent.cache;
-            !cache.is_filling(object.id.block(block)) && cache.blocks.locate(object.id.block(block)).is_none()
+            !cache.is_filling(object.id.block(block))
+                && cache.blocks.locate(object.id.block(block)).is_none()
         };
         let may_reach_back = || {
             matches!(fill.terms.role, Role::Client)
@@ -134,8 +153,14 @@ impl Reader {
                 && fill.agent.cache.blocks.is_usable()
                 && is_free(block - 1)
         };
-        let is_plain = self.position != wanted.start || self.fills_of_this_block > 1 || fill.owner(block).is_some();
-        if is_plain || first < start && !may_reach_back() { start } else { first }
+        let is_plain = self.position != wanted.start
+            || self.fills_of_this_block > 1
+            || fill.owner(block).is_some();
+        if is_plain || first < start && !may_reach_back() {
+            start
+        } else {
+            first
+        }
     }
 
     /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget has room.
@@ -150,7 +175,9 @@ impl Reader {
         if let capacity @ 1.. = fill.agent.cache.blocks.capacity() {
             window = window.min(capacity / 32);
         }
-        let last = fill.object.block_at((self.position + window).min(fill.wanted.end - 1));
+        let last = fill
+            .object
+            .block_at((self.position + window).min(fill.wanted.end - 1));
         self.planned = self.planned.max(fill.object.block_at(self.position) + 1);
         while self.planned <= last {
             let (block, lane) = (self.planned, fill.lane(self.planned));
@@ -159,10 +186,17 @@ impl Reader {
             } else if !fill.is_cached(block) {
                 let blocks = self.missing_run(block, self.run_end(block));
                 let bytes = fill.bytes_of(&blocks);
-                let Some(mut permit) = lane.budget.spare(bytes.end - bytes.start) else { return };
-                self.flights.extend(fill.start(lane, bytes, &mut permit, None));
+                let Some(mut permit) = lane.budget.spare(bytes.end - bytes.start) else {
+                    return;
+                };
+                self.flights
+                    .extend(fill.start(lane, bytes, &mut permit, None));
             }
-            self.planned = self.flights.back().map_or(block, |&(last, _)| last.max(block)) + 1;
+            self.planned = self
+                .flights
+                .back()
+                .map_or(block, |&(last, _)| last.max(block))
+                + 1;
         }
     }
 
@@ -179,6 +213,9 @@ impl Reader {
     /// `first` and the wanted blocks after it that are missing too, up to `end`.
     fn missing_run(&self, first: u32, end: u32) -> Range<u32> {
         let limit = end.min(self.fill.object.block_at(self.fill.wanted.end - 1) + 1);
-        first..(first + 1..limit).find(|&block| self.fill.is_cached(block)).unwrap_or(limit)
+        first
+            ..(first + 1..limit)
+                .find(|&block| self.fill.is_cached(block))
+                .unwrap_or(limit)
     }
 }

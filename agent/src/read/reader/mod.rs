@@ -50,7 +50,9 @@ impl Reader {
     pub fn new(fill: Fill, started: Option<Started>) -> Self {
         let (mut flights, position) = (started.unwrap_or_default(), fill.wanted.start);
         flights.retain(|&(block, _)| block >= fill.object.block_at(position));
-        let planned = flights.back().map_or(fill.object.block_at(position), |&(block, _)| block + 1);
+        let planned = flights
+            .back()
+            .map_or(fill.object.block_at(position), |&(block, _)| block + 1);
         Self {
             fill,
             position,
@@ -90,13 +92,19 @@ impl Reader {
 
     pub async fn next_piece(&mut self) -> Result<(Bytes, Source), FetchError> {
         let block = self.fill.object.block_at(self.position);
-        let range = self.fill.object.within(block, &(self.position..self.fill.wanted.end));
+        let range = self
+            .fill
+            .object
+            .within(block, &(self.position..self.fill.wanted.end));
         let key = self.fill.object.id.block(block);
         let plain = self.flights.is_empty() && self.direct.is_none();
         let since = self.fill.terms.profile.as_ref().map(|_| Instant::now());
-        self.is_first_use =
-            matches!(self.fill.terms.role, Role::Client) && self.fill.agent.prefetcher.ledger.is_marked(key);
-        let (piece, source) = match plain.then(|| self.read_without_waiting(key, range.clone(), true)).flatten() {
+        self.is_first_use = matches!(self.fill.terms.role, Role::Client)
+            && self.fill.agent.prefetcher.ledger.is_marked(key);
+        let (piece, source) = match plain
+            .then(|| self.read_without_waiting(key, range.clone(), true))
+            .flatten()
+        {
             Some(hit) => hit,
             None => Box::pin(self.read_slowly(key, range.clone(), plain)).await?,
         };
@@ -109,12 +117,19 @@ impl Reader {
         }
         self.position += piece.len() as u64;
         if let Some((profile, since)) = self.fill.terms.profile.as_ref().zip(since) {
-            profile.read(source, piece.len() as u64, self.sources & 1 << source.index() == 0, since.elapsed());
+            profile.read(
+                source,
+                piece.len() as u64,
+                self.sources & 1 << source.index() == 0,
+                since.elapsed(),
+            );
             self.sources |= 1 << source.index();
         }
         if piece.len() >= range.len() {
             self.fills_of_this_block = 0;
-            if let Some((_, mut flight)) = self.flights.pop_front_if(|(followed, _)| *followed == block)
+            if let Some((_, mut flight)) = self
+                .flights
+                .pop_front_if(|(followed, _)| *followed == block)
                 && self.fill.settings.fill == FillMode::Sync
             {
                 let _ = Box::pin(flight.settled()).await;
@@ -127,27 +142,42 @@ impl Reader {
     }
 
     fn prefetch(&mut self) {
-        if matches!(self.fill.terms.role, Role::Client) && !std::mem::replace(&mut self.has_prefetched, true) {
+        if matches!(self.fill.terms.role, Role::Client)
+            && !std::mem::replace(&mut self.has_prefetched, true)
+        {
             self.fill.agent.prefetcher.follow(&self.fill);
         }
     }
 
     /// `range` is all that is still wanted of the block, of which `bytes` have just been read.
     fn count(&self, key: BlockKey, range: &Range<u32>, bytes: u64, source: Source) {
-        let Fill { agent, object, terms, wanted, .. } = &self.fill;
+        let Fill {
+            agent,
+            object,
+            terms,
+            wanted,
+            ..
+        } = &self.fill;
         if matches!(terms.role, Role::Client) {
             agent.metrics.count_served(source, bytes);
         }
         // A read that a peer served counts there.
-        let is_ours =
-            matches!(terms.role, Role::Client | Role::Peer) && !matches!(source, Source::Peer | Source::PeerMiss);
+        let is_ours = matches!(terms.role, Role::Client | Role::Peer)
+            && !matches!(source, Source::Peer | Source::PeerMiss);
         if is_ours && (range.start == 0 || self.position == wanted.start) && terms.refreshes() {
-            let (hash, bytes, block) = (key.scatter(0), range.len() as u32, object.block_range(key.block));
+            let (hash, bytes, block) = (
+                key.scatter(0),
+                range.len() as u32,
+                object.block_range(key.block),
+            );
             if source == Source::Memory && self.is_repeat {
                 return agent.cache.estimator.note_hit(bytes);
             }
             agent.cache.estimator.note(hash, bytes, || {
-                let unix_micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+                let unix_micros = SystemTime::UNIX_EPOCH
+                    .elapsed()
+                    .unwrap_or_default()
+                    .as_micros() as u64;
                 Access {
                     key: hash,
                     block_bytes: (block.end - block.start) as u32,
@@ -170,8 +200,11 @@ impl Reader {
             if let Some(found) = self.read_directly().await? {
                 return Ok(found);
             }
-            let mut followed =
-                self.flights.front().filter(|(block, _)| *block == key.block).map(|(_, flight)| flight.clone());
+            let mut followed = self
+                .flights
+                .front()
+                .filter(|(block, _)| *block == key.block)
+                .map(|(_, flight)| flight.clone());
             let was_in_flight = followed.is_some();
             if let Some(flight) = &mut followed {
                 self.read_ahead();
@@ -180,15 +213,24 @@ impl Reader {
                     self.prefetch();
                 }
                 if let Some(data) = flight.read(self.one_piece(range.clone())).await? {
-                    let span = Span { start: range.start, data };
+                    let span = Span {
+                        start: range.start,
+                        data,
+                    };
                     return Ok((
-                        if flight.is_borrowed { span.data.into() } else { self.admit(key, span, range) },
+                        if flight.is_borrowed {
+                            span.data.into()
+                        } else {
+                            self.admit(key, span, range)
+                        },
                         flight.source(),
                     ));
                 }
             }
             let is_due = !std::mem::take(&mut was_tried);
-            let mut cached = is_due.then(|| self.read_without_waiting(key, range.clone(), !was_in_flight)).flatten();
+            let mut cached = is_due
+                .then(|| self.read_without_waiting(key, range.clone(), !was_in_flight))
+                .flatten();
             if cached.is_none()
                 && let Some(located) = self.fill.agent.cache.blocks.locate(key)
             {

@@ -27,7 +27,8 @@ impl Facts {
 
     /// The safe level, less what others use.
     fn safe_bytes(&self, levels: Levels) -> u64 {
-        self.level(levels.safe_percent).saturating_sub(self.used_bytes().saturating_sub(self.own_bytes))
+        self.level(levels.safe_percent)
+            .saturating_sub(self.used_bytes().saturating_sub(self.own_bytes))
     }
 }
 
@@ -41,7 +42,11 @@ pub struct Governor {
 
 impl Governor {
     pub fn new(facts: &Facts, levels: Levels, reason: Reason) -> Self {
-        Self { budget_bytes: facts.safe_bytes(levels), reason, low_since_unix_micros: None }
+        Self {
+            budget_bytes: facts.safe_bytes(levels),
+            reason,
+            low_since_unix_micros: None,
+        }
     }
 
     pub fn step(&mut self, facts: &Facts, levels: Levels, expand_after: Duration) {
@@ -51,7 +56,10 @@ impl Governor {
         let is_low = facts.used_bytes() < facts.level(levels.low_percent);
         self.low_since_unix_micros = is_low.then(|| self.low_since_unix_micros.unwrap_or(now));
         let has_waited = |since| Duration::from_micros(now.saturating_sub(since)) >= expand_after;
-        if differs && safe < self.budget_bytes && facts.used_bytes() > facts.level(levels.high_percent) {
+        if differs
+            && safe < self.budget_bytes
+            && facts.used_bytes() > facts.level(levels.high_percent)
+        {
             *self = Self::new(facts, levels, Reason::HighUsage);
         } else if differs
             && safe > self.budget_bytes
@@ -73,11 +81,21 @@ pub fn share(budget_bytes: u64, size: u64, all_sizes: &[u64]) -> u64 {
 mod tests {
     use super::*;
 
-    const LEVELS: Levels = Levels { high_percent: 90, safe_percent: 80, low_percent: 60 };
+    const LEVELS: Levels = Levels {
+        high_percent: 90,
+        safe_percent: 80,
+        low_percent: 60,
+    };
 
     fn facts(others: u64, own_bytes: u64, is_full: bool, minutes: u64) -> Facts {
         let (available_bytes, now_unix_micros) = (1000 - others - own_bytes, minutes * 60_000_000);
-        Facts { total_bytes: 1000, available_bytes, own_bytes, is_full, now_unix_micros }
+        Facts {
+            total_bytes: 1000,
+            available_bytes,
+            own_bytes,
+            is_full,
+            now_unix_micros,
+        }
     }
 
     #[test]
@@ -102,7 +120,13 @@ mod tests {
 
     #[test]
     fn paths_share_by_size_and_stay_within_it() {
-        assert_eq!([100, 300].map(|size| share(200, size, &[100, 300])), [50, 150]);
-        assert_eq!([100, 300].map(|size| share(900, size, &[100, 300])), [100, 300]);
+        assert_eq!(
+            [100, 300].map(|size| share(200, size, &[100, 300])),
+            [50, 150]
+        );
+        assert_eq!(
+            [100, 300].map(|size| share(900, size, &[100, 300])),
+            [100, 300]
+        );
     }
 }

@@ -39,12 +39,20 @@ pub struct Scaling {
 
 impl Scaling {
     pub fn levels_for(&self, file_system: &FileSystem) -> Levels {
-        if file_system.is_kubelets { self.kubelet_levels } else { self.levels }
+        if file_system.is_kubelets {
+            self.kubelet_levels
+        } else {
+            self.levels
+        }
     }
 
     /// A disk keeps its size, unless the file system would be full.
     pub fn off() -> Self {
-        let levels = Levels { high_percent: 99, safe_percent: 98, low_percent: 97 };
+        let levels = Levels {
+            high_percent: 99,
+            safe_percent: 98,
+            low_percent: 97,
+        };
         let (interval, expand_after) = (Duration::from_secs(1), Duration::ZERO);
         Self {
             levels,
@@ -72,11 +80,27 @@ pub enum Reason {
 impl Reason {
     pub const ALL: [Self; 7] = {
         use Reason::*;
-        [Started, Configured, HighUsage, LowUsage, FileSystemResized, BelowMinSize, Inodes]
+        [
+            Started,
+            Configured,
+            HighUsage,
+            LowUsage,
+            FileSystemResized,
+            BelowMinSize,
+            Inodes,
+        ]
     };
 
     pub fn name(self) -> &'static str {
-        ["Started", "Configured", "HighUsage", "LowUsage", "FileSystemResized", "BelowMinSize", "Inodes"][self as usize]
+        [
+            "Started",
+            "Configured",
+            "HighUsage",
+            "LowUsage",
+            "FileSystemResized",
+            "BelowMinSize",
+            "Inodes",
+        ][self as usize]
     }
 }
 
@@ -123,12 +147,20 @@ impl Devices {
         let mut devices = self.0.lock();
         let ours = Arc::downgrade(member);
         devices.retain(|&number, device| {
-            device.members.retain(|other| other.strong_count() > 0 && (number == on.device || !other.ptr_eq(&ours)));
+            device.members.retain(|other| {
+                other.strong_count() > 0 && (number == on.device || !other.ptr_eq(&ours))
+            });
             !device.members.is_empty()
         });
         let levels = scaling.levels_for(on);
         let (total_bytes, available_bytes) = (on.total_bytes, on.available_bytes);
-        let mut facts = Facts { total_bytes, available_bytes, own_bytes: 0, is_full: false, now_unix_micros };
+        let mut facts = Facts {
+            total_bytes,
+            available_bytes,
+            own_bytes: 0,
+            is_full: false,
+            now_unix_micros,
+        };
         let device = devices.entry(on.device).or_insert_with(|| Device {
             members: Vec::new(),
             governor: Governor::new(&facts, levels, Reason::Started),
@@ -149,7 +181,10 @@ impl Devices {
         for demand in device.members.iter().filter_map(Weak::upgrade) {
             let demand = demand.lock();
             sizes.push((demand.size)(device.total_bytes).min(device.total_bytes));
-            (facts.own_bytes, facts.is_full) = (facts.own_bytes + demand.used_bytes, facts.is_full || demand.is_full);
+            (facts.own_bytes, facts.is_full) = (
+                facts.own_bytes + demand.used_bytes,
+                facts.is_full || demand.is_full,
+            );
         }
 
         let waited = Duration::from_micros(now_unix_micros.abs_diff(device.stepped_at_unix_micros));
@@ -167,7 +202,9 @@ impl Devices {
         }
         let size = (member.lock().size)(device.total_bytes).min(device.total_bytes);
         match governor::share(device.governor.budget_bytes, size, &device.premises.1) {
-            bytes if bytes > 0 && bytes < (scaling.min_size)(device.total_bytes) => (0, Reason::BelowMinSize),
+            bytes if bytes > 0 && bytes < (scaling.min_size)(device.total_bytes) => {
+                (0, Reason::BelowMinSize)
+            }
             bytes => (bytes, device.governor.reason),
         }
     }

@@ -31,9 +31,22 @@ struct Pass {
 
 impl Pass {
     /// The next `length` of `0..end`, if a pass is under way or `begins` one.
-    fn step(&mut self, end: u32, length: u32, begins: impl FnOnce(Duration) -> bool) -> std::ops::Range<u32> {
-        let Some(start) = self.next.or_else(|| begins(self.ended_at.elapsed()).then_some(0)) else { return 0..0 };
-        (self.next, self.ended_at) = (Some(start + length).filter(|&next| next < end), Instant::now());
+    fn step(
+        &mut self,
+        end: u32,
+        length: u32,
+        begins: impl FnOnce(Duration) -> bool,
+    ) -> std::ops::Range<u32> {
+        let Some(start) = self
+            .next
+            .or_else(|| begins(self.ended_at.elapsed()).then_some(0))
+        else {
+            return 0..0;
+        };
+        (self.next, self.ended_at) = (
+            Some(start + length).filter(|&next| next < end),
+            Instant::now(),
+        );
         start..end.min(start + length)
     }
 }
@@ -51,8 +64,16 @@ pub struct Chores {
 
 impl Chores {
     pub fn new(writer: &mut Writer) -> io::Result<Self> {
-        let [review, saving] = [(); 2].map(|()| Pass { next: None, ended_at: Instant::now() });
-        let mut chores = Self { sweeps: VecDeque::new(), tagged_for: writer.volume.files.tables()?, review, saving };
+        let [review, saving] = [(); 2].map(|()| Pass {
+            next: None,
+            ended_at: Instant::now(),
+        });
+        let mut chores = Self {
+            sweeps: VecDeque::new(),
+            tagged_for: writer.volume.files.tables()?,
+            review,
+            saving,
+        };
         chores.adopt_tables(writer);
         Ok(chores)
     }
@@ -72,12 +93,16 @@ impl Chores {
         done: Box<dyn FnOnce(Cleared) + Send>,
     ) -> io::Result<()> {
         if prefix.is_empty() {
-            let cleared = Cleared { blocks: writer.order.blocks(), bytes: writer.order.bytes().iter().sum() };
+            let cleared = Cleared {
+                blocks: writer.order.blocks(),
+                bytes: writer.order.bytes().iter().sum(),
+            };
             writer.clear()?;
             writer.publish();
             done(cleared);
         } else {
-            self.sweeps.push_back(Sweep::new(Purpose::Clear { prefix, done }));
+            self.sweeps
+                .push_back(Sweep::new(Purpose::Clear { prefix, done }));
         }
         Ok(())
     }
@@ -90,14 +115,22 @@ impl Chores {
         }
         let span = writer.order.lists.span();
         // The pauses keep reviews to a few percent of a core, and saving to 2 MB a second.
-        let is_due = |pause| pause >= Duration::from_nanos(500) * span && writer.order.begin_review();
+        let is_due =
+            |pause| pause >= Duration::from_nanos(500) * span && writer.order.begin_review();
         let reviewed = self.review.step(span, REVIEWS_IN_A_STEP, is_due);
         for row in reviewed.clone() {
-            writer.order.lists.get(row).inspect(|&mark| writer.order.revise(row, mark));
+            writer
+                .order
+                .lists
+                .get(row)
+                .inspect(|&mark| writer.order.revise(row, mark));
         }
         let groups = writer.order.lists.groups();
-        let is_due = |pause| pause >= (Duration::from_millis(2) * groups).max(Duration::from_secs(10));
-        self.saving.step(groups, GROUPS_IN_A_STEP, is_due).try_for_each(|group| save_group(writer, group))?;
+        let is_due =
+            |pause| pause >= (Duration::from_millis(2) * groups).max(Duration::from_secs(10));
+        self.saving
+            .step(groups, GROUPS_IN_A_STEP, is_due)
+            .try_for_each(|group| save_group(writer, group))?;
         let swept = self.sweep(writer)?;
         Ok(evicted > 0 || !reviewed.is_empty() || self.saving.next.is_some() || swept)
     }
@@ -110,14 +143,17 @@ impl Chores {
         if digest != self.tagged_for {
             // On a full file system this fails, and the old digest is then as good as any wrong one.
             drop(writer.volume.files.set_tables(MIXED_TAGS));
-            self.sweeps.retain(|sweep| !matches!(sweep.purpose, Purpose::Tag));
+            self.sweeps
+                .retain(|sweep| !matches!(sweep.purpose, Purpose::Tag));
             self.sweeps.push_back(Sweep::new(Purpose::Tag));
             self.tagged_for = digest;
         }
     }
 
     fn sweep(&mut self, writer: &mut Writer) -> io::Result<bool> {
-        let Some(mut sweep) = self.sweeps.pop_front() else { return Ok(false) };
+        let Some(mut sweep) = self.sweeps.pop_front() else {
+            return Ok(false);
+        };
         if sweep.step(writer)? {
             self.sweeps.push_front(sweep);
         } else if let Purpose::Clear { done, .. } = sweep.purpose {
@@ -125,7 +161,10 @@ impl Chores {
             done(sweep.cleared);
         } else {
             save(writer)?;
-            writer.volume.files.set_tables(&writer.order.tables().digest())?;
+            writer
+                .volume
+                .files
+                .set_tables(&writer.order.tables().digest())?;
         }
         Ok(true)
     }
@@ -140,10 +179,20 @@ fn save_group(writer: &mut Writer, group: u32) -> io::Result<()> {
     if !writer.order.lists.take_changed(group) {
         return Ok(());
     }
-    let (first, lists, index) = (group * GROUP_ROWS, &writer.order.lists, writer.volume.index.read());
-    let encode = |row| index.row(row).zip(lists.get(row)).map(|((key, slot), mark)| Row { key, slot, mark }.encode());
-    let rows: Vec<_> =
-        (first..lists.span().min(first + GROUP_ROWS)).map(|row| encode(row).unwrap_or([0; ROW_BYTES])).collect();
+    let (first, lists, index) = (
+        group * GROUP_ROWS,
+        &writer.order.lists,
+        writer.volume.index.read(),
+    );
+    let encode = |row| {
+        index
+            .row(row)
+            .zip(lists.get(row))
+            .map(|((key, slot), mark)| Row { key, slot, mark }.encode())
+    };
+    let rows: Vec<_> = (first..lists.span().min(first + GROUP_ROWS))
+        .map(|row| encode(row).unwrap_or([0; ROW_BYTES]))
+        .collect();
     drop(index);
     writer.publish();
     writer.volume.files.write_rows(first, &rows)

@@ -40,7 +40,10 @@ struct Tracked {
 
 impl Tracked {
     fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { file: open(path)?, dirty: AtomicBool::new(false) })
+        Ok(Self {
+            file: open(path)?,
+            dirty: AtomicBool::new(false),
+        })
     }
 
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
@@ -52,11 +55,21 @@ impl Tracked {
 
 fn open(path: &Path) -> io::Result<File> {
     let mut options = File::options();
-    options.read(true).write(true).create(true).truncate(false).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path)
+    options
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW)
+        .open(path)
 }
 
 fn segment_number(name: &str) -> Option<usize> {
-    name.strip_prefix("segment-")?.parse().ok().filter(|&number| number < MAX_SEGMENTS && segment_name(number) == name)
+    name.strip_prefix("segment-")?
+        .parse()
+        .ok()
+        .filter(|&number| number < MAX_SEGMENTS && segment_name(number) == name)
 }
 
 fn segment_name(number: usize) -> String {
@@ -67,7 +80,10 @@ impl Files {
     /// Locks the directory, making it first if need be.
     pub fn open(config: &DiskConfig, clear: bool) -> io::Result<Self> {
         let directory = &config.directory;
-        DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)?;
         let lock = open(&directory.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => io::Error::other("another agent is using this directory"),
@@ -79,7 +95,11 @@ impl Files {
             let entry = entry?;
             let name = entry.file_name().into_string().unwrap_or_default();
             match segment_number(&name) {
-                number if clear && (number.is_some() || ["catalog", "format", "tables"].contains(&&*name)) => {
+                number
+                    if clear
+                        && (number.is_some()
+                            || ["catalog", "format", "tables"].contains(&&*name)) =>
+                {
                     fs::remove_file(entry.path())?;
                 }
                 number => numbers.extend(number),
@@ -125,7 +145,10 @@ impl Files {
 
     /// Calls `visit` with the number and bytes of each row of the catalog.
     pub fn rows(&self, mut visit: impl FnMut(u32, &[u8; ROW_BYTES])) -> io::Result<()> {
-        let (mut reader, mut row) = (BufReader::with_capacity(1 << 20, &self.catalog.file), [0; ROW_BYTES]);
+        let (mut reader, mut row) = (
+            BufReader::with_capacity(1 << 20, &self.catalog.file),
+            [0; ROW_BYTES],
+        );
         for number in 0..self.row_count()? {
             reader.read_exact(&mut row)?;
             visit(number, &row);
@@ -135,17 +158,22 @@ impl Files {
 
     pub fn write_rows(&self, first: u32, rows: &[[u8; ROW_BYTES]]) -> io::Result<()> {
         self.before(Operation::Write)?;
-        self.catalog.write(rows.as_flattened(), u64::from(first) * ROW_BYTES as u64)
+        self.catalog
+            .write(rows.as_flattened(), u64::from(first) * ROW_BYTES as u64)
     }
 
     pub fn truncate_catalog(&self, rows: u32) -> io::Result<()> {
-        self.catalog.file.set_len(u64::from(rows) * ROW_BYTES as u64)
+        self.catalog
+            .file
+            .set_len(u64::from(rows) * ROW_BYTES as u64)
     }
 
     /// The digest of the tables that the rows' tags refer to.
     pub fn tables(&self) -> io::Result<Vec<u8>> {
         let mut digest = Vec::new();
-        open(&self.directory.join("tables"))?.take(1 << 20).read_to_end(&mut digest)?;
+        open(&self.directory.join("tables"))?
+            .take(1 << 20)
+            .read_to_end(&mut digest)?;
         Ok(digest)
     }
 
@@ -157,9 +185,14 @@ impl Files {
 
     /// `None` if the file ends first.
     pub fn read_label(&self, address: u64, bytes: u16) -> io::Result<Option<Vec<u8>>> {
-        let (Some(segment), mut label) = (self.segment_at(address), vec![0; bytes.into()]) else { return Ok(None) };
+        let (Some(segment), mut label) = (self.segment_at(address), vec![0; bytes.into()]) else {
+            return Ok(None);
+        };
         self.before(Operation::Read)?;
-        match segment.file.read_exact_at(&mut label, address % SEGMENT_BYTES) {
+        match segment
+            .file
+            .read_exact_at(&mut label, address % SEGMENT_BYTES)
+        {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(None),
             result => result.map(|()| Some(label)),
         }
@@ -167,18 +200,28 @@ impl Files {
 
     /// The length of each segment file, and 0 for one that is missing.
     pub fn segment_lengths(&self) -> io::Result<Vec<u64>> {
-        let length = |segment: &OnceLock<Tracked>| segment.get().map_or(Ok(0), |open| Ok(open.file.metadata()?.len()));
-        self.segments[..self.segment_count.load(Relaxed)].iter().map(length).collect()
+        let length = |segment: &OnceLock<Tracked>| {
+            segment
+                .get()
+                .map_or(Ok(0), |open| Ok(open.file.metadata()?.len()))
+        };
+        self.segments[..self.segment_count.load(Relaxed)]
+            .iter()
+            .map(length)
+            .collect()
     }
 
     /// What the segments take on disk.
     pub fn allocated_bytes(&self) -> io::Result<u64> {
-        self.open_segments().map(|segment| Ok(segment.file.metadata()?.blocks() * 512)).sum()
+        self.open_segments()
+            .map(|segment| Ok(segment.file.metadata()?.blocks() * 512))
+            .sum()
     }
 
     pub fn write(&self, address: u64, record: &[u8]) -> io::Result<()> {
         self.before(Operation::Write)?;
-        self.segment((address / SEGMENT_BYTES) as usize)?.write(record, address % SEGMENT_BYTES)
+        self.segment((address / SEGMENT_BYTES) as usize)?
+            .write(record, address % SEGMENT_BYTES)
     }
 
     /// A scripted fault may block, so with one every read has to wait.
@@ -191,11 +234,13 @@ impl Files {
             Some(_) if !wait && self.only_waits() => Ok(None),
             Some(segment) => {
                 self.before(Operation::Read)?;
-                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait).inspect_err(|error| {
-                    if error.kind() == ErrorKind::Unsupported {
-                        self.only_waits.store(true, Relaxed);
-                    }
-                })
+                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait).inspect_err(
+                    |error| {
+                        if error.kind() == ErrorKind::Unsupported {
+                            self.only_waits.store(true, Relaxed);
+                        }
+                    },
+                )
             }
             None => Ok(None),
         }
@@ -203,8 +248,14 @@ impl Files {
 
     /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in place instead.
     pub fn punch(&self, pages: Range<u64>) -> io::Result<()> {
-        let Some(segment) = self.segment_at(pages.start).filter(|_| !pages.is_empty()) else { return Ok(()) };
-        match punch(&segment.file, pages.start % SEGMENT_BYTES, pages.end - pages.start) {
+        let Some(segment) = self.segment_at(pages.start).filter(|_| !pages.is_empty()) else {
+            return Ok(());
+        };
+        match punch(
+            &segment.file,
+            pages.start % SEGMENT_BYTES,
+            pages.end - pages.start,
+        ) {
             Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
             result => result,
         }
@@ -212,7 +263,9 @@ impl Files {
 
     /// Flushes what was written since the last call: segments first, as rows refer to them.
     pub fn flush(&self) -> io::Result<()> {
-        self.tracked().filter(|tracked| tracked.dirty.swap(false, Relaxed)).try_for_each(|dirty| dirty.file.sync_data())
+        self.tracked()
+            .filter(|tracked| tracked.dirty.swap(false, Relaxed))
+            .try_for_each(|dirty| dirty.file.sync_data())
     }
 
     /// Whether someone has removed one of the files, or the directory no longer is the one that was opened.
@@ -222,25 +275,39 @@ impl Files {
                 return Ok(true);
             }
         }
-        let (ours, named) = (self.lock.metadata()?, fs::metadata(self.directory.join("lock")));
+        let (ours, named) = (
+            self.lock.metadata()?,
+            fs::metadata(self.directory.join("lock")),
+        );
         let same = named.is_ok_and(|named| (named.dev(), named.ino()) == (ours.dev(), ours.ino()));
         Ok(!same || !self.directory.join("format").exists())
     }
 
     pub fn file_system(&self, kubelet_paths: &[PathBuf]) -> io::Result<FileSystem> {
-        let (stat, device) = (rustix::fs::fstatvfs(&self.lock)?, self.lock.metadata()?.dev());
+        let (stat, device) = (
+            rustix::fs::fstatvfs(&self.lock)?,
+            self.lock.metadata()?.dev(),
+        );
         // A container's root is an overlay with a device number of its own, but has the figures of what lies under it.
         let is_on_it = |path: &PathBuf| {
             fs::metadata(path).is_ok_and(|found| found.dev() == device)
-                || rustix::fs::statvfs(path)
-                    .is_ok_and(|other| (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files))
+                || rustix::fs::statvfs(path).is_ok_and(|other| {
+                    (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files)
+                })
         };
         // The kubelet counts reserved space as used. Elsewhere it is no part of the file system, as for `df`.
         let is_kubelets = kubelet_paths.iter().any(is_on_it);
-        let reserved = if is_kubelets { 0 } else { stat.f_bfree.saturating_sub(stat.f_bavail) };
+        let reserved = if is_kubelets {
+            0
+        } else {
+            stat.f_bfree.saturating_sub(stat.f_bavail)
+        };
         Ok(FileSystem {
             device,
-            total_bytes: stat.f_blocks.saturating_sub(reserved).saturating_mul(stat.f_frsize),
+            total_bytes: stat
+                .f_blocks
+                .saturating_sub(reserved)
+                .saturating_mul(stat.f_frsize),
             available_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
             total_inodes: stat.f_files,
             available_inodes: stat.f_favail,
@@ -253,7 +320,9 @@ impl Files {
     }
 
     fn open_segments(&self) -> impl Iterator<Item = &Tracked> {
-        self.segments[..self.segment_count.load(Relaxed)].iter().filter_map(OnceLock::get)
+        self.segments[..self.segment_count.load(Relaxed)]
+            .iter()
+            .filter_map(OnceLock::get)
     }
 
     fn segment_at(&self, address: u64) -> Option<&Tracked> {
@@ -296,7 +365,12 @@ fn check_marker(directory: &Path) -> io::Result<bool> {
 #[cfg(target_os = "linux")]
 fn punch(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
     use rustix::fs::FallocateFlags;
-    Ok(rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes)?)
+    Ok(rustix::fs::fallocate(
+        file,
+        FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+        offset,
+        bytes,
+    )?)
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -72,7 +72,12 @@ pub fn trailer(key: BlockKey, chunk: usize, data: &[u8]) -> [u8; TRAILER_BYTES] 
 }
 
 /// Replaces `record` with a block's record, and returns the length of its label. `None` if either is too long.
-pub fn encode_record(record: &mut Vec<u8>, key: BlockKey, label: &Label, data: &[u8]) -> Option<u16> {
+pub fn encode_record(
+    record: &mut Vec<u8>,
+    key: BlockKey,
+    label: &Label,
+    data: &[u8],
+) -> Option<u16> {
     record.clear();
     record.extend(label.size.to_le_bytes());
     for text in [&label.name, &label.version] {
@@ -80,7 +85,9 @@ pub fn encode_record(record: &mut Vec<u8>, key: BlockKey, label: &Label, data: &
         record.extend(text.as_bytes());
     }
     record.extend(crc32c(record).to_le_bytes());
-    let label_bytes = u16::try_from(record.len()).ok().filter(|_| (1..=MAX_BLOCK_BYTES).contains(&data.len()))?;
+    let label_bytes = u16::try_from(record.len())
+        .ok()
+        .filter(|_| (1..=MAX_BLOCK_BYTES).contains(&data.len()))?;
     for (number, chunk) in data.chunks(CHUNK_BYTES).enumerate() {
         record.extend_from_slice(chunk);
         record.extend(trailer(key, number, chunk));
@@ -91,14 +98,20 @@ pub fn encode_record(record: &mut Vec<u8>, key: BlockKey, label: &Label, data: &
 /// The label that starts a record, unless it is damaged or another block's.
 pub fn decode_label(key: BlockKey, bytes: &[u8]) -> Option<Label> {
     let (content, checksum) = bytes.split_last_chunk()?;
-    let (size, mut rest) = content.split_first_chunk().filter(|_| crc32c(content).to_le_bytes() == *checksum)?;
+    let (size, mut rest) = content
+        .split_first_chunk()
+        .filter(|_| crc32c(content).to_le_bytes() == *checksum)?;
     let mut text = || {
         let (length, after) = rest.split_first_chunk()?;
         let text;
         (text, rest) = after.split_at_checked(u16::from_le_bytes(*length).into())?;
         String::from_utf8(text.to_vec()).ok()
     };
-    let label = Label { name: text()?, version: text()?, size: u64::from_le_bytes(*size) };
+    let label = Label {
+        name: text()?,
+        version: text()?,
+        size: u64::from_le_bytes(*size),
+    };
     (NameHash::of(&label.name) == key.object.name).then_some(label)
 }
 
@@ -132,9 +145,14 @@ impl Row {
     /// Row number `number`, unless it is damaged or describes a record that cannot exist.
     pub fn decode(number: u32, row: &[u8; ROW_BYTES]) -> Option<Self> {
         fn field<const N: usize>(row: &[u8], at: usize) -> [u8; N] {
-            *row[at..].first_chunk().expect("every field lies within the row")
+            *row[at..]
+                .first_chunk()
+                .expect("every field lies within the row")
         }
-        let object = ObjectId { name: NameHash(field(row, 0)), version: field(row, 8) };
+        let object = ObjectId {
+            name: NameHash(field(row, 0)),
+            version: field(row, 8),
+        };
         let slot = Slot {
             address: u64::from_le_bytes(field(row, 32)) % (1 << 48),
             data_bytes: u32::from_le_bytes(field(row, 28)),

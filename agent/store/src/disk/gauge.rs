@@ -21,36 +21,64 @@ pub struct Gauge {
 impl Gauge {
     /// Whether the cache has taken another percent of the file system, which a fast fill does between two ticks.
     pub fn is_due(&self, writer: &Writer) -> bool {
-        self.used_bytes_before.is_none_or(|before| writer.used_bytes() > before + self.total_bytes / 100)
+        self.used_bytes_before
+            .is_none_or(|before| writer.used_bytes() > before + self.total_bytes / 100)
     }
 
     pub fn measure(&mut self, writer: &mut Writer) -> io::Result<()> {
-        let (disk, rules, used_bytes) = (writer.disk.clone(), writer.rules.clone(), writer.used_bytes());
-        let (file_system, now) = (writer.volume.files.file_system(&rules.scaling.kubelet_paths)?, disk.now());
+        let (disk, rules, used_bytes) = (
+            writer.disk.clone(),
+            writer.rules.clone(),
+            writer.used_bytes(),
+        );
+        let (file_system, now) = (
+            writer
+                .volume
+                .files
+                .file_system(&rules.scaling.kubelet_paths)?,
+            disk.now(),
+        );
         self.total_bytes = file_system.total_bytes;
-        let held_percent = rules.evict_ahead.map_or(100, |levels| u64::from(levels.stop_percent));
+        let held_percent = rules
+            .evict_ahead
+            .map_or(100, |levels| u64::from(levels.stop_percent));
         {
             let mut demand = disk.demand.lock();
             demand.used_bytes = used_bytes;
-            demand.is_full = writer.has_refused || used_bytes >= writer.capacity / 10_000 * held_percent * FULL_PERCENT;
+            demand.is_full = writer.has_refused
+                || used_bytes >= writer.capacity / 10_000 * held_percent * FULL_PERCENT;
         }
         // The cache's own growth must not carry the file system past the high level between two intervals.
-        let is_urgent = self.used_bytes_before.replace(used_bytes).is_none_or(|before| used_bytes > before);
+        let is_urgent = self
+            .used_bytes_before
+            .replace(used_bytes)
+            .is_none_or(|before| used_bytes > before);
         let (mut capacity, mut reason) =
-            disk.devices.capacity(&disk.demand, &file_system, &rules.scaling, now, is_urgent);
+            disk.devices
+                .capacity(&disk.demand, &file_system, &rules.scaling, now, is_urgent);
 
         // A segment is the only thing that takes an inode, so the cache stays within those that it has.
         let was_short = self.is_short_of_inodes;
-        self.is_short_of_inodes = rules.evict_ahead.is_some_and(|levels| lacks_inodes(&file_system, levels, was_short));
-        writer.max_segments = if self.is_short_of_inodes { writer.segments().max(1) } else { MAX_SEGMENTS as u64 };
+        self.is_short_of_inodes = rules
+            .evict_ahead
+            .is_some_and(|levels| lacks_inodes(&file_system, levels, was_short));
+        writer.max_segments = if self.is_short_of_inodes {
+            writer.segments().max(1)
+        } else {
+            MAX_SEGMENTS as u64
+        };
         if capacity > writer.max_segments * SEGMENT_BYTES || was_short && !self.is_short_of_inodes {
-            (capacity, reason) = (capacity.min(writer.max_segments * SEGMENT_BYTES), Reason::Inodes);
+            (capacity, reason) = (
+                capacity.min(writer.max_segments * SEGMENT_BYTES),
+                Reason::Inodes,
+            );
         }
 
         writer.has_refused &= capacity == writer.capacity;
         writer.capacity = capacity;
         let mut state = disk.state.lock();
-        (state.stats.file_system, state.stats.levels) = (file_system, rules.scaling.levels_for(&file_system));
+        (state.stats.file_system, state.stats.levels) =
+            (file_system, rules.scaling.levels_for(&file_system));
         if disk.is_current(&writer.volume) {
             disk.capacity_bytes.store(capacity, Relaxed);
         }
@@ -63,7 +91,13 @@ impl Gauge {
 }
 
 fn lacks_inodes(file_system: &FileSystem, levels: EvictAhead, did_before: bool) -> bool {
-    let level = if did_before { levels.stop_percent } else { levels.start_percent };
-    let used = file_system.total_inodes.saturating_sub(file_system.available_inodes);
+    let level = if did_before {
+        levels.stop_percent
+    } else {
+        levels.start_percent
+    };
+    let used = file_system
+        .total_inodes
+        .saturating_sub(file_system.available_inodes);
     u128::from(used) * 100 > u128::from(file_system.total_inodes) * u128::from(level)
 }

@@ -25,13 +25,25 @@ pub fn of(writer: &Writer, name: NameHash) -> io::Result<Vec<Holding>> {
         {
             versions.insert(
                 key.object,
-                Holding { id: key.object, label, blocks: Vec::new(), ttl_until_unix_seconds: None },
+                Holding {
+                    id: key.object,
+                    label,
+                    blocks: Vec::new(),
+                    ttl_until_unix_seconds: None,
+                },
             );
         }
-        if let Some((holding, mark)) = versions.get_mut(&key.object).zip(writer.order.lists.get(slot.row)) {
+        if let Some((holding, mark)) = versions
+            .get_mut(&key.object)
+            .zip(writer.order.lists.get(slot.row))
+        {
             holding.blocks.push((key.block, mark.queue()));
             let expiry = (mark.queue() == Queue::Ttl).then(|| writer.order.tables().expiry(mark));
-            holding.ttl_until_unix_seconds = holding.ttl_until_unix_seconds.into_iter().chain(expiry).min();
+            holding.ttl_until_unix_seconds = holding
+                .ttl_until_unix_seconds
+                .into_iter()
+                .chain(expiry)
+                .min();
         }
     }
     Ok(versions.into_values().collect())
@@ -49,8 +61,16 @@ pub struct Hot {
 pub fn hottest(writer: &Writer, count: usize) -> Vec<Hot> {
     let (ranked, index) = (writer.order.hottest(count), writer.volume.index.read());
     let describe = |(is_proven, row, mark): (bool, u32, crate::policy::Mark)| {
-        let (rank, is_copy) = ((is_proven, mark.used_unix_micros), mark.class() == Class::Copy);
-        Some(Hot { key: index.row(row)?.0, rank, written_unix_seconds: mark.written_unix_seconds, is_copy })
+        let (rank, is_copy) = (
+            (is_proven, mark.used_unix_micros),
+            mark.class() == Class::Copy,
+        );
+        Some(Hot {
+            key: index.row(row)?.0,
+            rank,
+            written_unix_seconds: mark.written_unix_seconds,
+            is_copy,
+        })
     };
     ranked.into_iter().filter_map(describe).collect()
 }

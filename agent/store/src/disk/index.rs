@@ -36,13 +36,22 @@ impl Entry {
     }
 
     fn hash(&self) -> u64 {
-        if self.is_head() { self.key.object.name.bits() } else { self.key.scatter(0) }
+        if self.is_head() {
+            self.key.object.name.bits()
+        } else {
+            self.key.scatter(0)
+        }
     }
 
     fn slot(&self, row: u32) -> Slot {
         let [a, b, c, d, e] = self.granule;
         let address = u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]) * GRANULE;
-        Slot { address, data_bytes: self.data_bytes, label_bytes: self.label_bytes, row }
+        Slot {
+            address,
+            data_bytes: self.data_bytes,
+            label_bytes: self.label_bytes,
+            row,
+        }
     }
 }
 
@@ -60,22 +69,31 @@ impl Index {
     pub fn with_capacity(blocks: usize) -> Self {
         Self {
             entries: Column::default(),
-            parts: (0..PARTS).map(|_| HashTable::with_capacity(blocks / PARTS)).collect(),
+            parts: (0..PARTS)
+                .map(|_| HashTable::with_capacity(blocks / PARTS))
+                .collect(),
         }
     }
 
     pub fn get(&self, key: BlockKey) -> Option<Slot> {
-        self.find(key).filter(|&row| self.entries[row].flags & DAMAGED == 0).map(|row| self.entries[row].slot(row))
+        self.find(key)
+            .filter(|&row| self.entries[row].flags & DAMAGED == 0)
+            .map(|row| self.entries[row].slot(row))
     }
 
     /// The row of a block, even if it is damaged.
     pub fn find(&self, key: BlockKey) -> Option<u32> {
         let (hash, is_it) = (key.scatter(0), |row: &u32| self.entries[*row].key == key);
-        Some(self.head(key.object.name)?).filter(is_it).or_else(|| self.parts[part(hash)].find(hash, is_it).copied())
+        Some(self.head(key.object.name)?)
+            .filter(is_it)
+            .or_else(|| self.parts[part(hash)].find(hash, is_it).copied())
     }
 
     pub fn row(&self, row: u32) -> Option<(BlockKey, Slot)> {
-        self.entries.get(row).filter(|entry| entry.data_bytes > 0).map(|entry| (entry.key, entry.slot(row)))
+        self.entries
+            .get(row)
+            .filter(|entry| entry.data_bytes > 0)
+            .map(|entry| (entry.key, entry.slot(row)))
     }
 
     /// Hides a block that failed its checksum, unless the reader only raced with its eviction.
@@ -86,7 +104,16 @@ impl Index {
     }
 
     /// The key must not be listed yet.
-    pub fn insert(&mut self, key: BlockKey, Slot { address, data_bytes, label_bytes, row }: Slot) {
+    pub fn insert(
+        &mut self,
+        key: BlockKey,
+        Slot {
+            address,
+            data_bytes,
+            label_bytes,
+            row,
+        }: Slot,
+    ) {
         let head = self.head(key.object.name);
         // The head's version stays at the front of the ring, and others join at its back.
         let previous = head.map_or(row, |head| match &self.entries[head] {
@@ -94,9 +121,22 @@ impl Index {
             entry => entry.previous,
         });
         let next = head.map_or(row, |_| self.entries[previous].next);
-        let ([granule @ .., _, _, _], flags) =
-            ((address / GRANULE).to_le_bytes(), if head.is_none() { HEAD } else { 0 });
-        self.entries.set(row, Entry { key, previous, next, granule, data_bytes, label_bytes, flags });
+        let ([granule @ .., _, _, _], flags) = (
+            (address / GRANULE).to_le_bytes(),
+            if head.is_none() { HEAD } else { 0 },
+        );
+        self.entries.set(
+            row,
+            Entry {
+                key,
+                previous,
+                next,
+                granule,
+                data_bytes,
+                label_bytes,
+                flags,
+            },
+        );
         (self.entries[previous].next, self.entries[next].previous) = (row, row);
         self.list(row);
     }
@@ -104,7 +144,12 @@ impl Index {
     pub fn remove(&mut self, row: u32) -> Option<(BlockKey, Slot)> {
         let removed = self.row(row)?;
         self.unlist(row);
-        let Entry { previous, next, flags, .. } = std::mem::take(&mut self.entries[row]);
+        let Entry {
+            previous,
+            next,
+            flags,
+            ..
+        } = std::mem::take(&mut self.entries[row]);
         if next != row {
             (self.entries[previous].next, self.entries[next].previous) = (next, previous);
             if flags & HEAD != 0 {
@@ -120,18 +165,23 @@ impl Index {
     /// when three versions were cached at once.
     pub fn holds_other(&self, name: NameHash, keep: Option<ObjectId>) -> bool {
         let is_other = |row: u32| Some(self.entries[row].key.object) != keep;
-        self.head(name).is_some_and(|head| is_other(head) || is_other(self.entries[head].previous))
+        self.head(name)
+            .is_some_and(|head| is_other(head) || is_other(self.entries[head].previous))
     }
 
     /// The blocks of every version of `name`.
     pub fn blocks_of(&self, name: NameHash) -> impl Iterator<Item = (BlockKey, Slot)> {
-        let next = |&row: &u32| Some(self.entries[row].next).filter(|&next| !self.entries[next].is_head());
+        let next =
+            |&row: &u32| Some(self.entries[row].next).filter(|&next| !self.entries[next].is_head());
         std::iter::successors(self.head(name), next).filter_map(|row| self.row(row))
     }
 
     fn head(&self, name: NameHash) -> Option<u32> {
-        let is_it = |&row: &u32| self.entries[row].is_head() && self.entries[row].key.object.name == name;
-        self.parts[part(name.bits())].find(name.bits(), is_it).copied()
+        let is_it =
+            |&row: &u32| self.entries[row].is_head() && self.entries[row].key.object.name == name;
+        self.parts[part(name.bits())]
+            .find(name.bits(), is_it)
+            .copied()
     }
 
     fn list(&mut self, row: u32) {
@@ -142,7 +192,10 @@ impl Index {
     fn unlist(&mut self, row: u32) {
         let hash = self.entries[row].hash();
         let table = &mut self.parts[part(hash)];
-        table.find_entry(hash, |&other| other == row).expect("every entry is in the table").remove();
+        table
+            .find_entry(hash, |&other| other == row)
+            .expect("every entry is in the table")
+            .remove();
         // Removals leave marks that in time make a table grow, though it holds no more.
         if table.capacity() > table.len() * 5 / 2 + 64 {
             table.shrink_to(table.len() * 9 / 8, |&row| self.entries[row].hash());
@@ -164,23 +217,43 @@ mod tests {
 
     #[test]
     fn the_index_matches_a_plain_map() {
-        let (mut random, mut index, mut model) =
-            (fastrand::Rng::with_seed(4), Index::with_capacity(0), BTreeMap::new());
+        let (mut random, mut index, mut model) = (
+            fastrand::Rng::with_seed(4),
+            Index::with_capacity(0),
+            BTreeMap::new(),
+        );
         for row in 0..6000 {
-            let label = Label { name: random.u8(..20).to_string(), version: random.u8(..2).to_string(), size: 0 };
+            let label = Label {
+                name: random.u8(..20).to_string(),
+                version: random.u8(..2).to_string(),
+                size: 0,
+            };
             let key = ObjectId::new("", 0, &label).block(random.u32(..4));
             assert_eq!(index.get(key), model.get(&key).copied());
             if let Some(slot) = model.remove(&key) {
                 assert_eq!(index.remove(slot.row), Some((key, slot)));
             } else {
-                let slot = Slot { address: random.u64(..1 << 38) * GRANULE, data_bytes: 1 + row, label_bytes: 9, row };
+                let slot = Slot {
+                    address: random.u64(..1 << 38) * GRANULE,
+                    data_bytes: 1 + row,
+                    label_bytes: 9,
+                    row,
+                };
                 index.insert(key, *model.entry(key).or_insert(slot));
             }
-            let named = model.iter().filter(|(other, _)| other.object.name == key.object.name);
+            let named = model
+                .iter()
+                .filter(|(other, _)| other.object.name == key.object.name);
             let expected: BTreeMap<_, _> = named.map(|(&key, &slot)| (key, slot)).collect();
-            assert_eq!(index.blocks_of(key.object.name).collect::<BTreeMap<_, _>>(), expected);
+            assert_eq!(
+                index.blocks_of(key.object.name).collect::<BTreeMap<_, _>>(),
+                expected
+            );
             let has_other = expected.keys().any(|other| other.object != key.object);
-            assert_eq!(index.holds_other(key.object.name, Some(key.object)), has_other);
+            assert_eq!(
+                index.holds_other(key.object.name, Some(key.object)),
+                has_other
+            );
         }
     }
 }

@@ -94,7 +94,13 @@ impl DiskConfig {
     /// A disk of at most `bytes`, on the system's clock.
     pub fn new(directory: impl Into<PathBuf>, bytes: u64) -> Self {
         let (size, clock) = (Arc::new(move |_| bytes), Arc::new(SystemTime::now));
-        Self { directory: directory.into(), size, clear: false, faults: None, clock }
+        Self {
+            directory: directory.into(),
+            size,
+            clear: false,
+            faults: None,
+            clock,
+        }
     }
 }
 
@@ -162,18 +168,30 @@ struct State {
 }
 
 impl Disk {
-    pub fn start(config: DiskConfig, rules: Arc<Rules>, devices: Arc<Devices>, observer: Observer) -> Arc<Self> {
+    pub fn start(
+        config: DiskConfig,
+        rules: Arc<Rules>,
+        devices: Arc<Devices>,
+        observer: Observer,
+    ) -> Arc<Self> {
         let state = State {
             queue: VecDeque::new(),
             rules,
-            stats: DiskStats { directory: config.directory.clone(), ..DiskStats::default() },
+            stats: DiskStats {
+                directory: config.directory.clone(),
+                ..DiskStats::default()
+            },
             busy_since: Some(Instant::now()),
             stopping: false,
             stopped: false,
         };
         let disk = Arc::new(Self {
             salt: crc_fast::crc32_iscsi(config.directory.as_os_str().as_encoded_bytes()),
-            demand: Arc::new(Mutex::new(Demand { size: config.size.clone(), used_bytes: 0, is_full: false })),
+            demand: Arc::new(Mutex::new(Demand {
+                size: config.size.clone(),
+                used_bytes: 0,
+                is_full: false,
+            })),
             config,
             observer,
             devices,
@@ -184,7 +202,10 @@ impl Disk {
             settled: Condvar::new(),
         });
         let owned = disk.clone();
-        if let Err(error) = thread::Builder::new().name("disk".into()).spawn(move || supervisor::run(&owned)) {
+        if let Err(error) = thread::Builder::new()
+            .name("disk".into())
+            .spawn(move || supervisor::run(&owned))
+        {
             let mut state = disk.state.lock();
             disk.retire(&mut state, format!("cannot start a thread: {error}"));
             state.stopped = true;
@@ -263,22 +284,32 @@ impl Disk {
 
     pub fn settle(&self, deadline: Instant) -> bool {
         let unsettled = |state: &mut State| {
-            !state.stopped && (state.stopping || state.busy_since.is_some() || !state.queue.is_empty())
+            !state.stopped
+                && (state.stopping || state.busy_since.is_some() || !state.queue.is_empty())
         };
-        !self.settled.wait_while_until(&mut self.state.lock(), unsettled, deadline).timed_out()
+        !self
+            .settled
+            .wait_while_until(&mut self.state.lock(), unsettled, deadline)
+            .timed_out()
     }
 
     /// Waits until the disk is in use, or has failed to open.
     pub fn await_open(&self, deadline: Instant) {
-        let is_opening =
-            |state: &mut State| !state.stopped && state.stats.error.is_none() && self.volume.load().is_none();
-        self.settled.wait_while_until(&mut self.state.lock(), is_opening, deadline);
+        let is_opening = |state: &mut State| {
+            !state.stopped && state.stats.error.is_none() && self.volume.load().is_none()
+        };
+        self.settled
+            .wait_while_until(&mut self.state.lock(), is_opening, deadline);
     }
 
     pub fn stats(&self) -> DiskStats {
         let mut state = self.state.lock();
         self.check_progress(&mut state);
-        DiskStats { id: self.salt, capacity_bytes: self.usable_capacity(), ..state.stats.clone() }
+        DiskStats {
+            id: self.salt,
+            capacity_bytes: self.usable_capacity(),
+            ..state.stats.clone()
+        }
     }
 
     pub fn blocks(&self) -> u64 {
@@ -291,18 +322,32 @@ impl Disk {
 
     /// In microseconds since 1970.
     fn now(&self) -> u64 {
-        (self.config.clock)().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_micros() as u64)
+        (self.config.clock)()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |elapsed| elapsed.as_micros() as u64)
     }
 
     fn is_current(&self, volume: &Arc<Volume>) -> bool {
-        self.volume.load().as_ref().is_some_and(|current| Arc::ptr_eq(current, volume))
+        self.volume
+            .load()
+            .as_ref()
+            .is_some_and(|current| Arc::ptr_eq(current, volume))
     }
 
     fn check_progress(&self, state: &mut State) {
-        let (step, limit) =
-            if self.volume.load().is_some() { ("a write", HUNG_AFTER) } else { ("opening", OPEN_LIMIT) };
-        if state.busy_since.is_some_and(|since| since.elapsed() > limit) {
-            self.retire(state, format!("{step} has taken more than {} s", limit.as_secs()));
+        let (step, limit) = if self.volume.load().is_some() {
+            ("a write", HUNG_AFTER)
+        } else {
+            ("opening", OPEN_LIMIT)
+        };
+        if state
+            .busy_since
+            .is_some_and(|since| since.elapsed() > limit)
+        {
+            self.retire(
+                state,
+                format!("{step} has taken more than {} s", limit.as_secs()),
+            );
         }
     }
 

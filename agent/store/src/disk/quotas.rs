@@ -39,7 +39,10 @@ pub struct Quotas {
 impl Quotas {
     /// The query's oldest block, if it has brought more than `allowed_bytes`.
     pub fn take_excess(&mut self, query: u64, allowed_bytes: u64) -> Option<Filled> {
-        let ledger = self.ledgers.get_mut(&query).filter(|ledger| ledger.bytes > allowed_bytes)?;
+        let ledger = self
+            .ledgers
+            .get_mut(&query)
+            .filter(|ledger| ledger.bytes > allowed_bytes)?;
         let oldest = ledger.fills.pop_front()?;
         (ledger.bytes, self.fills) = (ledger.bytes - u64::from(oldest.bytes), self.fills - 1);
         Some(oldest)
@@ -48,12 +51,22 @@ impl Quotas {
     pub fn record(&mut self, query: u64, row: u32, key: BlockKey, bytes: u32) {
         (self.turns, self.fills) = (self.turns + 1, self.fills + 1);
         let ledger = self.ledgers.entry(query).or_default();
-        ledger.fills.push_back(Filled { row, fingerprint: key.scatter(0) as u32, bytes });
+        ledger.fills.push_back(Filled {
+            row,
+            fingerprint: key.scatter(0) as u32,
+            bytes,
+        });
         (ledger.bytes, ledger.last_turn) = (ledger.bytes + u64::from(bytes), self.turns);
         while (self.ledgers.len() > MAX_QUERIES || self.fills > MAX_FILLS)
-            && let Some((&stalest, _)) = self.ledgers.iter().min_by_key(|(_, ledger)| ledger.last_turn)
+            && let Some((&stalest, _)) = self
+                .ledgers
+                .iter()
+                .min_by_key(|(_, ledger)| ledger.last_turn)
         {
-            self.fills -= self.ledgers.remove(&stalest).map_or(0, |ledger| ledger.fills.len());
+            self.fills -= self
+                .ledgers
+                .remove(&stalest)
+                .map_or(0, |ledger| ledger.fills.len());
         }
     }
 }

@@ -14,23 +14,53 @@ pub struct Chunks {
 
 /// Reads the chunks that hold `bytes` bytes from `offset` on. `None` is a short read: the file ends early or, without
 /// `wait`, the kernel has only part of it in memory.
-#[expect(unsafe_code, reason = "no safe API scatters into uninitialised memory, and zeroing first is a second pass")]
+#[expect(
+    unsafe_code,
+    reason = "no safe API scatters into uninitialised memory, and zeroing first is a second pass"
+)]
 pub fn read(file: &File, offset: u64, bytes: usize, wait: bool) -> io::Result<Option<Chunks>> {
     let mut data = Vec::<u8>::with_capacity(bytes);
     let mut trailers = vec![[0; TRAILER_BYTES]; bytes.div_ceil(CHUNK_BYTES)];
     let mut buffers = Vec::with_capacity(trailers.len() * 2);
-    for (chunk, trailer) in data.spare_capacity_mut()[..bytes].chunks_mut(CHUNK_BYTES).zip(&mut trailers) {
-        buffers.push(libc::iovec { iov_base: chunk.as_mut_ptr().cast(), iov_len: chunk.len() });
-        buffers.push(libc::iovec { iov_base: trailer.as_mut_ptr().cast(), iov_len: TRAILER_BYTES });
+    for (chunk, trailer) in data.spare_capacity_mut()[..bytes]
+        .chunks_mut(CHUNK_BYTES)
+        .zip(&mut trailers)
+    {
+        buffers.push(libc::iovec {
+            iov_base: chunk.as_mut_ptr().cast(),
+            iov_len: chunk.len(),
+        });
+        buffers.push(libc::iovec {
+            iov_base: trailer.as_mut_ptr().cast(),
+            iov_len: TRAILER_BYTES,
+        });
     }
-    let (fd, count, offset) = (file.as_raw_fd(), buffers.len() as i32, offset as libc::off_t);
+    let (fd, count, offset) = (
+        file.as_raw_fd(),
+        buffers.len() as i32,
+        offset as libc::off_t,
+    );
     #[cfg(target_os = "linux")]
     // SAFETY: the buffers are disjoint parts of `data` and `trailers`, which outlive the call.
-    let read = unsafe { libc::preadv2(fd, buffers.as_ptr(), count, offset, if wait { 0 } else { libc::RWF_NOWAIT }) };
+    let read = unsafe {
+        libc::preadv2(
+            fd,
+            buffers.as_ptr(),
+            count,
+            offset,
+            if wait { 0 } else { libc::RWF_NOWAIT },
+        )
+    };
     #[cfg(not(target_os = "linux"))]
     // SAFETY: as above.
-    let read = if wait { unsafe { libc::preadv(fd, buffers.as_ptr(), count, offset) } } else { 0 };
-    if usize::try_from(read).map_err(|_| io::Error::last_os_error())? < bytes + trailers.len() * TRAILER_BYTES {
+    let read = if wait {
+        unsafe { libc::preadv(fd, buffers.as_ptr(), count, offset) }
+    } else {
+        0
+    };
+    if usize::try_from(read).map_err(|_| io::Error::last_os_error())?
+        < bytes + trailers.len() * TRAILER_BYTES
+    {
         return Ok(None);
     }
     // SAFETY: the kernel filled every buffer, and together they cover the first `bytes` bytes.

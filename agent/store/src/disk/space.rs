@@ -43,16 +43,27 @@ impl Space {
 
     /// The address of the smallest free extent that fits. `None` if that takes more than `max_segments`.
     pub fn allocate(&mut self, bytes: u64, max_segments: u64) -> Option<u64> {
-        let best = self.by_length.range((bytes, 0)..).next().map(|&(_, start)| start);
-        let start = best.or((self.segments < max_segments).then_some(self.segments * SEGMENT_BYTES))?;
+        let best = self
+            .by_length
+            .range((bytes, 0)..)
+            .next()
+            .map(|&(_, start)| start);
+        let start =
+            best.or((self.segments < max_segments).then_some(self.segments * SEGMENT_BYTES))?;
         self.claim(start..start + bytes).then_some(start)
     }
 
     /// Marks `extent` as used. False, and no change, if any of it already is.
     pub fn claim(&mut self, extent: Range<u64>) -> bool {
         self.grow((extent.start / SEGMENT_BYTES + 1).min(MAX_SEGMENTS as u64));
-        let around = self.by_start.range(..=extent.start).next_back().map(|(&start, &end)| start..end);
-        let Some(around) = around.filter(|around| around.end >= extent.end) else { return false };
+        let around = self
+            .by_start
+            .range(..=extent.start)
+            .next_back()
+            .map(|(&start, &end)| start..end);
+        let Some(around) = around.filter(|around| around.end >= extent.end) else {
+            return false;
+        };
         self.remove(&around);
         self.insert(around.start..extent.start);
         self.insert(extent.end..around.end);
@@ -76,7 +87,8 @@ impl Space {
             merged.end = end;
         }
         self.insert(merged.clone());
-        let touched = extent.start / PAGE_BYTES * PAGE_BYTES..extent.end.next_multiple_of(PAGE_BYTES);
+        let touched =
+            extent.start / PAGE_BYTES * PAGE_BYTES..extent.end.next_multiple_of(PAGE_BYTES);
         pages(&(merged.start.max(touched.start)..merged.end.min(touched.end)))
     }
 
@@ -90,7 +102,10 @@ impl Space {
 
     /// Every run of pages that should be a hole.
     pub fn holes(&self) -> impl Iterator<Item = Range<u64>> {
-        self.by_start.iter().map(|(&start, &end)| pages(&(start..end))).filter(|pages| !pages.is_empty())
+        self.by_start
+            .iter()
+            .map(|(&start, &end)| pages(&(start..end)))
+            .filter(|pages| !pages.is_empty())
     }
 
     fn insert(&mut self, extent: Range<u64>) {
@@ -115,13 +130,21 @@ mod tests {
     #[test]
     fn extents_never_overlap_and_exactly_the_unused_pages_are_punched() {
         let mut random = fastrand::Rng::with_seed(2);
-        let (mut space, mut live, mut written) = (Space::default(), Vec::<Range<u64>>::new(), BTreeSet::new());
-        let touched = |extent: &Range<u64>| extent.start / PAGE_BYTES..extent.end.div_ceil(PAGE_BYTES);
+        let (mut space, mut live, mut written) =
+            (Space::default(), Vec::<Range<u64>>::new(), BTreeSet::new());
+        let touched =
+            |extent: &Range<u64>| extent.start / PAGE_BYTES..extent.end.div_ceil(PAGE_BYTES);
         for _ in 0..3000 {
             if live.is_empty() || random.bool() {
                 let bytes = random.u64(1..80) * 256;
-                let extent = space.allocate(bytes, 1).map(|start| start..start + bytes).unwrap();
-                assert!(live.iter().all(|other| other.end <= extent.start || extent.end <= other.start));
+                let extent = space
+                    .allocate(bytes, 1)
+                    .map(|start| start..start + bytes)
+                    .unwrap();
+                assert!(
+                    live.iter()
+                        .all(|other| other.end <= extent.start || extent.end <= other.start)
+                );
                 written.extend(touched(&extent));
                 live.push(extent);
             } else {
@@ -137,10 +160,16 @@ mod tests {
     fn no_extent_crosses_a_segment() {
         let mut space = Space::default();
         let first = space.allocate(SEGMENT_BYTES - 256, 1).unwrap();
-        assert_eq!((space.allocate(512, 1), space.allocate(512, 2)), (None, Some(SEGMENT_BYTES)));
+        assert_eq!(
+            (space.allocate(512, 1), space.allocate(512, 2)),
+            (None, Some(SEGMENT_BYTES))
+        );
         space.free(SEGMENT_BYTES..SEGMENT_BYTES + 512);
         space.free(first..SEGMENT_BYTES - 256);
-        assert_eq!(space.holes().collect::<Vec<_>>(), [0..SEGMENT_BYTES, SEGMENT_BYTES..2 * SEGMENT_BYTES]);
+        assert_eq!(
+            space.holes().collect::<Vec<_>>(),
+            [0..SEGMENT_BYTES, SEGMENT_BYTES..2 * SEGMENT_BYTES]
+        );
         assert!(space.claim(0..512) && !space.claim(256..768));
     }
 }

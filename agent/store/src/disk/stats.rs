@@ -40,15 +40,32 @@ pub struct CapacityChange {
 
 impl DiskStats {
     /// Notes a capacity, and returns the change if it is one.
-    pub(super) fn note_capacity(&mut self, to_bytes: u64, reason: Reason, unix_micros: u64) -> Option<CapacityChange> {
+    pub(super) fn note_capacity(
+        &mut self,
+        to_bytes: u64,
+        reason: Reason,
+        unix_micros: u64,
+    ) -> Option<CapacityChange> {
         let from_bytes = self.changes.back().map(|last| last.to_bytes);
         if from_bytes == Some(to_bytes) {
             return None;
         }
         // The budget may date from the start, and only the minimum have changed.
-        let was_below_minimum = self.changes.back().is_some_and(|last| last.reason == Reason::BelowMinSize);
-        let reason = if reason == Reason::Started && was_below_minimum { Reason::Configured } else { reason };
-        let change = CapacityChange { unix_micros, from_bytes: from_bytes.unwrap_or(0), to_bytes, reason };
+        let was_below_minimum = self
+            .changes
+            .back()
+            .is_some_and(|last| last.reason == Reason::BelowMinSize);
+        let reason = if reason == Reason::Started && was_below_minimum {
+            Reason::Configured
+        } else {
+            reason
+        };
+        let change = CapacityChange {
+            unix_micros,
+            from_bytes: from_bytes.unwrap_or(0),
+            to_bytes,
+            reason,
+        };
         if self.changes.len() == MAX_CHANGES {
             self.changes.pop_front();
         }
@@ -68,10 +85,14 @@ impl Evictions {
     }
 
     pub fn by_gainer(&self, queue: Queue, gainer: Queue) -> u64 {
-        self.0[queue as usize].iter().map(|gainers| gainers[gainer as usize]).sum()
+        self.0[queue as usize]
+            .iter()
+            .map(|gainers| gainers[gainer as usize])
+            .sum()
     }
 
     pub(super) fn add(&mut self, queue: Queue, cause: Cause, gainer: Option<Queue>, blocks: u64) {
-        self.0[queue as usize][cause as usize][gainer.map_or(4, |gainer| gainer as usize)] += blocks;
+        self.0[queue as usize][cause as usize][gainer.map_or(4, |gainer| gainer as usize)] +=
+            blocks;
     }
 }

@@ -55,7 +55,10 @@ pub fn run(disk: &Arc<Disk>) {
 
 /// Returns when the disk is stopping, or the directory has to be opened again.
 fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
-    let (mut writer, mut gauge) = (Writer::recover(disk.clone(), volume.clone())?, Gauge::default());
+    let (mut writer, mut gauge) = (
+        Writer::recover(disk.clone(), volume.clone())?,
+        Gauge::default(),
+    );
     writer.order.set_time(disk.now());
     let mut chores = Chores::new(&mut writer)?;
     gauge.measure(&mut writer)?;
@@ -92,7 +95,10 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
         };
         writer.order.set_time(disk.now());
         writer.note_touches();
-        if Instant::now() >= next_tick || gauge.is_due(&writer) || matches!(command, Some(Command::Measure)) {
+        if Instant::now() >= next_tick
+            || gauge.is_due(&writer)
+            || matches!(command, Some(Command::Measure))
+        {
             next_tick = Instant::now() + TICK;
             if volume.files.are_detached()? {
                 tracing::warn!(directory = %disk.directory().display(), "a cache file was removed; opening the directory again");
@@ -104,7 +110,13 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
             gauge.measure(&mut writer)?;
         }
         match command {
-            Some(Command::Store { key, label, data, admission, done }) => {
+            Some(Command::Store {
+                key,
+                label,
+                data,
+                admission,
+                done,
+            }) => {
                 let stored = writer.store(key, &label, &data, admission)?;
                 drop(data);
                 writer.publish();
@@ -119,7 +131,11 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
             Some(Command::Clear { prefix, done }) => chores.clear(&mut writer, prefix, done)?,
             Some(Command::Inspect { name, done }) => done(holdings::of(&writer, name)?),
             Some(Command::Hottest { count, done }) => done(holdings::hottest(&writer, count)),
-            Some(Command::Revise { keys, revision, done }) => {
+            Some(Command::Revise {
+                keys,
+                revision,
+                done,
+            }) => {
                 writer.revise(&keys, revision);
                 writer.publish();
                 drop(done);
@@ -152,5 +168,8 @@ fn start_flusher(disk: Arc<Disk>, volume: Arc<Volume>) -> io::Result<()> {
             thread::sleep(TICK);
         }
     };
-    thread::Builder::new().name("flush".into()).spawn(flush).map(drop)
+    thread::Builder::new()
+        .name("flush".into())
+        .spawn(flush)
+        .map(drop)
 }

@@ -41,7 +41,12 @@ pub struct Sweep {
 
 impl Sweep {
     pub fn new(purpose: Purpose) -> Self {
-        Self { purpose, cleared: Cleared::default(), next_row: 0, verdicts: HashMap::new() }
+        Self {
+            purpose,
+            cleared: Cleared::default(),
+            next_row: 0,
+            verdicts: HashMap::new(),
+        }
     }
 
     /// False when every row has been seen.
@@ -53,19 +58,29 @@ impl Sweep {
         self.next_row = rows.end;
         for row in rows {
             let listed = writer.volume.index.read().row(row);
-            let (Some((key, slot)), Some(mark)) = (listed, writer.order.lists.get(row)) else { continue };
+            let (Some((key, slot)), Some(mark)) = (listed, writer.order.lists.get(row)) else {
+                continue;
+            };
             let verdict = match self.verdicts.get(&key.object.name) {
                 Some(&verdict) => verdict,
-                None => writer.volume.label(key, slot)?.map_or(Verdict::Remove(Cause::Damaged), |label| {
-                    writer.publish();
-                    *self.verdicts.entry(key.object.name).or_insert(match &self.purpose {
-                        Purpose::Tag => Verdict::Tag(writer.order.tables().tag_of(&label)),
-                        Purpose::Clear { prefix, .. } if label.path().starts_with(prefix) => {
-                            Verdict::Remove(Cause::Cleared)
-                        }
-                        Purpose::Clear { .. } => Verdict::Keep,
-                    })
-                }),
+                None => writer.volume.label(key, slot)?.map_or(
+                    Verdict::Remove(Cause::Damaged),
+                    |label| {
+                        writer.publish();
+                        *self
+                            .verdicts
+                            .entry(key.object.name)
+                            .or_insert(match &self.purpose {
+                                Purpose::Tag => Verdict::Tag(writer.order.tables().tag_of(&label)),
+                                Purpose::Clear { prefix, .. }
+                                    if label.path().starts_with(prefix) =>
+                                {
+                                    Verdict::Remove(Cause::Cleared)
+                                }
+                                Purpose::Clear { .. } => Verdict::Keep,
+                            })
+                    },
+                ),
             };
             match verdict {
                 Verdict::Keep => {}

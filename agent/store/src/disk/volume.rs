@@ -47,21 +47,36 @@ pub enum ReadError {
 
 impl Volume {
     pub fn new(files: Files) -> Self {
-        Self { files, index: Index::with_capacity(0).into(), touches: ArrayQueue::new(MAX_TOUCHES) }
+        Self {
+            files,
+            index: Index::with_capacity(0).into(),
+            touches: ArrayQueue::new(MAX_TOUCHES),
+        }
     }
 
     /// `None` if it is damaged.
     pub fn label(&self, key: BlockKey, slot: Slot) -> io::Result<Option<Label>> {
-        Ok(self.files.read_label(slot.address, slot.label_bytes)?.and_then(|bytes| format::decode_label(key, &bytes)))
+        Ok(self
+            .files
+            .read_label(slot.address, slot.label_bytes)?
+            .and_then(|bytes| format::decode_label(key, &bytes)))
     }
 
-    pub fn read(&self, key: BlockKey, slot: Slot, range: Range<u32>, wait: bool) -> Result<Span, ReadError> {
+    pub fn read(
+        &self,
+        key: BlockKey,
+        slot: Slot,
+        range: Range<u32>,
+        wait: bool,
+    ) -> Result<Span, ReadError> {
         if range.is_empty() || range.end > slot.data_bytes {
             return Err(ReadError::Gone);
         }
         let first = range.start as usize / CHUNK_BYTES;
         let start = first * CHUNK_BYTES;
-        let end = (range.end as usize).next_multiple_of(CHUNK_BYTES).min(slot.data_bytes as usize);
+        let end = (range.end as usize)
+            .next_multiple_of(CHUNK_BYTES)
+            .min(slot.data_bytes as usize);
         let bytes = (end - start).min(MAX_CHUNKS * CHUNK_BYTES);
         let chunks = match self.files.read(slot.chunk_address(first), bytes, wait) {
             Ok(Some(chunks)) => chunks,
@@ -70,10 +85,17 @@ impl Volume {
             Ok(None) => return Err(ReadError::Gone),
             Err(error) => return Err(ReadError::Disk(error)),
         };
-        let mut pairs = chunks.data.chunks(CHUNK_BYTES).zip(&chunks.trailers).zip(first..);
+        let mut pairs = chunks
+            .data
+            .chunks(CHUNK_BYTES)
+            .zip(&chunks.trailers)
+            .zip(first..);
         if !pairs.all(|((data, trailer), number)| format::trailer(key, number, data) == *trailer) {
             return Err(ReadError::Gone);
         }
-        Ok(Span { start: start as u32, data: chunks.data })
+        Ok(Span {
+            start: start as u32,
+            data: chunks.data,
+        })
     }
 }

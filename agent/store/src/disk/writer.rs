@@ -42,7 +42,11 @@ pub struct Writer {
 
 impl Writer {
     pub fn recover(disk: Arc<Disk>, volume: Arc<Volume>) -> io::Result<Self> {
-        let Recovered { lists, space, damaged } = recovery::recover(&volume)?;
+        let Recovered {
+            lists,
+            space,
+            damaged,
+        } = recovery::recover(&volume)?;
         (0..damaged).for_each(|_| disk.observe(Event::Damaged));
         let rules = disk.state.lock().rules.clone();
         let order = Order::new(lists, rules.policy);
@@ -82,13 +86,26 @@ impl Writer {
     }
 
     /// Stores a block, evicting others to make room. False if its queue may take no room.
-    pub fn store(&mut self, key: BlockKey, label: &Label, data: &[u8], admission: Admission) -> io::Result<bool> {
+    pub fn store(
+        &mut self,
+        key: BlockKey,
+        label: &Label,
+        data: &[u8],
+        admission: Admission,
+    ) -> io::Result<bool> {
         self.discard(key)?;
         if self.volume.index.read().get(key).is_some() {
             return Ok(true);
         }
-        let Some(label_bytes) = format::encode_record(&mut self.record, key, label, data) else { return Ok(false) };
-        let mut slot = Slot { address: 0, data_bytes: data.len() as u32, label_bytes, row: 0 };
+        let Some(label_bytes) = format::encode_record(&mut self.record, key, label, data) else {
+            return Ok(false);
+        };
+        let mut slot = Slot {
+            address: 0,
+            data_bytes: data.len() as u32,
+            label_bytes,
+            row: 0,
+        };
         let mark = Mark {
             written_unix_seconds: admission.written_unix_seconds,
             pinned_until_unix_seconds: admission.pinned_until_unix_seconds,
@@ -96,33 +113,60 @@ impl Writer {
             position: policy::position(admission.offset, slot.data_bytes),
             ..Mark::default()
         };
-        let mark = self.order.classify(mark.with_class(admission.class).with_staged(admission.staged));
+        let mark = self.order.classify(
+            mark.with_class(admission.class)
+                .with_staged(admission.staged),
+        );
         let (bytes, queue) = (slot.padded_bytes(), mark.queue());
         // TTL data has a limit of its own, and a promise to stay.
         let quota = admission.quota.filter(|_| queue != Queue::Ttl);
         if let Some(quota) = quota {
-            let allowed = (self.capacity / 100 * u64::from(quota.percent)).checked_sub(bytes.into());
-            let Some(allowed) = allowed else { return Ok(false) };
+            let allowed =
+                (self.capacity / 100 * u64::from(quota.percent)).checked_sub(bytes.into());
+            let Some(allowed) = allowed else {
+                return Ok(false);
+            };
             self.enforce_quota(quota.query, allowed, queue)?;
         }
-        let Some(address) = self.make_room(queue, bytes.into())? else { return Ok(false) };
-        (slot.address, slot.row) = (address, self.order.insert(key.scatter(0), bytes, mark, admission.is_wanted));
-        let mark = self.order.lists.get(slot.row).expect("it was just inserted");
+        let Some(address) = self.make_room(queue, bytes.into())? else {
+            return Ok(false);
+        };
+        (slot.address, slot.row) = (
+            address,
+            self.order
+                .insert(key.scatter(0), bytes, mark, admission.is_wanted),
+        );
+        let mark = self
+            .order
+            .lists
+            .get(slot.row)
+            .expect("it was just inserted");
         self.volume.files.write(address, &self.record)?;
-        self.volume.files.write_rows(slot.row, &[Row { key, slot, mark }.encode()])?;
+        self.volume
+            .files
+            .write_rows(slot.row, &[Row { key, slot, mark }.encode()])?;
         self.volume.index.write().insert(key, slot);
         self.filled_bytes[queue as usize] += u64::from(bytes);
         quota.inspect(|quota| self.quotas.record(quota.query, slot.row, key, bytes));
-        self.disk.observe(Event::Stored { bytes: data.len() as u64 });
+        self.disk.observe(Event::Stored {
+            bytes: data.len() as u64,
+        });
         Ok(true)
     }
 
     /// Drops the blocks of `name` that are not of version `keep`.
     pub fn forget(&mut self, name: NameHash, keep: Option<ObjectId>) -> io::Result<()> {
         let is_other = |(key, _): &(BlockKey, Slot)| Some(key.object) != keep;
-        let rows: Vec<_> =
-            self.volume.index.read().blocks_of(name).filter(is_other).map(|(_, slot)| slot.row).collect();
-        rows.into_iter().try_for_each(|row| self.remove(row, Cause::Replaced, None))
+        let rows: Vec<_> = self
+            .volume
+            .index
+            .read()
+            .blocks_of(name)
+            .filter(is_other)
+            .map(|(_, slot)| slot.row)
+            .collect();
+        rows.into_iter()
+            .try_for_each(|row| self.remove(row, Cause::Replaced, None))
     }
 
     /// Frees a block if a reader has found it damaged.
@@ -135,13 +179,17 @@ impl Writer {
 
     pub fn revise(&mut self, keys: &[BlockKey], revision: Revision) {
         let index = self.volume.index.read();
-        keys.iter().filter_map(|&key| index.find(key)).for_each(|row| self.order.apply(row, revision));
+        keys.iter()
+            .filter_map(|&key| index.find(key))
+            .for_each(|row| self.order.apply(row, revision));
     }
 
     /// Notes the uses that readers have reported.
     pub fn note_touches(&mut self) {
         let touches = &self.volume.touches;
-        std::iter::from_fn(|| touches.pop()).take(touches.capacity()).for_each(|touch| self.order.touch(touch));
+        std::iter::from_fn(|| touches.pop())
+            .take(touches.capacity())
+            .for_each(|touch| self.order.touch(touch));
     }
 
     /// Evicts one block if the disk is over its capacity or its limit for TTL data, and says whether it did.
@@ -156,11 +204,21 @@ impl Writer {
 
     /// Evicts one block if the disk is on its way from the upper level to the lower, and says whether it did.
     pub fn evict_ahead(&mut self) -> io::Result<bool> {
-        let Some(levels) = self.rules.evict_ahead else { return Ok(false) };
-        let level = if self.is_evicting_ahead { levels.stop_percent } else { levels.start_percent };
-        let choice =
-            self.is_over(level, 0).then(|| self.standing().yields_ahead(levels.stop_percent, self.settled_bytes));
-        let gainer = Queue::ALL.into_iter().max_by_key(|&queue| self.filled_bytes[queue as usize]);
+        let Some(levels) = self.rules.evict_ahead else {
+            return Ok(false);
+        };
+        let level = if self.is_evicting_ahead {
+            levels.stop_percent
+        } else {
+            levels.start_percent
+        };
+        let choice = self.is_over(level, 0).then(|| {
+            self.standing()
+                .yields_ahead(levels.stop_percent, self.settled_bytes)
+        });
+        let gainer = Queue::ALL
+            .into_iter()
+            .max_by_key(|&queue| self.filled_bytes[queue as usize]);
         self.is_evicting_ahead = self.evict(choice.flatten(), gainer)?;
         if !self.is_evicting_ahead && (choice.is_some() || !self.is_over(levels.stop_percent, 0)) {
             (self.settled_bytes, self.filled_bytes) = (self.order.bytes(), [0; 4]);
@@ -172,7 +230,12 @@ impl Writer {
     pub fn clear(&mut self) -> io::Result<()> {
         let unlisted = std::mem::replace(&mut *self.volume.index.write(), Index::with_capacity(0));
         for queue in Queue::ALL {
-            self.disk.state.lock().stats.evictions.add(queue, Cause::Cleared, None, self.order.lists.blocks(queue));
+            self.disk.state.lock().stats.evictions.add(
+                queue,
+                Cause::Cleared,
+                None,
+                self.order.lists.blocks(queue),
+            );
         }
         self.order.clear();
         drop(unlisted);
@@ -189,12 +252,26 @@ impl Writer {
     }
 
     pub fn remove(&mut self, row: u32, cause: Cause, gainer: Option<Queue>) -> io::Result<()> {
-        let (key, slot) = self.volume.index.write().remove(row).expect("only this thread unlists blocks");
-        let mark = self.order.lists.get(row).expect("a listed block has a place in the order");
+        let (key, slot) = self
+            .volume
+            .index
+            .write()
+            .remove(row)
+            .expect("only this thread unlists blocks");
+        let mark = self
+            .order
+            .lists
+            .get(row)
+            .expect("a listed block has a place in the order");
         self.order.remove(row, key.scatter(0), cause);
         {
             let mut state = self.disk.state.lock();
-            state.stats.evictions.add(mark.queue(), cause, gainer, (!mark.is_staged() || cause.makes_room()).into());
+            state.stats.evictions.add(
+                mark.queue(),
+                cause,
+                gainer,
+                (!mark.is_staged() || cause.makes_room()).into(),
+            );
             state.busy_since = Some(Instant::now());
         }
         match cause {
@@ -214,8 +291,19 @@ impl Writer {
 
     fn enforce_quota(&mut self, query: u64, allowed_bytes: u64, gainer: Queue) -> io::Result<()> {
         while let Some(filled) = self.quotas.take_excess(query, allowed_bytes) {
-            let is_there = self.volume.index.read().row(filled.row).is_some_and(|(key, _)| filled.is(key));
-            if is_there && self.order.lists.get(filled.row).is_some_and(|mark| mark.queue() != Queue::Ttl) {
+            let is_there = self
+                .volume
+                .index
+                .read()
+                .row(filled.row)
+                .is_some_and(|(key, _)| filled.is(key));
+            if is_there
+                && self
+                    .order
+                    .lists
+                    .get(filled.row)
+                    .is_some_and(|mark| mark.queue() != Queue::Ttl)
+            {
                 self.remove(filled.row, Cause::Quota, Some(gainer))?;
             }
         }
@@ -229,7 +317,10 @@ impl Writer {
         let too_large = cost + FIXED_BYTES > self.capacity;
         self.has_refused |= too_large;
         // While the disk shrinks, a fill would have to wait for all of that.
-        if too_large || self.is_over(100, 0) || queue == Queue::Ttl && shares::is_over_ttl_limit(bytes, self.capacity) {
+        if too_large
+            || self.is_over(100, 0)
+            || queue == Queue::Ttl && shares::is_over_ttl_limit(bytes, self.capacity)
+        {
             return Ok(None);
         }
         loop {
@@ -250,7 +341,9 @@ impl Writer {
 
     fn evict(&mut self, choice: Option<(Queue, Cause)>, gainer: Option<Queue>) -> io::Result<bool> {
         let victim = choice.and_then(|(queue, cause)| Some((self.order.victim(queue)?, cause)));
-        victim.map_or(Ok(false), |(row, cause)| self.remove(row, cause, gainer).map(|()| true))
+        victim.map_or(Ok(false), |(row, cause)| {
+            self.remove(row, cause, gainer).map(|()| true)
+        })
     }
 
     /// Whether, with a new block of `cost` bytes if that is not 0, the disk is above `percent` of its bytes or blocks.
@@ -261,7 +354,10 @@ impl Writer {
     }
 
     fn is_over_ttl_limit(&self, bytes: u64) -> bool {
-        shares::is_over_ttl_limit(self.order.bytes()[Queue::Ttl as usize] + bytes, self.capacity)
+        shares::is_over_ttl_limit(
+            self.order.bytes()[Queue::Ttl as usize] + bytes,
+            self.capacity,
+        )
     }
 
     fn max_blocks(&self) -> u64 {
@@ -274,6 +370,7 @@ impl Writer {
         let held: u64 = self.order.bytes().iter().sum();
         let by_bytes = (self.capacity + held).saturating_sub(self.used_bytes() + FIXED_BYTES);
         let by_count = (held / self.order.blocks().max(1)).saturating_mul(self.max_blocks());
-        self.order.standing(by_bytes.min(by_count), self.rules.shares)
+        self.order
+            .standing(by_bytes.min(by_count), self.rules.shares)
     }
 }

@@ -37,8 +37,15 @@ struct State {
 
 impl State {
     fn new(policy: Policy, capacity_bytes: u64, shift: u32) -> Self {
-        let caches = HALVES.map(|halves| Replay::new(policy, miniature(capacity_bytes, halves, shift)));
-        Self { caches, missed_bytes: [0; 4], policy, capacity_bytes, halved_at_unix_micros: 0 }
+        let caches =
+            HALVES.map(|halves| Replay::new(policy, miniature(capacity_bytes, halves, shift)));
+        Self {
+            caches,
+            missed_bytes: [0; 4],
+            policy,
+            capacity_bytes,
+            halved_at_unix_micros: 0,
+        }
     }
 }
 
@@ -48,7 +55,11 @@ fn miniature(capacity_bytes: u64, halves: u64, shift: u32) -> u64 {
 
 impl Default for Estimator {
     fn default() -> Self {
-        Self { shift: 0.into(), read_bytes: 0.into(), state: State::new(Policy::Adaptive, 0, 0).into() }
+        Self {
+            shift: 0.into(),
+            read_bytes: 0.into(),
+            state: State::new(Policy::Adaptive, 0, 0).into(),
+        }
     }
 }
 
@@ -59,11 +70,16 @@ impl Estimator {
         if (state.capacity_bytes / 2..=state.capacity_bytes * 2).contains(&capacity_bytes) {
             (state.policy, state.capacity_bytes) = (policy, capacity_bytes);
             for (cache, halves) in state.caches.iter_mut().zip(HALVES) {
-                cache.change(policy, miniature(capacity_bytes, halves, self.shift.load(Relaxed)));
+                cache.change(
+                    policy,
+                    miniature(capacity_bytes, halves, self.shift.load(Relaxed)),
+                );
             }
         } else {
-            let shift =
-                (capacity_bytes / u64::from(block_bytes)).div_ceil(MINIATURE_BLOCKS).next_power_of_two().ilog2();
+            let shift = (capacity_bytes / u64::from(block_bytes))
+                .div_ceil(MINIATURE_BLOCKS)
+                .next_power_of_two()
+                .ilog2();
             self.restart(&mut state, policy, capacity_bytes, shift);
         }
     }
@@ -82,22 +98,32 @@ impl Estimator {
         }
         let (access, state) = (access(), &mut *self.state.lock());
         for (cache, missed) in state.caches.iter_mut().zip(&mut state.missed_bytes) {
-            *missed += if cache.is_hit(access) { 0 } else { u64::from(access.bytes) << shift };
+            *missed += if cache.is_hit(access) {
+                0
+            } else {
+                u64::from(access.bytes) << shift
+            };
         }
         if state.caches[3].blocks() > MAX_BLOCKS {
             self.restart(state, state.policy, state.capacity_bytes, shift + 1);
         } else if state.halved_at_unix_micros == 0 {
             state.halved_at_unix_micros = access.unix_micros;
         } else if access.unix_micros > state.halved_at_unix_micros + HALF_LIFE_MICROS {
-            (state.halved_at_unix_micros, state.missed_bytes) =
-                (access.unix_micros, state.missed_bytes.map(|bytes| bytes / 2));
-            self.read_bytes.fetch_sub(self.read_bytes.load(Relaxed) / 2, Relaxed);
+            (state.halved_at_unix_micros, state.missed_bytes) = (
+                access.unix_micros,
+                state.missed_bytes.map(|bytes| bytes / 2),
+            );
+            self.read_bytes
+                .fetch_sub(self.read_bytes.load(Relaxed) / 2, Relaxed);
         }
     }
 
     /// The bytes read, and those that would have missed at half, once, twice and four times the capacity.
     pub fn bytes(&self) -> (u64, [u64; 4]) {
-        let (missed, read) = (self.state.lock().missed_bytes, self.read_bytes.load(Relaxed));
+        let (missed, read) = (
+            self.state.lock().missed_bytes,
+            self.read_bytes.load(Relaxed),
+        );
         (read, missed.map(|missed| missed.min(read)))
     }
 

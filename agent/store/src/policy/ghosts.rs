@@ -25,7 +25,10 @@ impl Ghosts {
 
     /// Forgets a block, and says when it was last used.
     pub fn take(&mut self, hash: u64) -> Option<u64> {
-        let entry = self.set(hash).iter_mut().find(|entry| **entry != 0 && **entry & TAG == hash & TAG)?;
+        let entry = self
+            .set(hash)
+            .iter_mut()
+            .find(|entry| **entry != 0 && **entry & TAG == hash & TAG)?;
         Some((std::mem::take(entry) >> TAG_BITS) * 1000)
     }
 

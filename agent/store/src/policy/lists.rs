@@ -35,15 +35,33 @@ pub struct Lists {
 
 impl Default for Lists {
     fn default() -> Self {
-        let lists = [[List { oldest: NONE, newest: NONE, bytes: 0, blocks: 0 }; 4]; 4];
-        Self { nodes: Column::default(), lists, vacant: NONE, changed: Vec::new() }
+        let lists = [[List {
+            oldest: NONE,
+            newest: NONE,
+            bytes: 0,
+            blocks: 0,
+        }; 4]; 4];
+        Self {
+            nodes: Column::default(),
+            lists,
+            vacant: NONE,
+            changed: Vec::new(),
+        }
     }
 }
 
 impl Lists {
     /// Notes a recovered block, which is in no list until `restore`.
     pub fn preload(&mut self, row: u32, bytes: u32, mark: Mark) {
-        self.nodes.set(row, Node { older: NONE, newer: NONE, bytes, mark });
+        self.nodes.set(
+            row,
+            Node {
+                older: NONE,
+                newer: NONE,
+                bytes,
+                mark,
+            },
+        );
     }
 
     /// Takes back a `preload`.
@@ -76,7 +94,10 @@ impl Lists {
 
     pub fn remove(&mut self, row: u32) {
         self.unlink(row);
-        self.nodes[row] = Node { newer: std::mem::replace(&mut self.vacant, row), ..Node::default() };
+        self.nodes[row] = Node {
+            newer: std::mem::replace(&mut self.vacant, row),
+            ..Node::default()
+        };
     }
 
     /// Makes a block the newest of the list that `mark` names.
@@ -93,7 +114,10 @@ impl Lists {
     }
 
     pub fn get(&self, row: u32) -> Option<Mark> {
-        self.nodes.get(row).filter(|node| node.bytes > 0).map(|node| node.mark)
+        self.nodes
+            .get(row)
+            .filter(|node| node.bytes > 0)
+            .map(|node| node.mark)
     }
 
     pub fn oldest(&self, queue: Queue, segment: Segment) -> Option<(u32, Mark)> {
@@ -106,20 +130,31 @@ impl Lists {
 
     /// A list, from its newest block on.
     pub fn walk(&self, queue: Queue, segment: Segment) -> impl Iterator<Item = (u32, Mark)> {
-        std::iter::successors(self.newest(queue, segment), |&(row, _)| self.with_mark(self.nodes[row].older))
+        std::iter::successors(self.newest(queue, segment), |&(row, _)| {
+            self.with_mark(self.nodes[row].older)
+        })
     }
 
     /// The block of `segments` that was used longest ago.
     pub fn oldest_of(&self, queue: Queue, segments: &[Segment]) -> Option<(u32, Mark)> {
-        segments.iter().filter_map(|&segment| self.oldest(queue, segment)).min_by_key(|(_, mark)| mark.used_unix_micros)
+        segments
+            .iter()
+            .filter_map(|&segment| self.oldest(queue, segment))
+            .min_by_key(|(_, mark)| mark.used_unix_micros)
     }
 
     pub fn bytes(&self, queue: Queue, segments: &[Segment]) -> u64 {
-        segments.iter().map(|&segment| self.lists[queue as usize][segment as usize].bytes).sum()
+        segments
+            .iter()
+            .map(|&segment| self.lists[queue as usize][segment as usize].bytes)
+            .sum()
     }
 
     pub fn blocks(&self, queue: Queue) -> u64 {
-        self.lists[queue as usize].iter().map(|list| list.blocks).sum()
+        self.lists[queue as usize]
+            .iter()
+            .map(|list| list.blocks)
+            .sum()
     }
 
     /// One more than the highest row ever used.
@@ -133,7 +168,9 @@ impl Lists {
 
     /// Whether a mark in `group` has changed since this was last asked.
     pub fn take_changed(&mut self, group: u32) -> bool {
-        self.changed.get_mut(group as usize).is_some_and(std::mem::take)
+        self.changed
+            .get_mut(group as usize)
+            .is_some_and(std::mem::take)
     }
 
     fn with_mark(&self, row: u32) -> Option<(u32, Mark)> {
@@ -152,10 +189,23 @@ impl Lists {
     }
 
     fn unlink(&mut self, row: u32) {
-        let Node { older, newer, bytes, mark } = self.nodes[row];
+        let Node {
+            older,
+            newer,
+            bytes,
+            mark,
+        } = self.nodes[row];
         let list = &mut self.lists[mark.queue() as usize][mark.segment() as usize];
         (list.bytes, list.blocks) = (list.bytes - u64::from(bytes), list.blocks - 1);
-        *(if older == NONE { &mut list.oldest } else { &mut self.nodes[older].newer }) = newer;
-        *(if newer == NONE { &mut list.newest } else { &mut self.nodes[newer].older }) = older;
+        *(if older == NONE {
+            &mut list.oldest
+        } else {
+            &mut self.nodes[older].newer
+        }) = newer;
+        *(if newer == NONE {
+            &mut list.newest
+        } else {
+            &mut self.nodes[newer].older
+        }) = older;
     }
 }

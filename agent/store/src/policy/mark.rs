@@ -83,7 +83,10 @@ impl Mark {
     }
 
     pub fn used_at(self, used_unix_micros: u64) -> Self {
-        Self { used_unix_micros, ..self }
+        Self {
+            used_unix_micros,
+            ..self
+        }
     }
 
     fn bits(self, mask: u8) -> u8 {
@@ -91,7 +94,10 @@ impl Mark {
     }
 
     fn with_bits(self, mask: u8, value: u8) -> Self {
-        Self { state: self.state & !mask | value << mask.trailing_zeros() & mask, ..self }
+        Self {
+            state: self.state & !mask | value << mask.trailing_zeros() & mask,
+            ..self
+        }
     }
 }
 

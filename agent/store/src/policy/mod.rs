@@ -46,10 +46,24 @@ pub struct Order {
 
 impl Order {
     pub fn new(lists: Lists, policy: Policy) -> Self {
-        let ends = Queue::ALL.iter().flat_map(|&queue| Segment::ALL.map(|segment| lists.newest(queue, segment)));
-        let last_stamp = ends.flatten().map(|(_, mark)| mark.used_unix_micros).max().unwrap_or(0);
+        let ends = Queue::ALL
+            .iter()
+            .flat_map(|&queue| Segment::ALL.map(|segment| lists.newest(queue, segment)));
+        let last_stamp = ends
+            .flatten()
+            .map(|(_, mark)| mark.used_unix_micros)
+            .max()
+            .unwrap_or(0);
         let (tables, ghosts) = Default::default();
-        Self { lists, policy, tables, ghosts, now_unix_micros: 0, last_stamp, next_expiry_unix_seconds: 0 }
+        Self {
+            lists,
+            policy,
+            tables,
+            ghosts,
+            now_unix_micros: 0,
+            last_stamp,
+            next_expiry_unix_seconds: 0,
+        }
     }
 
     pub fn set_time(&mut self, unix_micros: u64) {
@@ -65,7 +79,10 @@ impl Order {
     }
 
     pub fn blocks(&self) -> u64 {
-        Queue::ALL.iter().map(|&queue| self.lists.blocks(queue)).sum()
+        Queue::ALL
+            .iter()
+            .map(|&queue| self.lists.blocks(queue))
+            .sum()
     }
 
     pub fn bytes(&self) -> [u64; 4] {
@@ -86,16 +103,32 @@ impl Order {
     pub fn insert(&mut self, hash: u64, bytes: u32, mark: Mark, is_wanted: bool) -> u32 {
         let (last_used, stamp) = (self.ghosts.take(hash), self.stamp());
         let mut queue = self.queue(mark.queue());
-        let segment = if is_wanted { Segment::Main } else { queue.entry(last_used) };
-        let row = queue.lists.push(bytes, mark.in_segment(segment, 0).used_at(stamp));
+        let segment = if is_wanted {
+            Segment::Main
+        } else {
+            queue.entry(last_used)
+        };
+        let row = queue
+            .lists
+            .push(bytes, mark.in_segment(segment, 0).used_at(stamp));
         queue.rebalance();
         row
     }
 
-    pub fn touch(&mut self, Touch { row, position, class }: Touch) {
-        let Some(mark) = self.lists.get(row) else { return };
+    pub fn touch(
+        &mut self,
+        Touch {
+            row,
+            position,
+            class,
+        }: Touch,
+    ) {
+        let Some(mark) = self.lists.get(row) else {
+            return;
+        };
         let stamp = self.stamp();
-        let continues = position > mark.position && stamp - mark.used_unix_micros < SAME_PASS_MICROS;
+        let continues =
+            position > mark.position && stamp - mark.used_unix_micros < SAME_PASS_MICROS;
         let mark = Mark { position, ..mark };
         let is_promoted = match (mark.class(), class) {
             (Class::Normal, Class::Index) => mark.queue() != Queue::Ttl,
@@ -116,11 +149,15 @@ impl Order {
 
     /// Gives a block a new mark, and moves it if that calls for another queue.
     pub fn revise(&mut self, row: u32, mark: Mark) {
-        let (Some(before), mark) = (self.lists.get(row), self.classify(mark)) else { return };
+        let (Some(before), mark) = (self.lists.get(row), self.classify(mark)) else {
+            return;
+        };
         if before.queue() != mark.queue() {
             let stamp = self.stamp();
             let mut queue = self.queue(mark.queue());
-            queue.lists.requeue(row, mark.in_segment(queue.entry(None), 0).used_at(stamp));
+            queue
+                .lists
+                .requeue(row, mark.in_segment(queue.entry(None), 0).used_at(stamp));
             queue.rebalance();
         } else if before != mark {
             self.lists.amend(row, mark);
@@ -128,26 +165,46 @@ impl Order {
     }
 
     pub fn apply(&mut self, row: u32, revision: Revision) {
-        let Some(mark) = self.lists.get(row) else { return };
-        let Revision::Wanted { pinned_until_unix_seconds } = revision else {
+        let Some(mark) = self.lists.get(row) else {
+            return;
+        };
+        let Revision::Wanted {
+            pinned_until_unix_seconds,
+        } = revision
+        else {
             return self.revise(row, mark.with_class(Class::Copy));
         };
-        let mark =
-            Mark { pinned_until_unix_seconds: pinned_until_unix_seconds.max(mark.pinned_until_unix_seconds), ..mark };
-        let mark = self.classify(if mark.class() == Class::Index { mark } else { mark.with_class(Class::Normal) });
+        let mark = Mark {
+            pinned_until_unix_seconds: pinned_until_unix_seconds
+                .max(mark.pinned_until_unix_seconds),
+            ..mark
+        };
+        let mark = self.classify(if mark.class() == Class::Index {
+            mark
+        } else {
+            mark.with_class(Class::Normal)
+        });
         let stamp = self.stamp();
-        self.lists.requeue(row, mark.in_segment(Segment::Main, 0).used_at(stamp));
+        self.lists
+            .requeue(row, mark.in_segment(Segment::Main, 0).used_at(stamp));
     }
 
     /// Up to `count` blocks, hottest first, each with whether it has proved useful. Disposable ones are left out.
     pub fn hottest(&self, count: usize) -> Vec<(bool, u32, Mark)> {
-        let lists = Queue::ALL
-            .into_iter()
-            .flat_map(|queue| Segment::ALL.map(|segment| self.lists.walk(queue, segment).take(count)));
-        let kept = lists.flatten().filter(|(_, mark)| mark.class() != Class::Disposable && !mark.is_staged());
-        let is_proven = |mark: Mark| mark.segment() == Segment::Main || mark.queue() != Queue::Normal;
-        let mut ranked: Vec<_> = kept.map(|(row, mark)| (is_proven(mark), row, mark)).collect();
-        ranked.sort_unstable_by_key(|&(is_proven, _, mark)| std::cmp::Reverse((is_proven, mark.used_unix_micros)));
+        let lists = Queue::ALL.into_iter().flat_map(|queue| {
+            Segment::ALL.map(|segment| self.lists.walk(queue, segment).take(count))
+        });
+        let kept = lists
+            .flatten()
+            .filter(|(_, mark)| mark.class() != Class::Disposable && !mark.is_staged());
+        let is_proven =
+            |mark: Mark| mark.segment() == Segment::Main || mark.queue() != Queue::Normal;
+        let mut ranked: Vec<_> = kept
+            .map(|(row, mark)| (is_proven(mark), row, mark))
+            .collect();
+        ranked.sort_unstable_by_key(|&(is_proven, _, mark)| {
+            std::cmp::Reverse((is_proven, mark.used_unix_micros))
+        });
         ranked.truncate(count);
         ranked
     }
@@ -162,21 +219,41 @@ impl Order {
     }
 
     pub fn standing(&self, room: u64, shares: [u8; 4]) -> Standing {
-        Standing { room, shares, bytes: self.bytes(), has_idle: Queue::ALL.map(|queue| self.idle(queue).is_some()) }
+        Standing {
+            room,
+            shares,
+            bytes: self.bytes(),
+            has_idle: Queue::ALL.map(|queue| self.idle(queue).is_some()),
+        }
     }
 
     /// The block that `queue` gives up next.
     pub fn victim(&mut self, queue: Queue) -> Option<u32> {
         self.idle(queue).or_else(|| {
-            let (policy, now, last) = (self.policy_of(queue), self.now_unix_micros, &mut self.last_stamp);
-            Replacement { lists: &mut self.lists, queue, policy }.victim(|| next_stamp(last, now))
+            let (policy, now, last) = (
+                self.policy_of(queue),
+                self.now_unix_micros,
+                &mut self.last_stamp,
+            );
+            Replacement {
+                lists: &mut self.lists,
+                queue,
+                policy,
+            }
+            .victim(|| next_stamp(last, now))
         })
     }
 
     pub fn remove(&mut self, row: u32, hash: u64, cause: Cause) {
-        let Some(mark) = self.lists.get(row) else { return };
-        if cause.makes_room() && self.policy_of(mark.queue()) == Policy::Adaptive && mark.segment() != Segment::Main {
-            self.ghosts.remember(hash, mark.used_unix_micros, self.blocks());
+        let Some(mark) = self.lists.get(row) else {
+            return;
+        };
+        if cause.makes_room()
+            && self.policy_of(mark.queue()) == Policy::Adaptive
+            && mark.segment() != Segment::Main
+        {
+            self.ghosts
+                .remember(hash, mark.used_unix_micros, self.blocks());
         }
         self.lists.remove(row);
     }
@@ -186,16 +263,28 @@ impl Order {
     }
 
     fn idle(&self, queue: Queue) -> Option<u32> {
-        let ((row, mark), limit) = (self.lists.oldest_of(queue, &Segment::ALL)?, shares::idle_limit(queue)?);
-        (u128::from(self.now_unix_micros.saturating_sub(mark.used_unix_micros)) > limit.as_micros()).then_some(row)
+        let ((row, mark), limit) = (
+            self.lists.oldest_of(queue, &Segment::ALL)?,
+            shares::idle_limit(queue)?,
+        );
+        (u128::from(self.now_unix_micros.saturating_sub(mark.used_unix_micros)) > limit.as_micros())
+            .then_some(row)
     }
 
     fn policy_of(&self, queue: Queue) -> Policy {
-        if matches!(queue, Queue::Normal | Queue::Index) { self.policy } else { Policy::Lru }
+        if matches!(queue, Queue::Normal | Queue::Index) {
+            self.policy
+        } else {
+            Policy::Lru
+        }
     }
 
     fn queue(&mut self, queue: Queue) -> Replacement<'_> {
-        Replacement { policy: self.policy_of(queue), lists: &mut self.lists, queue }
+        Replacement {
+            policy: self.policy_of(queue),
+            lists: &mut self.lists,
+            queue,
+        }
     }
 
     fn stamp(&mut self) -> u64 {

@@ -34,10 +34,18 @@ pub struct Replacement<'a> {
 impl Replacement<'_> {
     /// The segment for a new block. `last_used` is known if it was evicted lately.
     pub fn entry(&self, last_used: Option<u64>) -> Segment {
-        let rival = || self.lists.oldest(self.queue, Cold).or(self.lists.oldest(self.queue, Main));
+        let rival = || {
+            self.lists
+                .oldest(self.queue, Cold)
+                .or(self.lists.oldest(self.queue, Main))
+        };
         match (self.policy, last_used) {
             (Policy::Lru, _) => Main,
-            (Policy::Adaptive, Some(used)) if rival().is_none_or(|(_, rival)| used > rival.used_unix_micros) => Main,
+            (Policy::Adaptive, Some(used))
+                if rival().is_none_or(|(_, rival)| used > rival.used_unix_micros) =>
+            {
+                Main
+            }
             _ => Fresh,
         }
     }
@@ -48,7 +56,9 @@ impl Replacement<'_> {
             (Policy::Lru, _) => mark.in_segment(Main, 0),
             (_, Main) => mark.in_segment(Main, mark.hits().max((!continues).into())),
             _ if continues => mark.in_segment(Fresh, mark.hits()),
-            (Policy::Adaptive, Fresh) if mark.hits() + 1 < FRESH_HITS => mark.in_segment(Fresh, mark.hits() + 1),
+            (Policy::Adaptive, Fresh) if mark.hits() + 1 < FRESH_HITS => {
+                mark.in_segment(Fresh, mark.hits() + 1)
+            }
             _ => mark.in_segment(Main, 0),
         }
     }
@@ -68,9 +78,13 @@ impl Replacement<'_> {
             Policy::Lru => None,
             Policy::Slru => {
                 for _ in 0..MAX_MOVES {
-                    let oldest = self.lists.oldest(queue, Main).filter(|_| self.exceeds(&[Main], PROTECTED_PERCENT));
+                    let oldest = self
+                        .lists
+                        .oldest(queue, Main)
+                        .filter(|_| self.exceeds(&[Main], PROTECTED_PERCENT));
                     let Some((row, mark)) = oldest else { break };
-                    self.lists.requeue(row, mark.in_segment(Fresh, 0).used_at(stamp()));
+                    self.lists
+                        .requeue(row, mark.in_segment(Fresh, 0).used_at(stamp()));
                 }
                 self.lists.oldest_of(queue, NOT_MAIN)
             }
@@ -80,21 +94,32 @@ impl Replacement<'_> {
             // The newest, because in a loop it is the last to be wanted again.
             Policy::Adaptive => self.lists.newest(queue, Cold).or_else(|| {
                 for _ in 0..MAX_MOVES {
-                    let spared = self.lists.oldest(queue, Main).filter(|(_, mark)| mark.hits() > 0);
+                    let spared = self
+                        .lists
+                        .oldest(queue, Main)
+                        .filter(|(_, mark)| mark.hits() > 0);
                     let Some((row, mark)) = spared else { break };
-                    self.lists.requeue(row, mark.in_segment(Main, 0).used_at(stamp()));
+                    self.lists
+                        .requeue(row, mark.in_segment(Main, 0).used_at(stamp()));
                 }
                 self.lists.oldest(queue, Main)
             }),
         };
-        chosen.or(self.lists.oldest_of(queue, &Segment::ALL)).map(|(row, _)| row)
+        chosen
+            .or(self.lists.oldest_of(queue, &Segment::ALL))
+            .map(|(row, _)| row)
     }
 
     /// Moves the oldest blocks of `from` while `measured` is over its share. The newest always stays.
     fn spill(&mut self, from: Segment, to: Segment, measured: &[Segment], percent: u64) {
         for _ in 0..MAX_MOVES {
-            let (oldest, newest) = (self.lists.oldest(self.queue, from), self.lists.newest(self.queue, from));
-            let Some((row, mark)) = oldest.filter(|_| oldest != newest && self.exceeds(measured, percent)) else {
+            let (oldest, newest) = (
+                self.lists.oldest(self.queue, from),
+                self.lists.newest(self.queue, from),
+            );
+            let Some((row, mark)) =
+                oldest.filter(|_| oldest != newest && self.exceeds(measured, percent))
+            else {
                 break;
             };
             self.lists.requeue(row, mark.in_segment(to, 0));
@@ -102,6 +127,7 @@ impl Replacement<'_> {
     }
 
     fn exceeds(&self, segments: &[Segment], percent: u64) -> bool {
-        self.lists.bytes(self.queue, segments) * 100 > self.lists.bytes(self.queue, &Segment::ALL) * percent
+        self.lists.bytes(self.queue, segments) * 100
+            > self.lists.bytes(self.queue, &Segment::ALL) * percent
     }
 }

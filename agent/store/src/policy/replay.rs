@@ -19,7 +19,13 @@ pub struct Access {
 impl Access {
     /// Access number `number` of a trace: of a block of one byte, a millisecond after the last.
     pub fn traced(number: usize, key: u64) -> Self {
-        Self { key, block_bytes: 1, offset: 0, bytes: 1, unix_micros: (number as u64 + 1) * 1000 }
+        Self {
+            key,
+            block_bytes: 1,
+            offset: 0,
+            bytes: 1,
+            unix_micros: (number as u64 + 1) * 1000,
+        }
     }
 }
 
@@ -34,7 +40,12 @@ pub struct Replay {
 
 impl Replay {
     pub fn new(policy: Policy, capacity_bytes: u64) -> Self {
-        Self { order: Order::new(Lists::default(), policy), capacity_bytes, rows: HashMap::new(), keys: Vec::new() }
+        Self {
+            order: Order::new(Lists::default(), policy),
+            capacity_bytes,
+            rows: HashMap::new(),
+            keys: Vec::new(),
+        }
     }
 
     pub fn change(&mut self, policy: Policy, capacity_bytes: u64) {
@@ -45,20 +56,45 @@ impl Replay {
         self.rows.len()
     }
 
-    pub fn is_hit(&mut self, Access { key, block_bytes, offset, unix_micros, .. }: Access) -> bool {
+    pub fn is_hit(
+        &mut self,
+        Access {
+            key,
+            block_bytes,
+            offset,
+            unix_micros,
+            ..
+        }: Access,
+    ) -> bool {
         let position = super::position(offset, block_bytes);
         self.order.set_time(unix_micros);
         if let Some(&row) = self.rows.get(&key) {
-            self.order.touch(Touch { row, position, class: Class::Normal });
+            self.order.touch(Touch {
+                row,
+                position,
+                class: Class::Normal,
+            });
             return true;
         }
-        while self.order.bytes()[Queue::Normal as usize] + u64::from(block_bytes) > self.capacity_bytes {
-            let Some(row) = self.order.victim(Queue::Normal) else { return false };
+        while self.order.bytes()[Queue::Normal as usize] + u64::from(block_bytes)
+            > self.capacity_bytes
+        {
+            let Some(row) = self.order.victim(Queue::Normal) else {
+                return false;
+            };
             let evicted = self.keys[row as usize];
             self.rows.remove(&evicted);
             self.order.remove(row, mix(evicted), Cause::OwnQueue);
         }
-        let row = self.order.insert(mix(key), block_bytes.max(1), Mark { position, ..Mark::default() }, false);
+        let row = self.order.insert(
+            mix(key),
+            block_bytes.max(1),
+            Mark {
+                position,
+                ..Mark::default()
+            },
+            false,
+        );
         self.keys.resize(self.order.lists.span() as usize, 0);
         self.keys[row as usize] = key;
         self.rows.insert(key, row);

@@ -34,10 +34,13 @@ impl Standing {
     pub fn yields_to(&self, writer: Queue) -> Option<(Queue, Cause)> {
         let others = || GIVE_WAY.into_iter().filter(|&queue| queue != writer);
         let is_within_share = self.held(writer) < self.share(writer);
-        let over_share = others().find(|&queue| is_within_share && self.held(queue) > self.share(queue));
-        (others().find(|&queue| self.has_idle[queue as usize]).map(|queue| (queue, Cause::Idle)))
-            .or(over_share.map(|queue| (queue, Cause::OverShare)))
-            .or((self.held(writer) > 0).then_some((writer, Cause::OwnQueue)))
+        let over_share =
+            others().find(|&queue| is_within_share && self.held(queue) > self.share(queue));
+        (others()
+            .find(|&queue| self.has_idle[queue as usize])
+            .map(|queue| (queue, Cause::Idle)))
+        .or(over_share.map(|queue| (queue, Cause::OverShare)))
+        .or((self.held(writer) > 0).then_some((writer, Cause::OwnQueue)))
     }
 
     /// For eviction ahead, down to `percent` of the room. It leaves TTL data alone, and never makes the other queues pay
@@ -46,23 +49,33 @@ impl Standing {
     pub fn yields_ahead(&self, percent: u8, before: [u64; 4]) -> Option<(Queue, Cause)> {
         let target = self.room / 100 * u64::from(percent);
         let left = target.saturating_sub(self.held(Ttl).min(self.share(Ttl)));
-        let per_point = (left / (100 - u64::from(self.shares[Ttl as usize])).max(1)).min(target / 100);
-        let is_over =
-            |queue: Queue| queue != Ttl && self.held(queue) > per_point * u64::from(self.shares[queue as usize]);
+        let per_point =
+            (left / (100 - u64::from(self.shares[Ttl as usize])).max(1)).min(target / 100);
+        let is_over = |queue: Queue| {
+            queue != Ttl && self.held(queue) > per_point * u64::from(self.shares[queue as usize])
+        };
         let mut over = GIVE_WAY.into_iter().filter(|&queue| is_over(queue));
-        let grown = over.clone().find(|&queue| queue == Disposable || self.held(queue) > before[queue as usize]);
-        self.idle().or(grown.or(over.next()).map(|queue| (queue, Cause::Ahead)))
+        let grown = over
+            .clone()
+            .find(|&queue| queue == Disposable || self.held(queue) > before[queue as usize]);
+        self.idle()
+            .or(grown.or(over.next()).map(|queue| (queue, Cause::Ahead)))
     }
 
     /// For a disk that is over its capacity.
     pub fn yields_to_shrink(&self) -> Option<(Queue, Cause)> {
-        let over_share = GIVE_WAY.into_iter().find(|&queue| self.held(queue) > self.share(queue));
+        let over_share = GIVE_WAY
+            .into_iter()
+            .find(|&queue| self.held(queue) > self.share(queue));
         let any = over_share.or(GIVE_WAY.into_iter().find(|&queue| self.held(queue) > 0));
         self.idle().or(any.map(|queue| (queue, Cause::Shrink)))
     }
 
     fn idle(&self) -> Option<(Queue, Cause)> {
-        GIVE_WAY.into_iter().find(|&queue| self.has_idle[queue as usize]).map(|queue| (queue, Cause::Idle))
+        GIVE_WAY
+            .into_iter()
+            .find(|&queue| self.has_idle[queue as usize])
+            .map(|queue| (queue, Cause::Idle))
     }
 
     fn held(&self, queue: Queue) -> u64 {
@@ -80,7 +93,12 @@ mod tests {
 
     fn standing(percents: [u64; 4], idle: &[Queue]) -> Standing {
         let has_idle = Queue::ALL.map(|queue| idle.contains(&queue));
-        Standing { room: 100_000, shares: [50, 40, 5, 5], bytes: percents.map(|percent| percent * 1000), has_idle }
+        Standing {
+            room: 100_000,
+            shares: [50, 40, 5, 5],
+            bytes: percents.map(|percent| percent * 1000),
+            has_idle,
+        }
     }
 
     #[test]
@@ -95,18 +113,44 @@ mod tests {
             ([0, 45, 0, 55], &[], Normal, (Normal, OwnQueue)),
             ([0, 95, 0, 5], &[], Disposable, (Disposable, OwnQueue)),
         ] {
-            assert_eq!(standing(percents, idle).yields_to(writer), Some(expected), "{percents:?}");
+            assert_eq!(
+                standing(percents, idle).yields_to(writer),
+                Some(expected),
+                "{percents:?}"
+            );
         }
-        assert_eq!(Standing { shares: [50, 50, 0, 0], ..standing([0, 100, 0, 0], &[]) }.yields_to(Index), None);
+        assert_eq!(
+            Standing {
+                shares: [50, 50, 0, 0],
+                ..standing([0, 100, 0, 0], &[])
+            }
+            .yields_to(Index),
+            None
+        );
     }
 
     #[test]
     fn eviction_ahead_spares_ttl_data_and_shrinking_does_not() {
-        assert_eq!(standing([0, 84, 0, 4], &[]).yields_ahead(85, [0; 4]), Some((Normal, Ahead)));
-        assert_eq!(standing([50, 30, 3, 3], &[]).yields_ahead(85, [0; 4]), Some((Normal, Ahead)));
-        assert_eq!(standing([0, 70, 18, 0], &[]).yields_ahead(85, [0, 70_000, 15_000, 0]), Some((Index, Ahead)));
+        assert_eq!(
+            standing([0, 84, 0, 4], &[]).yields_ahead(85, [0; 4]),
+            Some((Normal, Ahead))
+        );
+        assert_eq!(
+            standing([50, 30, 3, 3], &[]).yields_ahead(85, [0; 4]),
+            Some((Normal, Ahead))
+        );
+        assert_eq!(
+            standing([0, 70, 18, 0], &[]).yields_ahead(85, [0, 70_000, 15_000, 0]),
+            Some((Index, Ahead))
+        );
         assert_eq!(standing([80, 10, 0, 0], &[]).yields_ahead(85, [0; 4]), None);
-        assert_eq!(standing([80, 30, 0, 0], &[]).yields_to_shrink(), Some((Ttl, Shrink)));
-        assert_eq!(standing([50, 40, 5, 0], &[]).yields_to_shrink(), Some((Normal, Shrink)));
+        assert_eq!(
+            standing([80, 30, 0, 0], &[]).yields_to_shrink(),
+            Some((Ttl, Shrink))
+        );
+        assert_eq!(
+            standing([50, 40, 5, 0], &[]).yields_to_shrink(),
+            Some((Normal, Shrink))
+        );
     }
 }

@@ -22,29 +22,49 @@ impl Tables {
         for table in sorted {
             let first = crc_fast::crc32_iscsi(table.prefix.as_bytes()) as u16;
             let mut tags = (first..=u16::MAX).chain(1..first);
-            let Some(tag) = tags.find(|tag| *tag != 0 && !made.ttl_seconds.contains_key(tag)) else { break };
+            let Some(tag) = tags.find(|tag| *tag != 0 && !made.ttl_seconds.contains_key(tag))
+            else {
+                break;
+            };
             made.prefixes.push((table.prefix.clone(), tag));
-            made.ttl_seconds.insert(tag, table.ttl.map_or(0, |ttl| ttl.as_secs().min(u32::MAX.into()) as u32));
+            made.ttl_seconds.insert(
+                tag,
+                table
+                    .ttl
+                    .map_or(0, |ttl| ttl.as_secs().min(u32::MAX.into()) as u32),
+            );
         }
         made
     }
 
     /// Empty without tables.
     pub fn digest(&self) -> String {
-        let line =
-            |(prefix, tag): &(String, u16)| format!("{tag:04x} {:08x}\n", crc_fast::crc32_iscsi(prefix.as_bytes()));
+        let line = |(prefix, tag): &(String, u16)| {
+            format!(
+                "{tag:04x} {:08x}\n",
+                crc_fast::crc32_iscsi(prefix.as_bytes())
+            )
+        };
         self.prefixes.iter().map(line).collect()
     }
 
     pub fn tag_of(&self, label: &Label) -> u16 {
         let path = label.path();
-        let before = &self.prefixes[..self.prefixes.partition_point(|(prefix, _)| **prefix <= *path)];
-        before.last().filter(|(prefix, _)| path.starts_with(prefix)).map_or(0, |&(_, tag)| tag)
+        let before = &self.prefixes[..self
+            .prefixes
+            .partition_point(|(prefix, _)| **prefix <= *path)];
+        before
+            .last()
+            .filter(|(prefix, _)| path.starts_with(prefix))
+            .map_or(0, |&(_, tag)| tag)
     }
 
     /// In seconds since 1970, and 0 if there is no TTL.
     pub fn expiry(&self, mark: Mark) -> u32 {
-        let ttl = self.ttl_seconds.get(&{ mark.table }).filter(|&&ttl| ttl > 0);
+        let ttl = self
+            .ttl_seconds
+            .get(&{ mark.table })
+            .filter(|&&ttl| ttl > 0);
         let by_table = ttl.map_or(0, |&ttl| mark.written_unix_seconds.saturating_add(ttl));
         if matches!(mark.class(), Class::Disposable | Class::Copy) {
             0

@@ -1,7 +1,11 @@
 use datacache_store::{BlockKey, Label, ObjectId};
 
 pub fn label(object: u32, version: u32) -> Label {
-    Label { name: format!("lake/{object}"), version: format!("\"v{version}\""), size: 1 << 30 }
+    Label {
+        name: format!("lake/{object}"),
+        version: format!("\"v{version}\""),
+        size: 1 << 30,
+    }
 }
 
 pub fn key(object: u32, version: u32, block: u32) -> BlockKey {

@@ -5,7 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, ensure};
 use aws_credential_types::Credentials;
 use aws_sigv4::{
-    http_request::{PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings, sign},
+    http_request::{
+        PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
+        sign,
+    },
     sign::v4,
 };
 use bytes::Bytes;
@@ -26,13 +29,34 @@ pub fn new() -> Client {
 }
 
 /// How long it takes to read `url`, and where the agent says that it came from. It fails on any byte but `expected`.
-pub async fn read(client: &Client, url: &str, keys: &Keys, expected: &[u8]) -> anyhow::Result<(Duration, String)> {
-    let identity = Credentials::new(&keys.access_key_id, &keys.secret_access_key, None, None, "demo").into();
+pub async fn read(
+    client: &Client,
+    url: &str,
+    keys: &Keys,
+    expected: &[u8],
+) -> anyhow::Result<(Duration, String)> {
+    let identity = Credentials::new(
+        &keys.access_key_id,
+        &keys.secret_access_key,
+        None,
+        None,
+        "demo",
+    )
+    .into();
     let mut settings = SigningSettings::default();
     settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
     settings.percent_encoding_mode = PercentEncodingMode::Single;
-    let signer = v4::SigningParams::builder().identity(&identity).region("us-east-1").name("s3").settings(settings);
-    let signable = SignableRequest::new("GET", url, std::iter::empty(), SignableBody::UnsignedPayload)?;
+    let signer = v4::SigningParams::builder()
+        .identity(&identity)
+        .region("us-east-1")
+        .name("s3")
+        .settings(settings);
+    let signable = SignableRequest::new(
+        "GET",
+        url,
+        std::iter::empty(),
+        SignableBody::UnsignedPayload,
+    )?;
     let mut request = http::Request::get(url).body(Empty::<Bytes>::new())?;
     sign(signable, &signer.time(SystemTime::now()).build()?.into())?
         .into_parts()
@@ -44,9 +68,20 @@ pub async fn read(client: &Client, url: &str, keys: &Keys, expected: &[u8]) -> a
         let (head, body) = client.request(request).await?.into_parts();
         anyhow::Ok((head, body.collect().await?))
     };
-    let (head, body) =
-        tokio::time::timeout(LIMIT, exchange).await.with_context(|| format!("{url} did not answer"))??;
+    let (head, body) = tokio::time::timeout(LIMIT, exchange)
+        .await
+        .with_context(|| format!("{url} did not answer"))??;
     let elapsed = start.elapsed();
-    ensure!(body.to_bytes() == expected, "{url} answered {} with other bytes than the origin has", head.status);
-    Ok((elapsed, head.headers.get("x-datacache").map_or(Ok(""), |source| source.to_str())?.to_owned()))
+    ensure!(
+        body.to_bytes() == expected,
+        "{url} answered {} with other bytes than the origin has",
+        head.status
+    );
+    Ok((
+        elapsed,
+        head.headers
+            .get("x-datacache")
+            .map_or(Ok(""), |source| source.to_str())?
+            .to_owned(),
+    ))
 }

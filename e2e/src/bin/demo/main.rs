@@ -40,7 +40,10 @@ struct Options {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     // Dropping the demo ends the agent and removes its files.
     tokio::select! {
         outcome = demo(&options) => outcome,
@@ -50,11 +53,23 @@ async fn main() -> anyhow::Result<()> {
 }
 
 async fn demo(options: &Options) -> anyhow::Result<()> {
-    let in_own_cluster = env::var("CLUSTER").is_ok_and(|cluster| env::var("KUBECONFIG") == Ok(cluster + "/kubeconfig"));
-    ensure!(in_own_cluster || !options.cluster, "--cluster works only through e2e/demo, which makes a cluster for it");
+    let in_own_cluster = env::var("CLUSTER")
+        .is_ok_and(|cluster| env::var("KUBECONFIG") == Ok(cluster + "/kubeconfig"));
+    ensure!(
+        in_own_cluster || !options.cluster,
+        "--cluster works only through e2e/demo, which makes a cluster for it"
+    );
     let files = Arc::new(samples::trips()?);
     let near = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let far = TcpListener::bind((if options.cluster { CLUSTER_HOST } else { Ipv4Addr::LOCALHOST }, 0)).await?;
+    let far = TcpListener::bind((
+        if options.cluster {
+            CLUSTER_HOST
+        } else {
+            Ipv4Addr::LOCALHOST
+        },
+        0,
+    ))
+    .await?;
     let origin = far.local_addr()?;
     tokio::spawn(slow_link(far, near.local_addr()?));
     tokio::spawn(axum::serve(near, origin::router(files.clone())).into_future());
@@ -67,8 +82,11 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
     }
     let config = directory.path().join("datacache.yaml");
     fs::write(&config, manifest.to_yaml())?;
-    let (address, mut agent) =
-        if options.cluster { (install(&config).await?, None) } else { start_agent(&config).await? };
+    let (address, mut agent) = if options.cluster {
+        (install(&config).await?, None)
+    } else {
+        start_agent(&config).await?
+    };
     await_port(&address).await?;
     let (client, keys) = (client::new(), manifest.client_keys().remove(0).1?);
 
@@ -77,13 +95,24 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
         LATENCY.as_millis(),
         BYTES_PER_SECOND / 1_000_000
     );
-    println!("{:<28}{:>9}{:>11}{:>20}{:>20}", "object", "size", "direct", "cold", "warm");
+    println!(
+        "{:<28}{:>9}{:>11}{:>20}{:>20}",
+        "object", "size", "direct", "cold", "warm"
+    );
     for (key, data) in files.iter() {
         print!("{key:<28}{:>6.1} MB", data.len() as f64 / 1e6);
         for (host, width) in [(&origin.to_string(), 11), (&address, 20), (&address, 20)] {
-            let (time, source) =
-                client::read(&client, &format!("http://{host}/lake/{}", key.replace('=', "%3D")), &keys, data).await?;
-            print!("{:>width$}", format!("{:.1} ms {source}", time.as_secs_f64() * 1e3).trim_end());
+            let (time, source) = client::read(
+                &client,
+                &format!("http://{host}/lake/{}", key.replace('=', "%3D")),
+                &keys,
+                data,
+            )
+            .await?;
+            print!(
+                "{:>width$}",
+                format!("{:.1} ms {source}", time.as_secs_f64() * 1e3).trim_end()
+            );
         }
         println!();
     }
@@ -92,11 +121,16 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
     match &mut agent {
         _ if options.exit => Ok(()),
         Some(agent) => {
-            println!("The agent reloads {} when you edit it. Ctrl-C stops the demo.", config.display());
+            println!(
+                "The agent reloads {} when you edit it. Ctrl-C stops the demo.",
+                config.display()
+            );
             bail!("the agent ended: {}", agent.wait().await?)
         }
         None if io::stdin().is_terminal() => {
-            println!("Only this shell can reach the cluster. Try kubectl get datacache; exit stops the demo.");
+            println!(
+                "Only this shell can reach the cluster. Try kubectl get datacache; exit stops the demo."
+            );
             Ok(Command::new("bash").status().await.map(drop)?)
         }
         None => std::future::pending().await,
@@ -106,14 +140,29 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
 async fn start_agent(config: &Path) -> anyhow::Result<(String, Option<Child>)> {
     let free = async |port| match TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
         Ok(listener) => listener.local_addr(),
-        Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?.local_addr(),
+        Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+            .await?
+            .local_addr(),
     };
     let (s3, admin): (SocketAddr, SocketAddr) = (free(9000).await?, free(9001).await?);
     let mut command = Command::new(env::current_exe()?.with_file_name("datacache-agent"));
-    command.args(["serve", &format!("--listen={s3}"), &format!("--admin-listen={admin}"), "--config"]).arg(config);
-    command.env("RUST_LOG", "warn").env("AWS_EC2_METADATA_DISABLED", "true");
+    command
+        .args([
+            "serve",
+            &format!("--listen={s3}"),
+            &format!("--admin-listen={admin}"),
+            "--config",
+        ])
+        .arg(config);
+    command
+        .env("RUST_LOG", "warn")
+        .env("AWS_EC2_METADATA_DISABLED", "true");
     // In a group of its own, Ctrl-C reaches the demo alone, which then cleans up in order.
-    let agent = command.process_group(0).kill_on_drop(true).spawn().context("cannot start datacache-agent")?;
+    let agent = command
+        .process_group(0)
+        .kill_on_drop(true)
+        .spawn()
+        .context("cannot start datacache-agent")?;
     println!("The agent serves S3 at http://{s3} and metrics at http://{admin}/metrics.");
     Ok((s3.to_string(), Some(agent)))
 }
@@ -134,17 +183,35 @@ async fn install(config: &Path) -> anyhow::Result<String> {
     for command in [
         &["e2e/cluster/install"][..],
         &["kubectl", "apply", "-f", &config],
-        &["kubectl", "wait", "--for=condition=Ready", "datacache/analytics", "--timeout=3m"],
+        &[
+            "kubectl",
+            "wait",
+            "--for=condition=Ready",
+            "datacache/analytics",
+            "--timeout=3m",
+        ],
         &["kubectl", "get", "datacache,pods"],
     ] {
         println!("\n$ {}", command.join(" "));
-        ensure!(Command::new(command[0]).args(&command[1..]).status().await?.success(), "{} failed", command[0]);
+        ensure!(
+            Command::new(command[0])
+                .args(&command[1..])
+                .status()
+                .await?
+                .success(),
+            "{} failed",
+            command[0]
+        );
     }
     Ok("analytics.default.svc:9000".into())
 }
 
 fn print_usage(address: &str, keys: &Keys) {
-    let Keys { access_key_id: id, secret_access_key: secret, .. } = keys;
+    let Keys {
+        access_key_id: id,
+        secret_access_key: secret,
+        ..
+    } = keys;
     println!(
         "
 In DuckDB:

@@ -14,23 +14,37 @@ use parquet::{
     schema::parser::parse_message_type,
 };
 
-const SCHEMA: &str = "message trip { required binary city (UTF8); required double km; required double fare; }";
+const SCHEMA: &str =
+    "message trip { required binary city (UTF8); required double km; required double fare; }";
 const CITIES: [&str; 5] = ["Lagos", "Lima", "Lisbon", "London", "Lyon"];
 const ROWS_PER_GROUP: usize = 100_000;
 
 /// The files by key, each larger than the last.
 pub fn trips() -> Result<BTreeMap<String, Bytes>> {
-    (1..=4).map(|month| Ok((format!("trips/month={month}/data.parquet"), file(month)?))).collect()
+    (1..=4)
+        .map(|month| Ok((format!("trips/month={month}/data.parquet"), file(month)?)))
+        .collect()
 }
 
 fn file(month: u64) -> Result<Bytes> {
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let mut writer = SerializedFileWriter::new(Vec::new(), Arc::new(parse_message_type(SCHEMA)?), properties.into())?;
+    let properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .build();
+    let mut writer = SerializedFileWriter::new(
+        Vec::new(),
+        Arc::new(parse_message_type(SCHEMA)?),
+        properties.into(),
+    )?;
     let mut random = fastrand::Rng::with_seed(month);
     for _ in 0..1 << (month - 1) {
-        let cities: Vec<ByteArray> = (0..ROWS_PER_GROUP).map(|_| CITIES[random.usize(..CITIES.len())].into()).collect();
+        let cities: Vec<ByteArray> = (0..ROWS_PER_GROUP)
+            .map(|_| CITIES[random.usize(..CITIES.len())].into())
+            .collect();
         let km: Vec<f64> = (0..ROWS_PER_GROUP).map(|_| random.f64() * 20.0).collect();
-        let fares: Vec<f64> = km.iter().map(|km| 3.0 + km * (1.5 + random.f64())).collect();
+        let fares: Vec<f64> = km
+            .iter()
+            .map(|km| 3.0 + km * (1.5 + random.f64()))
+            .collect();
         let mut group = writer.next_row_group()?;
         column::<ByteArrayType>(&mut group, &cities)?;
         column::<DoubleType>(&mut group, &km)?;
@@ -40,7 +54,10 @@ fn file(month: u64) -> Result<Bytes> {
     Ok(writer.into_inner()?.into())
 }
 
-fn column<T: DataType>(group: &mut SerializedRowGroupWriter<Vec<u8>>, values: &[T::T]) -> Result<()> {
+fn column<T: DataType>(
+    group: &mut SerializedRowGroupWriter<Vec<u8>>,
+    values: &[T::T],
+) -> Result<()> {
     let mut column = group.next_column()?.expect("the schema has this column");
     column.typed::<T>().write_batch(values, None, None)?;
     column.close()

@@ -41,47 +41,110 @@ pub fn encode(text: &str) -> String {
 impl Agents {
     pub async fn of(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<Self> {
         let (client, namespace) = (&cluster.client, cache.namespace_or_default());
-        let no_agents = || format!("{} has no agents; kubectl datacache doctor says why", cache.name());
-        let pods = observe::pods(client, &observe::daemon_set(client, cache).await?.with_context(no_agents)?).await?;
+        let no_agents = || {
+            format!(
+                "{} has no agents; kubectl datacache doctor says why",
+                cache.name()
+            )
+        };
+        let pods = observe::pods(
+            client,
+            &observe::daemon_set(client, cache)
+                .await?
+                .with_context(no_agents)?,
+        )
+        .await?;
         ensure!(!pods.is_empty(), no_agents());
         let entry = async |secret: &str, key: &str| {
-            let found = Api::<Secret>::namespaced(client.clone(), namespace).get(secret).await?;
+            let found = Api::<Secret>::namespaced(client.clone(), namespace)
+                .get(secret)
+                .await?;
             let value = found.data.and_then(|mut data| data.remove(key));
-            value.map(|value| value.0).with_context(|| format!("the Secret {secret} has no {key}"))
+            value
+                .map(|value| value.0)
+                .with_context(|| format!("the Secret {secret} has no {key}"))
         };
-        let token = entry(&workload::config_secret(cache), TOKEN_KEY).await.context("cannot read the admin token")?;
+        let token = entry(&workload::config_secret(cache), TOKEN_KEY)
+            .await
+            .context("cannot read the admin token")?;
         let certificate = match &cache.spec.tls {
             Some(tls) => Some(entry(&tls.secret, "tls.crt").await?),
             None => None,
         };
-        let admin = AdminClient::new(String::from_utf8_lossy(&token).trim(), certificate.as_deref())?;
-        Ok(Self { api: Api::namespaced(cluster.patient.clone(), namespace), admin, pods, limit: cluster.request_limit })
+        let admin = AdminClient::new(
+            String::from_utf8_lossy(&token).trim(),
+            certificate.as_deref(),
+        )?;
+        Ok(Self {
+            api: Api::namespaced(cluster.patient.clone(), namespace),
+            admin,
+            pods,
+            limit: cluster.request_limit,
+        })
     }
 
     pub async fn ask<T: DeserializeOwned>(&self, method: Method, path: &str) -> Answers<T> {
         let of_pod = async |pod: &Pod| {
-            let answer = tokio::time::timeout(self.limit, self.ask_one(pod, method.clone(), path)).await;
-            (observe::seat(pod).node, answer.context("no answer in time").flatten())
+            let answer =
+                tokio::time::timeout(self.limit, self.ask_one(pod, method.clone(), path)).await;
+            (
+                observe::seat(pod).node,
+                answer.context("no answer in time").flatten(),
+            )
         };
-        stream::iter(&self.pods).map(of_pod).buffer_unordered(AT_ONCE).collect().await
+        stream::iter(&self.pods)
+            .map(of_pod)
+            .buffer_unordered(AT_ONCE)
+            .collect()
+            .await
     }
 
-    async fn ask_one<T: DeserializeOwned>(&self, pod: &Pod, method: Method, path: &str) -> anyhow::Result<T> {
-        let port = if path == STAT_PATH { QUERY_PORT } else { ADMIN_PORT };
+    async fn ask_one<T: DeserializeOwned>(
+        &self,
+        pod: &Pod,
+        method: Method,
+        path: &str,
+    ) -> anyhow::Result<T> {
+        let port = if path == STAT_PATH {
+            QUERY_PORT
+        } else {
+            ADMIN_PORT
+        };
         Ok(serde_json::from_slice(
-            &self.send(pod, port, self.admin.request(method, path, Vec::new())?, MAX_ANSWER_BYTES).await?,
+            &self
+                .send(
+                    pod,
+                    port,
+                    self.admin.request(method, path, Vec::new())?,
+                    MAX_ANSWER_BYTES,
+                )
+                .await?,
         )?)
     }
 
-    pub async fn send(&self, pod: &Pod, port: u16, request: Request<Bytes>, max_bytes: usize) -> anyhow::Result<Bytes> {
+    pub async fn send(
+        &self,
+        pod: &Pod,
+        port: u16,
+        request: Request<Bytes>,
+        max_bytes: usize,
+    ) -> anyhow::Result<Bytes> {
         ensure!(observe::seat(pod).is_ready, "its pod is not ready");
-        let forward = tokio::time::timeout(self.limit, self.api.portforward(&pod.name_any(), &[port]))
-            .await
-            .context("no answer in time")?;
-        let mut forward = forward.context("cannot forward a port; that takes get and create on pods/portforward")?;
+        let forward =
+            tokio::time::timeout(self.limit, self.api.portforward(&pod.name_any(), &[port]))
+                .await
+                .context("no answer in time")?;
+        let mut forward = forward
+            .context("cannot forward a port; that takes get and create on pods/portforward")?;
         let answer = self
             .admin
-            .send_over(forward.take_stream(port).context("the port was not forwarded")?, request, max_bytes)
+            .send_over(
+                forward
+                    .take_stream(port)
+                    .context("the port was not forwarded")?,
+                request,
+                max_bytes,
+            )
             .await;
         forward.abort();
         answer
@@ -100,6 +163,8 @@ pub fn heard<T>(answers: Answers<T>) -> anyhow::Result<BTreeMap<String, T>> {
     if let (true, Some(first)) = (heard.is_empty(), silent.first()) {
         bail!("{first}");
     }
-    silent.iter().for_each(|line| eprintln!("warning: left out {}", plain(line)));
+    silent
+        .iter()
+        .for_each(|line| eprintln!("warning: left out {}", plain(line)));
     Ok(heard)
 }

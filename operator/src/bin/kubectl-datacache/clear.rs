@@ -31,7 +31,12 @@ pub struct Clear {
 }
 
 impl Clear {
-    pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
+    pub async fn run(
+        self,
+        cluster: &Cluster,
+        cache: &DataCache,
+        format: Option<Format>,
+    ) -> anyhow::Result<()> {
         let prefix = self.prefix.as_deref().unwrap_or("s3://");
         ensure!(
             prefix == "s3://" || Location::split(prefix).is_some(),
@@ -40,28 +45,64 @@ impl Clear {
         let mut agents = Agents::of(cluster, cache).await?;
         for node in &self.nodes {
             ensure!(
-                agents.pods.iter().any(|pod| observe::seat(pod).node == *node),
+                agents
+                    .pods
+                    .iter()
+                    .any(|pod| observe::seat(pod).node == *node),
                 "{} has no agent on {node:?}",
                 cache.name()
             );
         }
-        agents.pods.retain(|pod| self.nodes.is_empty() || self.nodes.contains(&observe::seat(pod).node));
+        agents
+            .pods
+            .retain(|pod| self.nodes.is_empty() || self.nodes.contains(&observe::seat(pod).node));
         if !self.yes {
-            let what =
-                if prefix == "s3://" { "everything".into() } else { format!("what starts with {}", plain(prefix)) };
+            let what = if prefix == "s3://" {
+                "everything".into()
+            } else {
+                format!("what starts with {}", plain(prefix))
+            };
             let (namespace, count) = (cache.namespace_or_default(), agents.pods.len());
-            eprint!("Clear {what} from {namespace}/{}, on {count} node(s)? [y/N] ", cache.name());
-            let answer = io::stdin().lines().next().transpose()?.unwrap_or_default().trim().to_lowercase();
-            ensure!(["y", "yes"].contains(&&*answer), "nothing was cleared; answer y, or pass --yes");
+            eprint!(
+                "Clear {what} from {namespace}/{}, on {count} node(s)? [y/N] ",
+                cache.name()
+            );
+            let answer = io::stdin()
+                .lines()
+                .next()
+                .transpose()?
+                .unwrap_or_default()
+                .trim()
+                .to_lowercase();
+            ensure!(
+                ["y", "yes"].contains(&&*answer),
+                "nothing was cleared; answer y, or pass --yes"
+            );
         }
         agents.limit = CLEAR_LIMIT;
-        let path = format!("/api/file_cache?op=clear&sync=true&prefix={}", encode(prefix));
+        let path = format!(
+            "/api/file_cache?op=clear&sync=true&prefix={}",
+            encode(prefix)
+        );
         let cleared = heard::<Clearing>(agents.ask(Method::POST, &path).await)?;
         let line = |(node, it): (&String, &Clearing)| {
-            [node.clone(), it.blocks.to_string(), readable_bytes(it.disk_bytes), readable_bytes(it.memory_bytes)]
+            [
+                node.clone(),
+                it.blocks.to_string(),
+                readable_bytes(it.disk_bytes),
+                readable_bytes(it.memory_bytes),
+            ]
         };
-        show(format, &cleared, || table(["NODE", "BLOCKS", "DISK", "MEMORY"], cleared.iter().map(line)))?;
-        ensure!(cleared.len() == agents.pods.len(), "not every node was cleared");
+        show(format, &cleared, || {
+            table(
+                ["NODE", "BLOCKS", "DISK", "MEMORY"],
+                cleared.iter().map(line),
+            )
+        })?;
+        ensure!(
+            cleared.len() == agents.pods.len(),
+            "not every node was cleared"
+        );
         Ok(())
     }
 }

@@ -59,31 +59,51 @@ pub struct Cluster {
 
 impl Cluster {
     pub async fn connect(flags: Flags) -> anyhow::Result<Self> {
-        let options = KubeConfigOptions { context: flags.context, cluster: flags.cluster, user: flags.user };
+        let options = KubeConfigOptions {
+            context: flags.context,
+            cluster: flags.cluster,
+            user: flags.user,
+        };
         let mut config = match flags.kubeconfig {
-            Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
-            None if options.context.is_none() && options.cluster.is_none() && options.user.is_none() => {
-                Config::infer().await.context("cannot find a cluster; set KUBECONFIG, or pass --kubeconfig")?
+            Some(path) => {
+                Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?
+            }
+            None if options.context.is_none()
+                && options.cluster.is_none()
+                && options.user.is_none() =>
+            {
+                Config::infer()
+                    .await
+                    .context("cannot find a cluster; set KUBECONFIG, or pass --kubeconfig")?
             }
             None => Config::from_kubeconfig(&options).await?,
         };
         if let Some(token) = flags.token {
-            config.auth_info = kube::config::AuthInfo { token: Some(token.into()), ..Default::default() };
+            config.auth_info = kube::config::AuthInfo {
+                token: Some(token.into()),
+                ..Default::default()
+            };
         }
         let identity = &mut config.auth_info;
         identity.impersonate = flags.as_user.or(identity.impersonate.take());
-        identity.impersonate_groups =
-            Some(flags.as_group).filter(|it| !it.is_empty()).or(identity.impersonate_groups.take());
+        identity.impersonate_groups = Some(flags.as_group)
+            .filter(|it| !it.is_empty())
+            .or(identity.impersonate_groups.take());
         config.default_namespace = flags.namespace.unwrap_or(config.default_namespace);
         config.cluster_url = flags.server.unwrap_or(config.cluster_url);
         config.accept_invalid_certs |= flags.insecure_skip_tls_verify;
-        let request_limit =
-            Some(flags.request_timeout.duration()).filter(|it| !it.is_zero()).unwrap_or(Duration::from_hours(1));
+        let request_limit = Some(flags.request_timeout.duration())
+            .filter(|it| !it.is_zero())
+            .unwrap_or(Duration::from_hours(1));
         config.connect_timeout = Some(request_limit);
         config.read_timeout = None;
         let patient = Client::try_from(config.clone())?;
         config.read_timeout = Some(request_limit);
-        Ok(Self { client: Client::try_from(config)?, patient, request_limit })
+        Ok(Self {
+            client: Client::try_from(config)?,
+            patient,
+            request_limit,
+        })
     }
 
     pub fn namespace(&self) -> &str {
@@ -105,27 +125,57 @@ impl Cluster {
         let namespace = self.namespace();
         if let Some(name) = name {
             let found = self.api(false).get_opt(&name).await?;
-            return read(found.with_context(|| format!("the namespace {namespace} has no DataCache {name:?}"))?);
+            return read(found.with_context(|| {
+                format!("the namespace {namespace} has no DataCache {name:?}")
+            })?);
         }
         let mut caches = self.caches(false).await?;
         let names: Vec<_> = caches.iter().map(ResourceExt::name_any).collect();
         match caches.pop() {
             Some(only) if caches.is_empty() => Ok(only),
             Some(_) => bail!("choose a DataCache with --cache: {}", names.join(", ")),
-            None => bail!("the namespace {namespace} has no DataCache; choose another with --namespace"),
+            None => {
+                bail!("the namespace {namespace} has no DataCache; choose another with --namespace")
+            }
         }
     }
 
     /// Of the client of that name, or else of the first.
     pub async fn keys(&self, cache: &DataCache, client: Option<&str>) -> anyhow::Result<Keys> {
         let clients = &cache.spec.clients;
-        let Some(at) = clients.iter().position(|it| client.is_none_or(|name| name == it.name)) else {
-            bail!("choose one of the clients: {}", clients.iter().map(|it| &*it.name).collect::<Vec<_>>().join(", "));
+        let Some(at) = clients
+            .iter()
+            .position(|it| client.is_none_or(|name| name == it.name))
+        else {
+            bail!(
+                "choose one of the clients: {}",
+                clients
+                    .iter()
+                    .map(|it| &*it.name)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            );
         };
         let name = cache.client_secret(&clients[at]);
-        let data = Api::<Secret>::default_namespaced(self.client.clone()).get(&name).await?.data.unwrap_or_default();
-        let secrets = [(name, data.into_iter().map(|(key, value)| (key, value.0)).collect())].into();
-        Ok(Manifest { cache: cache.clone(), secrets }.client_keys().swap_remove(at).1?)
+        let data = Api::<Secret>::default_namespaced(self.client.clone())
+            .get(&name)
+            .await?
+            .data
+            .unwrap_or_default();
+        let secrets = [(
+            name,
+            data.into_iter()
+                .map(|(key, value)| (key, value.0))
+                .collect(),
+        )]
+        .into();
+        Ok(Manifest {
+            cache: cache.clone(),
+            secrets,
+        }
+        .client_keys()
+        .swap_remove(at)
+        .1?)
     }
 
     fn api(&self, of_all_namespaces: bool) -> Api<DynamicObject> {
@@ -142,14 +192,18 @@ impl Cluster {
 fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     let given = &object.data["spec"];
     let clients = given["clients"].as_array().into_iter().flatten();
-    let clients: Vec<_> = clients.map(|client| json!({"name": client["name"], "secret": client["secret"]})).collect();
+    let clients: Vec<_> = clients
+        .map(|client| json!({"name": client["name"], "secret": client["secret"]}))
+        .collect();
     let origin = json!({"region": given["origin"]["region"], "credentialsSecret": given["origin"]["credentialsSecret"], "caSecret": given["origin"]["caSecret"]});
     let blocks = json!({"enabled": given["blockCache"]["enabled"]});
     let queries = json!({"enabled": given["queryCache"]["enabled"] == true});
-    let tls = given["tls"].get("secret").map(|secret| json!({"secret": secret}));
+    let tls = given["tls"]
+        .get("secret")
+        .map(|secret| json!({"secret": secret}));
     let spec = json!({"clients": clients, "origin": origin, "blockCache": blocks, "tls": tls, "queryCache": queries});
-    let spec: DataCacheSpec =
-        serde_json::from_value(spec).with_context(|| format!("cannot read {}", object.name_any()))?;
+    let spec: DataCacheSpec = serde_json::from_value(spec)
+        .with_context(|| format!("cannot read {}", object.name_any()))?;
     Ok(DataCache {
         status: serde_json::from_value(object.data["status"].clone()).ok(),
         metadata: object.metadata,
@@ -166,7 +220,8 @@ pub fn describe(error: &anyhow::Error) -> String {
             break;
         }
         let text = cause.to_string();
-        parts.extend(Some(text).filter(|text| parts.last().is_none_or(|last| !last.contains(text))));
+        parts
+            .extend(Some(text).filter(|text| parts.last().is_none_or(|last| !last.contains(text))));
     }
     parts.join(": ")
 }

@@ -41,8 +41,19 @@ struct Finding {
 struct Findings(Vec<Finding>);
 
 impl Findings {
-    fn add(&mut self, check: &'static str, result: Verdict, detail: impl Into<String>, fix: impl Into<String>) {
-        self.0.push(Finding { check, result, detail: detail.into(), fix: fix.into() });
+    fn add(
+        &mut self,
+        check: &'static str,
+        result: Verdict,
+        detail: impl Into<String>,
+        fix: impl Into<String>,
+    ) {
+        self.0.push(Finding {
+            check,
+            result,
+            detail: detail.into(),
+            fix: fix.into(),
+        });
     }
 
     /// Ends a check, which has passed if nothing has been found.
@@ -57,7 +68,11 @@ impl Findings {
     }
 }
 
-pub async fn run(cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
+pub async fn run(
+    cluster: &Cluster,
+    cache: &DataCache,
+    format: Option<Format>,
+) -> anyhow::Result<()> {
     let mut found = Findings::default();
     leadership(cluster, &mut found).await;
     conditions(cache, &mut found);
@@ -67,31 +82,58 @@ pub async fn run(cluster: &Cluster, cache: &DataCache, format: Option<Format>) -
         Ok(mut agents) => {
             let reports = agents.ask(Method::GET, "/api/report").await;
             nodes(&reports, &mut found);
-            agents.pods.retain(|pod| reports.get(&observe::seat(pod).node).is_some_and(Result::is_ok));
+            agents.pods.retain(|pod| {
+                reports
+                    .get(&observe::seat(pod).node)
+                    .is_some_and(Result::is_ok)
+            });
             agents.pods.truncate(ORIGIN_CHECKS);
-            origin(agents.ask(Method::GET, "/api/origin_check").await, &mut found);
+            origin(
+                agents.ask(Method::GET, "/api/origin_check").await,
+                &mut found,
+            );
         }
-        Err(error) => found.skip("agents", error.context("neither they, their disks nor the origin were checked")),
+        Err(error) => found.skip(
+            "agents",
+            error.context("neither they, their disks nor the origin were checked"),
+        ),
     }
     show(format, &found.0, || {
         let lines = |it: &Finding| {
             let fix = [String::new(), String::new(), format!("-> {}", it.fix)];
-            [[format!("{:?}", it.result), it.check.into(), it.detail.clone()], fix]
-                .into_iter()
-                .take(1 + usize::from(!it.fix.is_empty()))
+            [
+                [
+                    format!("{:?}", it.result),
+                    it.check.into(),
+                    it.detail.clone(),
+                ],
+                fix,
+            ]
+            .into_iter()
+            .take(1 + usize::from(!it.fix.is_empty()))
         };
         table([""; 3], found.0.iter().flat_map(lines))
     })?;
-    ensure!(found.0.iter().all(|it| it.result != Verdict::Failed), "{} needs attention", cache.name());
+    ensure!(
+        found.0.iter().all(|it| it.result != Verdict::Failed),
+        "{} needs attention",
+        cache.name()
+    );
     Ok(())
 }
 
 async fn leadership(cluster: &Cluster, found: &mut Findings) {
-    match Api::<Lease>::all(cluster.client.clone()).list(&ListParams::default().labels(OPERATORS)).await {
+    match Api::<Lease>::all(cluster.client.clone())
+        .list(&ListParams::default().labels(OPERATORS))
+        .await
+    {
         Ok(leases) if leases.iter().any(leader::is_held) => {}
-        Ok(_) => {
-            found.add("operator", Verdict::Failed, "no operator leads", format!("kubectl get pods -A -l {OPERATORS}"))
-        }
+        Ok(_) => found.add(
+            "operator",
+            Verdict::Failed,
+            "no operator leads",
+            format!("kubectl get pods -A -l {OPERATORS}"),
+        ),
         Err(error) => found.skip("operator", error),
     }
 }
@@ -99,16 +141,37 @@ async fn leadership(cluster: &Cluster, found: &mut Findings) {
 fn conditions(cache: &DataCache, found: &mut Findings) {
     let Some(ready) = cache.condition("Ready") else {
         let fix = "see that one runs, and that its watchNamespaces has this namespace";
-        return found.add("operator", Verdict::Failed, "no operator has seen this spec", fix);
+        return found.add(
+            "operator",
+            Verdict::Failed,
+            "no operator has seen this spec",
+            fix,
+        );
     };
     found.close("operator", "it has seen this spec");
     let advice = |reason| format!("see {reason} on the manual's troubleshooting page");
-    if let Some(it) = cache.condition("Degraded").filter(|it| it.status == "True" && it.message != ready.message) {
+    if let Some(it) = cache
+        .condition("Degraded")
+        .filter(|it| it.status == "True" && it.message != ready.message)
+    {
         found.add("status", Verdict::Warning, &it.message, advice(&it.reason));
     }
-    match cache.condition("Reconciling").filter(|it| it.status == "True") {
-        Some(it) => found.add("status", Verdict::Warning, &it.message, "wait, unless that names a cause"),
-        None if ready.status != "True" => found.add("status", Verdict::Failed, &ready.message, advice(&ready.reason)),
+    match cache
+        .condition("Reconciling")
+        .filter(|it| it.status == "True")
+    {
+        Some(it) => found.add(
+            "status",
+            Verdict::Warning,
+            &it.message,
+            "wait, unless that names a cause",
+        ),
+        None if ready.status != "True" => found.add(
+            "status",
+            Verdict::Failed,
+            &ready.message,
+            advice(&ready.reason),
+        ),
         None => found.close("status", &ready.message),
     }
 }
@@ -132,10 +195,22 @@ async fn keys(cluster: &Cluster, cache: &DataCache, found: &mut Findings) {
         Ok(secrets) => secrets,
         Err(error) => return found.skip("keys", error),
     };
-    let secrets = secrets
-        .into_iter()
-        .map(|(name, it)| (name, it.data.into_iter().flatten().map(|(key, value)| (key, value.0)).collect()));
-    for error in (Manifest { cache: cache.clone(), secrets: secrets.collect() }).secret_errors() {
+    let secrets = secrets.into_iter().map(|(name, it)| {
+        (
+            name,
+            it.data
+                .into_iter()
+                .flatten()
+                .map(|(key, value)| (key, value.0))
+                .collect(),
+        )
+    });
+    for error in (Manifest {
+        cache: cache.clone(),
+        secrets: secrets.collect(),
+    })
+    .secret_errors()
+    {
         found.add(
             "keys",
             Verdict::Failed,
@@ -155,13 +230,19 @@ fn nodes(reports: &Answers<Report>, found: &mut Findings) {
                 format!("on {node}: {}", describe(error)),
                 "kubectl describe its pod",
             ),
-            Ok(Report { config_error: Some(error), .. }) => found.add(
+            Ok(Report {
+                config_error: Some(error),
+                ..
+            }) => found.add(
                 "agents",
                 Verdict::Failed,
                 format!("on {node}: {error}"),
                 "correct the spec or the Secret; the last good one is in force",
             ),
-            Ok(Report { avoided_peers: peers, .. }) if !peers.is_empty() => found.add(
+            Ok(Report {
+                avoided_peers: peers,
+                ..
+            }) if !peers.is_empty() => found.add(
                 "agents",
                 Verdict::Warning,
                 format!("{node} avoids {}", peers.join(", ")),
@@ -171,8 +252,10 @@ fn nodes(reports: &Answers<Report>, found: &mut Findings) {
         }
     }
     found.close("agents", format!("{} answer", reports.len()));
-    let disks: Vec<_> =
-        reports.iter().flat_map(|(node, it)| it.iter().flat_map(|it| &it.disks).map(move |it| (node, it))).collect();
+    let disks: Vec<_> = reports
+        .iter()
+        .flat_map(|(node, it)| it.iter().flat_map(|it| &it.disks).map(move |it| (node, it)))
+        .collect();
     for (node, disk) in &disks {
         let place = format!("{} on {node}", disk.path);
         if let Some(error) = &disk.error {
@@ -183,21 +266,45 @@ fn nodes(reports: &Answers<Report>, found: &mut Findings) {
                 "repair or replace it; it is taken back by itself",
             );
         } else if disk.capacity_bytes == 0 {
-            let detail =
-                format!("{place} has no room for the cache, with {} free", readable_bytes(disk.available_bytes));
-            found.add("disks", Verdict::Failed, detail, "free some space, or see spec.blockCache.autoScale");
+            let detail = format!(
+                "{place} has no room for the cache, with {} free",
+                readable_bytes(disk.available_bytes)
+            );
+            found.add(
+                "disks",
+                Verdict::Failed,
+                detail,
+                "free some space, or see spec.blockCache.autoScale",
+            );
         }
     }
     let (shared, capacity) = (
-        disks.iter().filter(|(_, it)| it.shared_with_kubelet).count(),
+        disks
+            .iter()
+            .filter(|(_, it)| it.shared_with_kubelet)
+            .count(),
         disks.iter().map(|(_, it)| it.capacity_bytes).sum(),
     );
     if shared > 0 {
-        let detail =
-            format!("{shared} of {} share the kubelet's file system, and make way for images and logs", disks.len());
-        found.add("disks", Verdict::Warning, detail, "for a steady size, give the cache a disk of its own");
+        let detail = format!(
+            "{shared} of {} share the kubelet's file system, and make way for images and logs",
+            disks.len()
+        );
+        found.add(
+            "disks",
+            Verdict::Warning,
+            detail,
+            "for a steady size, give the cache a disk of its own",
+        );
     }
-    found.close("disks", format!("{} in use, with room for {}", disks.len(), readable_bytes(capacity)));
+    found.close(
+        "disks",
+        format!(
+            "{} in use, with room for {}",
+            disks.len(),
+            readable_bytes(capacity)
+        ),
+    );
 }
 
 fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
@@ -211,15 +318,29 @@ fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
             Vec::new()
         });
         for OriginCheck { location, error } in checks {
-            let Some(error) = error.filter(|_| !told.contains(&location)) else { continue };
+            let Some(error) = error.filter(|_| !told.contains(&location)) else {
+                continue;
+            };
             let fix = match &error {
-                it if it.contains("NoSuchBucket") => "create the bucket, or correct the clients' grants",
-                it if it.contains("answered 4") || it.contains("credentials") || it.contains("keys") => {
+                it if it.contains("NoSuchBucket") => {
+                    "create the bucket, or correct the clients' grants"
+                }
+                it if it.contains("answered 4")
+                    || it.contains("credentials")
+                    || it.contains("keys") =>
+                {
                     "give spec.origin.credentialsSecret, or the agents' role, keys that may list and get there"
                 }
-                _ => "check spec.origin.endpoint and caSecret, and that the agents' pods can reach it",
+                _ => {
+                    "check spec.origin.endpoint and caSecret, and that the agents' pods can reach it"
+                }
             };
-            found.add("origin", Verdict::Failed, format!("on {node}, cannot list {location}: {error}"), fix);
+            found.add(
+                "origin",
+                Verdict::Failed,
+                format!("on {node}, cannot list {location}: {error}"),
+                fix,
+            );
             told.push(location);
         }
     }

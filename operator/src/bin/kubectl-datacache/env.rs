@@ -40,9 +40,17 @@ pub struct Env {
 }
 
 impl Env {
-    pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
+    pub async fn run(
+        self,
+        cluster: &Cluster,
+        cache: &DataCache,
+        format: Option<Format>,
+    ) -> anyhow::Result<()> {
         let keys = cluster.keys(cache, self.client.as_deref()).await?;
-        let (url, region) = (self.endpoint.unwrap_or_else(|| workload::endpoint(cache)), &cache.spec.origin.region);
+        let (url, region) = (
+            self.endpoint.unwrap_or_else(|| workload::endpoint(cache)),
+            &cache.spec.origin.region,
+        );
         let text = settings(self.engine, url.trim_end_matches('/'), region, &keys)?;
         let data = json!({"endpoint": url, "region": region, "accessKeyId": keys.access_key_id, "secretAccessKey": keys.secret_access_key, "settings": text});
         show(format, &data, || text.clone())
@@ -50,22 +58,36 @@ impl Env {
 }
 
 fn settings(engine: Engine, url: &str, region: &str, keys: &Keys) -> anyhow::Result<String> {
-    let parts = url
-        .split_once("://")
-        .filter(|(scheme, _)| ["http", "https"].contains(scheme) && url.parse::<http::Uri>().is_ok());
-    let (scheme, host) = parts
-        .with_context(|| format!("--endpoint: {url:?} is not valid: must be http://HOST:PORT or https://HOST:PORT"))?;
+    let parts = url.split_once("://").filter(|(scheme, _)| {
+        ["http", "https"].contains(scheme) && url.parse::<http::Uri>().is_ok()
+    });
+    let (scheme, host) = parts.with_context(|| {
+        format!("--endpoint: {url:?} is not valid: must be http://HOST:PORT or https://HOST:PORT")
+    })?;
     let quote: fn(&str) -> String = match engine {
         Engine::Aws => |text| format!("'{}'", text.replace('\'', r"'\''")),
         Engine::Duckdb => |text| format!("'{}'", text.replace('\'', "''")),
         Engine::Spark | Engine::Trino => |text| text.replace('\\', r"\\"),
         Engine::Rclone => |text| text.into(),
-        Engine::Clickhouse => |text| format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'")),
+        Engine::Clickhouse => {
+            |text| format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'"))
+        }
         _ => |text| json!(text).to_string(),
     };
-    let (is_secure, is_plain, files) = (scheme == "https", scheme == "http", format!("{url}/BUCKET/*.parquet"));
-    let [url, host, region, id, secret, files] =
-        [url, host, region, &keys.access_key_id, &keys.secret_access_key, &files].map(quote);
+    let (is_secure, is_plain, files) = (
+        scheme == "https",
+        scheme == "http",
+        format!("{url}/BUCKET/*.parquet"),
+    );
+    let [url, host, region, id, secret, files] = [
+        url,
+        host,
+        region,
+        &keys.access_key_id,
+        &keys.secret_access_key,
+        &files,
+    ]
+    .map(quote);
     let lines = match engine {
         Engine::Aws => format!(
             "export AWS_ENDPOINT_URL={url}\nexport AWS_REGION={region}\nexport AWS_ACCESS_KEY_ID={id}\n\
@@ -96,7 +118,9 @@ fn settings(engine: Engine, url: &str, region: &str, keys: &Keys) -> anyhow::Res
             "files = pyarrow.fs.S3FileSystem(\n    endpoint_override={url}, region={region},\n    access_key={id}, secret_key={secret},\n)"
         ),
         Engine::Pyiceberg => {
-            format!("s3.endpoint: {url}\ns3.region: {region}\ns3.access-key-id: {id}\ns3.secret-access-key: {secret}")
+            format!(
+                "s3.endpoint: {url}\ns3.region: {region}\ns3.access-key-id: {id}\ns3.secret-access-key: {secret}"
+            )
         }
         Engine::Rclone => format!(
             "[datacache]\ntype = s3\nprovider = Other\nendpoint = {url}\nregion = {region}\naccess_key_id = {id}\n\
@@ -109,7 +133,9 @@ fn settings(engine: Engine, url: &str, region: &str, keys: &Keys) -> anyhow::Res
         Engine::Doris => format!(
             "\"s3.endpoint\" = {url},\n\"s3.region\" = {region},\n\"use_path_style\" = \"true\",\n\"s3.access_key\" = {id},\n\"s3.secret_key\" = {secret}"
         ),
-        Engine::Clickhouse => format!("SELECT count() FROM s3({files}, {id}, {secret}, 'Parquet');"),
+        Engine::Clickhouse => {
+            format!("SELECT count() FROM s3({files}, {id}, {secret}, 'Parquet');")
+        }
     };
     Ok(lines + "\n")
 }

@@ -96,27 +96,61 @@ fn main() -> ExitCode {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn run(Arguments { command, cache, output, flags }: Arguments) -> anyhow::Result<()> {
+async fn run(
+    Arguments {
+        command,
+        cache,
+        output,
+        flags,
+    }: Arguments,
+) -> anyhow::Result<()> {
     if let Command::Completion { shell } = command {
         let mut script = io::Cursor::new(Vec::new());
-        clap_complete::generate(shell, &mut Arguments::command(), "kubectl-datacache", &mut script);
+        clap_complete::generate(
+            shell,
+            &mut Arguments::command(),
+            "kubectl-datacache",
+            &mut script,
+        );
         return output::print(&String::from_utf8_lossy(script.get_ref()));
     }
     let cluster = &Cluster::connect(flags).await?;
     match command {
-        Command::Status { name, all_namespaces } => status::run(cluster, name.or(cache), all_namespaces, output).await,
-        Command::Hotspots { name, table, all_namespaces } => match (cache, name) {
+        Command::Status {
+            name,
+            all_namespaces,
+        } => status::run(cluster, name.or(cache), all_namespaces, output).await,
+        Command::Hotspots {
+            name,
+            table,
+            all_namespaces,
+        } => match (cache, name) {
             (None, None) => hotspots::groups(cluster, all_namespaces, output).await,
-            (Some(cache), first) => hotspots::of_group(cluster, cache, table.or(first), output).await,
+            (Some(cache), first) => {
+                hotspots::of_group(cluster, cache, table.or(first), output).await
+            }
             (None, Some(name)) => hotspots::of_group(cluster, name, table, output).await,
         },
-        Command::Warm(warm) => warm.run(cluster, &cluster.cache(cache).await?, output).await,
-        Command::Explain { url } => inspect::explain(cluster, &cluster.cache(cache).await?, &url, output).await,
-        Command::Profile { id } => inspect::profile(cluster, &cluster.cache(cache).await?, &id, output).await,
-        Command::Clear(clear) => clear.run(cluster, &cluster.cache(cache).await?, output).await,
+        Command::Warm(warm) => {
+            warm.run(cluster, &cluster.cache(cache).await?, output)
+                .await
+        }
+        Command::Explain { url } => {
+            inspect::explain(cluster, &cluster.cache(cache).await?, &url, output).await
+        }
+        Command::Profile { id } => {
+            inspect::profile(cluster, &cluster.cache(cache).await?, &id, output).await
+        }
+        Command::Clear(clear) => {
+            clear
+                .run(cluster, &cluster.cache(cache).await?, output)
+                .await
+        }
         Command::Sql(sql) => sql.run(cluster, &cluster.cache(cache).await?, output).await,
         Command::Env(env) => env.run(cluster, &cluster.cache(cache).await?, output).await,
-        Command::Doctor { name } => doctor::run(cluster, &cluster.cache(name.or(cache)).await?, output).await,
+        Command::Doctor { name } => {
+            doctor::run(cluster, &cluster.cache(name.or(cache)).await?, output).await
+        }
         Command::Completion { .. } => Ok(()),
     }
 }

@@ -29,7 +29,11 @@ pub fn print(text: &str) -> anyhow::Result<()> {
 }
 
 /// Prints `data` in `format`, or without one, the text.
-pub fn show(format: Option<Format>, data: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
+pub fn show(
+    format: Option<Format>,
+    data: &impl Serialize,
+    text: impl FnOnce() -> String,
+) -> anyhow::Result<()> {
     print(&match format {
         Some(Format::Json) => serde_json::to_string_pretty(data)? + "\n",
         Some(Format::Yaml) => yaml::to_string(data),
@@ -38,12 +42,25 @@ pub fn show(format: Option<Format>, data: &impl Serialize, text: impl FnOnce() -
 }
 
 pub fn plain(text: &str) -> String {
-    let steers = |it: char| it.is_control() || matches!(it, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|it| if steers(it) { it.escape_default().to_string() } else { it.into() }).collect()
+    let steers = |it: char| {
+        it.is_control() || matches!(it, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.chars()
+        .map(|it| {
+            if steers(it) {
+                it.escape_default().to_string()
+            } else {
+                it.into()
+            }
+        })
+        .collect()
 }
 
 /// Aligned columns. A head of empty names is left out.
-pub fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    head: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let head = Some(head.map(String::from)).filter(|head| !head.concat().is_empty());
     grid(head.into_iter().chain(rows).map(Vec::from))
 }
@@ -51,11 +68,20 @@ pub fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [St
 pub fn grid(rows: impl Iterator<Item = Vec<String>>) -> String {
     let mut table = TabWriter::new(Vec::new()).padding(3);
     for row in rows {
-        writeln!(table, "{}", row.iter().map(|cell| plain(cell)).collect::<Vec<_>>().join("\t"))
-            .expect("writing to memory cannot fail");
+        writeln!(
+            table,
+            "{}",
+            row.iter()
+                .map(|cell| plain(cell))
+                .collect::<Vec<_>>()
+                .join("\t")
+        )
+        .expect("writing to memory cannot fail");
     }
     let text = String::from_utf8_lossy(&table.into_inner().unwrap_or_default()).into_owned();
-    text.lines().map(|line| format!("{}\n", line.trim_end())).collect()
+    text.lines()
+        .map(|line| format!("{}\n", line.trim_end()))
+        .collect()
 }
 
 pub fn ago(unix_seconds: i64) -> String {

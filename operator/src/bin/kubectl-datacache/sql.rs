@@ -47,47 +47,111 @@ struct Answer {
 }
 
 impl Sql {
-    pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
-        ensure!(cache.spec.query_cache.enabled, "{} answers no queries; set spec.queryCache.enabled", cache.name());
-        let text = if self.query == "-" { io::read_to_string(io::stdin())? } else { self.query };
-        let (keys, agents) = (cluster.keys(cache, self.client.as_deref()).await?, Agents::of(cluster, cache).await?);
+    pub async fn run(
+        self,
+        cluster: &Cluster,
+        cache: &DataCache,
+        format: Option<Format>,
+    ) -> anyhow::Result<()> {
+        ensure!(
+            cache.spec.query_cache.enabled,
+            "{} answers no queries; set spec.queryCache.enabled",
+            cache.name()
+        );
+        let text = if self.query == "-" {
+            io::read_to_string(io::stdin())?
+        } else {
+            self.query
+        };
+        let (keys, agents) = (
+            cluster.keys(cache, self.client.as_deref()).await?,
+            Agents::of(cluster, cache).await?,
+        );
         let is_chosen = |seat: datacache_operator::observe::Seat| {
             seat.is_ready && self.node.as_ref().is_none_or(|node| *node == seat.node)
         };
         let pod = agents.pods.iter().find(|pod| is_chosen(observe::seat(pod)));
         let pod = pod.with_context(|| {
-            format!("{} has no ready agent on {}", cache.name(), self.node.as_deref().unwrap_or("any node"))
+            format!(
+                "{} has no ready agent on {}",
+                cache.name(),
+                self.node.as_deref().unwrap_or("any node")
+            )
         })?;
-        let basic = BASE64_STANDARD.encode(format!("{}:{}", keys.access_key_id, keys.secret_access_key));
+        let basic =
+            BASE64_STANDARD.encode(format!("{}:{}", keys.access_key_id, keys.secret_access_key));
         let request = Request::post(format!("/api/query?cache={}", !self.no_cache))
             .header(header::AUTHORIZATION, format!("Basic {basic}"))
-            .header(header::ACCEPT, if self.csv { "text/csv" } else { "application/json" });
+            .header(
+                header::ACCEPT,
+                if self.csv {
+                    "text/csv"
+                } else {
+                    "application/json"
+                },
+            );
         let answer = agents
-            .send(pod, QUERY_PORT, request.body(text.into())?, MAX_RESULT_BYTES)
+            .send(
+                pod,
+                QUERY_PORT,
+                request.body(text.into())?,
+                MAX_RESULT_BYTES,
+            )
             .await
             .map_err(in_its_own_words)?;
         match (self.csv, format) {
             (true, _) | (_, Some(Format::Json)) => print(&String::from_utf8_lossy(&answer)),
-            (_, Some(Format::Yaml)) => show(format, &serde_json::from_slice::<Value>(&answer)?, String::new),
+            (_, Some(Format::Yaml)) => show(
+                format,
+                &serde_json::from_slice::<Value>(&answer)?,
+                String::new,
+            ),
             (_, None) => tabulate(serde_json::from_slice(&answer)?),
         }
     }
 }
 
 fn in_its_own_words(error: anyhow::Error) -> anyhow::Error {
-    let Some(said) = error.downcast_ref().and_then(|it: &Refusal| serde_json::from_str::<Value>(&it.why).ok()) else {
+    let Some(said) = error
+        .downcast_ref()
+        .and_then(|it: &Refusal| serde_json::from_str::<Value>(&it.why).ok())
+    else {
         return error;
     };
-    let place = said.get("position").map(|it| format!(" (line {}, column {})", it["line"], it["column"]));
-    anyhow!("{}{}", said["error"].as_str().unwrap_or_default().replace('\n', " "), place.unwrap_or_default())
+    let place = said
+        .get("position")
+        .map(|it| format!(" (line {}, column {})", it["line"], it["column"]));
+    anyhow!(
+        "{}{}",
+        said["error"]
+            .as_str()
+            .unwrap_or_default()
+            .replace('\n', " "),
+        place.unwrap_or_default()
+    )
 }
 
-fn tabulate(Answer { columns, rows, profile }: Answer) -> anyhow::Result<()> {
+fn tabulate(
+    Answer {
+        columns,
+        rows,
+        profile,
+    }: Answer,
+) -> anyhow::Result<()> {
     let cell = |raw: &RawValue| {
-        serde_json::from_str(raw.get())
-            .unwrap_or_else(|_| if raw.get() == "null" { "NULL" } else { raw.get() }.to_owned())
+        serde_json::from_str(raw.get()).unwrap_or_else(|_| {
+            if raw.get() == "null" {
+                "NULL"
+            } else {
+                raw.get()
+            }
+            .to_owned()
+        })
     };
-    let mut lines: Vec<Vec<String>> = rows.iter().map(|row| row.iter().map(|raw| cell(raw)).collect()).collect();
+    let mut lines: Vec<Vec<String>> = rows
+        .iter()
+        .map(|row| row.iter().map(|raw| cell(raw)).collect())
+        .collect();
     if columns == ["plan_type", "plan"] {
         let split = |row: &Vec<String>| {
             row[1]

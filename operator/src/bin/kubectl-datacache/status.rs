@@ -16,42 +16,88 @@ use crate::{
     output::{Format, plain, show, table},
 };
 
-pub async fn run(cluster: &Cluster, name: Option<String>, all: bool, format: Option<Format>) -> anyhow::Result<()> {
-    let caches = if name.is_some() { vec![cluster.cache(name).await?] } else { cluster.caches(all).await? };
+pub async fn run(
+    cluster: &Cluster,
+    name: Option<String>,
+    all: bool,
+    format: Option<Format>,
+) -> anyhow::Result<()> {
+    let caches = if name.is_some() {
+        vec![cluster.cache(name).await?]
+    } else {
+        cluster.caches(all).await?
+    };
     let mut reports = BTreeMap::new();
     if let ([cache], false) = (&caches[..], all) {
         match live(cluster, cache).await {
             Ok(live) => reports = live,
-            Err(error) => eprintln!("warning: showing only what the status has: {}", plain(&describe(&error))),
+            Err(error) => eprintln!(
+                "warning: showing only what the status has: {}",
+                plain(&describe(&error))
+            ),
         }
     }
     let entry = |cache: &DataCache| json!({"namespace": cache.metadata.namespace, "name": cache.name(), "status": cache.status, "reports": reports});
-    show(format, &caches.iter().map(entry).collect::<Vec<_>>(), || match &caches[..] {
-        [] if all => "No DataCache in any namespace.\n".into(),
-        [] => format!("No DataCache in the namespace {}.\n", cluster.namespace()),
-        [cache] if !all => detail(cache, &reports),
-        _ => table(["NAMESPACE", "NAME", "READY", "AGENTS", "HITS", "DISK", "MEMORY"], caches.iter().map(line)),
-    })
+    show(
+        format,
+        &caches.iter().map(entry).collect::<Vec<_>>(),
+        || match &caches[..] {
+            [] if all => "No DataCache in any namespace.\n".into(),
+            [] => format!("No DataCache in the namespace {}.\n", cluster.namespace()),
+            [cache] if !all => detail(cache, &reports),
+            _ => table(
+                [
+                    "NAMESPACE",
+                    "NAME",
+                    "READY",
+                    "AGENTS",
+                    "HITS",
+                    "DISK",
+                    "MEMORY",
+                ],
+                caches.iter().map(line),
+            ),
+        },
+    )
 }
 
 async fn live(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<BTreeMap<String, Report>> {
     let agents = Agents::of(cluster, cache).await?;
     let reports = heard(agents.ask(Method::GET, "/api/report").await)?;
-    let mut stats =
-        if cache.spec.query_cache.enabled { agents.ask(Method::GET, STAT_PATH).await } else { BTreeMap::new() };
+    let mut stats = if cache.spec.query_cache.enabled {
+        agents.ask(Method::GET, STAT_PATH).await
+    } else {
+        BTreeMap::new()
+    };
     Ok(reports
         .into_iter()
-        .map(|(node, report)| (node.clone(), with_stat(report, stats.remove(&node).and_then(Result::ok))))
+        .map(|(node, report)| {
+            (
+                node.clone(),
+                with_stat(report, stats.remove(&node).and_then(Result::ok)),
+            )
+        })
         .collect())
 }
 
 fn fullness(used: u64, capacity: u64) -> String {
-    format!("{} of {} ({:.0}%)", bytes(used), bytes(capacity), percent(used, capacity))
+    format!(
+        "{} of {} ({:.0}%)",
+        bytes(used),
+        bytes(capacity),
+        percent(used, capacity)
+    )
 }
 
 fn line(cache: &DataCache) -> [String; 7] {
     let DataCacheStatus { agents, usage, .. } = cache.status.clone().unwrap_or_default();
-    let ready = cache.condition("Ready").map(|ready| if ready.status == "True" { "Yes" } else { &ready.reason });
+    let ready = cache.condition("Ready").map(|ready| {
+        if ready.status == "True" {
+            "Yes"
+        } else {
+            &ready.reason
+        }
+    });
     [
         cache.namespace_or_default().into(),
         cache.name().into(),
@@ -65,10 +111,21 @@ fn line(cache: &DataCache) -> [String; 7] {
 
 fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
     let status = cache.status.clone().unwrap_or_default();
-    let usage = if reports.is_empty() { status.usage } else { usage::total(&reports.values().collect::<Vec<_>>()) };
-    let ready = cache.condition("Ready").map_or("Unknown: the operator has yet to see this spec".into(), |ready| {
-        format!("{}: {}", if ready.status == "True" { "Yes" } else { "No" }, ready.message)
-    });
+    let usage = if reports.is_empty() {
+        status.usage
+    } else {
+        usage::total(&reports.values().collect::<Vec<_>>())
+    };
+    let ready = cache.condition("Ready").map_or(
+        "Unknown: the operator has yet to see this spec".into(),
+        |ready| {
+            format!(
+                "{}: {}",
+                if ready.status == "True" { "Yes" } else { "No" },
+                ready.message
+            )
+        },
+    );
     let sizing = usage.estimated_hit_percent.map(|it| {
         format!(
             "{:.0}% at half the size, {:.0}% now, {:.0}% at twice, {:.0}% at four times",
@@ -76,21 +133,49 @@ fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
         )
     });
     let facts = [
-        ("Name:", Some(format!("{}/{}", cache.namespace_or_default(), cache.name()))),
+        (
+            "Name:",
+            Some(format!("{}/{}", cache.namespace_or_default(), cache.name())),
+        ),
         ("Ready:", Some(ready)),
-        ("Degraded:", cache.condition("Degraded").filter(|it| it.status == "True").map(|it| it.message.clone())),
+        (
+            "Degraded:",
+            cache
+                .condition("Degraded")
+                .filter(|it| it.status == "True")
+                .map(|it| it.message.clone()),
+        ),
         ("Endpoint:", status.endpoint),
-        ("Agents:", Some(format!("{} of {} ready", status.agents.ready, status.agents.desired))),
+        (
+            "Agents:",
+            Some(format!(
+                "{} of {} ready",
+                status.agents.ready, status.agents.desired
+            )),
+        ),
         (
             "Hit ratio:",
-            Some(format!("{:.1}% of bytes, with {} from the origin", usage.hit_percent, bytes(usage.origin_bytes))),
+            Some(format!(
+                "{:.1}% of bytes, with {} from the origin",
+                usage.hit_percent,
+                bytes(usage.origin_bytes)
+            )),
         ),
         ("Estimate:", sizing),
         (
             "Prefetched:",
-            usage.prefetch.map(|it| format!("{}, of which {:.1}% was read", bytes(it.fetched_bytes), it.used_percent)),
+            usage.prefetch.map(|it| {
+                format!(
+                    "{}, of which {:.1}% was read",
+                    bytes(it.fetched_bytes),
+                    it.used_percent
+                )
+            }),
         ),
-        ("Disk:", Some(fullness(usage.used_bytes, usage.capacity_bytes))),
+        (
+            "Disk:",
+            Some(fullness(usage.used_bytes, usage.capacity_bytes)),
+        ),
         ("Memory:", Some(bytes(usage.page_cache_bytes))),
         (
             "Query cache:",
@@ -105,16 +190,36 @@ fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
         ),
     ];
 
-    let mut nodes: BTreeMap<_, (Usage, _)> =
-        status.nodes.into_iter().map(|it| (it.name, (it.usage, it.message))).collect();
-    reports.iter().for_each(|(node, report)| nodes.entry(node.clone()).or_default().0 = report.usage.clone());
+    let mut nodes: BTreeMap<_, (Usage, _)> = status
+        .nodes
+        .into_iter()
+        .map(|it| (it.name, (it.usage, it.message)))
+        .collect();
+    reports
+        .iter()
+        .for_each(|(node, report)| nodes.entry(node.clone()).or_default().0 = report.usage.clone());
     let nodes = nodes.into_iter().map(|(node, (it, message))| {
-        let (hits, disk) = (format!("{:.1}%", it.hit_percent), fullness(it.used_bytes, it.capacity_bytes));
-        [node, hits, disk, bytes(it.page_cache_bytes), bytes(it.origin_bytes), message.unwrap_or("ok".into())]
+        let (hits, disk) = (
+            format!("{:.1}%", it.hit_percent),
+            fullness(it.used_bytes, it.capacity_bytes),
+        );
+        [
+            node,
+            hits,
+            disk,
+            bytes(it.page_cache_bytes),
+            bytes(it.origin_bytes),
+            message.unwrap_or("ok".into()),
+        ]
     });
-    let disks = reports.iter().flat_map(|(node, report)| report.disks.iter().map(move |disk| (node, disk)));
+    let disks = reports
+        .iter()
+        .flat_map(|(node, report)| report.disks.iter().map(move |disk| (node, disk)));
     let disks = disks.map(|(node, it)| {
-        let system = fullness(it.file_system_bytes.saturating_sub(it.available_bytes), it.file_system_bytes);
+        let system = fullness(
+            it.file_system_bytes.saturating_sub(it.available_bytes),
+            it.file_system_bytes,
+        );
         [
             node.clone(),
             it.path.clone(),
@@ -132,10 +237,22 @@ fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
         ]
     });
     let tables = [
-        table([""; 2], facts.into_iter().filter_map(|(name, value)| Some([name.into(), value?]))),
-        table(["NODE", "HITS", "DISK", "MEMORY", "FROM ORIGIN", "STATE"], nodes),
+        table(
+            [""; 2],
+            facts
+                .into_iter()
+                .filter_map(|(name, value)| Some([name.into(), value?])),
+        ),
+        table(
+            ["NODE", "HITS", "DISK", "MEMORY", "FROM ORIGIN", "STATE"],
+            nodes,
+        ),
         table(["NODE", "DISK", "CACHE", "FILE SYSTEM", "STATE"], disks),
         table(["QUEUE", "USED", "OF CAPACITY", "BLOCKS"], queues),
     ];
-    tables.into_iter().filter(|table| table.lines().count() > 1).collect::<Vec<_>>().join("\n")
+    tables
+        .into_iter()
+        .filter(|table| table.lines().count() > 1)
+        .collect::<Vec<_>>()
+        .join("\n")
 }

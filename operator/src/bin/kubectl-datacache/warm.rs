@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use datacache_crds::{DataCache, Period, Phase, Size, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource};
+use datacache_crds::{
+    DataCache, Period, Phase, Size, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource,
+};
 use indicatif::{ProgressBar, ProgressStyle};
 use kube::{
     Api, Resource, ResourceExt,
@@ -67,7 +69,10 @@ pub struct Warm {
 impl Warm {
     fn spec(&self, cache: &DataCache) -> anyhow::Result<Value> {
         let source = |name: &String| match name.contains("://") {
-            true => WarmUpSource { location: Some(name.clone()), ..Default::default() },
+            true => WarmUpSource {
+                location: Some(name.clone()),
+                ..Default::default()
+            },
             false => WarmUpSource {
                 table: Some(name.clone()),
                 partitions: self.partitions.clone(),
@@ -75,10 +80,16 @@ impl Warm {
                 ..Default::default()
             },
         };
-        let hot = self.from_cache.clone().map(|name| WarmUpSource { from_cache: Some(name), ..Default::default() });
+        let hot = self.from_cache.clone().map(|name| WarmUpSource {
+            from_cache: Some(name),
+            ..Default::default()
+        });
         let sources: Vec<_> = self.sources.iter().map(source).chain(hot).collect();
         let is_narrowed = !self.partitions.is_empty() || !self.columns.is_empty();
-        ensure!(!is_narrowed || sources.iter().any(|it| it.table.is_some()), "--partition and --columns need a table");
+        ensure!(
+            !is_narrowed || sources.iter().any(|it| it.table.is_some()),
+            "--partition and --columns need a table"
+        );
         let spec: WarmUpJobSpec = serde_json::from_value(json!({
             "cache": cache.name(), "sources": sources, "placement": if self.every_node { "EveryNode" } else { "Spread" },
             "ttl": self.ttl, "bandwidthLimit": self.bandwidth_limit, "schedule": self.schedule,
@@ -88,40 +99,68 @@ impl Warm {
         Ok(spec.without_defaults())
     }
 
-    pub async fn run(self, cluster: &Cluster, cache: &DataCache, format: Option<Format>) -> anyhow::Result<()> {
+    pub async fn run(
+        self,
+        cluster: &Cluster,
+        cache: &DataCache,
+        format: Option<Format>,
+    ) -> anyhow::Result<()> {
         let api = Api::<DynamicObject>::default_namespaced_with(
             cluster.client.clone(),
             &ApiResource::erase::<WarmUpJob>(&()),
         );
         let metadata = json!({"name": self.name, "generateName": format!("{}-", cache.name())});
         let job = json!({"apiVersion": WarmUpJob::api_version(&()), "kind": "WarmUpJob", "metadata": metadata, "spec": self.spec(cache)?});
-        let mut job = api.create(&Default::default(), &serde_json::from_value(job)?).await?;
+        let mut job = api
+            .create(&Default::default(), &serde_json::from_value(job)?)
+            .await?;
         let name = job.name_any();
         if self.no_wait || self.schedule.is_some() {
             return show(format, &job, || format!("warmupjob/{name} created\n"));
         }
-        eprintln!("warmupjob/{name} created. It goes on if you stop watching, until you delete it.");
+        eprintln!(
+            "warmupjob/{name} created. It goes on if you stop watching, until you delete it."
+        );
         let style = ProgressStyle::with_template("[{bar:30}] {wide_msg}")?.progress_chars("=> ");
-        let (bar, mut heard_at, mut said) = (ProgressBar::new(1).with_style(style), Instant::now(), String::new());
+        let (bar, mut heard_at, mut said) = (
+            ProgressBar::new(1).with_style(style),
+            Instant::now(),
+            String::new(),
+        );
         loop {
-            let status: WarmUpJobStatus = serde_json::from_value(job.data["status"].clone()).unwrap_or_default();
+            let status: WarmUpJobStatus =
+                serde_json::from_value(job.data["status"].clone()).unwrap_or_default();
             let is_following = status.conditions.iter().any(|it| it.reason == "Following");
             if is_following || !matches!(status.phase, Phase::Pending | Phase::Running) {
                 bar.finish_and_clear();
                 let has_failed = matches!(status.phase, Phase::Failed | Phase::Cancelled);
-                show(
-                    format,
-                    &job,
-                    || if has_failed { String::new() } else { format!("{}\n", plain(&status.message)) },
-                )?;
+                show(format, &job, || {
+                    if has_failed {
+                        String::new()
+                    } else {
+                        format!("{}\n", plain(&status.message))
+                    }
+                })?;
                 ensure!(!has_failed, "{:?}: {}", status.phase, status.message);
                 return Ok(());
             }
-            let left = Some(format!("{} left", status.time_left)).filter(|_| !status.time_left.is_empty());
-            let parts = [status.message.clone(), status.progress, status.rate, left.unwrap_or_default()];
+            let left =
+                Some(format!("{} left", status.time_left)).filter(|_| !status.time_left.is_empty());
+            let parts = [
+                status.message.clone(),
+                status.progress,
+                status.rate,
+                left.unwrap_or_default(),
+            ];
             bar.set_length(status.figures.total_bytes.max(1));
             bar.set_position(status.figures.warmed_bytes);
-            bar.set_message(plain(&parts.into_iter().filter(|it| !it.is_empty()).collect::<Vec<_>>().join(", ")));
+            bar.set_message(plain(
+                &parts
+                    .into_iter()
+                    .filter(|it| !it.is_empty())
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            ));
             if bar.is_hidden() && said != bar.message() {
                 said = bar.message();
                 eprintln!("{said}");
