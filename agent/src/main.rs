@@ -14,7 +14,8 @@ use datacache_agent::{
     config::{self, Environment},
     memory, server,
 };
-use datacache_crds::{Period, telemetry::start_logging};
+use datacache_common::telemetry::start_logging;
+use datacache_crds::Period;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime,

@@ -11,18 +11,18 @@ mod location;
 mod manifest;
 mod peers;
 mod period;
-#[cfg(feature = "pinned-tls")]
-pub mod pinned_tls;
 mod report;
 mod size;
 mod spec;
 mod status;
-#[cfg(feature = "telemetry")]
-pub mod telemetry;
 mod validate;
 mod warm_up;
 pub mod yaml;
 
+#[cfg(feature = "pinned-tls")]
+pub use datacache_common::pinned_tls;
+#[cfg(feature = "telemetry")]
+pub use datacache_common::telemetry;
 pub use location::Location;
 pub use manifest::{
     ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION,

@@ -4,10 +4,11 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
+use datacache_common::pinned_tls;
 use datacache_crds::{
     Pem, QUERY_PORT, QueryCacheUsage, Report,
     admin::{QueryCacheStat, WarmUpOrder, WarmUpProgress},
-    percent, pinned_tls,
+    percent,
 };
 use http::{HeaderValue, Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};

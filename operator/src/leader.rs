@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use datacache_common::backoff::jittered;
 use k8s_openapi::{
     api::coordination::v1::{Lease, LeaseSpec},
     apimachinery::pkg::apis::meta::v1::MicroTime,
@@ -13,7 +14,7 @@ use k8s_openapi::{
 use kube::{Api, Client, ResourceExt, api::ObjectMeta};
 use tokio::time::{sleep, timeout, timeout_at};
 
-use crate::{backoff::jittered, plan::MANAGER};
+use crate::plan::MANAGER;
 
 const TERM: Duration = Duration::from_secs(15);
 const RENEW_LIMIT: Duration = Duration::from_secs(10);

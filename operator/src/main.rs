@@ -36,7 +36,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    datacache_crds::telemetry::start_logging();
+    datacache_common::telemetry::start_logging();
     let outcome = match Command::parse() {
         Command::Run(options) => block_on(process::run(options)),
         Command::SelfTest { watch, cache } => block_on(self_test::run(&watch, cache.as_deref())),

@@ -41,7 +41,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         "/metrics",
         get(async move || {
             (
-                [(CONTENT_TYPE, datacache_crds::telemetry::OPEN_METRICS)],
+                [(CONTENT_TYPE, datacache_common::telemetry::OPEN_METRICS)],
                 shown.encode(),
             )
         }),

@@ -19,7 +19,8 @@ use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::Context;
 use clap::Parser;
-use datacache_crds::{MANIFEST_KEY, Period, follow};
+use datacache_common::follow;
+use datacache_crds::{MANIFEST_KEY, Manifest, Period};
 use service::Service;
 use tokio::runtime;
 
@@ -54,7 +55,7 @@ pub struct Options {
 }
 
 fn main() -> ExitCode {
-    datacache_crds::telemetry::start_logging();
+    datacache_common::telemetry::start_logging();
     run(Options::parse()).map_or_else(
         |error| {
             eprintln!("error: {error:#}");
@@ -73,7 +74,7 @@ fn run(options: Options) -> anyhow::Result<()> {
     let front = runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let (file, manifest) = follow::load(&options.config)?;
+    let (file, manifest) = follow::load(&options.config, Manifest::parse)?;
     let service = Service::new(&manifest, &options, workers.handle().clone());
     let service = &service.with_context(|| options.config.display().to_string())?;
     let outcome = front.block_on(async {

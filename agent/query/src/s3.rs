@@ -1,24 +1,18 @@
 //! The agent's S3 port, as one query sees it. Every request is signed with the caller's keys, and carries the query's id.
 
-use std::{
-    ops::Range,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
-use aws_credential_types::Credentials;
-use aws_sigv4::{
-    http_request::{
-        PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-        UriPathNormalizationMode, sign,
-    },
-    sign::v4,
-};
 use bytes::Bytes;
-use datacache_crds::{Pem, admin::Profile, pinned_tls};
-use datacache_tables::{File, Lake, xml};
+use datacache_common::{
+    backoff::Backoff,
+    pinned_tls,
+    signing::{Credentials, SignableBody, sign},
+    xml::ErrorDocument,
+};
+use datacache_crds::{Pem, admin::Profile};
+use datacache_tables::{File, Lake};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -41,6 +35,10 @@ const MAX_ANSWER_BYTES: usize = 8 << 20;
 /// Below the agent's own, so that it never closes a connection that is about to be used.
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
 const ATTEMPTS: u32 = 3;
+const BACKOFF: Backoff = Backoff {
+    first: Duration::from_millis(60),
+    longest: Duration::from_secs(1),
+};
 
 pub fn endpoint(text: &str) -> Result<String, &'static str> {
     let is_valid = |uri: Uri| {
@@ -115,53 +113,29 @@ impl S3 {
         path: &str,
         more: &[(&str, &str)],
     ) -> Result<Request<Empty<Bytes>>> {
-        let (url, keys) = (format!("{}{path}", self.agent.url), &self.caller.keys);
-        let headers = [
-            ("x-datacache-query", &*self.query_id),
-            ("x-datacache-populate", self.populate),
-        ]
-        .into_iter()
-        .chain(more.iter().copied());
-        let request = headers.clone().fold(
-            Request::builder().method(method).uri(&url),
-            |all, (name, value)| all.header(name, value),
-        );
-        let mut settings = SigningSettings::default();
-        (
-            settings.percent_encoding_mode,
-            settings.uri_path_normalization_mode,
-            settings.payload_checksum_kind,
-        ) = (
-            PercentEncodingMode::Single,
-            UriPathNormalizationMode::Disabled,
-            PayloadChecksumKind::XAmzSha256,
-        );
-        let identity = Credentials::new(
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.agent.url))
+            .header("x-datacache-query", &*self.query_id)
+            .header("x-datacache-populate", self.populate);
+        for (name, value) in more {
+            request = request.header(*name, *value);
+        }
+        let mut request = request.body(Empty::new())?;
+        let keys = &self.caller.keys;
+        let credentials = Credentials::new(
             &keys.access_key_id,
             &keys.secret_access_key,
             None,
             None,
             "caller",
-        )
-        .into();
-        let scope = v4::SigningParams::builder()
-            .identity(&identity)
-            .region("us-east-1")
-            .name("s3");
-        let (scope, mut request) = (
-            scope.time(SystemTime::now()).settings(settings).build()?,
-            request.body(Empty::new())?,
         );
-        let signable = SignableRequest::new(
-            method.as_str(),
-            &url,
-            headers,
+        sign(
+            &mut request,
+            credentials,
+            "us-east-1",
             SignableBody::UnsignedPayload,
         )?;
-        sign(signable, &scope.into())?
-            .into_parts()
-            .0
-            .apply_to_request_http1x(&mut request);
         Ok(request)
     }
 
@@ -189,9 +163,7 @@ impl S3 {
         let mut attempt = 1;
         loop {
             match once().await {
-                Err(_) if attempt < ATTEMPTS => {
-                    tokio::time::sleep(Duration::from_millis(50) * attempt).await
-                }
+                Err(_) if attempt < ATTEMPTS => tokio::time::sleep(BACKOFF.after(attempt)).await,
                 Err(error) => {
                     return Err(Failure::new(
                         StatusCode::BAD_GATEWAY,
@@ -232,17 +204,11 @@ fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Fail
         StatusCode::NOT_FOUND => StatusCode::UNPROCESSABLE_ENTITY,
         _ => StatusCode::BAD_GATEWAY,
     };
-    let error = xml::parse(answer.body(), 1000);
-    let [code, why] = ["Code", "Message"].map(|name| {
-        error
-            .as_ref()
-            .and_then(|it| xml::text_of(it.root_element(), name))
-            .unwrap_or_default()
-    });
+    let ErrorDocument { code, message } = ErrorDocument::parse(answer.body()).unwrap_or_default();
     Err(Failure::new(
         status,
         format_args!(
-            "cannot read {what}: the agent answered {} {code} {why}",
+            "cannot read {what}: the agent answered {} {code} {message}",
             answer.status().as_u16()
         ),
     ))

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::ensure;
-use datacache_crds::{Client, DataCache, Keys, Manifest, pinned_tls};
+use datacache_common::pinned_tls;
+use datacache_crds::{Client, DataCache, Keys, Manifest};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
 

@@ -109,7 +109,7 @@ async fn metrics(State(agent): State<Arc<Agent>>) -> impl IntoResponse {
     (
         [(
             header::CONTENT_TYPE,
-            datacache_crds::telemetry::OPEN_METRICS,
+            datacache_common::telemetry::OPEN_METRICS,
         )],
         agent.metrics.encode(&disks, &agent.cache.adaptor),
     )

@@ -10,8 +10,8 @@ use std::{
 };
 
 use anyhow::Context;
-pub use datacache_crds::follow::load;
-use datacache_crds::{MANIFEST_KEY, Manifest, PEERS_KEY, follow};
+use datacache_common::follow;
+use datacache_crds::{MANIFEST_KEY, Manifest, PEERS_KEY};
 
 use super::Settings;
 use crate::Agent;
@@ -97,4 +97,8 @@ fn apply_peers(agent: &Arc<Agent>, file: anyhow::Result<&[u8]>) {
         );
         agent.metrics.config_failures.inc();
     }
+}
+
+pub fn load(path: &std::path::Path) -> anyhow::Result<(Vec<u8>, Manifest)> {
+    follow::load(path, Manifest::parse)
 }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-pub use datacache_crds::pinned_tls::crypto;
-use datacache_crds::{Manifest, pinned_tls};
+use datacache_common::pinned_tls;
+pub use datacache_common::pinned_tls::crypto;
+use datacache_crds::Manifest;
 use tokio_rustls::TlsAcceptor;
 
 pub fn acceptor(manifest: &Manifest) -> anyhow::Result<Option<TlsAcceptor>> {

@@ -10,14 +10,8 @@ use aws_config::{
     Region, default_provider::credentials::DefaultCredentialsChain, provider_config::ProviderConfig,
 };
 use aws_credential_types::{Credentials, provider::ProvideCredentials};
-use aws_sigv4::{
-    http_request::{
-        PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-        UriPathNormalizationMode, sign,
-    },
-    sign::v4,
-};
 use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
+use datacache_common::signing::{SignableBody, sign};
 use http::Request;
 use tokio::{
     sync::{Mutex, OwnedMutexGuard},
@@ -25,7 +19,7 @@ use tokio::{
 };
 
 use super::{OriginConfig, OriginError};
-use crate::{body::BoxError, error::with_causes};
+use crate::error::with_causes;
 
 /// Temporary credentials are renewed this long before they expire, and others this often.
 const RENEW_MARGIN: Duration = Duration::from_secs(300);
@@ -88,9 +82,13 @@ impl Signer {
         content_sha256: String,
     ) -> Result<(), OriginError> {
         let credentials = self.credentials().await?;
-        add_signature(request, credentials, region, content_sha256).map_err(|error| {
-            OriginError::Misconfigured(format!("cannot sign the request: {error}"))
-        })
+        sign(
+            request,
+            credentials,
+            region,
+            SignableBody::Precomputed(content_sha256),
+        )
+        .map_err(|error| OriginError::Misconfigured(format!("cannot sign the request: {error}")))
     }
 }
 
@@ -164,43 +162,4 @@ impl Chain {
         }
         renewal.due_at = Instant::now() + wait;
     }
-}
-
-fn add_signature<B>(
-    request: &mut Request<B>,
-    credentials: Credentials,
-    region: &str,
-    sha256: String,
-) -> Result<(), BoxError> {
-    let mut settings = SigningSettings::default();
-    settings.percent_encoding_mode = PercentEncodingMode::Single;
-    settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
-    settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-    let identity = credentials.into();
-    let parameters = v4::SigningParams::builder()
-        .identity(&identity)
-        .region(region)
-        .name("s3");
-    let parameters = parameters
-        .time(SystemTime::now())
-        .settings(settings)
-        .build()?
-        .into();
-    let headers = request
-        .headers()
-        .iter()
-        .map(|(name, value)| Ok((name.as_str(), str::from_utf8(value.as_bytes())?)));
-    let headers = headers.collect::<Result<Vec<_>, BoxError>>()?;
-    let (method, url) = (request.method().as_str(), request.uri().to_string());
-    let signable = SignableRequest::new(
-        method,
-        url,
-        headers.into_iter(),
-        SignableBody::Precomputed(sha256),
-    )?;
-    sign(signable, &parameters)?
-        .into_parts()
-        .0
-        .apply_to_request_http1x(request);
-    Ok(())
 }

@@ -53,7 +53,7 @@ impl Link {
             None => Transport::Plain(builder.build(tcp)),
             Some(pem) => {
                 let tls = HttpsConnectorBuilder::new()
-                    .with_tls_config(datacache_crds::pinned_tls::client_config(pem)?);
+                    .with_tls_config(datacache_common::pinned_tls::client_config(pem)?);
                 Transport::Tls(builder.build(tls.https_only().enable_http1().wrap_connector(tcp)))
             }
         };

@@ -9,7 +9,6 @@ mod iceberg;
 mod listing;
 mod partitions;
 mod snapshot;
-pub mod xml;
 
 use std::{ops::Range, sync::Arc};
 
@@ -17,6 +16,7 @@ use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use bytes::Bytes;
 use columns::Columns;
+pub use datacache_common::xml;
 use datacache_crds::Format;
 use futures::{FutureExt, StreamExt, TryStreamExt, future, stream};
 use listing::list;

@@ -1,19 +1,10 @@
 //! The real agent in this process, and a client for it.
 
-use std::{
-    net::SocketAddr,
-    path::Path,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
-use aws_credential_types::Credentials;
-use aws_sigv4::{
-    http_request::{PayloadChecksumKind, SignableBody, SignableRequest, SigningSettings, sign},
-    sign::v4,
-};
 use bytes::Bytes;
 use datacache_agent::{Agent, config::Environment, server::Listeners};
+use datacache_common::signing::{Credentials, SignableBody, sign};
 use datacache_crds::Manifest;
 use datacache_store::FaultHook;
 use http::{Request, Response};
@@ -133,29 +124,14 @@ impl Node {
         request
             .headers_mut()
             .extend(range.map(|range| (http::header::RANGE, range.try_into().unwrap())));
-        let (identity, mut settings) = (
-            Credentials::new("id", "secret", None, None, "test").into(),
-            SigningSettings::default(),
-        );
-        settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-        let signer = v4::SigningParams::builder()
-            .identity(&identity)
-            .region("any")
-            .name("s3")
-            .settings(settings);
-        let signable = SignableRequest::new(
-            method,
-            url,
-            std::iter::empty(),
+        let credentials = Credentials::new("id", "secret", None, None, "test");
+        sign(
+            &mut request,
+            credentials,
+            "any",
             SignableBody::UnsignedPayload,
         )
         .unwrap();
-        let signed = sign(
-            signable,
-            &signer.time(SystemTime::now()).build().unwrap().into(),
-        )
-        .unwrap();
-        signed.into_parts().0.apply_to_request_http1x(&mut request);
         self.client.request(request).await.ok()
     }
 }

@@ -35,7 +35,7 @@ pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
                 (
                     [(
                         header::CONTENT_TYPE,
-                        datacache_crds::telemetry::OPEN_METRICS,
+                        datacache_common::telemetry::OPEN_METRICS,
                     )],
                     metrics::encode(&service),
                 )

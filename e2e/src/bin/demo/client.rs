@@ -1,17 +1,10 @@
 //! Signed, timed reads.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use aws_credential_types::Credentials;
-use aws_sigv4::{
-    http_request::{
-        PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-        sign,
-    },
-    sign::v4,
-};
 use bytes::Bytes;
+use datacache_common::signing::{Credentials, SignableBody, sign};
 use datacache_crds::Keys;
 use http_body_util::{BodyExt, Empty};
 use hyper_util::{
@@ -35,33 +28,20 @@ pub async fn read(
     keys: &Keys,
     expected: &[u8],
 ) -> anyhow::Result<(Duration, String)> {
-    let identity = Credentials::new(
+    let credentials = Credentials::new(
         &keys.access_key_id,
         &keys.secret_access_key,
         None,
         None,
         "demo",
-    )
-    .into();
-    let mut settings = SigningSettings::default();
-    settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-    settings.percent_encoding_mode = PercentEncodingMode::Single;
-    let signer = v4::SigningParams::builder()
-        .identity(&identity)
-        .region("us-east-1")
-        .name("s3")
-        .settings(settings);
-    let signable = SignableRequest::new(
-        "GET",
-        url,
-        std::iter::empty(),
+    );
+    let mut request = http::Request::get(url).body(Empty::<Bytes>::new())?;
+    sign(
+        &mut request,
+        credentials,
+        "us-east-1",
         SignableBody::UnsignedPayload,
     )?;
-    let mut request = http::Request::get(url).body(Empty::<Bytes>::new())?;
-    sign(signable, &signer.time(SystemTime::now()).build()?.into())?
-        .into_parts()
-        .0
-        .apply_to_request_http1x(&mut request);
 
     let start = Instant::now();
     let exchange = async {

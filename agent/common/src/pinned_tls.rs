@@ -14,8 +14,6 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 
-use crate::Pem;
-
 #[expect(
     deprecated,
     reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes to every first build"
@@ -24,7 +22,7 @@ pub fn crypto() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-pub fn server_config(chain: Pem, key: Pem) -> anyhow::Result<ServerConfig> {
+pub fn server_config(chain: &[u8], key: &[u8]) -> anyhow::Result<ServerConfig> {
     let chain = CertificateDer::pem_slice_iter(chain)
         .collect::<Result<_, _>>()
         .context("tls.crt is not valid PEM")?;
@@ -51,7 +49,7 @@ pub fn trusting_nobody() -> Result<ClientConfig, rustls::Error> {
 }
 
 /// Trusts the first certificate of `pem`, and nothing else.
-pub fn client_config(pem: Pem) -> Result<ClientConfig, rustls::Error> {
+pub fn client_config(pem: &[u8]) -> Result<ClientConfig, rustls::Error> {
     let crypto = crypto();
     let certificate = CertificateDer::from_pem_slice(pem)
         .map_err(|_| rustls::Error::General("tls.crt holds no certificate".into()))?;

@@ -1,0 +1,15 @@
+//! What the agent, the operator and the query service all need, so that there is one of each.
+//!
+//! This crate knows nothing of the others. A module that needs a large library is behind a feature.
+
+pub mod backoff;
+#[cfg(feature = "follow")]
+pub mod follow;
+#[cfg(feature = "pinned-tls")]
+pub mod pinned_tls;
+#[cfg(feature = "signing")]
+pub mod signing;
+#[cfg(feature = "telemetry")]
+pub mod telemetry;
+#[cfg(feature = "xml")]
+pub mod xml;
