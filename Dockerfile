@@ -2,7 +2,7 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked -p datacache-agent -p datacache-operator -p datacache-query \
- && e2e/image-root target/release /image
+ && charts/image-root target/release /image
 
 FROM scratch
 COPY --from=build /image /

@@ -25,7 +25,7 @@ jobs:
         with: {python-version: "3.11"}
       - run: |
           rustup default 1.95 && rustup component add clippy rustfmt
-          sudo -E env "PATH=$PATH" sh -c 'e2e/test --all && e2e/packages'
+          sudo -E env "PATH=$PATH" sh -c 'e2e/test --all && e2e/scripts/packages'
 
   image:
     needs: check

@@ -1,7 +1,7 @@
-# Sourced by the scripts beside it: the environment, and the steps that install what they need.
+# Sourced by the commands in e2e: the environment, and the steps that install what they need.
 # Everything that is built or downloaded goes under DATACACHE_CACHE, outside the checkout.
 set -euo pipefail
-cd "$(dirname "${BASH_SOURCE[0]}")/.."
+cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 export DATACACHE_CACHE=${DATACACHE_CACHE:-$HOME/.cache/datacache}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$DATACACHE_CACHE/target}
 export AWS_EC2_METADATA_DISABLED=true PYTHONPYCACHEPREFIX=$DATACACHE_CACHE/python
@@ -19,10 +19,10 @@ build_for_tests() {
 
 install_python_packages() {
   local venv=$DATACACHE_CACHE/venv
-  cmp -s e2e/requirements.txt "$venv/requirements.txt" && return
+  cmp -s e2e/scripts/requirements.txt "$venv/requirements.txt" && return
   python3 -m venv "$venv"
-  "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check -r e2e/requirements.txt
-  cp e2e/requirements.txt "$venv/"
+  "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check -r e2e/scripts/requirements.txt
+  cp e2e/scripts/requirements.txt "$venv/"
 }
 
 install_debian_packages() {

@@ -75,7 +75,7 @@ async fn demo(options: &Options) -> anyhow::Result<()> {
     tokio::spawn(axum::serve(near, origin::router(files.clone())).into_future());
 
     let directory = tempfile::tempdir()?;
-    let mut manifest = Manifest::parse(include_bytes!("../../../example.yaml"))?;
+    let mut manifest = Manifest::parse(include_bytes!("../../../../example.yaml"))?;
     manifest.cache.spec.origin.endpoint = Some(format!("http://{origin}"));
     if !options.cluster {
         manifest.cache.spec.block_cache.disks[0].path = directory.path().display().to_string();
