@@ -2,80 +2,76 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use delta_kernel::{
-    Snapshot,
-    arrow::datatypes::DataType,
+    Snapshot as KernelSnapshot,
     engine::arrow_conversion::TryIntoArrow,
-    scan::state::ScanFile,
-    schema::{ColumnMetadataKey, MetadataValue, Schema},
+    scan::{ScanMetadata, state::ScanFile},
+    schema::{ColumnMetadataKey, MetadataValue, Schema, StructField},
 };
 use delta_kernel_default_engine::DefaultEngine;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use percent_encoding::percent_decode_str;
 use tokio::task::spawn_blocking;
 use url::Url;
 
 use crate::{
-    DataFile, File, Finder, Found, Lake, Table, TableColumn, Unsupported,
-    columns::{Column, Columns},
-    delta_store::Store,
-    list,
+    columns::{Column, Columns, is_within},
+    delta_store::LakeStore,
+    finder::{Finder, Found},
+    lake::{File, Lake, list_all},
+    snapshot::{DataFile, Snapshot, TableColumn, Unsupported},
+    table::Table,
 };
 
-/// Returns the table's version.
+/// A commit's file is named by its number, padded to this many digits.
+const COMMIT_DIGITS: usize = 20;
+
+/// Sends the selected files and the metadata that leads to them. Returns the table's version.
 pub async fn find(finder: Finder) -> Result<String> {
-    let store = Arc::new(Store::new(finder.lake.clone(), finder.table.bucket.clone()));
-    let root = format!("s3://{}/{}", finder.table.bucket, finder.table.prefix);
-    spawn_blocking(move || replay(&finder, &store))
+    let store = Arc::new(LakeStore::new(
+        finder.lake.clone(),
+        finder.table.bucket.clone(),
+    ));
+    let url = finder.table.url();
+    spawn_blocking(move || replay_log(&finder, &store))
         .await?
-        .with_context(|| format!("cannot read the Delta table at {root}"))
+        .with_context(|| format!("cannot read the Delta table at {url}"))
 }
 
-fn replay(finder: &Finder, store: &Arc<Store>) -> Result<String> {
-    let send = |found| {
-        finder
-            .found
-            .blocking_send(found)
-            .ok()
-            .context("the walk has ended")
-    };
+fn replay_log(finder: &Finder, store: &Arc<LakeStore>) -> Result<String> {
     let root = root_of(&finder.table)?;
     let engine = DefaultEngine::builder(store.clone()).build();
-    let snapshot = Snapshot::builder_for(&root).build(&engine)?;
-    let (version, schema) = (snapshot.version().to_string(), snapshot.schema());
+    let snapshot = KernelSnapshot::builder_for(&root).build(&engine)?;
+    let version = snapshot.version().to_string();
+    let schema = snapshot.schema();
     if finder.known_version.as_ref() == Some(&version) {
         return Ok(version);
     }
-    send(Found::Schema(resolve(&finder.table.columns, &schema)))?;
-    let logical = |stored: &str| {
-        schema
-            .fields()
-            .find(|field| physical_name(field) == stored)
-            .map(|field| field.name().clone())
-    };
+    finder.blocking_send(Found::Schema(resolve(&finder.table.columns, &schema)))?;
     for batch in snapshot.scan_builder().build()?.scan_metadata(&engine)? {
-        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| {
-            files.push(file)
-        })? {
-            let value = |(key, value): (&String, &String)| {
-                format!("{}={value}", logical(key).as_ref().unwrap_or(key))
-            };
-            if finder
-                .partitions
-                .select(&file.partition_values.iter().map(value).collect::<Vec<_>>())
-            {
-                send(Found::Data(object_of(&root, &file)?))?;
-                // The kernel does not say where a deletion vector is, but the store sees it being read.
+        for file in files_of(&batch?)? {
+            let partition: Vec<_> = file
+                .partition_values
+                .iter()
+                .map(|(stored, value)| format!("{}={value}", logical_name(&schema, stored)))
+                .collect();
+            if finder.partitions.select(&partition) {
+                finder.blocking_send(Found::Data(object_of(&root, &file)?))?;
+                // The kernel does not say where a deletion vector is, but the store sees it being
+                // read.
                 file.dv_info.get_row_indexes(&engine, &root)?;
             }
         }
     }
-    store
-        .take_read()
-        .into_iter()
-        .try_for_each(|file| send(Found::Metadata(file)))?;
+    for file in store.take_files_read() {
+        finder.blocking_send(Found::Metadata(file))?;
+    }
     Ok(version)
+}
+
+fn files_of(batch: &ScanMetadata) -> Result<Vec<ScanFile>> {
+    Ok(batch.visit_scan_files(Vec::new(), Vec::push)?)
 }
 
 fn root_of(table: &Table) -> Result<Url> {
@@ -89,124 +85,124 @@ fn root_of(table: &Table) -> Result<Url> {
 }
 
 fn object_of(root: &Url, file: &ScanFile) -> Result<File> {
-    File::at(
-        &percent_decode_str(root.join(&file.path)?.as_str()).decode_utf8()?,
-        file.size.try_into()?,
-    )
+    let url = root.join(&file.path)?;
+    let decoded = percent_decode_str(url.as_str()).decode_utf8()?;
+    File::at(&decoded, file.size.try_into()?)
 }
 
-/// The version is the last commit's name and ETag, so one short listing shows that nothing has changed.
+/// Reads the current snapshot, or returns `None` if the table is still at `known_version`. The
+/// version is the last commit's number and ETag, so one short listing shows that nothing has
+/// changed.
 pub async fn snapshot(
     lake: Arc<dyn Lake>,
     table: &Table,
     known_version: Option<&str>,
-) -> Result<Option<crate::Snapshot>> {
-    let log = format!("{}_delta_log/", table.prefix);
-    let last_commit = async |number: &str| {
-        let mut files = list(
-            lake.clone(),
-            table.bucket.clone(),
-            log.clone(),
-            format!("{log}{number}"),
-        )
-        .boxed();
-        let mut last = None;
-        while let Some(file) = files.try_next().await? {
-            let name = file
-                .key
-                .strip_prefix(&log)
-                .and_then(|name| name.strip_suffix(".json"));
-            let name = name
-                .filter(|name| name.len() == 20 && name.bytes().all(|byte| byte.is_ascii_digit()));
-            last = name
-                .zip(file.etag)
-                .map(|(name, etag)| format!("{name} {etag}"))
-                .or(last);
-        }
-        anyhow::Ok(last)
-    };
-    // Taken before the log is read, so a commit in between makes the next query read it again.
-    let known_number = known_version.and_then(|version| version.get(..20));
-    let version = match last_commit(known_number.unwrap_or_default()).await? {
-        None if known_number.is_some() => last_commit("").await?,
-        version => version,
-    };
+) -> Result<Option<Snapshot>> {
+    // The version is taken before the log is read, so a commit in between makes the next query read
+    // it again.
+    let known_number = known_version.and_then(|version| version.get(..COMMIT_DIGITS));
+    let mut version = last_commit(&lake, table, known_number.unwrap_or_default()).await?;
+    if version.is_none() && known_number.is_some() {
+        version = last_commit(&lake, table, "").await?;
+    }
     if version.is_some() && version.as_deref() == known_version {
         return Ok(None);
     }
-    let (store, own) = (
-        Arc::new(Store::new(lake.clone(), table.bucket.clone())),
-        table.clone(),
-    );
-    let read = spawn_blocking(move || describe(store, &own, version.unwrap_or_default())).await?;
-    read.map(Some).with_context(|| {
-        format!(
-            "cannot read the Delta table at s3://{}/{}",
-            table.bucket, table.prefix
-        )
-    })
+    let store = Arc::new(LakeStore::new(lake, table.bucket.clone()));
+    let url = table.url();
+    let table = table.clone();
+    let snapshot =
+        spawn_blocking(move || read_snapshot(store, &table, version.unwrap_or_default()))
+            .await?
+            .with_context(|| format!("cannot read the Delta table at {url}"))?;
+    Ok(Some(snapshot))
 }
 
-fn describe(store: Arc<Store>, table: &Table, version: String) -> Result<crate::Snapshot> {
-    let (root, engine) = (root_of(table)?, DefaultEngine::builder(store).build());
-    let snapshot = Snapshot::builder_for(&root).build(&engine)?;
-    let (schema, mut columns) = (snapshot.schema(), Vec::new());
-    for field in schema.fields() {
-        let data_type: DataType = field.data_type().try_into_arrow()?;
+/// Lists the log from the commit `first_number` on, and returns the last commit's number and ETag.
+async fn last_commit(
+    lake: &Arc<dyn Lake>,
+    table: &Table,
+    first_number: &str,
+) -> Result<Option<String>> {
+    let log = format!("{}_delta_log/", table.prefix);
+    let mut files = list_all(lake, &table.bucket, &log, &format!("{log}{first_number}"));
+    let mut last = None;
+    while let Some(file) = files.try_next().await? {
+        let number = file.key.strip_prefix(&log).and_then(commit_number);
+        if let Some((number, etag)) = number.zip(file.etag) {
+            last = Some(format!("{number} {etag}"));
+        }
+    }
+    Ok(last)
+}
+
+fn commit_number(name: &str) -> Option<&str> {
+    let number = name.strip_suffix(".json")?;
+    let is_commit =
+        number.len() == COMMIT_DIGITS && number.bytes().all(|byte| byte.is_ascii_digit());
+    is_commit.then_some(number)
+}
+
+fn read_snapshot(store: Arc<LakeStore>, table: &Table, version: String) -> Result<Snapshot> {
+    let root = root_of(table)?;
+    let engine = DefaultEngine::builder(store).build();
+    let current = KernelSnapshot::builder_for(&root).build(&engine)?;
+    let mut columns = Vec::new();
+    for field in current.schema().fields() {
         columns.push(TableColumn {
             name: field.name().clone(),
-            data_type,
+            data_type: field.data_type().try_into_arrow()?,
             id: None,
             stored: vec![physical_name(field).into()],
         });
     }
-    let mut described = crate::Snapshot {
-        version,
-        columns: None,
-        files: Vec::new(),
-    };
-    for batch in snapshot.scan_builder().build()?.scan_metadata(&engine)? {
-        for file in batch?.visit_scan_files(Vec::new(), |files: &mut Vec<ScanFile>, file| {
-            files.push(file)
-        })? {
-            anyhow::ensure!(!file.dv_info.has_vector(), Unsupported::deletes(table));
-            let value = |column: &TableColumn| {
-                Some((
-                    column.name.clone(),
-                    Some(file.partition_values.get(&column.stored[0])?.clone())
-                        .filter(|it| !it.is_empty()),
-                ))
-            };
-            let values: Vec<_> = columns.iter().filter_map(value).collect();
-            let (partition, incarnation) =
-                (format!("{values:?}"), file.modification_time.to_string());
-            described.push(DataFile {
+    let mut snapshot = Snapshot::new(version, None);
+    for batch in current.scan_builder().build()?.scan_metadata(&engine)? {
+        for file in files_of(&batch?)? {
+            ensure!(!file.dv_info.has_vector(), Unsupported::deletes(table));
+            let values = partition_values(&columns, &file);
+            snapshot.push(DataFile {
                 file: object_of(&root, &file)?,
-                incarnation,
-                partition,
+                incarnation: file.modification_time.to_string(),
+                partition: format!("{values:?}"),
                 values,
             })?;
         }
     }
-    Ok(crate::Snapshot {
-        columns: Some(columns),
-        ..described
-    })
+    snapshot.columns = Some(columns);
+    Ok(snapshot)
 }
 
-fn physical_name(field: &delta_kernel::schema::StructField) -> &str {
+/// Gives a file's partition values by column name. Delta writes a null as an empty text.
+fn partition_values(columns: &[TableColumn], file: &ScanFile) -> Vec<(String, Option<String>)> {
+    let mut values = Vec::new();
+    for column in columns {
+        if let Some(text) = file.partition_values.get(&column.stored[0]) {
+            let value = (!text.is_empty()).then(|| text.clone());
+            values.push((column.name.clone(), value));
+        }
+    }
+    values
+}
+
+/// Gives the name by which users know the column that files call `stored`.
+fn logical_name<'a>(schema: &'a Schema, stored: &'a str) -> &'a str {
+    let field = schema.fields().find(|field| physical_name(field) == stored);
+    field.map_or(stored, |field| field.name())
+}
+
+fn physical_name(field: &StructField) -> &str {
     match field.get_config_value(&ColumnMetadataKey::ColumnMappingPhysicalName) {
         Some(MetadataValue::String(name)) => name,
         _ => field.name(),
     }
 }
 
-/// A field in a struct selects the whole of its top-level column.
+/// Finds the stored names of the columns that a user has selected. A field in a struct selects the
+/// whole of its top-level column.
 fn resolve(names: &[String], schema: &Schema) -> Columns {
     let column = |name: &String| {
-        let field = schema
-            .fields()
-            .find(|field| crate::columns::is_within(name, field.name()));
+        let field = schema.fields().find(|field| is_within(name, field.name()));
         Column {
             stored: field.map(physical_name).unwrap_or_default().into(),
             is_known: field.is_some().into(),

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     fmt,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use async_trait::async_trait;
@@ -15,18 +15,22 @@ use delta_kernel::object_store::{
 use futures::{StreamExt, stream, stream::BoxStream};
 use tokio::{runtime::Handle, sync::mpsc};
 
-use crate::{File, Lake, list, read_metadata};
+use crate::lake::{File, Lake, list_all, read_metadata};
 
-pub struct Store {
+const MAX_QUEUED_FILES: usize = 1000;
+
+/// An object store that lists and reads one bucket, and remembers which objects were read.
+pub struct LakeStore {
     lake: Arc<dyn Lake>,
     bucket: String,
-    /// The engine has a runtime of its own, which ends with it. The lake's connections and fills must not be on that.
+    /// The caller's runtime. The engine has one of its own, which ends with it, so the lake's
+    /// connections and fills must not be on that.
     runtime: Handle,
-    /// By key.
-    read: Mutex<BTreeMap<String, File>>,
+    /// The objects that have been read, by key.
+    files_read: Mutex<BTreeMap<String, File>>,
 }
 
-fn failed(error: impl Into<anyhow::Error>) -> Error {
+fn store_error(error: impl Into<anyhow::Error>) -> Error {
     Error::Generic {
         store: "lake",
         source: error.into().into(),
@@ -40,38 +44,44 @@ fn unsupported<T>() -> Result<T> {
 }
 
 fn describe(file: &File) -> Result<ObjectMeta> {
-    let (location, e_tag) = (Path::parse(&file.key)?, file.etag.clone());
     Ok(ObjectMeta {
-        location,
+        location: Path::parse(&file.key)?,
         last_modified: Default::default(),
         size: file.size,
-        e_tag,
+        e_tag: file.etag.clone(),
         version: None,
     })
 }
 
-impl Store {
+impl LakeStore {
     pub fn new(lake: Arc<dyn Lake>, bucket: String) -> Self {
         Self {
             lake,
             bucket,
             runtime: Handle::current(),
-            read: Mutex::default(),
+            files_read: Mutex::default(),
         }
     }
 
-    /// The objects that have been read.
-    pub fn take_read(&self) -> Vec<File> {
-        std::mem::take(&mut *self.read.lock().unwrap_or_else(PoisonError::into_inner))
-            .into_values()
-            .collect()
+    /// Returns the objects that have been read, and forgets them.
+    pub fn take_files_read(&self) -> Vec<File> {
+        let files = std::mem::take(&mut *self.files_read());
+        files.into_values().collect()
+    }
+
+    fn files_read(&self) -> MutexGuard<'_, BTreeMap<String, File>> {
+        self.files_read
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 #[async_trait]
-impl ObjectStore for Store {
+impl ObjectStore for LakeStore {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        let (lake, bucket, key) = (self.lake.clone(), self.bucket.clone(), location.to_string());
+        let lake = self.lake.clone();
+        let bucket = self.bucket.clone();
+        let key = location.to_string();
         let get = async move {
             let Some(file) = lake.stat(&bucket, &key).await? else {
                 return anyhow::Ok(None);
@@ -79,33 +89,19 @@ impl ObjectStore for Store {
             let range = options
                 .range
                 .map_or(Ok(0..file.size), |range| range.as_range(file.size))?;
-            let bytes = read_metadata(
-                &*lake,
-                &file,
-                if options.head { 0..0 } else { range.clone() },
-            )
-            .await?;
+            let wanted = if options.head { 0..0 } else { range.clone() };
+            let bytes = read_metadata(&*lake, &file, wanted).await?;
             Ok(bytes.map(|bytes| (file, range, bytes)))
         };
         let missing = || Error::NotFound {
             path: location.to_string(),
             source: "it does not exist".into(),
         };
-        let (file, range, bytes) = self
-            .runtime
-            .spawn(get)
-            .await
-            .map_err(failed)?
-            .map_err(failed)?
-            .ok_or_else(missing)?;
-        let (meta, payload) = (
-            describe(&file)?,
-            GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed()),
-        );
-        self.read
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(file.key.clone(), file);
+        let outcome = self.runtime.spawn(get).await.map_err(store_error)?;
+        let (file, range, bytes) = outcome.map_err(store_error)?.ok_or_else(missing)?;
+        let meta = describe(&file)?;
+        let payload = GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed());
+        self.files_read().insert(file.key.clone(), file);
         Ok(GetResult {
             payload,
             meta,
@@ -126,21 +122,15 @@ impl ObjectStore for Store {
         let prefix = prefix
             .map(|prefix| format!("{prefix}/"))
             .unwrap_or_default();
-        let mut files = list(
-            self.lake.clone(),
-            self.bucket.clone(),
-            prefix,
-            offset.to_string(),
-        )
-        .boxed();
-        let (sender, mut receiver) = mpsc::channel(1000);
+        let mut files = list_all(&self.lake, &self.bucket, &prefix, offset.as_ref());
+        let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_FILES);
         self.runtime.spawn(async move {
-            while let Some(file) = files.next().await
-                && sender
-                    .send(file.map_err(failed).and_then(|file| describe(&file)))
-                    .await
-                    .is_ok()
-            {}
+            while let Some(file) = files.next().await {
+                let meta = file.map_err(store_error).and_then(|file| describe(&file));
+                if sender.send(meta).await.is_err() {
+                    break;
+                }
+            }
         });
         stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
     }
@@ -173,13 +163,13 @@ impl ObjectStore for Store {
     }
 }
 
-impl fmt::Display for Store {
+impl fmt::Display for LakeStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "s3://{}", self.bucket)
     }
 }
 
-impl fmt::Debug for Store {
+impl fmt::Debug for LakeStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }

@@ -11,75 +11,85 @@ use wildmatch::WildMatch;
 /// Tables have a few partition keys. Directories that only look like more are not remembered.
 const MAX_KEYS: usize = 256;
 
-/// A pattern is one or more of `KEY=VALUE`, joined by slashes, with `*` and `?`. It selects a partition that has a match
-/// for each of them. Clones share what has been seen.
+/// The patterns that select partitions, and a record of what they were tried on. Clones share that
+/// record.
 #[derive(Clone)]
 pub struct Partitions {
-    patterns: Arc<[(String, Vec<WildMatch>)]>,
+    patterns: Arc<[Pattern]>,
     seen: Arc<Mutex<Seen>>,
+}
+
+/// One or more of `KEY=VALUE`, joined by slashes, with `*` and `?`. It selects a partition that has
+/// a match for each of them.
+struct Pattern {
+    text: String,
+    parts: Vec<WildMatch>,
 }
 
 #[derive(Default)]
 struct Seen {
+    /// The indexes of the patterns that have selected a partition.
     matched: HashSet<usize>,
+    /// The partition keys, in lower case.
     keys: HashSet<String>,
+}
+
+impl Pattern {
+    fn new(text: &str) -> Self {
+        let parts = text.split('/').filter(|part| !part.is_empty());
+        Self {
+            text: text.into(),
+            parts: parts.map(WildMatch::new).collect(),
+        }
+    }
+
+    fn matches(&self, values: &[String]) -> bool {
+        self.parts
+            .iter()
+            .all(|part| values.iter().any(|value| part.matches(value)))
+    }
 }
 
 impl Partitions {
     pub fn new(patterns: &[String]) -> Self {
-        let parts = |text: &str| {
-            text.split('/')
-                .filter(|part| !part.is_empty())
-                .map(WildMatch::new)
-                .collect()
-        };
         Self {
-            patterns: patterns
-                .iter()
-                .map(|text| (text.clone(), parts(text)))
-                .collect(),
+            patterns: patterns.iter().map(|text| Pattern::new(text)).collect(),
             seen: Arc::default(),
         }
     }
 
-    /// For directories such as `dt=2026-12-21/at=10%3A00`.
+    /// Says whether a directory such as `dt=2026-12-21/at=10%3A00` is selected.
     pub fn select_path(&self, path: &str) -> bool {
-        self.select(
-            &path
-                .split('/')
-                .map(|part| percent_decode_str(part).decode_utf8_lossy().into())
-                .collect::<Vec<_>>(),
-        )
+        let values: Vec<String> = path
+            .split('/')
+            .map(|part| percent_decode_str(part).decode_utf8_lossy().into())
+            .collect();
+        self.select(&values)
     }
 
-    /// Each of `values` is `KEY=VALUE`.
+    /// Says whether a partition is selected. Each of `values` is `KEY=VALUE`.
     pub fn select(&self, values: &[String]) -> bool {
         let mut seen = self.seen();
         let room = MAX_KEYS.saturating_sub(seen.keys.len());
-        seen.keys.extend(
-            values
-                .iter()
-                .filter_map(|value| Some(value.split_once('=')?.0.to_lowercase()))
-                .take(room),
-        );
-        let matches = |parts: &[WildMatch]| {
-            parts
-                .iter()
-                .all(|part| values.iter().any(|value| part.matches(value)))
-        };
-        let matched: Vec<_> = (0..self.patterns.len())
-            .filter(|&at| matches(&self.patterns[at].1))
-            .collect();
-        seen.matched.extend(&matched);
-        self.patterns.is_empty() || !matched.is_empty()
+        let pairs = values.iter().filter_map(|value| value.split_once('='));
+        for (key, _) in pairs.take(room) {
+            seen.keys.insert(key.to_lowercase());
+        }
+        let mut is_selected = self.patterns.is_empty();
+        for (index, pattern) in self.patterns.iter().enumerate() {
+            if pattern.matches(values) {
+                seen.matched.insert(index);
+                is_selected = true;
+            }
+        }
+        is_selected
     }
 
-    /// A pattern that has selected nothing.
+    /// Returns the first pattern that has selected nothing.
     pub fn unmatched(&self) -> Option<String> {
         let seen = self.seen();
-        (0..self.patterns.len())
-            .find(|at| !seen.matched.contains(at))
-            .map(|at| self.patterns[at].0.clone())
+        let index = (0..self.patterns.len()).find(|index| !seen.matched.contains(index))?;
+        Some(self.patterns[index].text.clone())
     }
 
     pub fn has_key(&self, name: &str) -> bool {
@@ -111,9 +121,7 @@ mod tests {
         ] {
             assert_eq!(partitions.select_path(path), expected, "{path}");
         }
-        assert_eq!(
-            (partitions.unmatched().as_deref(), partitions.has_key("DT")),
-            (Some("dt=1999"), true)
-        );
+        assert_eq!(partitions.unmatched().as_deref(), Some("dt=1999"));
+        assert!(partitions.has_key("DT"));
     }
 }

@@ -1,67 +1,80 @@
 //! One version of a table as a query needs it: its columns, and every data file with its partition.
 
-use std::sync::Arc;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use delta_kernel::arrow::datatypes::DataType;
-use futures::{StreamExt, TryStreamExt};
-use percent_encoding::percent_decode_str;
-use sha2::{Digest, Sha256};
 
-use crate::{File, Lake, Layout, Table, delta, iceberg, is_hive_data, list};
+use crate::{lake::File, table::Table};
 
 const MAX_FILES: usize = 100_000;
-const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
+/// The columns and the data files of a table at one version.
 pub struct Snapshot {
-    /// While it stays the same, so does all else.
+    /// While the version stays the same, so does the rest of the snapshot.
     pub version: String,
-    /// `None` where only the files and their directories say what they are.
+    /// This is `None` where only the files and their directories say what the columns are.
     pub columns: Option<Vec<TableColumn>>,
     pub files: Vec<DataFile>,
 }
 
-/// Two columns that differ in anything are different columns, even under one name.
+/// A column of a table. Two that differ in anything are different columns, even under one name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TableColumn {
     pub name: String,
     pub data_type: DataType,
-    /// What finds it in a file that has field ids.
+    /// The id finds the column in a file that has field ids.
     pub id: Option<i32>,
-    /// Its names in other files.
+    /// These names find the column in a file that has no field ids.
     pub stored: Vec<String>,
 }
 
+/// A file of rows, and the partition that it belongs to.
 pub struct DataFile {
     pub file: File,
-    /// Tells it from another file that has had its name, where the ETag is unknown.
+    /// This tells the file from another that has had its name, where the ETag is unknown.
     pub incarnation: String,
-    /// The same for the files of one partition.
+    /// This text is the same for all files of one partition.
     pub partition: String,
-    /// By column, the value that all of its rows have.
+    /// Each entry names a column, and gives the value that all of the file's rows have in it.
     pub values: Vec<(String, Option<String>)>,
 }
 
 /// The table is sound, but reading only its data files would give wrong rows.
 #[derive(Debug, thiserror::Error)]
-#[error("the table at s3://{0} has {1}, which queries do not support; {2}")]
-pub struct Unsupported(
-    pub(crate) String,
-    pub(crate) &'static str,
-    pub(crate) &'static str,
-);
+#[error("the table at {url} has {feature}, which queries do not support; {remedy}")]
+pub struct Unsupported {
+    url: String,
+    feature: &'static str,
+    remedy: &'static str,
+}
 
 impl Unsupported {
     pub(crate) fn deletes(table: &Table) -> Self {
-        Self(
-            format!("{}/{}", table.bucket, table.prefix),
-            "row-level deletes",
-            "compact it, or use an engine on the S3 port",
-        )
+        Self {
+            url: table.url(),
+            feature: "row-level deletes",
+            remedy: "compact it, or use an engine on the S3 port",
+        }
+    }
+
+    pub(crate) fn column_default(table: &Table) -> Self {
+        Self {
+            url: table.url(),
+            feature: "a column with a default for old rows",
+            remedy: "use an engine on the S3 port",
+        }
     }
 }
 
 impl Snapshot {
+    pub(crate) fn new(version: String, columns: Option<Vec<TableColumn>>) -> Self {
+        Self {
+            version,
+            columns,
+            files: Vec::new(),
+        }
+    }
+
+    /// Adds a file, unless the table already has too many.
     pub(crate) fn push(&mut self, file: DataFile) -> Result<()> {
         ensure!(
             self.files.len() < MAX_FILES,
@@ -70,70 +83,4 @@ impl Snapshot {
         self.files.push(file);
         Ok(())
     }
-}
-
-/// `None` if the table is still at `known_version`.
-pub async fn snapshot(
-    lake: Arc<dyn Lake>,
-    table: &Table,
-    known_version: Option<&str>,
-) -> Result<Option<Snapshot>> {
-    match table.layout {
-        Layout::Prefix | Layout::Hive => {
-            Ok(Some(listed(lake, table).await?).filter(|it| Some(&*it.version) != known_version))
-        }
-        Layout::Iceberg => iceberg::snapshot(lake, table, known_version).await,
-        Layout::Delta => delta::snapshot(lake, table, known_version).await,
-    }
-}
-
-async fn listed(lake: Arc<dyn Lake>, table: &Table) -> Result<Snapshot> {
-    let (mut snapshot, mut all) = (
-        Snapshot {
-            version: String::new(),
-            columns: None,
-            files: Vec::new(),
-        },
-        Sha256::new(),
-    );
-    let mut files = list(
-        lake,
-        table.bucket.clone(),
-        table.prefix.clone(),
-        String::new(),
-    )
-    .boxed();
-    while let Some(file) = files.try_next().await? {
-        let path = file.key.strip_prefix(&table.prefix).unwrap_or(&file.key);
-        if file.size == 0 || !is_hive_data(path) {
-            continue;
-        }
-        let etag = file
-            .etag
-            .as_ref()
-            .with_context(|| format!("the origin lists {file} without an ETag"))?;
-        all.update(format!("{path:?}{etag:?}{}", file.size));
-        let decode = |text| String::from(percent_decode_str(text).decode_utf8_lossy());
-        let pairs: Vec<_> = path
-            .rsplit_once('/')
-            .unwrap_or_default()
-            .0
-            .split('/')
-            .filter_map(|it| it.split_once('='))
-            .collect();
-        let values = pairs
-            .iter()
-            .map(|&(key, value)| (decode(key), (value != HIVE_NULL).then(|| decode(value))))
-            .collect();
-        snapshot.push(DataFile {
-            partition: format!("{pairs:?}"),
-            values,
-            incarnation: String::new(),
-            file,
-        })?;
-    }
-    Ok(Snapshot {
-        version: hex::encode(all.finalize()),
-        ..snapshot
-    })
 }

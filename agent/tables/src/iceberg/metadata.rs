@@ -1,0 +1,145 @@
+//! Finds and parses an Iceberg table's metadata files and manifests.
+
+use std::{
+    cmp::Ordering,
+    io::{BufReader, Read},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use flate2::read::GzDecoder;
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use iceberg::spec::{Manifest, ManifestList, TableMetadata};
+use tokio::task::spawn_blocking;
+
+use crate::{
+    lake::{File, Lake, MAX_METADATA_BYTES, list_all, read_metadata},
+    table::Table,
+};
+
+const MANIFESTS_AT_ONCE: usize = 4;
+const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
+
+/// What a listing of the table's `metadata/` directory shows.
+pub struct MetadataFiles {
+    /// The file with the highest number.
+    pub newest: File,
+    /// The last two files that share a number, if any do.
+    pub duplicates: Option<[File; 2]>,
+}
+
+impl MetadataFiles {
+    /// Finds the newest metadata without asking a catalog. Each commit writes the next number, as
+    /// `00007-UUID.metadata.json` or `v7.metadata.json`.
+    pub async fn list(lake: &Arc<dyn Lake>, table: &Table) -> Result<Self> {
+        let bucket = &table.bucket;
+        let prefix = format!("{}metadata/", table.prefix);
+        let number = |file: &File| commit_number(file.key.strip_prefix(&prefix)?);
+        let mut files = list_all(lake, bucket, &prefix, "");
+        let mut newest = None;
+        let mut duplicates = None;
+        while let Some(file) = files.try_next().await? {
+            match number(&file).cmp(&newest.as_ref().and_then(number)) {
+                Ordering::Greater => newest = Some(file),
+                Ordering::Equal => duplicates = newest.clone().map(|first| [first, file]),
+                Ordering::Less => {}
+            }
+        }
+        let newest = newest.with_context(|| {
+            format!("s3://{bucket}/{prefix} holds no metadata of an Iceberg table")
+        })?;
+        Ok(Self { newest, duplicates })
+    }
+
+    /// Fails if only the catalog can know which metadata is current. Two files share a number after
+    /// a commit has lost a race, or when another table was dropped from this place.
+    pub async fn check_unambiguous(&self, lake: &Arc<dyn Lake>) -> Result<()> {
+        let Some([first, second]) = &self.duplicates else {
+            return Ok(());
+        };
+        let uuid = async |file: &File| anyhow::Ok(table_metadata(lake, file).await?.uuid());
+        let is_settled = *first != self.newest && uuid(first).await? == uuid(second).await?;
+        ensure!(
+            is_settled,
+            "{first} and {second} have the same number; \
+             remove the metadata that the catalog does not know"
+        );
+        Ok(())
+    }
+}
+
+fn commit_number(name: &str) -> Option<u64> {
+    if !name.ends_with(".metadata.json") && !name.ends_with(".metadata.json.gz") {
+        return None;
+    }
+    let digits = name.trim_start_matches('v').split(['-', '.']).next()?;
+    digits.parse().ok()
+}
+
+/// The manifests of one snapshot.
+pub struct Manifests<'a> {
+    /// The file that lists them.
+    pub list: File,
+    /// Each manifest, with the file that it was read from.
+    pub stream: BoxStream<'a, Result<(Manifest, File)>>,
+}
+
+/// Opens the manifests of the current snapshot, or returns `None` if the table is empty.
+pub async fn manifests<'a>(
+    lake: &'a Arc<dyn Lake>,
+    metadata: &TableMetadata,
+) -> Result<Option<Manifests<'a>>> {
+    let Some(snapshot) = metadata.current_snapshot() else {
+        return Ok(None);
+    };
+    let named = File::at(snapshot.manifest_list(), 0)?;
+    let list = lake
+        .stat(&named.bucket, &named.key)
+        .await?
+        .with_context(|| format!("{named} does not exist"))?;
+    let format = metadata.format_version();
+    let parse_list = move |bytes: &Bytes| Ok(ManifestList::parse_with_version(bytes, format)?);
+    let parsed = read_and_parse(lake, &list, parse_list).await?;
+    let files = parsed
+        .entries()
+        .iter()
+        .map(|entry| File::at(&entry.manifest_path, entry.manifest_length.try_into()?))
+        .collect::<Result<Vec<_>>>()?;
+    let load = move |file: File| async move {
+        let parse = |bytes: &Bytes| Ok(Manifest::parse_avro(bytes)?);
+        let manifest = read_and_parse(lake, &file, parse).await?;
+        anyhow::Ok((manifest, file))
+    };
+    let stream = stream::iter(files)
+        .map(load)
+        .buffered(MANIFESTS_AT_ONCE)
+        .boxed();
+    Ok(Some(Manifests { list, stream }))
+}
+
+/// Reads a `metadata.json`, which may be compressed.
+pub async fn table_metadata(lake: &Arc<dyn Lake>, file: &File) -> Result<TableMetadata> {
+    read_and_parse(lake, file, |bytes| {
+        if !bytes.starts_with(GZIP_MAGIC) {
+            return Ok(serde_json::from_slice(bytes)?);
+        }
+        let json = GzDecoder::new(&bytes[..]).take(MAX_METADATA_BYTES);
+        Ok(serde_json::from_reader(BufReader::new(json))?)
+    })
+    .await
+}
+
+/// Reads a whole file, and parses it on a blocking thread.
+async fn read_and_parse<T: Send + 'static>(
+    lake: &Arc<dyn Lake>,
+    file: &File,
+    parse: impl FnOnce(&Bytes) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let bytes = read_metadata(&**lake, file, 0..file.size)
+        .await?
+        .with_context(|| format!("{file} does not exist"))?;
+    spawn_blocking(move || parse(&bytes))
+        .await?
+        .with_context(|| format!("cannot read {file}"))
+}

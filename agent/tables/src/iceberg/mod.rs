@@ -1,0 +1,214 @@
+//! The files of an Iceberg table's current snapshot.
+
+mod metadata;
+
+use std::{collections::HashSet, sync::Arc};
+
+use anyhow::{Result, ensure};
+use futures::TryStreamExt;
+use iceberg::{
+    arrow::type_to_arrow_type,
+    spec::{
+        DataContentType, Manifest, NameMapping, PrimitiveType, Schema, Struct, TableMetadata,
+        Transform,
+    },
+};
+
+use self::metadata::{MetadataFiles, manifests, table_metadata};
+use crate::{
+    columns::{Column, Columns, is_within},
+    finder::{Finder, Found},
+    lake::{File, Lake},
+    snapshot::{DataFile, Snapshot, TableColumn, Unsupported},
+    table::Table,
+};
+
+/// Sends the selected files and the metadata that leads to them. Returns the table's version.
+pub async fn find(finder: Finder) -> Result<String> {
+    let lake = &finder.lake;
+    let newest = MetadataFiles::list(lake, &finder.table).await?.newest;
+    let version = newest.key.clone();
+    if finder.known_version.as_ref() == Some(&version) {
+        return Ok(version);
+    }
+    let metadata = table_metadata(lake, &newest).await?;
+    let columns = resolve(&finder.table.columns, metadata.current_schema());
+    finder.send(Found::Schema(columns)).await?;
+    finder.send(Found::Metadata(newest)).await?;
+    let Some(mut manifests) = manifests(lake, &metadata).await? else {
+        return Ok(version);
+    };
+    finder.send(Found::Metadata(manifests.list)).await?;
+    while let Some((manifest, file)) = manifests.stream.try_next().await? {
+        finder.send(Found::Metadata(file)).await?;
+        send_selected(&finder, &manifest).await?;
+    }
+    Ok(version)
+}
+
+/// Sends the data files and delete files of one manifest that are in a selected partition.
+async fn send_selected(finder: &Finder, manifest: &Manifest) -> Result<()> {
+    let spec = manifest.metadata().partition_spec();
+    let schema = manifest.metadata().schema();
+    for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
+        let file = File::at(entry.file_path(), entry.file_size_in_bytes())?;
+        // The library encodes the path as a form is, with a plus for each space.
+        let path = spec
+            .partition_to_path(entry.data_file().partition(), schema.clone())
+            .replace('+', " ");
+        if entry.content_type() == DataContentType::Data {
+            if finder.partitions.select_path(&path) {
+                finder.send(Found::Data(file)).await?;
+            }
+        } else if spec.is_unpartitioned() || finder.partitions.select_path(&path) {
+            // A delete file without a partition applies to every partition.
+            finder.send(Found::Metadata(file)).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Reads the current snapshot, or returns `None` if the table is still at `known_version`.
+pub async fn snapshot(
+    lake: Arc<dyn Lake>,
+    table: &Table,
+    known_version: Option<&str>,
+) -> Result<Option<Snapshot>> {
+    let listed = MetadataFiles::list(&lake, table).await?;
+    let version = format!("{:?} {:?}", listed.newest, listed.duplicates);
+    if known_version == Some(&version) {
+        return Ok(None);
+    }
+    listed.check_unambiguous(&lake).await?;
+    let metadata = table_metadata(&lake, &listed.newest).await?;
+    let mut snapshot = Snapshot::new(version, Some(columns(table, &metadata)?));
+    let Some(mut manifests) = manifests(&lake, &metadata).await? else {
+        return Ok(Some(snapshot));
+    };
+    while let Some((manifest, _)) = manifests.stream.try_next().await? {
+        let spec = manifest.metadata().partition_spec();
+        let schema = manifest.metadata().schema();
+        for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
+            ensure!(
+                entry.content_type() == DataContentType::Data,
+                Unsupported::deletes(table)
+            );
+            let partition = entry.data_file().partition();
+            let values = partition_values(&metadata, &manifest, partition)?;
+            snapshot.push(DataFile {
+                file: File::at(entry.file_path(), entry.file_size_in_bytes())?,
+                incarnation: format!("{} {:?}", metadata.uuid(), entry.snapshot_id()),
+                partition: spec.partition_to_path(partition, schema.clone()),
+                values,
+            })?;
+        }
+    }
+    Ok(Some(snapshot))
+}
+
+/// Gives the values of a partition's identity columns as text. They are needed because a file that
+/// was imported from a Hive table lacks those columns.
+fn partition_values(
+    metadata: &TableMetadata,
+    manifest: &Manifest,
+    partition: &Struct,
+) -> Result<Vec<(String, Option<String>)>> {
+    let current_schema = metadata.current_schema().as_struct();
+    let written_schema = manifest.metadata().schema();
+    let fields = manifest.metadata().partition_spec().fields();
+    let mut values = Vec::new();
+    for (field, value) in fields.iter().zip(partition.iter()) {
+        if field.transform != Transform::Identity {
+            continue;
+        }
+        let column = current_schema.field_by_id(field.source_id);
+        let written = written_schema.field_by_id(field.source_id);
+        let Some((column, written)) = column.zip(written) else {
+            continue;
+        };
+        let written_type = &written.field_type;
+        if !written_type.as_primitive_type().is_some_and(has_exact_text) {
+            continue;
+        }
+        let json = value
+            .map(|value| value.clone().try_into_json(written_type))
+            .transpose()?;
+        let text = json.map(|json| json.as_str().map_or(json.to_string(), Into::into));
+        values.push((column.name.clone(), text));
+    }
+    Ok(values)
+}
+
+fn has_exact_text(primitive: &PrimitiveType) -> bool {
+    use PrimitiveType::*;
+    matches!(
+        primitive,
+        Boolean
+            | Int
+            | Long
+            | Decimal { .. }
+            | Date
+            | Time
+            | Timestamp
+            | Timestamptz
+            | TimestampNs
+            | TimestamptzNs
+            | String
+    )
+}
+
+fn columns(table: &Table, metadata: &TableMetadata) -> Result<Vec<TableColumn>> {
+    let mapping = metadata
+        .properties()
+        .get("schema.name-mapping.default")
+        .map(|json| serde_json::from_str::<NameMapping>(json))
+        .transpose()?;
+    let mut columns = Vec::new();
+    for field in metadata.current_schema().as_struct().fields() {
+        ensure!(
+            field.initial_default.is_none(),
+            Unsupported::column_default(table)
+        );
+        let stored = match &mapping {
+            Some(mapping) => mapping
+                .fields()
+                .iter()
+                .filter(|mapped| mapped.field_id() == Some(field.id))
+                .flat_map(|mapped| mapped.names().to_vec())
+                .collect(),
+            None => vec![field.name.clone()],
+        };
+        columns.push(TableColumn {
+            name: field.name.clone(),
+            data_type: type_to_arrow_type(&field.field_type)?,
+            id: Some(field.id),
+            stored,
+        });
+    }
+    Ok(columns)
+}
+
+/// Finds the field ids of the columns that a user has selected.
+fn resolve(names: &[String], schema: &Schema) -> Columns {
+    let column = |name: &String| {
+        let ids: HashSet<i32> = schema
+            .field_id_to_name_map()
+            .iter()
+            .filter(|(_, path)| is_within(path, name))
+            .map(|(&id, _)| id)
+            .collect();
+        let is_known = !ids.is_empty();
+        Column {
+            requested: name.clone(),
+            // A name that the table no longer has must not be found in its old files.
+            stored: if is_known {
+                name.clone()
+            } else {
+                String::new()
+            },
+            ids,
+            is_known: is_known.into(),
+        }
+    };
+    Columns(names.iter().map(column).collect())
+}

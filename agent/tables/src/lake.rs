@@ -1,0 +1,246 @@
+//! The object store that tables are read from, as this crate sees it.
+
+use std::{fmt, ops::Range, sync::Arc};
+
+use anyhow::{Context, Result, bail, ensure};
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+
+use crate::listing::Listing;
+
+/// The most that is read of one footer, manifest or other file of metadata.
+pub const MAX_METADATA_BYTES: u64 = 128 << 20;
+const NO_NEXT_PAGE: &str = "the origin gives no way to the next page";
+
+/// An object in a lake.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct File {
+    pub bucket: String,
+    pub key: String,
+    pub size: u64,
+    /// The ETag, in quotes. It is unknown for a file that a table's metadata names.
+    pub etag: Option<String>,
+}
+
+/// Where a page of a listing begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resume<'a> {
+    /// The page begins after this key, or at the start if the key is empty.
+    After(&'a str),
+    /// The page follows the one that gave this [`Page::next_token`].
+    Token(&'a str),
+}
+
+/// One page of the objects under a prefix.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Page {
+    /// The objects, in the order of their keys.
+    pub files: Vec<File>,
+    /// The token that leads to the next page, or `None` on the last one.
+    pub next_token: Option<String>,
+}
+
+/// Lists and reads objects. An implementation gives either [`Lake::list`] or [`Lake::list_page`].
+#[async_trait]
+pub trait Lake: Send + Sync {
+    /// Lists one page of the objects under `prefix`. By default it parses [`Lake::list_page`].
+    async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>) -> Result<Page> {
+        let resume = match from {
+            Resume::After(key) => ("start-after", key),
+            Resume::Token(token) => ("continuation-token", token),
+        };
+        let mut query = vec![
+            ("list-type", "2"),
+            ("encoding-type", "url"),
+            ("prefix", prefix),
+            resume,
+        ];
+        query.retain(|(_, value)| !value.is_empty());
+        let xml = self.list_page(bucket, prefix, &query).await?;
+        Page::parse(&xml, bucket).with_context(|| cannot_list(bucket, prefix))
+    }
+
+    /// Returns the XML of one ListObjectsV2. `query` is all of its parameters, `prefix` among them.
+    async fn list_page(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        _query: &[(&str, &str)],
+    ) -> Result<Bytes> {
+        bail!("this lake gives no XML listing of s3://{bucket}/{prefix}")
+    }
+
+    /// Describes an object, or returns `None` if it does not exist.
+    async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>>;
+
+    /// Reads a range, or returns `None` if the object is gone or no longer has these bytes.
+    async fn read(&self, file: &File, range: Range<u64>) -> Result<Option<Bytes>>;
+}
+
+impl File {
+    /// Describes the object that a table's metadata names by URL.
+    pub(crate) fn at(url: &str, size: u64) -> Result<Self> {
+        let path = ["s3://", "s3a://", "s3n://"]
+            .iter()
+            .find_map(|scheme| url.strip_prefix(scheme));
+        let Some((bucket, key)) = path.and_then(|path| path.split_once('/')) else {
+            bail!("the table names {url:?}, which is not an object in S3");
+        };
+        Ok(Self {
+            bucket: bucket.into(),
+            key: key.into(),
+            size,
+            etag: None,
+        })
+    }
+}
+
+impl fmt::Display for File {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "s3://{}/{}", self.bucket, self.key)
+    }
+}
+
+impl Page {
+    fn parse(xml: &[u8], bucket: &str) -> Result<Self> {
+        let listing = Listing::parse(xml).context("the origin's answer is not a listing")?;
+        let next_token = if listing.truncated {
+            Some(listing.next_token.context(NO_NEXT_PAGE)?)
+        } else {
+            None
+        };
+        let mut files = Vec::with_capacity(listing.objects.len());
+        for (key, listed) in listing.objects {
+            let etag = listed.etag.trim_matches('"');
+            files.push(File {
+                bucket: bucket.into(),
+                key,
+                size: listed.size,
+                etag: (!etag.is_empty()).then(|| format!("\"{etag}\"")),
+            });
+        }
+        files.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        Ok(Self { files, next_token })
+    }
+
+    /// Refuses a page that leads back to itself, because the listing would never end.
+    fn check_progress(&self, from: Resume<'_>) -> Result<()> {
+        let next = self.next_token.as_deref().map(Resume::Token);
+        ensure!(next != Some(from), NO_NEXT_PAGE);
+        Ok(())
+    }
+}
+
+fn cannot_list(bucket: &str, prefix: &str) -> String {
+    format!("cannot list s3://{bucket}/{prefix}")
+}
+
+/// How far a listing has come.
+enum Position {
+    After(String),
+    Token(String),
+    End,
+}
+
+/// Streams the objects under `prefix` whose keys come after `after`, in order.
+pub fn list_all(
+    lake: &Arc<dyn Lake>,
+    bucket: &str,
+    prefix: &str,
+    after: &str,
+) -> BoxStream<'static, Result<File>> {
+    let lake = lake.clone();
+    let bucket = bucket.to_owned();
+    let prefix = prefix.to_owned();
+    let pages = stream::try_unfold(Position::After(after.into()), move |position| {
+        let lake = lake.clone();
+        let bucket = bucket.clone();
+        let prefix = prefix.clone();
+        async move {
+            let from = match &position {
+                Position::After(key) => Resume::After(key),
+                Position::Token(token) => Resume::Token(token),
+                Position::End => return anyhow::Ok(None),
+            };
+            let page = lake.list(&bucket, &prefix, from).await?;
+            page.check_progress(from)
+                .with_context(|| cannot_list(&bucket, &prefix))?;
+            let next = page.next_token.map_or(Position::End, Position::Token);
+            Ok(Some((stream::iter(page.files).map(Ok), next)))
+        }
+    });
+    pages.try_flatten().boxed()
+}
+
+/// Reads a range like [`Lake::read`], but refuses more than [`MAX_METADATA_BYTES`].
+pub async fn read_metadata(
+    lake: &dyn Lake,
+    file: &File,
+    range: Range<u64>,
+) -> Result<Option<Bytes>> {
+    match range.end - range.start {
+        0 => Ok(Some(Bytes::new())),
+        1..=MAX_METADATA_BYTES => lake.read(file, range).await,
+        _ => bail!(
+            "{file} has more than the limit of {} MiB of metadata",
+            MAX_METADATA_BYTES >> 20
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::executor::block_on;
+
+    use super::*;
+
+    /// A lake that gives only XML, in two pages. The second ends with the given elements.
+    struct XmlLake(&'static str);
+
+    #[async_trait]
+    impl Lake for XmlLake {
+        async fn list_page(&self, _: &str, _: &str, query: &[(&str, &str)]) -> Result<Bytes> {
+            let object = |key| format!("<Contents><Key>{key}</Key><Size>1</Size></Contents>");
+            let body = match query[2..] {
+                [("prefix", "t/")] => object("t/b") + &object("t/a") + MORE,
+                [("prefix", "t/"), ("continuation-token", "next")] => object("t/c") + self.0,
+                _ => bail!("unexpected query {query:?}"),
+            };
+            Ok(format!("<ListBucketResult>{body}</ListBucketResult>").into())
+        }
+
+        async fn stat(&self, _: &str, _: &str) -> Result<Option<File>> {
+            Ok(None)
+        }
+
+        async fn read(&self, _: &File, _: Range<u64>) -> Result<Option<Bytes>> {
+            Ok(None)
+        }
+    }
+
+    const MORE: &str =
+        "<IsTruncated>true</IsTruncated><NextContinuationToken>next</NextContinuationToken>";
+
+    fn keys(lake: XmlLake) -> Result<Vec<String>> {
+        let lake: Arc<dyn Lake> = Arc::new(lake);
+        let files = list_all(&lake, "lake", "t/", "");
+        block_on(files.map_ok(|file| file.key).try_collect())
+    }
+
+    #[test]
+    fn a_lake_that_gives_only_xml_is_listed_in_order_through_its_pages() {
+        assert_eq!(keys(XmlLake("")).unwrap(), ["t/a", "t/b", "t/c"]);
+    }
+
+    #[test]
+    fn a_listing_that_cannot_reach_its_end_fails() {
+        for ending in [MORE, "<IsTruncated>true</IsTruncated>"] {
+            let error = keys(XmlLake(ending)).unwrap_err();
+            assert_eq!(
+                format!("{error:#}"),
+                format!("cannot list s3://lake/t/: {NO_NEXT_PAGE}")
+            );
+        }
+    }
+}
