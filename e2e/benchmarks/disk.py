@@ -25,7 +25,8 @@ def main() -> None:
         agent.prefix = pinned(SERVER_CORE)
         agent.start(pageCache={"enabled": False}, blockCache={"disks": [{"path": str(agent.disk), "size": "4Gi"}]})
         paths = [f"/lake/{OBJECT_BYTES}/{number}" for number in range(OBJECTS)]
-        assert all(len(agent.s3.get(path).body) == OBJECT_BYTES for path in paths)
+        for path in paths:
+            agent.s3.read(path, near.get(path).body)
         agent.settle()
         (segment,) = (file for file in agent.files() if file.name.startswith("segment"))
 

@@ -43,7 +43,10 @@ def free_port() -> int:
 
 
 def eventually(check: Callable[[], T | None], seconds: float = 30) -> T:
-    """The first true value of `check`. A refused connection or a failed assertion counts as not yet."""
+    """The first true value of `check`. A refused connection or a failed assertion counts as not yet.
+
+    So never assert on data inside `check`. Use `Endpoint.read` there, or check what `first_result` returns.
+    """
     deadline, pause = time.monotonic() + seconds, 0.005
     while True:
         try:
@@ -54,6 +57,11 @@ def eventually(check: Callable[[], T | None], seconds: float = 30) -> T:
             if time.monotonic() > deadline:
                 raise
         time.sleep(pause := min(pause * 1.5, 0.5))
+
+
+def first_result(call: Callable[[], T], seconds: float = 30) -> T:
+    """What `call` returns the first time that it does not fail, even if that is empty."""
+    return eventually(lambda: [call()], seconds)[0]
 
 
 def run(*command: str | Path, stdin: str | None = None, env: Mapping[str, str] | None = None) -> str:

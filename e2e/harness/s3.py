@@ -18,6 +18,8 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.credentials import Credentials
 
+from harness.witness import WITNESS
+
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
@@ -39,10 +41,6 @@ class Answer:
     status: int
     headers: http.client.HTTPMessage
     body: bytes
-
-    @classmethod
-    def of(cls, response: http.client.HTTPResponse) -> "Answer":
-        return cls(response.status, response.headers, response.read())
 
     @property
     def source(self) -> str | None:
@@ -112,16 +110,35 @@ class Endpoint:
         return connection.getresponse()
 
     def send(self, method: str, path: str, headers: Mapping[str, str], body: bytes = b"") -> Answer:
+        """Sends the request and reads its answer. The witness checks an object's bytes, even if they break off."""
         with self.open(method, path, headers, body) as response:
-            return Answer.of(response)
+            has_object = method == "GET" and response.status in (200, 206)
+            try:
+                received = response.read()
+            except http.client.IncompleteRead as cut:
+                if has_object:
+                    WITNESS.check(path, response.headers, cut.partial, is_cut_short=True)
+                raise
+        if has_object:
+            WITNESS.check(path, response.headers, received)
+        return Answer(response.status, response.headers, received)
 
     def request(self, method: str, path: str, body: bytes = b"", **headers: str) -> Answer:
         """A signed request. An underscore in a header's name stands for a dash."""
         named = {name.replace("_", "-"): value for name, value in headers.items()}
+        if method == "PUT":
+            WITNESS.remember(body)
         return self.send(method, path, self.sign(method, path, named, body), body)
 
     def get(self, path: str, **headers: str) -> Answer:
         return self.request("GET", path, b"", **headers)
+
+    def read(self, path: str, *versions: bytes) -> Answer:
+        """A GET that must give one of `versions` whole. Use it inside a retry, which would swallow an `assert`."""
+        answer = self.get(path)
+        if answer.status != 200 or answer.body not in versions:
+            WITNESS.fail(f"GET {path} gave none of the expected versions: {answer.status} {answer.body[:200]!r}")
+        return answer
 
     def stream(self, path: str) -> http.client.HTTPResponse:
         return self.open("GET", path, self.sign("GET", path, {}))

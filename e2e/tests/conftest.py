@@ -12,6 +12,13 @@ from harness.origin import seaweedfs
 from harness.process import Server, eventually
 from harness.proxy import Proxy
 from harness.s3 import content
+from harness.witness import WITNESS
+
+
+@pytest.fixture(autouse=True)
+def no_wrong_bytes():
+    with WITNESS.watching():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -39,7 +39,7 @@ def test_damaged_cache_files_give_the_right_bytes_and_are_counted(new_agent, ori
 
     def is_served_without_the_origin():
         before = agent.metric("origin_bytes_total")
-        assert agent.s3.get(path).body == data
+        agent.s3.read(path, data)
         return agent.metric("origin_bytes_total") == before
 
     eventually(is_served_without_the_origin)
@@ -71,7 +71,7 @@ def test_a_hundred_kills_under_load_leave_right_bytes_no_leak_and_a_warm_cache(n
             readers = [pool.submit(load, f"{kill}/{reader}", killed) for reader in range(4)]
             eventually(lambda: agent.metric("block_cache_evictions_total") > 0)
             time.sleep(random.Random(kill).random() / 50)
-            eventually(lambda: agent.s3.get(hot_path).source == "disk")
+            eventually(lambda: agent.s3.read(hot_path, hot_data).source == "disk")
             agent.stop(signal.SIGKILL)
             killed.set()
             [reader.result() for reader in readers]
@@ -108,11 +108,11 @@ def test_a_failing_disk_is_reported_and_probed_until_it_is_back(new_agent, origi
     run(*mounts, "sh", "-c", do)
 
     def disk_after_a_read():
-        assert agent.s3.get(path).body == data
+        agent.s3.read(path, data)
         return agent.report()["disks"][0]
 
     eventually(lambda: "error" in disk_after_a_read())
     assert agent.metric("disks_out_of_use") == 1
     run(*mounts, "sh", "-c", undo)
-    eventually(lambda: disk_after_a_read()["blocks"] == 6 and agent.s3.get(path).source == "disk")
+    eventually(lambda: disk_after_a_read()["blocks"] == 6 and agent.s3.read(path, data).source == "disk")
     assert agent.metric("disks_out_of_use") == 0

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.process import eventually
+from harness.process import first_result
 
 
 @pytest.fixture
@@ -124,4 +124,10 @@ def test_a_listing_in_use_is_refreshed_in_the_background_in_time_for_its_objects
     stored(1, "b")
     time.sleep(0.6)
     assert names() == ["a"]
-    eventually(lambda: names() == ["a", "b"])
+
+    def changed_names():
+        listed = names()
+        assert listed != ["a"]
+        return listed
+
+    assert first_result(changed_names) == ["a", "b"]

@@ -145,7 +145,7 @@ def test_a_write_whose_client_has_left_still_shows_in_the_next_read(agent, proxy
     eventually(lambda: agent.metric("connections") == 0)
     assert agent.s3.get(path).body == old
     commit.set()
-    eventually(lambda: agent.s3.get(path).body == b"new")
+    eventually(lambda: agent.s3.read(path, old, b"new").body == b"new")
 
 
 def test_twenty_multipart_uploads_at_once_are_streamed(new_agent, origin, prefix):

@@ -13,7 +13,7 @@ import pytest
 from harness import tpch
 from harness.agent import secret
 from harness.cluster import ON_ONE_NODE, kubectl
-from harness.process import binary, eventually, run
+from harness.process import binary, eventually, first_result, run
 from harness.query import Queries, parquet
 from harness.s3 import MIB
 
@@ -113,7 +113,7 @@ def test_its_settings_work_when_pasted_and_the_doctor_finds_what_is_wrong(plugin
     lake.apply(secret("keys", keys), cache(agent=ON_ONE_NODE, clients=clients))
     lake.await_ready("analytics")
     url = f"s3://lake/{prefix}/a.csv"
-    eventually(lambda: run("sh", "-c", plugin("env", "aws") + f"aws s3 cp {url} -") == "n\n42\n")
+    assert first_result(lambda: run("sh", "-c", plugin("env", "aws") + f"aws s3 cp {url} -")) == "n\n42\n"
     assert tpch.connect().execute(plugin("env", "duckdb") + f"FROM '{url}'").fetchall() == [(42,)]
     names = {"pyarrow": pyarrow}
     exec(plugin("env", "pyarrow") + plugin("env", "polars"), names)
@@ -149,7 +149,7 @@ def test_it_runs_queries_also_over_tls_and_the_status_shows_their_cache(plugin, 
     lake.await_ready("analytics")
     sql, engines = "SELECT s, sum(n) AS total FROM t GROUP BY s ORDER BY 2", lake.client("analytics-engines")
     queries = Queries(replace(engines, url=engines.url.replace(":9000", ":9002"), authority=authority.certificate))
-    assert eventually(lambda: queries.rows(sql), 10) == [("\x1b[2J", 1), (None, 2)]
+    assert first_result(lambda: queries.rows(sql), 10) == [("\x1b[2J", 1), (None, 2)]
     shown = plugin("sql", "-", stdin=sql)
     assert "NULL" in shown and "\x1b" not in shown and "1 file(s) from the query cache" in shown
     assert plugin("sql", sql, "--no-cache", "-o", "json")["profile"]["scan"]["files"] == 1

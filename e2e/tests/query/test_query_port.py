@@ -10,7 +10,7 @@ from http.client import IncompleteRead
 import pytest
 
 from harness.agent import TOKEN
-from harness.process import eventually
+from harness.process import eventually, first_result
 from harness.query import QueryServer, basic
 
 ENDLESS = "SELECT count(*) FROM sales a, sales b, sales c, sales d WHERE a.id + b.id + c.id + d.id = 7"
@@ -154,7 +154,7 @@ def test_a_query_that_needs_too_much_memory_fails_alone(serve, sales):
         "SELECT count(DISTINCT (a.id * 1000 + b.id) * 1000 + c.id) FROM sales a, sales b, sales c"
     )
     assert status == 507 and "memoryLimit" in message
-    assert eventually(lambda: queries.rows("SELECT count(*) FROM sales")) == [(800,)]
+    assert first_result(lambda: queries.rows("SELECT count(*) FROM sales")) == [(800,)]
 
 
 def test_it_serves_tls_and_reads_through_it(new_agent, origin, authority, sales, prefix):
