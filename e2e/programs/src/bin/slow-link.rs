@@ -1,3 +1,5 @@
+//! Runs the slow link as a program, for the benchmarks.
+
 use std::{io, net::SocketAddr};
 
 use clap::Parser;
@@ -13,5 +15,6 @@ struct Options {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> io::Result<()> {
     let options = Options::parse();
-    datacache_e2e::slow_link(TcpListener::bind(options.listen).await?, options.upstream).await
+    let listener = TcpListener::bind(options.listen).await?;
+    datacache_e2e::slow_link(listener, options.upstream).await
 }

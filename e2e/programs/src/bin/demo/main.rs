@@ -1,35 +1,40 @@
-//! Starts an origin and a real agent, compares cold and warm reads, and stays up for the user's own.
+//! Starts an origin and a real agent, compares cold and warm reads, and then stays up so that the
+//! user can send reads of their own.
 
+mod cache;
 mod client;
 mod origin;
 mod samples;
 
 use std::{
-    env, fs,
+    fs,
     io::{self, IsTerminal},
     net::{Ipv4Addr, SocketAddr},
     path::Path,
     sync::Arc,
-    time::Duration,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
+use cache::Cache;
 use clap::Parser;
+use client::{Client, Timing};
 use datacache_crds::{Keys, Manifest};
-use datacache_e2e::{BYTES_PER_SECOND, LATENCY, slow_link};
+use datacache_e2e::{BYTES_PER_SECOND, LATENCY};
+use samples::Files;
 use tokio::{
-    net::{TcpListener, TcpStream},
-    process::{Child, Command},
+    process::Command,
     signal::unix::{SignalKind, signal},
 };
 
+const EXAMPLE: &[u8] = include_bytes!("../../../../example.yaml");
 /// The address at which the pods of the local cluster reach this process.
 const CLUSTER_HOST: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 1);
 
 /// Shows the cache at work. Start it with e2e/demo.
 #[derive(Parser)]
 struct Options {
-    /// Run the agents on a local Kubernetes cluster, through helm and kubectl. This needs Linux, root and Go.
+    /// Run the agents on a local Kubernetes cluster, through helm and kubectl. This needs Linux,
+    /// root and Go.
     #[arg(long)]
     cluster: bool,
     /// Exit after the comparison.
@@ -40,10 +45,8 @@ struct Options {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     // Dropping the demo ends the agent and removes its files.
     tokio::select! {
         outcome = demo(&options) => outcome,
@@ -53,174 +56,109 @@ async fn main() -> anyhow::Result<()> {
 }
 
 async fn demo(options: &Options) -> anyhow::Result<()> {
-    let in_own_cluster = env::var("CLUSTER")
-        .is_ok_and(|cluster| env::var("KUBECONFIG") == Ok(cluster + "/kubeconfig"));
     ensure!(
-        in_own_cluster || !options.cluster,
+        !options.cluster || cache::is_in_local_cluster(),
         "--cluster works only through e2e/demo, which makes a cluster for it"
     );
     let files = Arc::new(samples::trips()?);
-    let near = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let far = TcpListener::bind((
-        if options.cluster {
-            CLUSTER_HOST
-        } else {
-            Ipv4Addr::LOCALHOST
-        },
-        0,
-    ))
-    .await?;
-    let origin = far.local_addr()?;
-    tokio::spawn(slow_link(far, near.local_addr()?));
-    tokio::spawn(axum::serve(near, origin::router(files.clone())).into_future());
+    let host = if options.cluster {
+        CLUSTER_HOST
+    } else {
+        Ipv4Addr::LOCALHOST
+    };
+    let origin = origin::start(host, files.clone()).await?;
 
     let directory = tempfile::tempdir()?;
-    let mut manifest = Manifest::parse(include_bytes!("../../../../example.yaml"))?;
+    let mut manifest = Manifest::parse(EXAMPLE)?;
     manifest.cache.spec.origin.endpoint = Some(format!("http://{origin}"));
     if !options.cluster {
         manifest.cache.spec.block_cache.disks[0].path = directory.path().display().to_string();
     }
     let config = directory.path().join("datacache.yaml");
     fs::write(&config, manifest.to_yaml())?;
-    let (address, mut agent) = if options.cluster {
-        (install(&config).await?, None)
+    let cache = if options.cluster {
+        cache::start_on_cluster(&config).await?
     } else {
-        start_agent(&config).await?
+        cache::start_process(&config).await?
     };
-    await_port(&address).await?;
-    let (client, keys) = (client::new(), manifest.client_keys().remove(0).1?);
 
+    let (_, keys) = manifest.client_keys().remove(0);
+    let keys = keys?;
+    compare_reads(&Client::new(&keys), &files, origin, &cache.address).await?;
+    print_usage(&cache.address, &keys);
+    if options.exit {
+        return Ok(());
+    }
+    stay_up(cache, &config).await
+}
+
+/// Reads each file once from the origin and twice through the cache, and prints the times.
+async fn compare_reads(
+    client: &Client,
+    files: &Files,
+    origin: SocketAddr,
+    cache: &str,
+) -> anyhow::Result<()> {
     println!(
         "\nThe origin is {} ms and {} MB/s a connection away.\n",
         LATENCY.as_millis(),
         BYTES_PER_SECOND / 1_000_000
     );
-    println!(
-        "{:<28}{:>9}{:>11}{:>20}{:>20}",
-        "object", "size", "direct", "cold", "warm"
-    );
-    for (key, data) in files.iter() {
-        print!("{key:<28}{:>6.1} MB", data.len() as f64 / 1e6);
-        for (host, width) in [(&origin.to_string(), 11), (&address, 20), (&address, 20)] {
-            let (time, source) = client::read(
-                &client,
-                &format!("http://{host}/lake/{}", key.replace('=', "%3D")),
-                &keys,
-                data,
-            )
-            .await?;
-            print!(
-                "{:>width$}",
-                format!("{:.1} ms {source}", time.as_secs_f64() * 1e3).trim_end()
-            );
-        }
-        println!();
+    print_row(["object", "size", "direct", "cold", "warm"]);
+    for (key, data) in files {
+        let path = format!("/lake/{}", key.replace('=', "%3D"));
+        let direct = client.read(&format!("http://{origin}{path}"), data).await?;
+        let cold = client.read(&format!("http://{cache}{path}"), data).await?;
+        let warm = client.read(&format!("http://{cache}{path}"), data).await?;
+        let size = format!("{:.1} MB", data.len() as f64 / 1e6);
+        print_row([key, &size, &cell(direct), &cell(cold), &cell(warm)]);
     }
-    print_usage(&address, &keys);
-
-    match &mut agent {
-        _ if options.exit => Ok(()),
-        Some(agent) => {
-            println!(
-                "The agent reloads {} when you edit it. Ctrl-C stops the demo.",
-                config.display()
-            );
-            bail!("the agent ended: {}", agent.wait().await?)
-        }
-        None if io::stdin().is_terminal() => {
-            println!(
-                "Only this shell can reach the cluster. Try kubectl get datacache; exit stops the demo."
-            );
-            Ok(Command::new("bash").status().await.map(drop)?)
-        }
-        None => std::future::pending().await,
-    }
+    Ok(())
 }
 
-async fn start_agent(config: &Path) -> anyhow::Result<(String, Option<Child>)> {
-    let free = async |port| match TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
-        Ok(listener) => listener.local_addr(),
-        Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
-            .await?
-            .local_addr(),
-    };
-    let (s3, admin): (SocketAddr, SocketAddr) = (free(9000).await?, free(9001).await?);
-    let mut command = Command::new(env::current_exe()?.with_file_name("datacache-agent"));
-    command
-        .args([
-            "serve",
-            &format!("--listen={s3}"),
-            &format!("--admin-listen={admin}"),
-            "--config",
-        ])
-        .arg(config);
-    command
-        .env("RUST_LOG", "warn")
-        .env("AWS_EC2_METADATA_DISABLED", "true");
-    // In a group of its own, Ctrl-C reaches the demo alone, which then cleans up in order.
-    let agent = command
-        .process_group(0)
-        .kill_on_drop(true)
-        .spawn()
-        .context("cannot start datacache-agent")?;
-    println!("The agent serves S3 at http://{s3} and metrics at http://{admin}/metrics.");
-    Ok((s3.to_string(), Some(agent)))
+fn print_row([object, size, direct, cold, warm]: [&str; 5]) {
+    println!("{object:<28}{size:>9}{direct:>11}{cold:>20}{warm:>20}");
 }
 
-async fn await_port(address: &str) -> anyhow::Result<()> {
-    let connect = async {
-        while TcpStream::connect(address).await.is_err() {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    };
-    tokio::time::timeout(Duration::from_secs(30), connect)
-        .await
-        .with_context(|| format!("nothing answers at {address}"))
-}
-
-async fn install(config: &Path) -> anyhow::Result<String> {
-    let config = config.display().to_string();
-    for command in [
-        &["e2e/cluster/install"][..],
-        &["kubectl", "apply", "-f", &config],
-        &[
-            "kubectl",
-            "wait",
-            "--for=condition=Ready",
-            "datacache/analytics",
-            "--timeout=3m",
-        ],
-        &["kubectl", "get", "datacache,pods"],
-    ] {
-        println!("\n$ {}", command.join(" "));
-        ensure!(
-            Command::new(command[0])
-                .args(&command[1..])
-                .status()
-                .await?
-                .success(),
-            "{} failed",
-            command[0]
-        );
-    }
-    Ok("analytics.default.svc:9000".into())
+fn cell(timing: Timing) -> String {
+    let milliseconds = timing.elapsed.as_secs_f64() * 1e3;
+    let text = format!("{milliseconds:.1} ms {}", timing.source);
+    text.trim_end().to_owned()
 }
 
 fn print_usage(address: &str, keys: &Keys) {
-    let Keys {
-        access_key_id: id,
-        secret_access_key: secret,
-        ..
-    } = keys;
+    let id = &keys.access_key_id;
+    let secret = &keys.secret_access_key;
     println!(
         "
 In DuckDB:
-  CREATE SECRET (TYPE s3, KEY_ID '{id}', SECRET '{secret}', ENDPOINT '{address}', URL_STYLE 'path', USE_SSL false);
-  SELECT city, count(*), round(avg(fare), 2) FROM 's3://lake/trips/*/*.parquet' GROUP BY city ORDER BY city;
+  CREATE SECRET (TYPE s3, KEY_ID '{id}', SECRET '{secret}', ENDPOINT '{address}', \
+    URL_STYLE 'path', USE_SSL false);
+  SELECT city, count(*), round(avg(fare), 2) FROM 's3://lake/trips/*/*.parquet' \
+    GROUP BY city ORDER BY city;
 
 With the AWS CLI:
-  export AWS_ACCESS_KEY_ID={id} AWS_SECRET_ACCESS_KEY={secret} AWS_REGION=us-east-1 AWS_ENDPOINT_URL=http://{address}
+  export AWS_ACCESS_KEY_ID={id} AWS_SECRET_ACCESS_KEY={secret} AWS_REGION=us-east-1 \
+    AWS_ENDPOINT_URL=http://{address}
   aws s3 ls --recursive s3://lake/
 "
     );
+}
+
+/// Keeps the cache running until the user has finished with it.
+async fn stay_up(cache: Cache, config: &Path) -> anyhow::Result<()> {
+    if let Some(mut agent) = cache.process {
+        let config = config.display();
+        println!("The agent reloads {config} when you edit it. Ctrl-C stops the demo.");
+        let status = agent.wait().await?;
+        bail!("the agent ended: {status}");
+    }
+    if !io::stdin().is_terminal() {
+        return std::future::pending().await;
+    }
+    println!(
+        "Only this shell can reach the cluster. Try kubectl get datacache; exit stops the demo."
+    );
+    Command::new("bash").status().await?;
+    Ok(())
 }

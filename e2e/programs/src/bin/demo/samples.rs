@@ -1,4 +1,4 @@
-//! Made-up taxi trips, as Parquet files.
+//! Makes up taxi trips, and writes them as Parquet files.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -19,24 +19,27 @@ const SCHEMA: &str =
 const CITIES: [&str; 5] = ["Lagos", "Lima", "Lisbon", "London", "Lyon"];
 const ROWS_PER_GROUP: usize = 100_000;
 
-/// The files by key, each larger than the last.
-pub fn trips() -> Result<BTreeMap<String, Bytes>> {
-    (1..=4)
-        .map(|month| Ok((format!("trips/month={month}/data.parquet"), file(month)?)))
-        .collect()
+/// The contents of objects, by their keys.
+pub type Files = BTreeMap<String, Bytes>;
+
+/// Writes a file for each of four months. Each file is twice as large as the one before it.
+pub fn trips() -> Result<Files> {
+    let mut files = Files::new();
+    for month in 1..=4 {
+        files.insert(format!("trips/month={month}/data.parquet"), file(month)?);
+    }
+    Ok(files)
 }
 
 fn file(month: u64) -> Result<Bytes> {
     let properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .build();
-    let mut writer = SerializedFileWriter::new(
-        Vec::new(),
-        Arc::new(parse_message_type(SCHEMA)?),
-        properties.into(),
-    )?;
+    let schema = Arc::new(parse_message_type(SCHEMA)?);
+    let mut writer = SerializedFileWriter::new(Vec::new(), schema, properties.into())?;
     let mut random = fastrand::Rng::with_seed(month);
-    for _ in 0..1 << (month - 1) {
+    let row_groups = 1 << (month - 1);
+    for _ in 0..row_groups {
         let cities: Vec<ByteArray> = (0..ROWS_PER_GROUP)
             .map(|_| CITIES[random.usize(..CITIES.len())].into())
             .collect();
