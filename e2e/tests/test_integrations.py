@@ -93,11 +93,16 @@ def test_each_alert_fires_on_its_trouble_and_not_otherwise_and_has_a_paragraph(s
         check = {"expr": firing, "eval_time": "600m", "exp_samples": [{"labels": "{}", "value": 1}] * fires}
         return {"name": f"{alert} {series}", "interval": "1m", "input_series": inputs, "promql_expr_test": [check]}
 
-    tests = {"rule_files": [str(ALERTS)], "tests": [case(*each) for each in CASES]}
-    (scratch / "tests.json").write_text(json.dumps(tests))
     run(PROGRAMS / "promtool", "check", "rules", ALERTS)
-    run(PROGRAMS / "promtool", "test", "rules", scratch / "tests.json")
-    rules = [rule for rule in yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"] if "alert" in rule]
+    (group,) = yaml.safe_load(ALERTS.read_text())["groups"]
+    for alert in {alert for alert, _, _ in CASES}:
+        # Each case runs every rule 600 times, so it is given only its own alert and the recording rules.
+        needed = [rule for rule in group["rules"] if "record" in rule or rule["alert"] == f"DataCache{alert}"]
+        (scratch / "rules.json").write_text(json.dumps({"groups": [group | {"rules": needed}]}))
+        tests = {"rule_files": ["rules.json"], "tests": [case(*each) for each in CASES if each[0] == alert]}
+        (scratch / "tests.json").write_text(json.dumps(tests))
+        run(PROGRAMS / "promtool", "test", "rules", scratch / "tests.json")
+    rules = [rule for rule in group["rules"] if "alert" in rule]
     assert {rule["alert"] for rule in rules} == {f"DataCache{alert}" for alert, _, _ in CASES}
     for rule in rules:
         page, anchor = rule["annotations"]["runbook"].split("#")

@@ -65,6 +65,11 @@ class Lake:
         self.write(self.files[0], has_extra=True, count=40)
         self.replace_dimension()
 
+    def load_into(self, database):
+        files = f"read_parquet('{self.directory}/t/*/*', union_by_name = true)"
+        database.execute(f"CREATE OR REPLACE TABLE t AS FROM {files}")
+        database.execute(f"CREATE OR REPLACE TABLE dim AS FROM '{self.directory}/dim/0.parquet'")
+
     def put(self, name, table):
         data = parquet(table, row_group_size=self.chance.choice([7, 1000]))
         (self.directory / name).parent.mkdir(parents=True, exist_ok=True)
@@ -159,11 +164,11 @@ def wording(chance, join, keys, aggregates, conditions):
 def test_random_queries_on_a_changing_table_agree_with_duckdb(serve, origin, prefix, scratch, seed):
     chance, queries, database = random.Random(seed), serve("t", "dim"), tpch.connect()
     lake, shapes = Lake(chance, origin, prefix, scratch), [(shape(chance), []) for _ in range(14)]
+    lake.load_into(database)
     for _ in range(160):
         if chance.random() < 0.15:
             chance.choice([lake.append, lake.append, lake.overwrite, lake.remove, lake.replace_dimension])()
-        database.execute(f"CREATE OR REPLACE TABLE t AS FROM read_parquet('{scratch}/t/*/*', union_by_name = true)")
-        database.execute(f"CREATE OR REPLACE TABLE dim AS FROM '{scratch}/dim/0.parquet'")
+            lake.load_into(database)
         parts, conditions = chance.choice(shapes)
         if chance.random() < 0.5:
             conditions[:] = conditions[: chance.randint(0, 2)] + [condition(chance, lake.ids)] * chance.randint(0, 1)
