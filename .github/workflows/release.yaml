@@ -15,6 +15,9 @@ env:
 
 jobs:
   check:
+    strategy:
+      matrix:
+        options: [--all, --wide --all]
     runs-on: ubuntu-24.04
     timeout-minutes: 120
     steps:
@@ -25,7 +28,7 @@ jobs:
         with: {python-version: "3.11"}
       - run: |
           rustup default 1.95 && rustup component add clippy rustfmt
-          sudo -E env "PATH=$PATH" sh -c 'e2e/test --all && e2e/scripts/packages'
+          sudo -E env "PATH=$PATH" e2e/test ${{ matrix.options }}
 
   image:
     needs: check

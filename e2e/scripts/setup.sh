@@ -25,6 +25,8 @@ install_python_packages() {
   cp e2e/scripts/requirements.txt "$venv/"
 }
 
+can_install_debian_packages() { [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; }
+
 install_debian_packages() {
   dpkg -s "$@" >/dev/null 2>&1 && return
   [ "$(id -u)" = 0 ] || { echo "install these first, or run as root: $*" >&2; return 1; }

@@ -25,7 +25,7 @@ TOTAL = sum(range(ROWS))
 
 @pytest.fixture
 def agent(new_agent, origin):
-    return new_agent(origin, prefetch={"enabled": True})
+    return new_agent(origin)
 
 
 @pytest.fixture
@@ -184,7 +184,7 @@ def test_pyiceberg(engine, origin, scratch, prefix):
         assert catalog(side).load_table("db.t").scan().to_arrow().sort_by("id") == TABLE.slice(0, 10)
 
 
-@pytest.mark.spark
+@pytest.mark.wide(suite="spark")
 @pytest.mark.timeout(900)
 def test_spark_with_s3a(engine, origin, scratch, prefix):
     """S3A signs its chunks, commits by copying, and marks directories with empty objects."""

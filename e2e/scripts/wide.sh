@@ -1,0 +1,58 @@
+# Sourced by e2e/test: the slow suites of `e2e/test --wide`.
+#
+# To add a suite, put its name in `wide_suites`, mark its tests with `@pytest.mark.wide(suite="NAME")`, and write:
+#   NAME_about  prints what the suite tests, in a few words.
+#   NAME_lacks  prints what this machine lacks and the suite cannot install.
+#   NAME_run    installs the rest, and runs the tests. It has a subshell of its own, in the repository's root.
+wide_suites=(spark packages)
+
+spark_about() { echo "Spark reads and writes through Hadoop's S3A"; }
+spark_lacks() { has_java_and_maven || can_install_debian_packages || echo "Java 17 and Maven"; }
+spark_run() {
+  has_java_and_maven || install_debian_packages default-jre-headless maven
+  run_tests_of_suite spark
+}
+
+# This is slow because cargo install builds each program's dependencies again. It installs the last commit.
+packages_about() { echo "the programs from cargo install --git, and the packaged chart, run the main job"; }
+packages_lacks() { cluster_lacks; }
+packages_run() {
+  e2e/cluster/build
+  checkout=$PWD
+  root=$(mktemp -d)
+  trap 'rm -r "$root"' EXIT
+  cd "$root"
+  # CARGO_INSTALL_OPTIONS=--debug makes it quicker.
+  cargo install --locked --root . --git "file://$checkout" ${CARGO_INSTALL_OPTIONS:-} datacache-{agent,operator,query}
+  cd "$checkout/e2e"
+  DATACACHE_BINARIES=$root/bin cluster/run pytest -q -k 'packaged_chart or duckdb_runs_tpch' -m cluster
+}
+
+has_java_and_maven() {
+  local major
+  major=$(java -version 2>&1 | sed -nE 's/.* version "([0-9]+).*/\1/p') || return 1
+  [ "${major:-0}" -ge 17 ] && command -v mvn >/dev/null
+}
+
+# Runs the tests that have the suite's marker, with the programs in DATACACHE_BINARIES or else with a debug build.
+run_tests_of_suite() {
+  [ -n "${DATACACHE_BINARIES:-}" ] || build_for_tests
+  cd e2e
+  pytest -q -m "wide(suite='$1')"
+}
+
+is_wide_suite() { [[ $1 != *" "* && " ${wide_suites[*]} " == *" $1 "* ]]; }
+
+# Runs every suite that is named, even after one has failed.
+run_wide_suites() {
+  local suite failed=()
+  for suite in "$@"; do
+    step "$suite: $("${suite}_about")"
+    # Bash ignores `set -e` on the left of `||`, so the subshell stands alone.
+    set +e
+    (set -e; "${suite}_run")
+    [ $? = 0 ] || failed+=("$suite")
+    set -e
+  done
+  [ ${#failed[@]} = 0 ] || { echo "Failed: ${failed[*]}" >&2; return 1; }
+}
