@@ -41,7 +41,7 @@ def compare(origin: Endpoint, reads: Reads, summary: Callable[[Iterable[float]],
     fetched = {}
 
     def through_agent(prefetch: bool) -> float:
-        with scratch() as home, Agent.with_defaults(home, origin) as agent:
+        with scratch() as home, Agent(home, origin) as agent:
             agent.start(prefetch={"enabled": prefetch}, blockCache={"disks": [{"path": str(home), "size": "8Gi"}]})
             seconds = summary(seconds_each(agent.s3, reads))
             agent.settle()
@@ -95,7 +95,7 @@ def compare_hedges() -> None:
 
         with scratch() as home, bare_server() as near, Proxy(near) as proxy:
             proxy.rule = with_outliers
-            with Agent.with_defaults(home, proxy.endpoint).start(prefetch={"enabled": hedges}) as agent:
+            with Agent(home, proxy.endpoint).start(prefetch={"enabled": hedges}) as agent:
                 times = sorted(seconds_each(agent.s3, ((f"/lake/4096/{number}", None) for number in range(1000))))
             figures = (f"{seconds * 1e3:,.0f}" for seconds in (times[500], times[990], statistics.mean(times)))
             rows.append(["On" if hedges else "Off", *figures, f"{len(proxy.take()) / 1000 - 1:.1%}"])

@@ -14,7 +14,7 @@ def main() -> None:
     with ExitStack() as stack:
         directory, origin, servers = stack.enter_context(scratch()), stack.enter_context(bare_server()), {}
         for cores in [(SERVER_CORE,), (SERVER_CORE, CLIENT_CORE)]:
-            agent = stack.enter_context(Agent.with_defaults(directory / str(len(cores)), origin))
+            agent = stack.enter_context(Agent(directory / str(len(cores)), origin))
             agent.prefix = pinned(*cores)
             servers[f"Agent {len(cores)}"] = cores, agent.start().s3
             servers[f"nginx {len(cores)}"] = cores, stack.enter_context(nginx(origin, pinned(*cores), len(cores)))

@@ -20,7 +20,7 @@ def main() -> None:
         scratch() as directory,
         bare_server() as near,
         slow_link(near, directory) as origin,
-        Agent.with_defaults(directory, origin) as agent,
+        Agent(directory, origin) as agent,
     ):
         agent.prefix = pinned(SERVER_CORE)
         agent.start(pageCache={"enabled": False}, blockCache={"disks": [{"path": str(agent.disk), "size": "4Gi"}]})

@@ -28,7 +28,7 @@ def main() -> None:
             servers["cachey"] = stack.enter_context(cachey(program, origin, prefix))
         agents = []
         for name in (MEMORY, DISK):
-            agents.append(agent := stack.enter_context(Agent.with_defaults(directory / name, origin)))
+            agents.append(agent := stack.enter_context(Agent(directory / name, origin)))
             agent.prefix = prefix
             servers[name] = agent.start(pageCache={"enabled": name == MEMORY}).s3
 

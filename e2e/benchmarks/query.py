@@ -30,7 +30,7 @@ def main() -> None:
             origin.put(f"/lake/lineitem/{at}.parquet", parquet(lines[old * at // FILES : old * (at + 1) // FILES]))
         appended = parquet(lines[old:])
         tables = [{"name": name, "location": f"s3://lake/{name}/", "populate": "Always"} for name in tpch.TABLES]
-        agent = stack.enter_context(Agent(directory / "agent", origin, pageCache={"size": "409Mi"}, tables=tables))
+        agent = stack.enter_context(Agent(directory / "agent", origin, tables=tables))
         queries = stack.enter_context(QueryServer(agent.start()))
 
         def forget() -> None:

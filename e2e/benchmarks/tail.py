@@ -21,7 +21,7 @@ def main() -> None:
     with scratch() as directory, bare_server((*BEHIND_WRK, *pinned(CLIENT_CORE)), options=SHORT_WRITES) as origin:
         rows, numbers = [], count()
         for tier in ("Memory", "Disk"):
-            with Agent.with_defaults(directory / tier, origin) as agent:
+            with Agent(directory / tier, origin) as agent:
                 agent.prefix = pinned(SERVER_CORE)
                 disks = [{"path": str(agent.disk), "size": "256Mi"}]
                 s3 = agent.start(pageCache={"enabled": tier == "Memory"}, blockCache={"disks": disks}).s3

@@ -29,7 +29,7 @@ def main() -> None:
 
         @contextmanager
         def agent(name: str, **spec: Any) -> Iterator[Endpoint]:
-            with scratch() as home, Agent.with_defaults(home, origin).start(**spec) as running:
+            with scratch() as home, Agent(home, origin).start(**spec) as running:
                 yield running.s3
                 usages[name] = running.report()["usage"]
 

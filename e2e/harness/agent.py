@@ -16,6 +16,13 @@ from harness.s3 import Answer, Endpoint
 
 Json = dict[str, Any]
 TOKEN = "admin-token-for-tests"
+POD_MEMORY_LIMIT_BYTES = 2 << 30
+
+# An agent has the product's defaults. A test that cannot work with one of them asks for one of these.
+# This is for a test that needs an old version to stay trusted, however slow the machine is.
+LONG_TRUST: Json = {"consistency": {"maxStaleness": "1h"}}
+# This is for a test that counts a group's bytes or blocks, which change if a busy machine passes for a dead peer.
+PATIENT_PEERS: Json = {"sharing": {"peerTimeout": "20s"}}
 
 
 def merged(base: Json, changes: Mapping[str, Any]) -> Json:
@@ -50,24 +57,16 @@ class Agent:
         defaults = {
             "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
             "clients": [{"name": "all", "secret": "client-keys", **everything}],
-            "pageCache": {"size": "128Mi"},
             "blockCache": {"disks": [{"path": str(self.disk), "size": "1Gi"}]},
-            # A busy machine must not pass for a dead peer.
-            "sharing": {"peerTimeout": "20s"},
-            "consistency": {"maxStaleness": "1h"},
-            # Nor may it cause hedges, where a test counts the origin's requests.
-            "prefetch": {"enabled": False},
         }
         self.spec = merged(defaults, spec)
-        self.env: dict[str, str] = {"DATACACHE_ADMIN_TOKEN": TOKEN}
+        self.env: dict[str, str] = {
+            "DATACACHE_ADMIN_TOKEN": TOKEN,
+            "DATACACHE_MEMORY_LIMIT_BYTES": str(POD_MEMORY_LIMIT_BYTES),
+        }
         self.node, self.peers = "local", directory / "peers"
         self.prefix: Sequence[str] = ()
         self.server: Server | None = None
-
-    @classmethod
-    def with_defaults(cls, directory: Path, origin: Endpoint) -> Self:
-        """With the product's own settings, and the page cache of a pod that has the default memory limit."""
-        return cls(directory, origin, consistency=None, prefetch=None, pageCache={"size": "409Mi"})
 
     def add_client(self, name: str, **grants: Any) -> Endpoint:
         client = replace(self.s3, key=f"{name}-key-id", secret=f"{name}-secret-key")

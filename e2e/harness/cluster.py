@@ -21,6 +21,9 @@ HOST = "10.77.0.1"
 CHART = str(ROOT / "charts/datacache")
 RELEASE = ("datacache", "--namespace", "datacache")
 ON_ONE_NODE = {"nodeSelector": {"kubernetes.io/hostname": "node-1"}}
+# This is for a test that counts a group's bytes or blocks, which change if a busy machine passes for a dead peer.
+# It is short enough for a test to wait for a peer that really is cut off.
+PATIENT_PODS = {"sharing": {"peerTimeout": "4s"}}
 
 
 def require_own_cluster() -> None:

@@ -103,16 +103,18 @@ def test_the_most_restrictive_populate_wins(small, stored, prefix):
 
 
 def test_a_read_that_may_not_fill_uses_what_is_cached_and_fetches_only_the_rest(small, stored):
-    path, data = stored(MIB)
+    """The object is too large to be prefetched whole."""
+    path, data = stored(5 * MIB)
+    rest = len(data) - 256 * KIB
     small.start().s3.get(path, range=f"bytes={256 * KIB}-{512 * KIB - 1}")
-    assert missed_bytes(small, [(path, data)], x_datacache_populate="never", x_datacache_query="etl 1/2") == 768 * KIB
+    assert missed_bytes(small, [(path, data)], x_datacache_populate="never", x_datacache_query="etl 1/2") == rest
     assert small.explain(path)["ranges"] == [{"start": 256 * KIB, "end": 512 * KIB, "tier": "disk", "queue": "normal"}]
     profile = small.api("profile/etl%201%2F2")
     assert {name: (each["bytes"], each["reads"]) for name, each in profile["sources"].items()} == {
         "memory": (0, 0),
         "disk": (256 * KIB, 1),
         "peer": (0, 0),
-        "origin": (768 * KIB, 1),
+        "origin": (rest, 1),
     }
     assert (profile["writtenBytes"], profile["fillsSkipped"]["never"]) == (0, 2)
     assert profile["sources"]["origin"]["seconds"] > 0 and small.ask("profile/unknown").status == 404
@@ -141,13 +143,14 @@ def test_footers_and_table_metadata_enter_the_index_queue(small, origin, stored,
     file = io.BytesIO()
     pq.write_table(pa.table({"noise": [content(str(row), 1000) for row in range(600)]}), file, write_page_index=True)
     small.start()
-    for name in ("part.parquet", "20260101_trino"):
+    # By its name, a file's index is taken to fill its last 64 KiB. By its last bytes, the footer's length is known.
+    for name, index_bytes in [("part.parquet", 64 * KIB), ("20260101_trino", pq.read_metadata(file).serialized_size)]:
         path = f"/lake/{prefix}/{name}"
         size = len(origin.put(path, file.getvalue()))
         small.s3.get(path, range="bytes=-8")
         small.s3.get(path)
         queues = [(each["queue"], each["end"]) for each in small.explain(path)["ranges"]]
-        assert queues == [("normal", size // (64 * KIB) * 64 * KIB), ("index", size)]
+        assert queues == [("normal", (size - index_bytes) // (64 * KIB) * 64 * KIB), ("index", size)]
     for name, queue in [("_delta_log/0.json", "index"), ("metadata/snap-1.avro", "index"), ("data/1.avro", "normal")]:
         path, _ = stored(100, name)
         assert small.s3.get(path).status == 200 and small.explain(path)["queue"] == queue

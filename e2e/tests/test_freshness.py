@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from harness.agent import LONG_TRUST
 from harness.process import eventually
 from harness.proxy import Response
 from harness.s3 import KIB, MIB
@@ -54,7 +55,8 @@ def test_every_kind_of_write_shows_in_the_next_read(agent, stored, prefix, write
 
 
 @pytest.mark.parametrize("ignores_if_match", [False, True])
-def test_a_reply_never_mixes_two_versions(agent, proxy, origin, stored, ignores_if_match):
+def test_a_reply_never_mixes_two_versions(new_agent, proxy, origin, stored, ignores_if_match):
+    agent = new_agent(proxy.endpoint, **LONG_TRUST).start()
     path, old = stored(6 * MIB)
     agent.s3.get(path, range="bytes=0-99")
     agent.settle()
@@ -73,9 +75,10 @@ def test_a_reply_never_mixes_two_versions(agent, proxy, origin, stored, ignores_
 
 
 def test_a_change_found_before_the_first_byte_costs_the_client_nothing(agent, stored):
-    path, _ = stored(3 * MIB)
+    """The object is too large to be prefetched whole."""
+    path, _ = stored(5 * MIB)
     agent.s3.get(path, range="bytes=0-99")
-    _, new = stored(4 * MIB, version=1)
+    _, new = stored(6 * MIB, version=1)
     assert agent.s3.get(path, range=f"bytes={2 * MIB}-").body == new[2 * MIB :]
 
 

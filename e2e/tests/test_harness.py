@@ -1,12 +1,13 @@
 """The harness lets no wrong byte pass, and runs the agent as users do."""
 
 import hashlib
+import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 
-from harness.process import eventually, first_result
+from harness.process import binary, eventually, first_result, run
 from harness.proxy import Response
 from harness.witness import WITNESS, Witness, WrongBytes
 
@@ -63,3 +64,14 @@ def test_a_wrong_byte_in_a_thread_that_nobody_asks_fails_the_test():
 def test_an_empty_result_is_not_retried():
     results = iter([[], ["right"]])
     assert first_result(lambda: next(results)) == []
+
+
+def test_the_agent_has_the_products_defaults_except_for_its_origin_clients_and_disk(new_agent, origin):
+    def spec_of(agent):
+        agent.write()
+        return json.loads(run(binary("datacache-agent"), "check", "--config", agent.config))
+
+    usual, minimal = new_agent(origin), new_agent(origin)
+    minimal.spec = {name: usual.spec[name] for name in ("origin", "clients")}
+    minimal.spec["blockCache"] = {"disks": usual.spec["blockCache"]["disks"]}
+    assert spec_of(usual) == spec_of(minimal)

@@ -11,7 +11,8 @@ from harness.process import first_result
 
 @pytest.fixture
 def agent(new_agent, proxy):
-    return new_agent(proxy.endpoint, consistency={"listingStaleness": "1h"}).start()
+    """With the default maxStaleness, a refresh in the background could pass for the invalidation under test."""
+    return new_agent(proxy.endpoint, consistency={"listingStaleness": "1h", "maxStaleness": "1h"}).start()
 
 
 @pytest.fixture

@@ -10,16 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.agent import PATIENT_PEERS
 from harness.process import eventually
 from harness.proxy import Response
 from harness.s3 import KIB, MIB
-
-ON = {"prefetch": {"enabled": True}}
-
-
-@pytest.fixture
-def agent(new_agent, proxy):
-    return new_agent(proxy.endpoint, **ON).start()
 
 
 def read(agent, path, data, start, size, **headers):
@@ -63,7 +57,7 @@ def test_a_small_object_is_fetched_whole_unless_that_is_forbidden(new_agent, ori
 
 
 def test_guesses_that_are_never_read_waste_a_bounded_share(new_agent, origin, stored):
-    agent = new_agent(origin, **ON).start()
+    agent = new_agent(origin).start()
     for number in range(30):
         read(agent, *stored(4 * MIB, f"{number}"), 2 * MIB, 10)
     assert 8 * MIB <= agent.metric("prefetched_bytes_total") <= 8 * MIB + 30 * MIB / 8
@@ -72,7 +66,7 @@ def test_guesses_that_are_never_read_waste_a_bounded_share(new_agent, origin, st
 
 @pytest.mark.parametrize("suffix", [".parquet", ""])
 def test_the_columns_that_were_read_in_one_file_are_fetched_in_the_next(new_agent, origin, prefix, suffix):
-    agent, file = new_agent(origin, blockCache={"blockSize": "64Ki"}, **ON).start(), io.BytesIO()
+    agent, file = new_agent(origin, blockCache={"blockSize": "64Ki"}).start(), io.BytesIO()
     table = pa.table({name: pa.array(range(300_000), pa.int64()) for name in "abcd"})
     pq.write_table(table, file, row_group_size=50_000, compression="none", use_dictionary=False)
     data, metadata = file.getvalue(), pq.read_metadata(file)
@@ -128,7 +122,7 @@ def test_a_short_read_from_afar_comes_first_and_its_block_is_still_fetched_once(
 
 
 def test_no_byte_is_wrong_while_a_distant_origin_fails_and_its_objects_change(new_agent, proxy, stored):
-    agent = new_agent(proxy.endpoint, consistency={"maxStaleness": "100ms"}, **ON).start()
+    agent = new_agent(proxy.endpoint, consistency={"maxStaleness": "100ms"}).start()
     dice, sizes = random.Random(9), {"a.parquet": 7 * MIB + 9, "b": 3 * MIB, "c": 100 * KIB, "d": 12 * MIB + 500 * KIB}
 
     def flaky(exchange):
@@ -155,7 +149,7 @@ def test_no_byte_is_wrong_while_a_distant_origin_fails_and_its_objects_change(ne
 
 
 def test_in_a_group_the_owners_prefetch_and_a_warm_group_does_not(new_group, stored):
-    group, (path, data) = new_group(3, **ON), stored(24 * MIB)
+    group, (path, data) = new_group(3, **PATIENT_PEERS), stored(24 * MIB)
     first, second = group.agents[:2]
     for at in range(0, 4 * MIB, MIB):
         read(first, path, data, at, MIB)

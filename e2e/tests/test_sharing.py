@@ -12,13 +12,14 @@ from dataclasses import replace
 
 import pytest
 
-from harness.agent import TOKEN
+from harness.agent import PATIENT_PEERS, TOKEN
 from harness.group import Group
 from harness.process import binary, eventually, run
 from harness.proxy import Proxy
 from harness.s3 import KIB, MIB, content
 
 TOTAL = 60 * MIB
+STRIPE_BYTES = 4 * MIB
 
 
 @pytest.fixture
@@ -31,11 +32,12 @@ def read_all(agent, objects):
 
 
 def test_a_group_fetches_and_keeps_each_byte_once_when_all_read_at_once(new_group, proxy, objects):
-    group = new_group(3, endpoint=proxy.endpoint)
+    group = new_group(3, endpoint=proxy.endpoint, **PATIENT_PEERS)
     with ThreadPoolExecutor() as pool:
         list(pool.map(read_all, group.agents, [objects] * 3))
     group.settle()
-    assert sum(exchange.sent_bytes for exchange in proxy.take()) <= 1.05 * TOTAL
+    hedged_bytes = group.total("origin_hedges_total") * STRIPE_BYTES
+    assert sum(exchange.sent_bytes for exchange in proxy.take()) <= 1.05 * TOTAL + hedged_bytes
     assert group.total("block_cache_blocks") == 60 and group.total("peer_sent_bytes_total") >= 1.9 * TOTAL
     for agent in group.agents:
         owned = sum(agent.explain(path)["owners"].get(agent.node, 0) for path, _ in objects)
@@ -44,7 +46,9 @@ def test_a_group_fetches_and_keeps_each_byte_once_when_all_read_at_once(new_grou
 
 
 def test_a_short_read_takes_only_its_bytes_until_the_block_is_hot_and_copied(new_group, stored):
-    group, (path, data) = new_group(2), stored(3 * MIB)
+    """The object is too large to be prefetched whole."""
+    group = new_group(2, **PATIENT_PEERS)
+    path, data = stored(5 * MIB)
     owner, other = sorted(group.agents, key=lambda agent: agent.explain(path)["owner"] != agent.node)
     answers = [other.s3.get(path, range="bytes=100-4195", x_datacache_query="q") for _ in range(2)]
     assert [(answer.source, answer.body) for answer in answers] == [("peer", data[100:4196])] * 2
@@ -58,7 +62,7 @@ def test_a_short_read_takes_only_its_bytes_until_the_block_is_hot_and_copied(new
 
 
 def test_a_new_version_is_never_mixed_with_the_owners_old_one(new_group, stored):
-    group = new_group(3, consistency={"maxStaleness": "0s"})
+    group = new_group(3, consistency={"maxStaleness": "0s"}, **PATIENT_PEERS)
     for version in range(3):
         path, data = stored(13 * MIB, version=version)
         assert all(agent.s3.get(path).body == data for agent in group.agents[version:])
@@ -66,7 +70,7 @@ def test_a_new_version_is_never_mixed_with_the_owners_old_one(new_group, stored)
 
 
 def test_nodes_that_join_a_warm_group_fetch_nothing_from_the_origin(new_group, objects):
-    group = new_group(2)
+    group = new_group(2, **PATIENT_PEERS)
     read_all(group.agents[0], objects)
     group.settle()
     for agent in group.grow(3):
@@ -76,7 +80,7 @@ def test_nodes_that_join_a_warm_group_fetch_nothing_from_the_origin(new_group, o
 
 
 def test_a_node_that_leaves_hands_over_its_blocks(new_group, objects):
-    group = new_group(3)
+    group = new_group(3, **PATIENT_PEERS)
     read_all(group.agents[0], objects)
     group.settle()
     *staying, leaving = group.agents
@@ -89,7 +93,7 @@ def test_a_node_that_leaves_hands_over_its_blocks(new_group, objects):
 
 
 def test_what_is_written_through_one_node_goes_to_its_owners(new_group, prefix):
-    group, path = new_group(3), f"/lake/{prefix}/written"
+    group, path = new_group(3, **PATIENT_PEERS), f"/lake/{prefix}/written"
     data = group.agents[0].s3.put(path, content(path, 30 * MIB))
     eventually(
         lambda: (
@@ -176,7 +180,7 @@ def answer_late(exchange):
 
 @pytest.mark.parametrize("rule", [flip_a_byte, answer_late])
 def test_a_peer_that_damages_bytes_or_is_slow_is_avoided(new_group, objects, rule):
-    group = new_group(2, sharing={"peerTimeout": None})
+    group = new_group(2)
     reader, other = group.agents
     with Proxy(other.admin) as link:
         link.rule = rule
@@ -190,7 +194,7 @@ def test_peers_need_the_same_token_and_work_over_tls(new_agent, origin, authorit
     entries = authority.issue("IP:127.0.0.1")
 
     def make():
-        agent = new_agent(origin)
+        agent = new_agent(origin, **PATIENT_PEERS)
         agent.use_tls(entries, authority.certificate)
         return agent
 

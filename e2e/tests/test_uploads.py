@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from harness.agent import LONG_TRUST
 from harness.process import eventually
 from harness.proxy import Response
 from harness.s3 import KIB, MIB, REGION, content
@@ -134,7 +135,8 @@ def test_a_slow_completion_is_passed_on_as_it_comes_and_invalidates_whatever_it_
     assert agent.s3.get(path).body == new
 
 
-def test_a_write_whose_client_has_left_still_shows_in_the_next_read(agent, proxy, stored):
+def test_a_write_whose_client_has_left_still_shows_in_the_next_read(new_agent, proxy, stored):
+    agent = new_agent(proxy.endpoint, **LONG_TRUST).start()
     path, old = stored(10)
     commit = threading.Event()
     proxy.once(lambda exchange: commit.wait(20) and exchange.forward())

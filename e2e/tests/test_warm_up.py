@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 
-from harness.agent import TOKEN
+from harness.agent import PATIENT_PEERS, TOKEN
 from harness.group import WarmUp, peers_file
 from harness.process import eventually
 from harness.proxy import Response
@@ -56,7 +56,7 @@ def cached_keys(group, origin, prefix):
 
 @pytest.mark.parametrize(("placement", "copies"), [("Spread", 1), ("EveryNode", 3)])
 def test_a_prefix_is_fetched_once_and_placed_as_asked(new_group, objects, data, stored, placement, copies):
-    group, size = new_group(3), 40 * MIB + 100
+    group, size = new_group(3, **PATIENT_PEERS), 40 * MIB + 100
     stored(100, "database/not-below-it")
     dry = WarmUp(group.agents[0], data, placement=placement, dryRun=True).succeed()
     assert (dry["totalObjects"], dry["totalBytes"], dry["alreadyCachedBytes"], dry["fits"]) == (5, size, 0, True)
@@ -78,7 +78,9 @@ def test_of_a_hive_table_only_the_partitions_and_columns_asked_for_are_loaded(ne
         pq.write_table(rows(day).drop_columns("day"), file := io.BytesIO(), row_group_size=200, use_dictionary=False)
         files[day] = origin.put(f"/lake/{prefix}/t/day%3D{day}/part", file.getvalue())
     origin.put(f"/lake/{prefix}/t/_temporary/day%3D2026-12-03/part", b"half written")
-    group = new_group(2, blockCache=SMALL_BLOCKS, tables=[{"name": "t", "location": f"s3://lake/{prefix}/t"}])
+    group = new_group(
+        2, blockCache=SMALL_BLOCKS, tables=[{"name": "t", "location": f"s3://lake/{prefix}/t"}], **PATIENT_PEERS
+    )
     done = WarmUp(
         group.agents[0], {"table": "t", "partitions": ["day=2026-12-*"], "columns": ["WIDE", "day"]}
     ).succeed()
@@ -111,7 +113,7 @@ def test_of_an_iceberg_table_only_the_current_snapshot_is_loaded(new_group, orig
         update.rename_column("wide", "renamed")
     live = {task.file.file_path.removeprefix("s3://lake/") for task in table.scan().plan_files()}
     tables = [{"name": "t", "location": table.location(), "format": "Iceberg"}]
-    group = new_group(2, blockCache=SMALL_BLOCKS, tables=tables)
+    group = new_group(2, blockCache=SMALL_BLOCKS, tables=tables, **PATIENT_PEERS)
 
     part = WarmUp(group.agents[0], {"table": "t", "partitions": ["day=a b"], "columns": ["renamed"]}).succeed()
     assert 400_000 < part["totalBytes"] < 600_000
@@ -137,7 +139,9 @@ def test_a_delta_table_is_loaded_at_its_current_version_and_followed(new_group, 
     write("a:b", "c", mode="overwrite")
     deltalake.DeltaTable(place, storage_options=options).create_checkpoint()
     write("d")
-    group = new_group(2, blockCache=SMALL_BLOCKS, tables=[{"name": "t", "location": place, "format": "Delta"}])
+    group = new_group(
+        2, blockCache=SMALL_BLOCKS, tables=[{"name": "t", "location": place, "format": "Delta"}], **PATIENT_PEERS
+    )
     part = WarmUp(group.agents[0], {"table": "t", "partitions": ["day=a:*"], "columns": ["other"]}).succeed()
     assert 400_000 < part["totalBytes"] < 650_000
 
@@ -164,6 +168,7 @@ def test_another_groups_hot_set_comes_from_its_agents_hottest_first_as_far_as_it
         1,
         blockCache={"blockSize": "256Ki"},
         nodeOverrides=[{"nodeSelector": {"kubernetes.io/hostname": "node-1"}, "diskSize": "40Mi"}],
+        **PATIENT_PEERS,
     )
     key = hashlib.sha256(f"datacache peers\n{TOKEN}".encode()).hexdigest()
     done = WarmUp(
@@ -216,7 +221,7 @@ def test_bad_sources_fail_with_a_message_that_names_them(new_agent, origin, stor
 
 @pytest.mark.parametrize("size", [1, 2])
 def test_vanished_objects_are_counted_and_refused_ones_fail_the_job(new_group, proxy, origin, objects, data, size):
-    group = new_group(size, endpoint=proxy.endpoint)
+    group = new_group(size, endpoint=proxy.endpoint, **PATIENT_PEERS)
     agent = group.agents[0]
 
     def after_the_listing(exchange):
@@ -249,7 +254,7 @@ def test_the_bandwidth_limit_holds_and_ending_a_run_stops_every_agent(new_group,
 
 
 def test_a_job_finishes_when_a_member_restarts_and_another_leaves(new_group, objects, data):
-    group = new_group(3)
+    group = new_group(3, **PATIENT_PEERS)
     leader, restarted, leaving = group.agents
     run = WarmUp(leader, data, bandwidthLimit="4Mi")
     eventually(lambda: run.progress()["warmedBytes"] > 0)

@@ -38,7 +38,6 @@ def cache(origin):
     def make(name="analytics", **spec):
         defaults = {
             "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
-            "sharing": {"peerTimeout": "4s"},
             "clients": [{"name": "engines", "read": ["s3://lake/"]}],
         }
         return data_cache(name, merged(defaults, spec))

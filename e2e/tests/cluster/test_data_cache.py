@@ -10,7 +10,7 @@ import pytest
 
 from harness import tpch
 from harness.agent import data_cache, secret
-from harness.cluster import HOST, ON_ONE_NODE, kubectl
+from harness.cluster import HOST, ON_ONE_NODE, PATIENT_PODS, kubectl
 from harness.process import ROOT, binary, eventually, run
 from harness.s3 import MIB
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.cluster
 def test_duckdb_runs_tpch_through_the_cache_the_second_time_without_the_origin(lake, cache, origin, prefix):
     data = tpch.generate(0.1)
     location, expected = tpch.upload(data, origin, "lake", prefix), tpch.run_queries(data)
-    lake.apply(cache())
+    lake.apply(cache(**PATIENT_PODS))
     status = lake.await_ready("analytics")
     assert status["agents"] == {"desired": 3, "ready": 3}
     assert status["endpoint"] == f"http://analytics.{lake.name}.svc:9000"

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.cluster import kubectl, warm_up_job
+from harness.cluster import PATIENT_PODS, kubectl, warm_up_job
 from harness.process import eventually, run
 from harness.s3 import MIB, content
 
@@ -59,7 +59,9 @@ def test_a_group_is_one_cache_as_nodes_join_restart_are_cut_off_and_leave(lake, 
         return [line.split()[0] for line in lake.secret("analytics.config")["peers"].splitlines()]
 
     kubectl("label", "node", "node-1", "node-2", f"{lake.name}=in")
-    lake.apply(cache(tables=[orders], hotspots={"interval": "2s"}, agent={"nodeSelector": {lake.name: "in"}}))
+    lake.apply(
+        cache(tables=[orders], hotspots={"interval": "2s"}, agent={"nodeSelector": {lake.name: "in"}}, **PATIENT_PODS)
+    )
     lake.await_ready("analytics")
     with ThreadPoolExecutor() as pool:
         list(pool.map(read_all, lake.clients_by_node("analytics"), [objects] * 2))
@@ -115,14 +117,14 @@ def test_a_new_group_is_warmed_from_another_and_follows_its_writes(lake, cache, 
         warm_up_job("new", {"location": f"s3://lake/{prefix}/new/"}, follow=True),
     )
     await_phase(lake, "copy", "Pending", '"analytics" does not exist')
-    lake.apply(cache("etl", tables=[orders], clients=writer, agent={"affinity": on_nodes(1, 2)}))
+    lake.apply(cache("etl", tables=[orders], clients=writer, agent={"affinity": on_nodes(1, 2)}, **PATIENT_PODS))
     lake.apply(warm_up_job("load", {"table": "orders"}, cache="etl"))
     lake.kubectl("wait", "--for=condition=Complete", "warmupjob/load", "--timeout=120s")
     assert (
         "100% of 60.0 MiB" in lake.kubectl("get", "warmupjobs") and sum(lake.metric("block_cache_blocks", "etl")) == 60
     )
 
-    lake.apply(cache())
+    lake.apply(cache(**PATIENT_PODS))
     lake.kubectl("wait", "--for=condition=Complete", "warmupjob/copy", "--timeout=120s")
     read_all(lake.clients_by_node("analytics")[0], objects)
     assert lake.metric("origin_bytes_total") == [0, 0, 0] and status(lake, "copy")["warmedBytes"] == TOTAL
@@ -142,7 +144,7 @@ def test_jobs_take_turns_stop_when_told_and_resume_after_restarts(lake, cache, o
         return lake.metric("warmed_bytes_total") == before
 
     whole = {"table": "orders"}
-    lake.apply(cache(tables=[orders], blockCache={"blockSize": "256Ki"}))
+    lake.apply(cache(tables=[orders], blockCache={"blockSize": "256Ki"}, **PATIENT_PODS))
     lake.await_ready("analytics")
     lake.apply(*(warm_up_job(name, whole, bandwidthLimit="2Mi", placement="EveryNode") for name in ("z", "w", "x")))
     running = eventually(lambda: (now := status(lake, "z")).get("rate") and now)

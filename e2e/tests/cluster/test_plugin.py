@@ -12,7 +12,7 @@ import pytest
 
 from harness import tpch
 from harness.agent import secret
-from harness.cluster import ON_ONE_NODE, kubectl
+from harness.cluster import ON_ONE_NODE, PATIENT_PODS, kubectl
 from harness.process import binary, eventually, first_result, run
 from harness.query import Queries, parquet
 from harness.s3 import MIB
@@ -53,7 +53,11 @@ def test_it_warms_shows_explains_and_clears(plugin, lake, cache, stored, prefix)
     assert "has no DataCache" in plugin("explain", "s3://lake/a", fails=True)
     paths = [stored(5 * MIB, f"orders/dt%3D{number}/a")[0] for number in range(3)]
     lake.apply(
-        cache(tables=[{"name": "orders", "location": f"s3://lake/{prefix}/orders/"}], hotspots={"interval": "2s"})
+        cache(
+            tables=[{"name": "orders", "location": f"s3://lake/{prefix}/orders/"}],
+            hotspots={"interval": "2s"},
+            **PATIENT_PODS,
+        )
     )
     lake.await_ready("analytics")
 

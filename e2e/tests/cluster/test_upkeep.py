@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from harness.cluster import CHART, ON_ONE_NODE, OPERATOR, helm_install, kubectl, stopped, warm_up_job
+from harness.cluster import CHART, ON_ONE_NODE, OPERATOR, PATIENT_PODS, helm_install, kubectl, stopped, warm_up_job
 from harness.process import eventually, run
 from harness.s3 import MIB
 
@@ -39,7 +39,7 @@ def test_no_read_fails_through_a_change_a_roll_an_upgrade_and_outages_of_the_con
 ):
     objects = [stored(5 * MIB, f"{number}") for number in range(4)]
     helm_install(chart=chart_with(scratch, lambda fields: fields.pop("hotspots")))
-    lake.apply(cache())
+    lake.apply(cache(**PATIENT_PODS))
     lake.await_ready("analytics")
     engines, done, reads = lake.client("analytics-engines"), threading.Event(), []
     lake.await_own_node(engines)
