@@ -16,11 +16,13 @@ use datafusion::{
 };
 
 /// Each thread of a query holds row groups and a hash table of its own.
-const WORK_BYTES_FOR_A_THREAD: u64 = 128 << 20;
+const WORK_BYTES_PER_THREAD: u64 = 128 << 20;
 
+/// DataFusion's sessions, which share one pool of memory.
 pub struct Engine {
     pub state: SessionState,
-    /// Plans operators exactly as written, with no exchange between them, and joins that build on their left.
+    /// This session plans operators exactly as written, with no exchange between them, and with
+    /// joins that build on their left.
     verbatim: SessionState,
     pub threads: usize,
 }
@@ -28,27 +30,24 @@ pub struct Engine {
 impl Engine {
     pub fn new(work_bytes: u64) -> Result<Self> {
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let threads = cores.min((work_bytes / WORK_BYTES_FOR_A_THREAD).max(1) as usize);
+        let threads = cores.min((work_bytes / WORK_BYTES_PER_THREAD).max(1) as usize);
         let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_limit(work_bytes as usize, 1.0)
-            .with_disk_manager_builder(no_disk);
-        let (runtime, mut config) = (
-            runtime.build_arc()?,
-            SessionConfig::new().with_target_partitions(threads),
-        );
+            .with_disk_manager_builder(no_disk)
+            .build_arc()?;
+        let mut config = SessionConfig::new().with_target_partitions(threads);
         let options = config.options_mut();
         options.execution.enable_recursive_ctes = false;
-        // A plan that stands in for a part of a query may be surer than that part was that a column has no NULL.
+        // A plan that stands in for a part of a query may be surer than that part was that a column
+        // has no NULL.
         options.execution.skip_physical_aggregate_schema_check = true;
-        // No scan here would take them.
+        // No scan here would take a dynamic filter.
         options.optimizer.enable_dynamic_filter_pushdown = false;
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
-        (
-            options.sql_parser.collect_spans,
-            options.sql_parser.parse_float_as_decimal,
-        ) = (true, true);
+        options.sql_parser.collect_spans = true;
+        options.sql_parser.parse_float_as_decimal = true;
         let builder = |config| {
             SessionStateBuilder::new()
                 .with_config(config)
@@ -67,12 +66,15 @@ impl Engine {
     }
 
     pub async fn plan_verbatim(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        physical(plan, &self.verbatim).await
+        physical_plan(plan, &self.verbatim).await
     }
 }
 
-/// For a plan that is optimised already.
-pub async fn physical(plan: &LogicalPlan, state: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
+/// Makes the physical plan of a logical one that is optimised already.
+pub async fn physical_plan(
+    plan: &LogicalPlan,
+    state: &SessionState,
+) -> Result<Arc<dyn ExecutionPlan>> {
     DefaultPhysicalPlanner::default()
         .create_physical_plan(plan, state)
         .await

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 const MAX_MESSAGE_CHARS: usize = 2000;
 
+/// The status and the JSON body of an answer that has no result.
 #[derive(Clone, Debug, Serialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
@@ -20,7 +21,7 @@ pub struct Failure {
     pub position: Option<Position>,
 }
 
-/// Both count from 1.
+/// A place in a query's text. Lines and columns count from 1.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Position {
     pub line: u64,
@@ -44,15 +45,16 @@ impl Failure {
         }
     }
 
-    pub fn bad(message: impl ToString) -> Self {
+    pub fn bad_request(message: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
-    /// For a table that cannot be read as it is.
-    pub fn unfit(message: impl ToString) -> Self {
+    /// Reports a table that cannot be read as it is.
+    pub fn unprocessable(message: impl ToString) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, message)
     }
 
+    /// Adds the place in the query's text. A line of 0 means that the place is unknown.
     pub fn at(self, line: u64, column: u64) -> Self {
         Self {
             position: (line > 0).then_some(Position { line, column }),
@@ -60,7 +62,7 @@ impl Failure {
         }
     }
 
-    fn within(error: &(dyn Error + 'static)) -> Option<Self> {
+    fn among_causes(error: &(dyn Error + 'static)) -> Option<Self> {
         iter::successors(Some(error), |&error| error.source())
             .find_map(|cause| cause.downcast_ref())
             .cloned()
@@ -75,7 +77,7 @@ impl From<Failure> for DataFusionError {
 
 impl From<DataFusionError> for Failure {
     fn from(error: DataFusionError) -> Self {
-        if let Some(failure) = Self::within(&error) {
+        if let Some(failure) = Self::among_causes(&error) {
             return failure;
         }
         let root = error.find_root();
@@ -96,20 +98,24 @@ impl From<DataFusionError> for Failure {
             .iter()
             .find_map(|error| error.diagnostic()?.span)
             .map(|span| span.start);
-        Self::new(status, root.message()).at(
-            start.map_or(0, |it| it.line),
-            start.map_or(0, |it| it.column),
-        )
+        let failure = Self::new(status, root.message());
+        match start {
+            Some(start) => failure.at(start.line, start.column),
+            None => failure,
+        }
     }
 }
 
-/// For what goes wrong in reading a table's metadata.
+/// Converts what goes wrong in reading a table's metadata.
 impl From<anyhow::Error> for Failure {
     fn from(error: anyhow::Error) -> Self {
-        match (Self::within(&*error), error.downcast_ref::<Unsupported>()) {
+        match (
+            Self::among_causes(&*error),
+            error.downcast_ref::<Unsupported>(),
+        ) {
             (Some(failure), _) => failure,
-            (None, Some(unsupported)) => Self::unfit(unsupported),
-            (None, None) => Self::unfit(format_args!("{error:#}")),
+            (None, Some(unsupported)) => Self::unprocessable(unsupported),
+            (None, None) => Self::unprocessable(format_args!("{error:#}")),
         }
     }
 }

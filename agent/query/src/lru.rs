@@ -4,10 +4,18 @@ use std::hash::Hash;
 
 use parking_lot::Mutex;
 
-/// For the key, the links and the table's slot.
+/// Each entry is charged this much for its key, its links and its slot in the table.
 const ENTRY_BYTES: u64 = 160;
 
+/// A map that threads share. Its capacity is 0 until it is resized.
 pub struct Lru<K, V>(Mutex<State<K, V>>);
+
+/// How full a cache is, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub used: u64,
+    pub capacity: u64,
+}
 
 struct State<K, V> {
     entries: ::lru::LruCache<K, (V, u64)>,
@@ -44,9 +52,11 @@ impl<K: Hash + Eq, V: Clone> Lru<K, V> {
             .map(|(value, _)| value.clone())
     }
 
-    /// Whether it was kept.
+    /// Stores a value of this size, and says whether it was kept. One that is larger than the whole
+    /// map is not.
     pub fn put(&self, key: K, value: V, bytes: usize) -> bool {
-        let (mut state, bytes) = (self.0.lock(), bytes as u64 + ENTRY_BYTES);
+        let bytes = bytes as u64 + ENTRY_BYTES;
+        let mut state = self.0.lock();
         if bytes > state.capacity {
             return false;
         }
@@ -71,10 +81,12 @@ impl<K: Hash + Eq, V: Clone> Lru<K, V> {
         state.used = 0;
     }
 
-    /// The bytes in use, and the capacity.
-    pub fn usage(&self) -> (u64, u64) {
+    pub fn usage(&self) -> Usage {
         let state = self.0.lock();
-        (state.used, state.capacity)
+        Usage {
+            used: state.used,
+            capacity: state.capacity,
+        }
     }
 }
 
@@ -84,16 +96,22 @@ mod tests {
 
     #[test]
     fn what_was_used_longest_ago_goes_first() {
-        let (lru, each) = (Lru::default(), 1000 - ENTRY_BYTES as usize);
+        let lru = Lru::default();
+        let value_bytes = 1000 - ENTRY_BYTES as usize;
         lru.resize(3000);
-        assert!([1, 2, 3, 3].iter().all(|&key| lru.put(key, (), each)) && !lru.put(9, (), 3000));
+        for key in [1, 2, 3, 3] {
+            assert!(lru.put(key, (), value_bytes));
+        }
+        assert!(!lru.put(9, (), 3000));
         lru.get(&1);
-        lru.put(4, (), each);
-        assert_eq!(
-            ([1, 2, 3, 4].map(|key| lru.get(&key).is_some()), lru.usage()),
-            ([true, false, true, true], (3000, 3000))
-        );
+        lru.put(4, (), value_bytes);
+        let are_kept = [1, 2, 3, 4].map(|key| lru.get(&key).is_some());
+        assert_eq!(are_kept, [true, false, true, true]);
+        assert_eq!(lru.usage().used, 3000);
+        assert_eq!(lru.usage().capacity, 3000);
+
         lru.resize(1500);
-        assert_eq!((lru.get(&4), lru.usage().0), (Some(()), 1000));
+        assert_eq!(lru.get(&4), Some(()));
+        assert_eq!(lru.usage().used, 1000);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use datacache_crds::admin::QueryCacheStat;
 use http::StatusCode;
 use prometheus_client::{
     encoding::text,
@@ -14,10 +15,11 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::service::{ADMITTED_AT_ONCE, RUNNING_AT_ONCE, Service};
+use crate::lru::Usage;
 
 const RESULTS: [&str; 4] = ["ok", "refused", "failed", "cancelled"];
 
+/// The counters that queries add to.
 pub struct Metrics {
     queries: Family<[(&'static str, &'static str); 1], Counter>,
     seconds: Histogram,
@@ -26,108 +28,108 @@ pub struct Metrics {
     pub scanned_rows: Counter,
 }
 
+/// The figures that other parts keep, read at the time of a scrape.
+pub struct Readings {
+    pub results: QueryCacheStat,
+    pub pages: Usage,
+    pub running: u64,
+    pub waiting: u64,
+}
+
 impl Default for Metrics {
     fn default() -> Self {
-        let (queries, seconds) = (
-            Family::default(),
-            Histogram::new(exponential_buckets(0.002, 2.5, 13)),
-        );
-        RESULTS
-            .iter()
-            .for_each(|&result| drop(queries.get_or_create(&[("result", result)])));
-        let [populated_files, passthrough_files, scanned_rows] = Default::default();
+        let queries = Family::default();
+        // Every series exists from the start, so that its first increase shows in a rate.
+        for result in RESULTS {
+            drop(queries.get_or_create(&[("result", result)]));
+        }
         Self {
             queries,
-            seconds,
-            populated_files,
-            passthrough_files,
-            scanned_rows,
+            seconds: Histogram::new(exponential_buckets(0.002, 2.5, 13)),
+            populated_files: Counter::default(),
+            passthrough_files: Counter::default(),
+            scanned_rows: Counter::default(),
         }
     }
 }
 
 impl Metrics {
-    /// A query whose caller has hung up has no status.
-    pub fn ended(&self, status: Option<StatusCode>, elapsed: Duration) {
-        let result = status.map_or(3, |status| {
-            usize::from(status.is_client_error()) + 2 * usize::from(status.is_server_error())
-        });
-        self.queries
-            .get_or_create(&[("result", RESULTS[result])])
-            .inc();
+    /// Counts a query that has ended. One whose caller has hung up has no status.
+    pub fn count_query(&self, status: Option<StatusCode>, elapsed: Duration) {
+        let result = match status {
+            None => "cancelled",
+            Some(status) if status.is_server_error() => "failed",
+            Some(status) if status.is_client_error() => "refused",
+            Some(_) => "ok",
+        };
+        self.queries.get_or_create(&[("result", result)]).inc();
         self.seconds.observe(elapsed.as_secs_f64());
     }
-}
 
-pub fn encode(service: &Service) -> String {
-    let (mut registry, own, stat) = (
-        Registry::with_prefix("datacache_query"),
-        &service.metrics,
-        service.results.stat(),
-    );
-    registry.register("requests", "Queries that have ended", own.queries.clone());
-    registry.register("seconds", "The time that they took", own.seconds.clone());
-    let (running, (page_bytes, page_capacity)) = (
-        RUNNING_AT_ONCE - service.turns.available_permits(),
-        service.pages.usage(),
-    );
-    for (name, help, value) in [
-        (
+    /// Renders all metrics in the OpenMetrics format.
+    pub fn encode(&self, readings: &Readings) -> String {
+        let Readings { results, pages, .. } = readings;
+        let mut registry = Registry::with_prefix("datacache_query");
+        registry.register("requests", "Queries that have ended", self.queries.clone());
+        registry.register("seconds", "The time that they took", self.seconds.clone());
+
+        let mut counter = |name: &str, help: &str, value: u64| {
+            registry.register(name, help, ConstCounter::new(value));
+        };
+        counter(
             "cache_lookups",
             "Files whose result was looked for",
-            stat.lookup_count,
-        ),
-        ("cache_hits", "Files whose result was found", stat.hit_count),
-        (
+            results.lookup_count,
+        );
+        counter(
+            "cache_hits",
+            "Files whose result was found",
+            results.hit_count,
+        );
+        counter(
             "cache_populations",
             "Files whose result was stored",
-            own.populated_files.get(),
-        ),
-        (
+            self.populated_files.get(),
+        );
+        counter(
             "cache_passthroughs",
             "Files whose result was not stored, for its size",
-            own.passthrough_files.get(),
-        ),
-        (
+            self.passthrough_files.get(),
+        );
+        counter(
             "scanned_rows",
             "Rows read from files",
-            own.scanned_rows.get(),
-        ),
-    ] {
-        registry.register(name, help, ConstCounter::new(value));
-    }
-    for (name, help, value) in [
-        (
+            self.scanned_rows.get(),
+        );
+
+        let mut gauge = |name: &str, help: &str, value: u64| {
+            registry.register(name, help, ConstGauge::new(value as i64));
+        };
+        gauge(
             "cache_used_bytes",
             "Memory that the results take",
-            stat.usage,
-        ),
-        (
+            results.usage,
+        );
+        gauge(
             "cache_capacity_bytes",
             "Memory that they may take",
-            stat.capacity,
-        ),
-        (
+            results.capacity,
+        );
+        gauge(
             "page_cache_used_bytes",
             "Memory that footers, page indexes and decoded columns take",
-            page_bytes,
-        ),
-        (
+            pages.used,
+        );
+        gauge(
             "page_cache_capacity_bytes",
             "Memory that they may take",
-            page_capacity,
-        ),
-        ("running", "Queries that have a turn", running as u64),
-        (
-            "waiting",
-            "Queries that wait for one",
-            (ADMITTED_AT_ONCE - service.admissions.available_permits()).saturating_sub(running)
-                as u64,
-        ),
-    ] {
-        registry.register(name, help, ConstGauge::new(value as i64));
+            pages.capacity,
+        );
+        gauge("running", "Queries that have a turn", readings.running);
+        gauge("waiting", "Queries that wait for one", readings.waiting);
+
+        let mut page = String::new();
+        text::encode(&mut page, &registry).expect("writing to a string cannot fail");
+        page
     }
-    let mut page = String::new();
-    text::encode(&mut page, &registry).expect("writing to a string cannot fail");
-    page
 }

@@ -1,4 +1,5 @@
-//! The agent's S3 port, as one query sees it. Every request is signed with the caller's keys, and carries the query's id.
+//! The agent's S3 port, as one query sees it. Every request is signed with the caller's keys, and
+//! carries the query's id.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -11,7 +12,7 @@ use datacache_common::{
     signing::{Credentials, SignableBody, sign},
     xml::ErrorDocument,
 };
-use datacache_crds::{Pem, admin::Profile};
+use datacache_crds::{Keys, Pem, admin::Profile};
 use datacache_tables::{File, Lake};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
@@ -22,7 +23,7 @@ use hyper_util::{
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::{failure::Failure, settings::Caller};
+use crate::failure::Failure;
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -30,27 +31,43 @@ const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
-/// For an answer that is not a range of an object.
+/// The limit on an answer that is not a range of an object.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
-/// Below the agent's own, so that it never closes a connection that is about to be used.
-const IDLE_LIMIT: Duration = Duration::from_secs(60);
-const ATTEMPTS: u32 = 3;
+/// This is below the agent's own timeout, so that the agent never closes a connection that is about
+/// to be used.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_ATTEMPTS: u32 = 3;
 const BACKOFF: Backoff = Backoff {
     first: Duration::from_millis(60),
     longest: Duration::from_secs(1),
 };
 
-pub fn endpoint(text: &str) -> Result<String, &'static str> {
+/// Checks the value of `--agent`, and returns it without a final slash.
+pub fn parse_endpoint(text: &str) -> Result<String, &'static str> {
     let is_valid = |uri: Uri| {
         matches!(uri.scheme_str(), Some("http" | "https"))
-            && uri.path_and_query().is_none_or(|it| it == "/")
+            && uri.path_and_query().is_none_or(|path| path == "/")
     };
-    text.parse()
-        .is_ok_and(is_valid)
-        .then(|| text.trim_end_matches('/').into())
-        .ok_or("must be http://HOST:PORT or https://HOST:PORT")
+    if !text.parse().is_ok_and(is_valid) {
+        return Err("must be http://HOST:PORT or https://HOST:PORT");
+    }
+    Ok(text.trim_end_matches('/').into())
 }
 
+/// The client that has sent a query, with the keys that its reads are signed with.
+pub struct Caller {
+    pub spec: datacache_crds::Client,
+    pub keys: Keys,
+}
+
+impl Caller {
+    pub fn may_read(&self, bucket: &str, key: &str) -> bool {
+        self.spec.read.iter().any(|grant| grant.covers(bucket, key))
+    }
+}
+
+/// A pool of connections to the agent's S3 port.
 #[derive(Clone)]
 pub struct Agent {
     url: Arc<str>,
@@ -62,7 +79,7 @@ impl Agent {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(Duration::from_secs(3)));
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let tls =
             certificate.map_or_else(pinned_tls::trusting_nobody, pinned_tls::client_config)?;
         let connector = HttpsConnectorBuilder::new()
@@ -72,7 +89,7 @@ impl Agent {
             .wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_LIMIT)
+            .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(64)
             .build(connector);
         Ok(Self {
@@ -82,6 +99,7 @@ impl Agent {
     }
 }
 
+/// The S3 client of one query.
 #[derive(Clone)]
 pub struct S3 {
     pub agent: Agent,
@@ -99,26 +117,26 @@ impl S3 {
         }
     }
 
-    /// What the agent has counted for this query.
+    /// Fetches what the agent has counted for this query.
     pub async fn profile(&self) -> Result<Profile> {
         let answer = self
             .send(Method::GET, "/?datacache-profile=", &[], MAX_ANSWER_BYTES)
             .await?;
-        Ok(serde_json::from_slice(accept(&answer, "the profile")?)?)
+        Ok(serde_json::from_slice(body_of(&answer, "the profile")?)?)
     }
 
     fn signed(
         &self,
         method: &Method,
         path: &str,
-        more: &[(&str, &str)],
+        headers: &[(&str, &str)],
     ) -> Result<Request<Empty<Bytes>>> {
         let mut request = Request::builder()
             .method(method)
             .uri(format!("{}{path}", self.agent.url))
             .header("x-datacache-query", &*self.query_id)
             .header("x-datacache-populate", self.populate);
-        for (name, value) in more {
+        for (name, value) in headers {
             request = request.header(*name, *value);
         }
         let mut request = request.body(Empty::new())?;
@@ -139,7 +157,8 @@ impl S3 {
         Ok(request)
     }
 
-    /// The agent retries the origin itself. This retries a reply that it has broken off. The query's time limit bounds it.
+    /// Sends a request, and tries again if the agent breaks off its answer. The agent retries the
+    /// origin itself, and the query's timeout bounds the wait.
     async fn send(
         &self,
         method: Method,
@@ -147,37 +166,39 @@ impl S3 {
         headers: &[(&str, &str)],
         max_bytes: usize,
     ) -> Result<Response<Bytes>> {
-        let once = async || {
-            let (head, body) = self
-                .agent
-                .client
-                .request(self.signed(&method, path, headers)?)
-                .await?
-                .into_parts();
-            let body = Limited::new(body, max_bytes)
-                .collect()
-                .await
-                .map_err(|error| anyhow!(error))?;
-            anyhow::Ok(Response::from_parts(head, body.to_bytes()))
-        };
         let mut attempt = 1;
         loop {
-            match once().await {
-                Err(_) if attempt < ATTEMPTS => tokio::time::sleep(BACKOFF.after(attempt)).await,
-                Err(error) => {
-                    return Err(Failure::new(
-                        StatusCode::BAD_GATEWAY,
-                        format_args!("cannot read from the agent: {error:#}"),
-                    )
-                    .into());
-                }
+            match self.send_once(&method, path, headers, max_bytes).await {
                 Ok(answer) => return Ok(answer),
+                Err(_) if attempt < MAX_ATTEMPTS => {
+                    tokio::time::sleep(BACKOFF.after(attempt)).await
+                }
+                Err(error) => {
+                    let message = format!("cannot read from the agent: {error:#}");
+                    return Err(Failure::new(StatusCode::BAD_GATEWAY, message).into());
+                }
             }
             attempt += 1;
         }
     }
 
-    /// Fails if the file is no longer the one that was listed.
+    async fn send_once(
+        &self,
+        method: &Method,
+        path: &str,
+        headers: &[(&str, &str)],
+        max_bytes: usize,
+    ) -> Result<Response<Bytes>> {
+        let request = self.signed(method, path, headers)?;
+        let (head, body) = self.agent.client.request(request).await?.into_parts();
+        let body = Limited::new(body, max_bytes)
+            .collect()
+            .await
+            .map_err(|error| anyhow!(error))?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    }
+
+    /// Reads a range, and fails if the file is no longer the one that was listed.
     pub async fn range(&self, file: &File, range: Range<u64>) -> Result<Bytes, Failure> {
         let changed = || {
             Failure::new(
@@ -197,7 +218,8 @@ fn path_of(bucket: &str, key: &str) -> String {
     )
 }
 
-fn accept<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Failure> {
+/// Returns the body of a successful answer. Any other becomes a failure that names `what` was read.
+fn body_of<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Failure> {
     let status = match answer.status() {
         status if status.is_success() => return Ok(answer.body()),
         StatusCode::FORBIDDEN => StatusCode::FORBIDDEN,
@@ -227,7 +249,7 @@ impl Lake for S3 {
             query.join("&")
         );
         let answer = self.send(Method::GET, &path, &[], MAX_ANSWER_BYTES).await?;
-        Ok(accept(&answer, &format!("s3://{bucket}/{prefix}"))?.clone())
+        Ok(body_of(&answer, &format!("s3://{bucket}/{prefix}"))?.clone())
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {
@@ -237,10 +259,10 @@ impl Lake for S3 {
         if answer.status() == StatusCode::NOT_FOUND {
             return Ok(None);
         }
-        accept(&answer, &format!("s3://{bucket}/{key}"))?;
+        body_of(&answer, &format!("s3://{bucket}/{key}"))?;
         let value = |name| answer.headers().get(name)?.to_str().ok();
         let size = value(header::CONTENT_LENGTH)
-            .and_then(|it| it.parse().ok())
+            .and_then(|length| length.parse().ok())
             .context("an object has no size")?;
         Ok(Some(File {
             bucket: bucket.into(),
@@ -258,15 +280,13 @@ impl Lake for S3 {
         if range.is_empty() {
             return Ok(Some(Bytes::new()));
         }
-        let (span, length) = (
-            format!("{}-{}", range.start, range.end - 1),
-            (range.end - range.start) as usize,
-        );
+        let span = format!("{}-{}", range.start, range.end - 1);
+        let length = (range.end - range.start) as usize;
         let wanted = format!("bytes={span}");
-        let headers: Vec<_> = [("range", &*wanted)]
-            .into_iter()
-            .chain(file.etag.as_deref().map(|etag| ("if-match", etag)))
-            .collect();
+        let mut headers = vec![("range", &*wanted)];
+        if let Some(etag) = &file.etag {
+            headers.push(("if-match", etag));
+        }
         let answer = self
             .send(
                 Method::GET,
@@ -275,14 +295,19 @@ impl Lake for S3 {
                 length.max(MAX_ANSWER_BYTES),
             )
             .await?;
-        if matches!(answer.status().as_u16(), 404 | 412 | 416) {
+        if matches!(
+            answer.status(),
+            StatusCode::NOT_FOUND
+                | StatusCode::PRECONDITION_FAILED
+                | StatusCode::RANGE_NOT_SATISFIABLE
+        ) {
             return Ok(None);
         }
-        let bytes = accept(&answer, &file.to_string())?;
+        let bytes = body_of(&answer, &file.to_string())?;
         let is_exact = answer
             .headers()
             .get(header::CONTENT_RANGE)
-            .is_some_and(|it| *it == format!("bytes {span}/{}", file.size));
+            .is_some_and(|given| *given == format!("bytes {span}/{}", file.size));
         Ok((is_exact && bytes.len() == length).then(|| bytes.clone()))
     }
 }

@@ -1,4 +1,4 @@
-//! Everything that queries share.
+//! The running program: its current settings, its caches, and the limits on queries.
 
 use std::{
     convert::Infallible,
@@ -15,29 +15,36 @@ use tokio::{runtime::Handle, sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options, cache::Results, engine::Engine, metrics::Metrics, scan::Pages, settings::Settings,
+    context::{QueryContext, QueryOptions, Shared},
+    engine::Engine,
+    metrics::Readings,
+    options::Options,
+    settings::Settings,
+    sql::Mode,
     table::Catalog,
 };
 
-pub const RUNNING_AT_ONCE: usize = 8;
-/// With those that run.
-pub const ADMITTED_AT_ONCE: usize = RUNNING_AT_ONCE + 256;
-const MEMORY_CHECK_EVERY: Duration = Duration::from_millis(50);
+const MAX_RUNNING: usize = 8;
+/// The most queries that may be running or waiting.
+pub const MAX_ADMITTED: usize = MAX_RUNNING + 256;
+const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Everything that lives as long as the program.
 pub struct Service {
     pub settings: ArcSwap<Settings>,
-    pub engine: ArcSwap<Engine>,
+    engine: ArcSwap<Engine>,
     pub catalog: Catalog,
-    pub pages: Pages,
-    pub results: Results,
-    pub metrics: Metrics,
+    pub shared: Arc<Shared>,
+    /// The runtime that queries run on.
     pub workers: Handle,
-    pub admissions: Arc<Semaphore>,
-    pub turns: Semaphore,
-    pub time_limit: Duration,
+    /// A query holds one of these permits while it waits and while it runs.
+    pub admitted: Arc<Semaphore>,
+    /// A query holds one of these permits while it runs.
+    pub running: Semaphore,
+    pub query_timeout: Duration,
     pub admin_token: Option<String>,
     agent_url: String,
-    /// Running queries hold it.
+    /// The alarm exists only while a running query holds it.
     memory_alarm: Mutex<Weak<CancellationToken>>,
 }
 
@@ -48,51 +55,35 @@ impl Service {
         workers: Handle,
     ) -> anyhow::Result<Arc<Self>> {
         let settings = Settings::new(manifest, &options.agent)?;
+        let admin_token = env::var("DATACACHE_ADMIN_TOKEN")
+            .ok()
+            .map(|token| token.trim().to_owned())
+            .filter(|token| !token.is_empty());
         let service = Self {
             engine: ArcSwap::from_pointee(Engine::new(settings.budget().work)?),
             settings: ArcSwap::from_pointee(settings),
             catalog: Catalog::default(),
-            pages: Pages::default(),
-            results: Results::default(),
-            metrics: Metrics::default(),
+            shared: Arc::default(),
             workers,
-            admissions: Arc::new(Semaphore::new(ADMITTED_AT_ONCE)),
-            turns: Semaphore::new(RUNNING_AT_ONCE),
-            time_limit: options.time_limit.duration(),
-            admin_token: env::var("DATACACHE_ADMIN_TOKEN")
-                .ok()
-                .map(|it| it.trim().into())
-                .filter(|it: &String| !it.is_empty()),
+            admitted: Arc::new(Semaphore::new(MAX_ADMITTED)),
+            running: Semaphore::new(MAX_RUNNING),
+            query_timeout: options.time_limit.duration(),
+            admin_token,
             agent_url: options.agent.clone(),
             memory_alarm: Mutex::default(),
         };
-        service.resize();
+        service.resize_caches();
         Ok(Arc::new(service))
     }
 
+    /// Makes the context for one attempt at a query.
+    pub fn context(&self, options: QueryOptions, mode: Mode) -> Arc<QueryContext> {
+        QueryContext::new(self.shared.clone(), self.engine.load_full(), options, mode)
+    }
+
+    /// Applies a new manifest, or logs why it is refused.
     pub fn reload(&self, file: anyhow::Result<&[u8]>) {
-        let apply = || {
-            let (manifest, current) = (Manifest::parse(file?)?, self.settings.load_full());
-            if manifest
-                .revision()
-                .zip(current.revision)
-                .is_none_or(|(new, current)| new > current)
-            {
-                let settings = Settings::new(&manifest, &self.agent_url)?;
-                if settings.budget().work != current.budget().work {
-                    self.engine
-                        .store(Engine::new(settings.budget().work)?.into());
-                }
-                self.settings.store(settings.into());
-                self.resize();
-                tracing::info!(
-                    revision = manifest.revision(),
-                    "applied a new configuration"
-                );
-            }
-            anyhow::Ok(())
-        };
-        if let Err(error) = apply() {
+        if let Err(error) = file.and_then(|file| self.apply(file)) {
             tracing::error!(
                 error = format!("{error:#}"),
                 "refused a new configuration, and kept the last good one"
@@ -100,14 +91,58 @@ impl Service {
         }
     }
 
-    fn resize(&self) {
-        let budget = self.settings.load().budget();
-        self.results.entries.resize(budget.results);
-        self.catalog.resize(budget.metadata / 2);
-        self.pages.resize(budget.metadata / 2, budget.columns);
+    fn apply(&self, file: &[u8]) -> anyhow::Result<()> {
+        let manifest = Manifest::parse(file)?;
+        let current = self.settings.load_full();
+        if let Some(revision) = manifest.revision()
+            && let Some(current_revision) = current.revision
+            && revision <= current_revision
+        {
+            return Ok(());
+        }
+        let settings = Settings::new(&manifest, &self.agent_url)?;
+        let work_bytes = settings.budget().work;
+        if work_bytes != current.budget().work {
+            self.engine.store(Engine::new(work_bytes)?.into());
+        }
+        self.settings.store(settings.into());
+        self.resize_caches();
+        tracing::info!(
+            revision = manifest.revision(),
+            "applied a new configuration"
+        );
+        Ok(())
     }
 
-    /// Is cancelled if the process comes close to its memory limit while this is held.
+    fn resize_caches(&self) {
+        let budget = self.settings.load().budget();
+        self.shared.results.entries.resize(budget.results);
+        self.catalog.resize(budget.metadata / 2);
+        self.shared
+            .pages
+            .resize(budget.metadata / 2, budget.columns);
+    }
+
+    pub fn clear_caches(&self) {
+        self.shared.results.entries.clear();
+        self.shared.pages.clear();
+        self.catalog.clear();
+    }
+
+    /// Renders the page that `/metrics` serves.
+    pub fn metrics_page(&self) -> String {
+        let running = MAX_RUNNING - self.running.available_permits();
+        let admitted = MAX_ADMITTED - self.admitted.available_permits();
+        self.shared.metrics.encode(&Readings {
+            results: self.shared.results.stat(),
+            pages: self.shared.pages.usage(),
+            running: running as u64,
+            waiting: admitted.saturating_sub(running) as u64,
+        })
+    }
+
+    /// Returns a token that is cancelled if the process comes close to its memory limit while the
+    /// token is held.
     pub fn memory_alarm(&self) -> Arc<CancellationToken> {
         let mut current = self.memory_alarm.lock();
         let alarm = current
@@ -118,31 +153,20 @@ impl Service {
         alarm
     }
 
-    /// Not all that a query allocates is counted, and being killed would take the agent's pod out of its Service.
+    /// Ends the running queries when the process nears its memory limit. Not all that a query
+    /// allocates is counted, and being killed would take the agent's pod out of its Service.
     pub async fn watch_memory(&self) -> Infallible {
-        let (Ok(mut system), own) = (System::new(), Pid::from_u32(std::process::id())) else {
+        let Ok(mut system) = System::new() else {
             tracing::warn!("cannot watch this process's memory");
             return std::future::pending().await;
         };
         loop {
-            sleep(MEMORY_CHECK_EVERY).await;
+            sleep(MEMORY_CHECK_INTERVAL).await;
             let Some(alarm) = self.memory_alarm.lock().upgrade() else {
                 continue;
             };
-            system.refresh_processes_specifics(
-                ProcessesToUpdate::Some(&[own]),
-                false,
-                ProcessRefreshKind::nothing().with_memory(),
-            );
-            let (resident, limit) = (
-                system.process(own).map_or(0, |it| it.memory()),
-                self.settings
-                    .load()
-                    .cache
-                    .spec
-                    .query_cache
-                    .memory_limit_bytes(),
-            );
+            let resident = resident_bytes(&mut system);
+            let limit = self.settings.load().query_cache().memory_limit_bytes();
             if resident > limit / 10 * 9 && !alarm.is_cancelled() {
                 tracing::warn!(
                     resident,
@@ -150,8 +174,15 @@ impl Service {
                     "ending the running queries, for want of memory"
                 );
                 alarm.cancel();
-                self.pages.clear();
+                self.shared.pages.clear();
             }
         }
     }
+}
+
+fn resident_bytes(system: &mut System) -> u64 {
+    let pid = Pid::from_u32(std::process::id());
+    let memory_only = ProcessRefreshKind::nothing().with_memory();
+    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), false, memory_only);
+    system.process(pid).map_or(0, |process| process.memory())
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use datacache_common::pinned_tls;
-use datacache_crds::{Client, DataCache, Keys, Manifest};
+use datacache_crds::{DataCache, Manifest, QueryCache};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
 
-use crate::s3;
+use crate::s3::{self, Caller};
 
+/// One manifest, with its keys and its certificate resolved.
 pub struct Settings {
     pub cache: DataCache,
     pub revision: Option<u64>,
@@ -18,18 +19,13 @@ pub struct Settings {
     clients: Vec<Arc<Caller>>,
 }
 
-pub struct Caller {
-    pub spec: Client,
-    pub keys: Keys,
-}
-
-/// How the memory limit is divided.
+/// How the memory limit is divided, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
     pub results: u64,
     pub metadata: u64,
     pub columns: u64,
-    /// For all running queries together.
+    /// All running queries share this much.
     pub work: u64,
 }
 
@@ -61,25 +57,27 @@ impl Settings {
         })
     }
 
+    /// Finds the client that has these keys.
     pub fn caller(&self, id: &str, secret: &str) -> Option<Arc<Caller>> {
-        let found = self.clients.iter().find(|it| it.keys.access_key_id == id)?;
-        bool::from(
-            found
-                .keys
-                .secret_access_key
-                .as_bytes()
-                .ct_eq(secret.as_bytes()),
-        )
-        .then(|| found.clone())
+        let client = self
+            .clients
+            .iter()
+            .find(|client| client.keys.access_key_id == id)?;
+        let expected = client.keys.secret_access_key.as_bytes();
+        let is_right = bool::from(expected.ct_eq(secret.as_bytes()));
+        is_right.then(|| client.clone())
     }
 
-    /// A quarter of what the results leave is for the program itself, and for what DataFusion does not count.
+    pub fn query_cache(&self) -> &QueryCache {
+        &self.cache.spec.query_cache
+    }
+
+    /// Divides the memory limit. A quarter of what the results leave is for the program itself, and
+    /// for what DataFusion does not count.
     pub fn budget(&self) -> Budget {
-        let spec = &self.cache.spec.query_cache;
-        let (results, rest) = (
-            spec.size_bytes(),
-            spec.memory_limit_bytes().saturating_sub(spec.size_bytes()),
-        );
+        let spec = self.query_cache();
+        let results = spec.size_bytes();
+        let rest = spec.memory_limit_bytes().saturating_sub(results);
         Budget {
             results,
             metadata: rest / 12,

@@ -1,4 +1,5 @@
-//! Replays traces through the store's policies, at caches of 10% and 30% of their distinct keys, or of `PERCENTS`.
+//! Replays traces through the store's policies, at caches of 10% and 30% of their distinct keys, or
+//! of `PERCENTS`.
 //!
 //! A trace has one key a line, which is any text. A file that ends in `.xz` is read through `xz`.
 
@@ -50,7 +51,8 @@ fn miss_ratio(trace: &[u64], policy: Policy, blocks: u64) -> f64 {
         / trace.len() as f64
 }
 
-/// How far the estimates for half, once, twice and four times `blocks` are from real replays, at most.
+/// How far the estimates for half, once, twice and four times `blocks` are from real replays, at
+/// most.
 fn worst_estimate(trace: &[u64], blocks: u64) -> f64 {
     let estimator = Estimator::default();
     estimator.follow(Policy::Adaptive, blocks, 1);

@@ -1,7 +1,8 @@
-//! Fills a real directory with 1 and then 10 million blocks, and measures each in a process that starts on it.
+//! Fills a real directory with 1 and then 10 million blocks, and measures each in a process that
+//! starts on it.
 //!
-//! Every block is an object of its own, which is the index's worst case. They are tiny, so that the disk is not what is
-//! measured, and so that 10 million take 3 GiB.
+//! Every block is an object of its own, which is the index's worst case. They are tiny, so that the
+//! disk is not what is measured, and so that 10 million take 3 GiB.
 
 use std::{
     env, fs,

@@ -1,4 +1,5 @@
-//! The disk tier: a set of disks. A block is looked for on all of them, so adding or losing a disk moves nothing.
+//! The disk tier: a set of disks. A block is looked for on all of them, so adding or losing a disk
+//! moves nothing.
 
 use std::{
     ops::Range,
@@ -42,7 +43,8 @@ impl BlockCache {
         }
     }
 
-    /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no I/O itself.
+    /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no
+    /// I/O itself.
     pub fn configure(&self, configs: Vec<DiskConfig>, rules: Rules) {
         let (before, rules) = (self.disks.load_full(), Arc::new(rules));
         let keep_or_open = |config: DiskConfig| match before
@@ -77,7 +79,8 @@ impl BlockCache {
             .for_each(|disk| disk.await_open(deadline));
     }
 
-    /// Blocks until each disk has done all that was asked of it so far, or has failed. False if `limit` passes first.
+    /// Blocks until each disk has done all that was asked of it so far, or has failed. False if
+    /// `limit` passes first.
     pub fn settle(&self, limit: Duration) -> bool {
         let deadline = Instant::now() + limit;
         self.disks
@@ -137,7 +140,8 @@ impl BlockCache {
         self.disks.load().iter().map(|disk| disk.blocks()).sum()
     }
 
-    /// Queues a whole block. `done` learns whether it was stored, and is dropped uncalled if no disk takes it.
+    /// Queues a whole block. `done` learns whether it was stored, and is dropped uncalled if no
+    /// disk takes it.
     pub fn store(
         &self,
         key: BlockKey,
@@ -193,8 +197,9 @@ impl BlockCache {
             .for_each(|disk| disk.send(Command::Forget { name, keep: None }));
     }
 
-    /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each calls its copy of `done`
-    /// at the end, or drops it uncalled if it is out of use. The caller bounds how many clearings run at once.
+    /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each
+    /// calls its copy of `done` at the end, or drops it uncalled if it is out of use. The caller
+    /// bounds how many clearings run at once.
     pub fn clear(
         &self,
         prefix: &str,
@@ -224,7 +229,8 @@ impl BlockCache {
         });
     }
 
-    /// Each disk that is in use calls its copy of `done` with up to `count` of its blocks, hottest first.
+    /// Each disk that is in use calls its copy of `done` with up to `count` of its blocks, hottest
+    /// first.
     pub fn hottest(&self, count: usize, done: impl FnOnce(Vec<Hot>) + Clone + Send + 'static) {
         self.disks.load().iter().for_each(|disk| {
             disk.send(Command::Hottest {
@@ -282,7 +288,8 @@ impl Located {
             .read(&self.volume, self.key, self.slot, range, false)
     }
 
-    /// Whether `read_now` can ever succeed here. If so, one that fails has had the kernel begin to fetch the bytes.
+    /// Whether `read_now` can ever succeed here. If so, one that fails has had the kernel begin to
+    /// fetch the bytes.
     pub fn can_read_now(&self) -> bool {
         !self.volume.files.only_waits()
     }
@@ -293,7 +300,8 @@ impl Located {
             .read(&self.volume, self.key, self.slot, range, true)
     }
 
-    /// Counts a read that began at `offset` as a use of the block. A disposable block then becomes `class`.
+    /// Counts a read that began at `offset` as a use of the block. A disposable block then becomes
+    /// `class`.
     pub fn touch(&self, offset: u32, class: Class) {
         let position = policy::position(offset, self.slot.data_bytes);
         let _ = self.volume.touches.push(Touch {

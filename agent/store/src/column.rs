@@ -1,4 +1,5 @@
-//! A vector that grows in chunks, so that ten million values are never copied and never need twice their memory.
+//! A vector that grows in chunks, so that ten million values are never copied and never need twice
+//! their memory.
 
 use std::ops::{Index, IndexMut};
 

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use sha2::{Digest, Sha256};
 
-/// Stands for an object's name. Only housekeeping relies on it, so a collision costs a miss and nothing worse.
+/// Stands for an object's name. Only housekeeping relies on it, so a collision costs a miss and
+/// nothing worse.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NameHash(pub(crate) [u8; 8]);
 
@@ -18,7 +19,8 @@ impl NameHash {
     }
 }
 
-/// What an object version is called. It is stored with each block, so that a disk can say what it holds.
+/// What an object version is called. It is stored with each block, so that a disk can say what it
+/// holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     pub name: String,

@@ -1,4 +1,5 @@
-//! Keeps bytes: a page cache in memory and a block cache on disks. It knows nothing of the network or of Kubernetes.
+//! Keeps bytes: a page cache in memory and a block cache on disks. It knows nothing of the network
+//! or of Kubernetes.
 //!
 //! Invariant: a lookup returns the bytes that were stored under its key, or nothing.
 

@@ -1,4 +1,5 @@
-//! Values in order of last use, each under a small number that stays the same while the value is present.
+//! Values in order of last use, each under a small number that stays the same while the value is
+//! present.
 
 const NONE: u32 = u32::MAX;
 

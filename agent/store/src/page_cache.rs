@@ -1,7 +1,8 @@
 //! The memory tier: ranges of blocks, of any size, evicted in order of last use.
 //!
-//! Invariants: a page counts against the capacity until its last reader lets go of it, evicted or not. No page of a
-//! block contains another, so the last page that starts at or before an offset is the one that reaches furthest.
+//! Invariants: a page counts against the capacity until its last reader lets go of it, evicted or
+//! not. No page of a block contains another, so the last page that starts at or before an offset is
+//! the one that reaches furthest.
 
 use std::{
     collections::BTreeMap,
@@ -19,9 +20,11 @@ use parking_lot::Mutex;
 use crate::{BlockKey, Label, NameHash, ObjectId, lru::Lru};
 
 const SHARDS: usize = 64;
-/// What a page costs beyond its bytes: its entries in the map and the list, its reference count and a usual label.
+/// What a page costs beyond its bytes: its entries in the map and the list, its reference count and
+/// a usual label.
 const PAGE_OVERHEAD: u64 = 512;
-/// So many of a page's first hits are all reported, as they decide whether the disk tier keeps its block.
+/// So many of a page's first hits are all reported, as they decide whether the disk tier keeps its
+/// block.
 const EARLY_HITS: u8 = 3;
 
 pub struct PageCache {
@@ -34,14 +37,16 @@ pub struct PageCache {
 #[derive(Debug)]
 pub struct PageHit {
     pub bytes: Bytes,
-    /// True at first, then about once a second: often enough to tell the disk tier that its block is wanted.
+    /// True at first, then about once a second: often enough to tell the disk tier that its block
+    /// is wanted.
     pub heartbeat: bool,
 }
 
 #[repr(align(128))]
 struct Shard {
     pages: Mutex<Pages>,
-    /// When this shard's oldest page was used, so that eviction can pick a shard without locking them all.
+    /// When this shard's oldest page was used, so that eviction can pick a shard without locking
+    /// them all.
     oldest_nanos: AtomicU64,
 }
 
@@ -194,7 +199,8 @@ impl PageCache {
         true
     }
 
-    /// Keeps `data`, which begins at `start` in its block, if there is room. Either way the data comes back uncopied.
+    /// Keeps `data`, which begins at `start` in its block, if there is room. Either way the data
+    /// comes back uncopied.
     pub fn insert(&self, key: BlockKey, label: &Arc<Label>, start: u32, data: Vec<u8>) -> Bytes {
         if data.is_empty() || !self.reserve(cost(&data)) {
             return data.into();

@@ -1,4 +1,5 @@
-//! What callers decide for the block cache: the rules of all its disks, and how one block is to be treated.
+//! What callers decide for the block cache: the rules of all its disks, and how one block is to be
+//! treated.
 
 use std::time::Duration;
 

@@ -1,31 +1,21 @@
-//! The query cache. An aggregation over a scan becomes a merge of one partial result for each file, which is looked up
-//! or computed.
+//! The query cache. An aggregation over a scan becomes a merge of one partial result for each file,
+//! which is looked up or computed.
 
 mod key;
 mod partials;
+mod rows;
+mod stand_in;
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use async_trait::async_trait;
-use datacache_crds::admin::QueryCacheStat;
 use datafusion::{
-    arrow::{array::RecordBatch, datatypes::SchemaRef},
-    catalog::{Session, TableProvider},
     common::{
-        JoinType, internal_datafusion_err,
+        internal_err,
         tree_node::{Transformed, TreeNode, TreeNodeRecursion},
     },
-    datasource::provider_as_source,
     error::Result,
     logical_expr::{
-        Aggregate, Expr, Join, LogicalPlan, Projection, TableScan, TableType,
-        expr_rewriter::unnormalize_cols,
+        Aggregate, Expr, Join, LogicalPlan, Projection, expr_rewriter::unnormalize_cols,
     },
     physical_plan::{
         ExecutionPlan,
@@ -34,150 +24,133 @@ use datafusion::{
         empty::EmptyExec,
     },
 };
-use futures::{
-    FutureExt,
-    future::{self, BoxFuture},
-};
+use futures::{FutureExt, future};
 use key::Key;
-pub use key::reaches_outside;
 use partials::Partials;
-pub use partials::compact;
+use stand_in::stand_in;
 
-use crate::{digest::Digest, engine, lru::Lru, query::Query};
+use crate::{context::QueryContext, engine};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-#[derive(Default)]
-pub struct Results {
-    pub entries: Lru<Digest, Arc<[RecordBatch]>>,
-    lookups: AtomicU64,
-    hits: AtomicU64,
-}
-
-impl Results {
-    pub fn stat(&self) -> QueryCacheStat {
-        let (usage, capacity) = self.entries.usage();
-        QueryCacheStat::new(
-            usage,
-            capacity,
-            self.lookups.load(Relaxed),
-            self.hits.load(Relaxed),
-        )
-    }
-}
-
 /// Replaces each aggregation that can be cached, and notes why the others are not.
-pub fn rewrite(query: &Arc<Query>, plan: LogicalPlan) -> Result<LogicalPlan> {
+pub fn rewrite(query: &Arc<QueryContext>, plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_down_with_subqueries(|node| {
         let LogicalPlan::Aggregate(aggregate) = &node else {
             return Ok(Transformed::no(node));
         };
-        match Key::of(aggregate) {
-            Ok(key) => {
-                query.uses_cache.store(true, Relaxed);
-                let (query, aggregate, key) = (query.clone(), aggregate.clone(), Arc::new(key));
-                let replaced = stand_in(&node, move || {
-                    merge(query.clone(), aggregate.clone(), key.clone()).boxed()
-                });
-                Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump))
+        let key = match Key::of(aggregate) {
+            Ok(key) => Arc::new(key),
+            Err(reason) => {
+                query.note_query_cache(format!("not used for an aggregation: {reason}"));
+                return Ok(Transformed::no(node));
             }
-            Err(why) => {
-                query
-                    .profile
-                    .lock()
-                    .query_cache
-                    .push(format!("not used for an aggregation: {why}"));
-                Ok(Transformed::no(node))
-            }
-        }
+        };
+        query.uses_cache.store(true, Relaxed);
+        let query = query.clone();
+        let aggregate = aggregate.clone();
+        let replaced = stand_in(&node, move || {
+            plan_merge(query.clone(), aggregate.clone(), key.clone()).boxed()
+        });
+        Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump))
     });
     Ok(rewritten?.data)
 }
 
-/// The final aggregation, over each file's partial one.
-async fn merge(query: Arc<Query>, aggregate: Aggregate, key: Arc<Key>) -> Result<Plan> {
-    let TableScan {
-        projection,
-        filters,
-        ..
-    } = &key.scan;
+/// Plans the final aggregation, over each file's partial one.
+async fn plan_merge(query: Arc<QueryContext>, aggregate: Aggregate, key: Arc<Key>) -> Result<Plan> {
+    let filters = unnormalize_cols(key.scan.filters.iter().cloned());
     let scan = key
         .source
-        .prepare(
-            projection.as_ref(),
-            &unnormalize_cols(filters.iter().cloned()),
-        )
+        .prepare(key.scan.projection.as_ref(), &filters)
         .await?;
     let partials = Partials::look_up(&query, &key, &scan);
-    // Each piece is a partition, from the scan up to the partial aggregation, so no two files' rows ever meet there.
-    let rows = scan.plan(
-        partials.pieces().map(|piece| vec![piece.clone()]).collect(),
-        partials.groups_ahead(),
-    )?;
-    let input = Spine {
+    // Each piece is a partition, from the scan up to the partial aggregation, so no two files' rows
+    // ever meet there.
+    let partitions = partials.pieces().map(|piece| vec![piece.clone()]).collect();
+    let spine = Spine {
         query: &query,
-        rows,
+        rows: scan.plan(partitions, partials.groups_ahead_per_piece())?,
         needs_dimensions: partials.pieces().next().is_some(),
+    };
+    let input = spine.rebuild(&aggregate.input, &key.path)?;
+    let logical = in_key_order(&aggregate, &key, input)?;
+    let physical = query.engine.plan_verbatim(&logical).await?;
+    // Even from no rows, the partial aggregation makes a ROLLUP's total.
+    if scan.files.is_empty() {
+        return Ok(physical);
     }
-    .rebuild(&aggregate.input, &key.path)?;
+    replace_partial_step(physical, partials)
+}
 
-    // In the key's order, so that queries which list the same things differently have the same partial results.
-    let pick = |all: &[Expr], order: &[usize]| order.iter().map(|&at| all[at].clone()).collect();
+/// Aggregates `input` with the expressions in the key's order, and then restores the query's own
+/// order and names. Queries that list the same things differently so have the same partial results.
+fn in_key_order(aggregate: &Aggregate, key: &Key, input: LogicalPlan) -> Result<LogicalPlan> {
+    let reorder = |expressions: &[Expr], order: &[usize]| {
+        order
+            .iter()
+            .map(|&index| expressions[index].clone())
+            .collect()
+    };
     let sorted = Aggregate::try_new(
         input.into(),
-        pick(&aggregate.group_expr, &key.groups),
-        pick(&aggregate.aggr_expr, &key.aggregates),
+        reorder(&aggregate.group_expr, &key.groups),
+        reorder(&aggregate.aggr_expr, &key.aggregates),
     )?;
-    let (keys, mut columns) = (aggregate.group_expr_len()?, sorted.schema.columns());
-    let sorted_columns = columns.clone();
-    let moved_keys = key.groups.iter().enumerate().map(|(now, &was)| (now, was));
-    let moved = moved_keys.chain(
-        key.aggregates
-            .iter()
-            .enumerate()
-            .map(|(now, &was)| (keys + now, keys + was)),
-    );
-    moved.for_each(|(now, was)| columns[was] = sorted_columns[now].clone());
+    let first_aggregate = aggregate.group_expr_len()?;
+    let sorted_columns = sorted.schema.columns();
+    let mut columns = sorted_columns.clone();
+    for (now, was) in key.groups.iter().enumerate() {
+        columns[*was] = sorted_columns[now].clone();
+    }
+    for (now, was) in key.aggregates.iter().enumerate() {
+        columns[first_aggregate + was] = sorted_columns[first_aggregate + now].clone();
+    }
     let named = columns
         .into_iter()
         .zip(aggregate.schema.iter())
         .map(|(column, (table, field))| {
             Expr::Column(column).alias_qualified(table.cloned(), field.name())
-        });
-    let whole = LogicalPlan::Projection(Projection::try_new(
-        named.collect(),
-        LogicalPlan::Aggregate(sorted).into(),
-    )?);
-
-    let (planned, mut partials) = (query.engine.plan_verbatim(&whole).await?, Some(partials));
-    // Even from no rows, the partial aggregation makes a ROLLUP's total.
-    if scan.choices.is_empty() {
-        return Ok(planned);
-    }
-    let merged = planned.transform_down(|node| {
-        let is_partial = node
-            .downcast_ref::<AggregateExec>()
-            .is_some_and(|it| *it.mode() == AggregateMode::Partial);
-        Ok(match partials.take_if(|_| is_partial) {
-            Some(partials) => Transformed::new(partials.plan(node)?, true, TreeNodeRecursion::Jump),
-            None => Transformed::no(node),
         })
-    })?;
-    merged
-        .transformed
-        .then_some(merged.data)
-        .ok_or_else(|| internal_datafusion_err!("an aggregation has no partial step"))
+        .collect();
+    project(named, LogicalPlan::Aggregate(sorted))
 }
 
-/// The operators between an aggregation and the scan of its largest table.
+/// Puts `partials` in the place of the topmost partial aggregation.
+fn replace_partial_step(plan: Plan, partials: Partials) -> Result<Plan> {
+    let mut unplaced = Some(partials);
+    let merged = plan.transform_down(|node| {
+        let is_partial = node
+            .downcast_ref::<AggregateExec>()
+            .is_some_and(|aggregate| *aggregate.mode() == AggregateMode::Partial);
+        if is_partial && let Some(partials) = unplaced.take() {
+            let replaced = partials.plan(node)?;
+            return Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump));
+        }
+        Ok(Transformed::no(node))
+    })?;
+    if !merged.transformed {
+        return internal_err!("an aggregation has no partial step");
+    }
+    Ok(merged.data)
+}
+
+fn project(columns: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
+    Projection::try_new(columns, input.into()).map(LogicalPlan::Projection)
+}
+
+/// Rebuilds the operators between an aggregation and the scan of its largest table.
 struct Spine<'a> {
-    query: &'a Arc<Query>,
+    query: &'a Arc<QueryContext>,
+    /// The plan that takes the place of the scan.
     rows: Plan,
+    /// The other sides of joins need not be read when every file's result is cached.
     needs_dimensions: bool,
 }
 
 impl Spine<'_> {
-    /// With `rows` for the scan, and every join turned to build on its other side, once for all files.
+    /// Puts `rows` in the place of the scan, and turns every join to build on its other side, once
+    /// for all files.
     fn rebuild(&self, plan: &LogicalPlan, path: &[usize]) -> Result<LogicalPlan> {
         let Some((&side, rest)) = path.split_first() else {
             let rows = self.rows.clone();
@@ -185,111 +158,51 @@ impl Spine<'_> {
         };
         let below = self.rebuild(plan.inputs()[side], rest)?;
         let LogicalPlan::Join(join) = plan else {
-            return Ok(plan
+            let rebuilt = plan
                 .clone()
-                .map_children(|_| Ok(Transformed::yes(below.clone())))?
-                .data);
+                .map_children(|_| Ok(Transformed::yes(below.clone())))?;
+            return Ok(rebuilt.data);
         };
-        let (on, kind): (_, JoinType) = match side {
-            0 => (
-                join.on
-                    .iter()
-                    .map(|(left, right)| (right.clone(), left.clone()))
-                    .collect(),
-                join.join_type.swap(),
-            ),
-            _ => (join.on.clone(), join.join_type),
-        };
-        let dimension = self.dimension(plan.inputs()[1 - side]).into();
+        let mut on = join.on.clone();
+        let mut join_type = join.join_type;
+        if side == 0 {
+            on = on.into_iter().map(|(left, right)| (right, left)).collect();
+            join_type = join_type.swap();
+        }
+        let dimension = self.dimension(plan.inputs()[1 - side]);
         let turned = Join::try_new(
-            dimension,
+            dimension.into(),
             below.into(),
             on,
             join.filter.clone(),
-            kind,
+            join_type,
             join.join_constraint,
             join.null_equality,
             false,
         )?;
-        let columns = join
-            .schema
-            .columns()
-            .into_iter()
-            .map(Expr::Column)
-            .collect();
-        Ok(LogicalPlan::Projection(Projection::try_new(
-            columns,
-            LogicalPlan::Join(turned).into(),
-        )?))
+        let columns = join.schema.columns().into_iter().map(Expr::Column);
+        project(columns.collect(), LogicalPlan::Join(turned))
     }
 
+    /// Stands in for the side of a join that it builds on, which is planned like a query of its
+    /// own.
     fn dimension(&self, plan: &LogicalPlan) -> LogicalPlan {
-        let (query, own, is_needed) = (self.query.clone(), plan.clone(), self.needs_dimensions);
+        if !self.needs_dimensions {
+            let schema = plan.schema().inner().clone();
+            return stand_in(plan, move || {
+                future::ok(Arc::new(EmptyExec::new(schema.clone())) as Plan).boxed()
+            });
+        }
+        let query = self.query.clone();
+        let dimension = plan.clone();
         stand_in(plan, move || {
-            let (query, plan) = (query.clone(), own.clone());
-            async move {
-                if !is_needed {
-                    return Ok(Arc::new(EmptyExec::new(plan.schema().inner().clone())) as Plan);
-                }
-                Ok(Arc::new(CoalescePartitionsExec::new(
-                    engine::physical(&rewrite(&query, plan)?, &query.state).await?,
-                )) as Plan)
-            }
-            .boxed()
+            plan_dimension(query.clone(), dimension.clone()).boxed()
         })
     }
 }
 
-/// A node with the columns of `plan`, for which the physical planner takes whatever `build` gives.
-fn stand_in(
-    plan: &LogicalPlan,
-    build: impl Fn() -> BoxFuture<'static, Result<Plan>> + Send + Sync + 'static,
-) -> LogicalPlan {
-    // Scans compare by name, and DataFusion runs subqueries that are equal only once.
-    static COUNT: AtomicU64 = AtomicU64::new(0);
-    let source = provider_as_source(Arc::new(StandIn {
-        schema: plan.schema().inner().clone(),
-        build: Box::new(build),
-    }));
-    let projected_schema = plan.schema().clone();
-    LogicalPlan::TableScan(TableScan {
-        table_name: format!("planned_{}", COUNT.fetch_add(1, Relaxed)).into(),
-        source,
-        projection: None,
-        projected_schema,
-        filters: Vec::new(),
-        fetch: None,
-    })
-}
-
-struct StandIn {
-    schema: SchemaRef,
-    build: Box<dyn Fn() -> BoxFuture<'static, Result<Plan>> + Send + Sync>,
-}
-
-impl fmt::Debug for StandIn {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("StandIn")
-    }
-}
-
-#[async_trait]
-impl TableProvider for StandIn {
-    fn schema(&self) -> SchemaRef {
-        self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::View
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&Vec<usize>>,
-        _: &[Expr],
-        _: Option<usize>,
-    ) -> Result<Plan> {
-        (self.build)().await
-    }
+async fn plan_dimension(query: Arc<QueryContext>, plan: LogicalPlan) -> Result<Plan> {
+    let rewritten = rewrite(&query, plan)?;
+    let physical = engine::physical_plan(&rewritten, &query.state).await?;
+    Ok(Arc::new(CoalescePartitionsExec::new(physical)))
 }

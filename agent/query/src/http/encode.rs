@@ -1,5 +1,7 @@
 //! Results as JSON, CSV or an Arrow stream, batch by batch.
 
+use std::sync::{Arc, LazyLock};
+
 use datacache_crds::admin::QueryProfile;
 use datafusion::{
     arrow::{
@@ -16,8 +18,9 @@ use datafusion::{
 use http::StatusCode;
 use serde_json::json;
 
-use crate::failure::Failure;
+use crate::{batches::compact, failure::Failure};
 
+/// The format of a result.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Json,
@@ -25,50 +28,56 @@ pub enum Format {
     Arrow,
 }
 
+/// How much a caller wants a format. The fields are compared in their order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Preference {
+    /// The `q` parameter, in thousandths.
+    weight: u32,
+    /// A type that is named comes before one that a wildcard matches.
+    is_named: bool,
+}
+
 impl Format {
+    const ALL: [Self; 3] = [Self::Json, Self::Csv, Self::Arrow];
+
     pub fn media_type(self) -> &'static str {
-        [
-            "application/json",
-            "text/csv",
-            "application/vnd.apache.arrow.stream",
-        ][self as usize]
+        match self {
+            Self::Json => "application/json",
+            Self::Csv => "text/csv",
+            Self::Arrow => "application/vnd.apache.arrow.stream",
+        }
     }
 
-    /// By the weights in `accept`, a named type before a wildcard, and then by their order.
+    /// Picks the format that an Accept header prefers. Among equals, the first in the header wins.
     pub fn negotiate(accept: &str) -> Result<Self, Failure> {
-        let all = [Self::Json, Self::Csv, Self::Arrow];
-        let offer = |entry: &str| {
-            let mut parts = entry.split(';').map(str::trim);
-            let name = parts.next()?.to_ascii_lowercase();
-            let weight = parts
-                .find_map(|it| it.strip_prefix("q=")?.parse::<f32>().ok())
-                .map_or(1000, |it| (it * 1000.0) as u32);
-            let stem = name.strip_suffix("*/*").or(name.strip_suffix('*'));
-            let format = all.into_iter().find(|it| {
-                stem.map_or(it.media_type() == name, |stem| {
-                    it.media_type().starts_with(stem)
-                })
-            })?;
-            (weight > 0).then_some(((weight, stem.is_none()), format))
+        // `max_by_key` returns the last of equals, so the entries are read from the end.
+        let offers = accept.rsplit(',').filter_map(Self::offered_by);
+        let Some((format, _)) = offers.max_by_key(|&(_, preference)| preference) else {
+            let types = Self::ALL.map(Self::media_type).join(", ");
+            let message = format!("Accept must allow one of {types}");
+            return Err(Failure::new(StatusCode::NOT_ACCEPTABLE, message));
         };
-        let refusal = || {
-            Failure::new(
-                StatusCode::NOT_ACCEPTABLE,
-                format_args!(
-                    "Accept must allow one of {}",
-                    all.map(Self::media_type).join(", ")
-                ),
-            )
-        };
-        accept
-            .rsplit(',')
-            .filter_map(offer)
-            .max_by_key(|(rank, _)| *rank)
-            .map(|(_, format)| format)
-            .ok_or_else(refusal)
+        Ok(format)
+    }
+
+    /// Finds the format that one entry of an Accept header allows.
+    fn offered_by(entry: &str) -> Option<(Self, Preference)> {
+        let mut parts = entry.split(';').map(str::trim);
+        let name = parts.next()?.to_ascii_lowercase();
+        let weight = parts
+            .find_map(|parameter| parameter.strip_prefix("q=")?.parse::<f32>().ok())
+            .map_or(1000, |quality| (quality * 1000.0) as u32);
+        let wildcard_prefix = name.strip_suffix("*/*").or(name.strip_suffix('*'));
+        let format = Self::ALL.into_iter().find(|format| match wildcard_prefix {
+            Some(prefix) => format.media_type().starts_with(prefix),
+            None => format.media_type() == name,
+        })?;
+        let is_named = wildcard_prefix.is_none();
+        (weight > 0).then_some((format, Preference { weight, is_named }))
     }
 }
 
+/// Writes the batches of one result into a buffer.
 pub enum Encoder {
     Json { text: Vec<u8>, has_rows: bool },
     Csv(Vec<u8>),
@@ -82,15 +91,12 @@ impl Encoder {
                 let (names, types): (Vec<_>, Vec<_>) = schema
                     .fields()
                     .iter()
-                    .map(|it| (it.name(), it.data_type().to_string()))
+                    .map(|field| (field.name(), field.data_type().to_string()))
                     .unzip();
+                let names = json!(names);
+                let types = json!(types);
                 Self::Json {
-                    text: format!(
-                        r#"{{"columns":{},"types":{},"rows":["#,
-                        json!(names),
-                        json!(types)
-                    )
-                    .into(),
+                    text: format!(r#"{{"columns":{names},"types":{types},"rows":["#).into(),
                     has_rows: false,
                 }
             }
@@ -103,7 +109,7 @@ impl Encoder {
         })
     }
 
-    /// What has been written. The caller may take it.
+    /// Returns what has been written so far. The caller may take it.
     pub fn buffer(&mut self) -> &mut Vec<u8> {
         match self {
             Self::Json { text, .. } | Self::Csv(text) => text,
@@ -117,76 +123,81 @@ impl Encoder {
                 .with_header(false)
                 .build(text)
                 .write(batch)?,
-            Self::Arrow(writer) => writer.write(&crate::cache::compact(batch)?)?,
-            Self::Json { text, has_rows } => {
-                let options = EncoderOptions::default()
-                    .with_explicit_nulls(true)
-                    .with_encoder_factory(std::sync::Arc::new(Floats));
-                let columns = batch.schema_ref().fields().iter().zip(batch.columns());
-                let mut columns = columns
-                    .map(|(field, array)| make_encoder(field, array, &options))
-                    .collect::<Result<Vec<_>, _>>()?;
-                for row in 0..batch.num_rows() {
-                    text.extend(if std::mem::replace(has_rows, true) {
-                        &b",\n["[..]
-                    } else {
-                        b"\n["
-                    });
-                    for (at, column) in columns.iter_mut().enumerate() {
-                        text.extend((at > 0).then_some(b','));
-                        if column.is_null(row) {
-                            text.extend(b"null")
-                        } else {
-                            column.encode(row, text)
-                        }
-                    }
-                    text.push(b']');
-                }
-            }
+            Self::Arrow(writer) => writer.write(&compact(batch)?)?,
+            Self::Json { text, has_rows } => write_json_rows(batch, text, has_rows)?,
         }
         Ok(())
     }
 
+    /// Ends the result, and returns the rest of it. Only JSON has a place for the profile.
     pub fn finish(self, profile: &QueryProfile) -> Result<Vec<u8>> {
         Ok(match self {
-            Self::Json { text, .. } => [
-                text,
-                format!("],\n\"profile\":{}}}\n", json!(profile)).into(),
-            ]
-            .concat(),
+            Self::Json { mut text, .. } => {
+                text.extend(format!("],\n\"profile\":{}}}\n", json!(profile)).as_bytes());
+                text
+            }
             Self::Csv(text) => text,
             Self::Arrow(writer) => writer.into_inner()?,
         })
     }
 }
 
+/// Writes each row as an array on a line of its own.
+fn write_json_rows(batch: &RecordBatch, text: &mut Vec<u8>, has_rows: &mut bool) -> Result<()> {
+    let options = EncoderOptions::default()
+        .with_explicit_nulls(true)
+        .with_encoder_factory(Arc::new(FloatEncoderFactory));
+    let mut columns = Vec::new();
+    for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        columns.push(make_encoder(field, array, &options)?);
+    }
+    for row in 0..batch.num_rows() {
+        if *has_rows {
+            text.push(b',');
+        }
+        *has_rows = true;
+        text.extend(b"\n[");
+        for (index, column) in columns.iter_mut().enumerate() {
+            if index > 0 {
+                text.push(b',');
+            }
+            if column.is_null(row) {
+                text.extend(b"null");
+            } else {
+                column.encode(row, text);
+            }
+        }
+        text.push(b']');
+    }
+    Ok(())
+}
+
 /// Writes NaN and the infinities as strings. The library would write them as null.
 #[derive(Debug)]
-struct Floats;
+struct FloatEncoderFactory;
 
 struct FloatEncoder<'a> {
-    wide: Vec<f64>,
+    values: Vec<f64>,
     finite: NullableEncoder<'a>,
 }
 
-impl EncoderFactory for Floats {
+impl EncoderFactory for FloatEncoderFactory {
     fn make_default_encoder<'a>(
         &self,
         field: &'a FieldRef,
         array: &'a dyn Array,
         _: &'a EncoderOptions,
     ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
-        static PLAIN: std::sync::LazyLock<EncoderOptions> =
-            std::sync::LazyLock::new(EncoderOptions::default);
+        static PLAIN: LazyLock<EncoderOptions> = LazyLock::new(EncoderOptions::default);
         if !array.data_type().is_floating() {
             return Ok(None);
         }
-        let wide = cast(array, &DataType::Float64)?
+        let values = cast(array, &DataType::Float64)?
             .as_primitive::<Float64Type>()
             .values()
             .to_vec();
         let encoder = FloatEncoder {
-            wide,
+            values,
             finite: make_encoder(field, array, &PLAIN)?,
         };
         Ok(Some(NullableEncoder::new(
@@ -198,7 +209,7 @@ impl EncoderFactory for Floats {
 
 impl writer::Encoder for FloatEncoder<'_> {
     fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
-        match self.wide[row] {
+        match self.values[row] {
             value if value.is_nan() => text.extend(b"\"NaN\""),
             f64::INFINITY => text.extend(b"\"Infinity\""),
             f64::NEG_INFINITY => text.extend(b"\"-Infinity\""),

@@ -29,63 +29,50 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::service::Service;
 
-/// More wait to be accepted.
+/// Connections beyond this number wait to be accepted.
 const MAX_CONNECTIONS: usize = 1024;
-/// For a handshake, for a request's head with the idle time before it, and for its body.
-const QUIET_LIMIT: Duration = Duration::from_secs(30);
-/// In a pod, the agent serves for as long as this after the stop delay.
-const FINISH_LIMIT: Duration = Duration::from_secs(10);
-/// After this a connection closes when its answer has ended, and after the time limit more, anyway.
-const CONNECTION_LIFE: Duration = Duration::from_secs(600);
+/// The time allowed for each of a handshake, a request's head with the idle time before it, and a
+/// request's body.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// The time that running queries get after the stop delay. In a pod, the agent serves for as long.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// An older connection closes when its answer has ended, or else once a query would have timed out.
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(600);
 
+/// Serves queries until SIGTERM or SIGINT, and then lets the running ones finish.
 pub async fn serve(
     service: &Arc<Service>,
     address: SocketAddr,
     stop_delay: Duration,
 ) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
-    // `[::]` means every address, also on a kernel without IPv6.
-    let fallback = address
-        .ip()
-        .is_unspecified()
-        .then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
-    let addresses: Vec<_> = [address].into_iter().chain(fallback).collect();
-    let listener = TcpListener::bind(&addresses[..])
-        .await
-        .with_context(|| format!("cannot listen on {address}"))?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let listener = bind(address).await?;
     tracing::info!(address = %listener.local_addr()?, "listening");
-    let (tasks, draining, closing) = (
-        TaskTracker::new(),
-        CancellationToken::new(),
-        CancellationToken::new(),
-    );
-    let (router, places) = (
-        routes::router(service.clone(), draining.clone()),
-        Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-    );
+    let tasks = TaskTracker::new();
+    // While draining, answers tell clients to reconnect. Once closing, nothing new is taken.
+    let draining = CancellationToken::new();
+    let closing = CancellationToken::new();
+    let router = routes::router(service.clone(), draining.clone());
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             let Ok((socket, _)) = listener.accept().await else {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
             let _ = socket.set_nodelay(true);
-            let (tls, router, closing, limit) = (
-                service.settings.load().tls.clone(),
-                router.clone(),
-                closing.clone(),
-                service.time_limit,
-            );
+            let tls = service.settings.load().tls.clone();
+            let router = router.clone();
+            let closing = closing.clone();
+            let query_timeout = service.query_timeout;
             tasks.spawn(async move {
-                let _place = place;
+                let _permit = permit;
                 let Some(tls) = tls else {
-                    return speak(socket, router, closing, limit).await;
+                    return serve_connection(socket, router, closing, query_timeout).await;
                 };
-                if let Ok(Ok(stream)) = timeout(QUIET_LIMIT, tls.accept(socket)).await {
-                    speak(stream, router, closing, limit).await;
+                if let Ok(Ok(stream)) = timeout(READ_TIMEOUT, tls.accept(socket)).await {
+                    serve_connection(stream, router, closing, query_timeout).await;
                 }
             });
         }
@@ -105,7 +92,7 @@ pub async fn serve(
     drop(listener);
     closing.cancel();
     tasks.close();
-    if timeout(FINISH_LIMIT, tasks.wait()).await.is_err() {
+    if timeout(DRAIN_TIMEOUT, tasks.wait()).await.is_err() {
         tracing::warn!(
             connections = tasks.len(),
             "cut off the queries that had not finished"
@@ -114,26 +101,36 @@ pub async fn serve(
     Ok(())
 }
 
-async fn speak(
+async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let mut candidates = vec![address];
+    // `[::]` means every address, also on a kernel without IPv6.
+    if address.ip().is_unspecified() {
+        candidates.push((Ipv4Addr::UNSPECIFIED, address.port()).into());
+    }
+    TcpListener::bind(&candidates[..])
+        .await
+        .with_context(|| format!("cannot listen on {address}"))
+}
+
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     router: Router,
     closing: CancellationToken,
-    time_limit: Duration,
+    query_timeout: Duration,
 ) {
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(QUIET_LIMIT)
+        .header_read_timeout(READ_TIMEOUT)
         .max_buf_size(64 << 10);
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
-    if !matches!(
-        closing
-            .run_until_cancelled(timeout(CONNECTION_LIFE, &mut connection))
-            .await,
-        Some(Ok(_))
-    ) {
+    let outcome = closing
+        .run_until_cancelled(timeout(MAX_CONNECTION_AGE, &mut connection))
+        .await;
+    let has_ended = matches!(outcome, Some(Ok(_)));
+    if !has_ended {
         connection.as_mut().graceful_shutdown();
-        drop(timeout(time_limit + QUIET_LIMIT, connection).await);
+        drop(timeout(query_timeout + READ_TIMEOUT, connection).await);
     }
 }

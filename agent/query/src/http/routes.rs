@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{
     Json, Router,
-    body::to_bytes,
+    body::{Body, to_bytes},
     extract::{Query, Request, State},
     middleware::map_response,
     response::{IntoResponse, Response},
@@ -18,10 +18,21 @@ use subtle::ConstantTimeEq;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::{QUIET_LIMIT, answer, encode::Format};
-use crate::{failure::Failure, metrics, query::Terms, s3::S3, service::Service, sql};
+use super::{
+    READ_TIMEOUT,
+    answer::{self, QUERY_ID_HEADER},
+    encode::Format,
+};
+use crate::{
+    context::QueryOptions,
+    failure::Failure,
+    s3::{Caller, S3},
+    service::Service,
+    settings::Settings,
+    sql,
+};
 
-pub const QUERY_ID: &str = "x-datacache-query";
+const MAX_QUERY_ID_BYTES: usize = 128;
 
 pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
     Router::new()
@@ -29,18 +40,7 @@ pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
         .route("/api/query_cache/stat", get(stat))
         .route("/api/query_cache/invalidate_all", put(invalidate))
         .route("/healthz", get(async || "ok\n"))
-        .route(
-            "/metrics",
-            get(async |State(service): State<Arc<Service>>| {
-                (
-                    [(
-                        header::CONTENT_TYPE,
-                        datacache_common::telemetry::OPEN_METRICS,
-                    )],
-                    metrics::encode(&service),
-                )
-            }),
-        )
+        .route("/metrics", get(metrics))
         .with_state(service)
         // Clients move to another node before this one closes a connection under them.
         .layer(map_response(move |mut response: Response| {
@@ -66,6 +66,15 @@ impl IntoResponse for Failure {
     }
 }
 
+async fn metrics(State(service): State<Arc<Service>>) -> impl IntoResponse {
+    let content_type = datacache_common::telemetry::OPEN_METRICS;
+    (
+        [(header::CONTENT_TYPE, content_type)],
+        service.metrics_page(),
+    )
+}
+
+/// Returns what follows `scheme` in the Authorization header.
 fn credential<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, value) = headers
         .get(header::AUTHORIZATION)?
@@ -89,7 +98,8 @@ async fn stat(
     State(service): State<Arc<Service>>,
     headers: HeaderMap,
 ) -> Result<Json<QueryCacheStat>, Failure> {
-    require_token(&service, &headers).map(|()| Json(service.results.stat()))
+    require_token(&service, &headers)?;
+    Ok(Json(service.shared.results.stat()))
 }
 
 async fn invalidate(
@@ -97,13 +107,12 @@ async fn invalidate(
     headers: HeaderMap,
 ) -> Result<Json<QueryCacheStat>, Failure> {
     require_token(&service, &headers)?;
-    service.results.entries.clear();
-    service.pages.clear();
-    service.catalog.clear();
-    Ok(Json(service.results.stat()))
+    service.clear_caches();
+    Ok(Json(service.shared.results.stat()))
 }
 
-/// A misspelt `cache` must not pass for the default.
+/// The query string. Unknown names are refused, so that a misspelt `cache` does not pass for the
+/// default.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Parameters {
@@ -111,83 +120,97 @@ struct Parameters {
 }
 
 async fn query(State(service): State<Arc<Service>>, request: Request) -> Result<Response, Failure> {
-    let (settings, (head, body)) = (service.settings.load_full(), request.into_parts());
-    let keys = credential(&head.headers, "Basic")
-        .and_then(|it| String::from_utf8(BASE64_STANDARD.decode(it).ok()?).ok());
-    let caller = keys.and_then(|keys| {
-        keys.match_indices(':')
-            .find_map(|(at, _)| settings.caller(&keys[..at], &keys[at + 1..]))
-    });
-    let caller = caller.ok_or_else(|| {
+    let settings = service.settings.load_full();
+    let (head, body) = request.into_parts();
+    let caller = authenticate(&settings, &head.headers).ok_or_else(|| {
         Failure::new(
             StatusCode::UNAUTHORIZED,
             "send a client's access key id and secret key, by Basic authentication",
         )
     })?;
-    let Query(Parameters { cache }) =
-        Query::try_from_uri(&head.uri).map_err(|refusal| Failure::bad(refusal.body_text()))?;
-    let text = |name: &str| {
-        head.headers
-            .get(name)
-            .map(|value| value.to_str().unwrap_or("\u{fffd}"))
-    };
-    let format = Format::negotiate(text("accept").unwrap_or("*/*"))?;
-    let populate = text("x-datacache-populate").map_or(Some(Populate::Auto), Populate::from_header);
-    let populate = populate
-        .ok_or_else(|| Failure::bad("x-datacache-populate must be always, disposable or never"))?;
-    let query_id = match text(QUERY_ID).filter(|id| !id.is_empty()) {
-        Some(id) if id.len() > 128 || !id.is_ascii() => {
-            return Err(Failure::bad(
-                "x-datacache-query must be at most 128 ASCII characters",
-            ));
-        }
-        Some(id) => id.into(),
-        None => {
-            let mut random = [0; 12];
-            getrandom::fill(&mut random).expect("the kernel supplies random bytes");
-            hex::encode(random).into()
-        }
-    };
+    let Query(Parameters { cache }) = Query::try_from_uri(&head.uri)
+        .map_err(|refusal| Failure::bad_request(refusal.body_text()))?;
+    let format = Format::negotiate(header_text(&head.headers, "accept").unwrap_or("*/*"))?;
+    let populate = populate_of(&head.headers)?;
+    let query_id = query_id_of(&head.headers)?;
+    let sql = read_sql(body).await?;
 
-    let body = timeout(QUIET_LIMIT, to_bytes(body, sql::MAX_BYTES)).await;
-    let body = body.map_err(|_| {
-        Failure::new(
-            StatusCode::REQUEST_TIMEOUT,
-            "the query's text did not arrive in time",
-        )
-    })?;
-    let body = body.map_err(|_| {
-        Failure::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format_args!("a query may have {} KiB at most", sql::MAX_BYTES >> 10),
-        )
-    })?;
-    let sql = str::from_utf8(&body)
-        .map_err(|error| Failure::bad(format_args!("the query must be UTF-8: {error}")))?;
-    let spec = &settings.cache.spec;
-    let bypass = [
-        (cache == Some(false), "the request has cache=false"),
-        (!spec.enabled, "spec.enabled is false"),
-    ];
-    let bypass = bypass
-        .into_iter()
-        .find_map(|(holds, why)| holds.then_some(why));
+    let bypass = if cache == Some(false) {
+        Some("the request has cache=false")
+    } else if !settings.cache.spec.enabled {
+        Some("spec.enabled is false")
+    } else {
+        None
+    };
     let s3 = S3 {
         agent: settings.agent.clone(),
         caller,
         query_id,
         populate: populate.header(),
     };
-    answer::run(
-        service,
-        Terms {
-            settings,
-            s3,
-            populate,
-            bypass,
-        },
-        sql.trim_start_matches('\u{feff}').into(),
-        format,
-    )
-    .await
+    let options = QueryOptions {
+        settings,
+        s3,
+        populate,
+        bypass,
+    };
+    answer::run(service, options, sql, format).await
+}
+
+/// Finds the client whose keys the request has. Either key may hold a colon, so every split is
+/// tried.
+fn authenticate(settings: &Settings, headers: &HeaderMap) -> Option<Arc<Caller>> {
+    let decoded = BASE64_STANDARD.decode(credential(headers, "Basic")?).ok()?;
+    let keys = String::from_utf8(decoded).ok()?;
+    keys.match_indices(':')
+        .find_map(|(colon, _)| settings.caller(&keys[..colon], &keys[colon + 1..]))
+}
+
+/// Returns a header's value. One that is not text becomes a character that no check accepts.
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let value = headers.get(name)?;
+    Some(value.to_str().unwrap_or("\u{fffd}"))
+}
+
+fn populate_of(headers: &HeaderMap) -> Result<Populate, Failure> {
+    let Some(text) = header_text(headers, "x-datacache-populate") else {
+        return Ok(Populate::Auto);
+    };
+    Populate::from_header(text).ok_or_else(|| {
+        Failure::bad_request("x-datacache-populate must be always, disposable or never")
+    })
+}
+
+/// Returns the id that the caller has given the query, or else a random one.
+fn query_id_of(headers: &HeaderMap) -> Result<Arc<str>, Failure> {
+    let Some(id) = header_text(headers, QUERY_ID_HEADER).filter(|id| !id.is_empty()) else {
+        let mut random = [0; 12];
+        getrandom::fill(&mut random).expect("the kernel supplies random bytes");
+        return Ok(hex::encode(random).into());
+    };
+    if id.len() > MAX_QUERY_ID_BYTES || !id.is_ascii() {
+        return Err(Failure::bad_request(format_args!(
+            "{QUERY_ID_HEADER} must be at most {MAX_QUERY_ID_BYTES} ASCII characters"
+        )));
+    }
+    Ok(id.into())
+}
+
+/// Reads the query's text, without a byte order mark.
+async fn read_sql(body: Body) -> Result<String, Failure> {
+    let Ok(received) = timeout(READ_TIMEOUT, to_bytes(body, sql::MAX_BYTES)).await else {
+        return Err(Failure::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "the query's text did not arrive in time",
+        ));
+    };
+    let Ok(bytes) = received else {
+        return Err(Failure::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format_args!("a query may have {} KiB at most", sql::MAX_BYTES >> 10),
+        ));
+    };
+    let text = str::from_utf8(&bytes)
+        .map_err(|error| Failure::bad_request(format_args!("the query must be UTF-8: {error}")))?;
+    Ok(text.trim_start_matches('\u{feff}').into())
 }

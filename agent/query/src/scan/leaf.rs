@@ -1,4 +1,5 @@
-//! An operator whose partitions are streams of our own. The optimiser cannot see or change what is behind it.
+//! An operator whose partitions are streams of our own. The optimiser cannot see or change what is
+//! behind it.
 
 use std::{fmt, sync::Arc};
 
@@ -17,8 +18,10 @@ use datafusion::{
 };
 use futures::stream::BoxStream;
 
-type Batches = BoxStream<'static, Result<RecordBatch>>;
+/// The batches of one partition.
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
+/// An operator without inputs, which calls `open` for the stream of each partition.
 pub struct Leaf {
     title: String,
     properties: Arc<PlanProperties>,
@@ -27,7 +30,7 @@ pub struct Leaf {
 }
 
 impl Leaf {
-    /// It has at least one partition. `rows` is an estimate.
+    /// Builds the operator, with at least one partition. `rows` is an estimate.
     pub fn plan(
         title: String,
         schema: SchemaRef,
@@ -90,15 +93,16 @@ impl ExecutionPlan for Leaf {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
-            self.schema(),
-            (self.open)(partition, context),
-        ))))
+        let batches = (self.open)(partition, context);
+        let stream = RecordBatchStreamAdapter::new(self.schema(), batches);
+        Ok(make_cooperative(Box::pin(stream)))
     }
 
     fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
-        let rows = self.rows as usize
-            / partition.map_or(1, |_| self.properties.partitioning.partition_count());
+        let mut rows = self.rows as usize;
+        if partition.is_some() {
+            rows /= self.properties.partitioning.partition_count();
+        }
         Ok(Statistics::new_unknown(&self.schema())
             .with_num_rows(Precision::Inexact(rows))
             .into())

@@ -1,13 +1,14 @@
-//! Scans of a table: which files and row groups to read, on which threads, and whether they may fill the block cache.
+//! Scans of a table: which files and row groups to read, on which threads, and whether they may
+//! fill the block cache.
 
-mod bounds;
-mod footer;
+mod fetch;
 mod leaf;
-mod pages;
+mod pieces;
 mod read;
 mod select;
+mod statistics;
 
-use std::{collections::HashSet, fmt, sync::Arc};
+use std::{collections::HashSet, fmt, hash::Hash, sync::Arc};
 
 use async_trait::async_trait;
 use datacache_crds::{Populate, admin::QueryStage};
@@ -16,241 +17,200 @@ use datafusion::{
     catalog::{Session, TableProvider},
     common::{ToDFSchema, tree_node::TreeNode},
     error::Result,
+    execution::TaskContext,
     logical_expr::{Expr, TableProviderFilterPushDown, TableType, utils::conjunction},
     physical_expr::create_physical_expr,
     physical_plan::{ExecutionPlan, filter::FilterExecBuilder},
 };
-pub use footer::Footer;
 use futures::{StreamExt, TryStreamExt, stream};
-pub use leaf::Leaf;
-pub use pages::Pages;
+pub use leaf::{Batches, Leaf};
+pub use pieces::{Piece, divide};
 use read::Reader;
-pub use read::held_bytes;
-pub use select::Choice;
+pub use select::SelectedFile;
 
-use crate::{
-    query::Query,
-    table::{DataFile, Table},
-};
+use crate::{context::QueryContext, sql::reaches_outside, table::Table};
 
-/// What one thread fetches ahead of its decoding, where row groups are small enough.
-const AHEAD_BYTES: u64 = 32 << 20;
-const MAX_AHEAD: u64 = 8;
+/// One thread fetches this much ahead of its decoding, where row groups are small enough.
+const READ_AHEAD_BYTES: u64 = 32 << 20;
+const MIN_GROUPS_AHEAD: u64 = 2;
+const MAX_GROUPS_AHEAD: u64 = 8;
 
-/// A table of one query.
+/// A table that one query has opened, as DataFusion scans it.
 #[derive(Clone)]
 pub struct Source {
-    pub query: Arc<Query>,
+    pub query: Arc<QueryContext>,
     pub spec: datacache_crds::Table,
     pub table: Arc<Table>,
 }
 
-/// Some row groups of one chosen file, each with its rows.
-#[derive(Clone)]
-pub struct Piece {
-    /// The file's place among the choices.
-    pub choice: usize,
-    pub file: Arc<DataFile>,
-    pub groups: Vec<(usize, u64)>,
-}
-
-/// Cuts the files into runs of about equal rows, one for each thread. At most one file is split between two runs.
-pub fn divide<'a>(
-    choices: impl Iterator<Item = (usize, &'a Choice)> + Clone,
-    threads: usize,
-) -> Vec<Vec<Piece>> {
-    let all: u64 = choices
-        .clone()
-        .flat_map(|(_, choice)| &choice.groups)
-        .map(|&(_, rows)| rows)
-        .sum();
-    let (mut runs, mut before) = (vec![Vec::<Piece>::new(); threads], 0);
-    for (choice, Choice { file, groups, .. }) in choices {
-        for &(group, rows) in groups {
-            let run = &mut runs
-                [(u128::from(before + rows / 2) * threads as u128 / u128::from(all + 1)) as usize];
-            match run.last_mut().filter(|piece| piece.choice == choice) {
-                Some(piece) => piece.groups.push((group, rows)),
-                None => run.push(Piece {
-                    choice,
-                    file: file.clone(),
-                    groups: vec![(group, rows)],
-                }),
-            }
-            before += rows;
-        }
-    }
-    runs.retain(|run| !run.is_empty());
-    runs
-}
-
+/// A scan whose files and row groups have been selected.
 pub struct Scan {
     reader: Arc<Reader>,
-    filters: Vec<Expr>,
-    /// The first so many of the reader's columns. The rest are for the filters.
-    output: usize,
-    pub choices: Vec<Choice>,
+    /// The scan gives the first so many of the reader's columns. The rest are for the filters.
+    output_columns: usize,
+    pub files: Vec<SelectedFile>,
     /// How many row groups a thread should have on their way.
-    pub ahead: usize,
+    pub groups_ahead: usize,
 }
 
 impl Source {
-    /// `filters` name columns without a table.
+    /// Selects what to read. `filters` must name their columns without a table.
     pub async fn prepare(&self, projection: Option<&Vec<usize>>, filters: &[Expr]) -> Result<Scan> {
         let table = &self.table;
         let mut columns = projection
             .cloned()
             .unwrap_or_else(|| (0..table.columns.len()).collect());
-        let output = columns.len();
+        let output_columns = columns.len();
         for column in filters.iter().flat_map(Expr::column_refs) {
-            let at = table.schema.index_of(&column.name)?;
-            columns.extend((!columns.contains(&at)).then_some(at));
+            let index = table.schema.index_of(&column.name)?;
+            if !columns.contains(&index) {
+                columns.push(index);
+            }
         }
-        let choices = select::choose(self, filters).await?;
-        let (populate, why) = self.population(&columns, &choices);
-        let fills = if populate == Populate::Never {
+        let files = select::select_files(self, filters).await?;
+        let (populate, reason) = self.decide_populate(&columns, &files);
+        let decision = if populate == Populate::Never {
             "not filled"
         } else {
             "filled"
         };
         self.query
-            .profile
-            .lock()
-            .block_cache
-            .push(format!("{fills} by {}: {why}", self.spec.name));
-        let (bytes, groups) = choices.iter().fold((0, 0), |(bytes, groups), it| {
-            (bytes + it.file.file.size, groups + it.groups.len() as u64)
-        });
-        let group_bytes = bytes / groups.max(1) * columns.len() as u64 / table.columns.len() as u64;
-        let schema = Arc::new(table.schema.project(&columns)?);
-        let s3 = self.query.terms.s3.with_populate(populate.header());
+            .note_block_cache(format!("{decision} by {}: {reason}", self.spec.name));
+        let groups_ahead = self.groups_ahead(&columns, &files);
         let reader = Reader {
             source: self.clone(),
-            s3,
+            s3: self.query.options.s3.with_populate(populate.header()),
+            schema: Arc::new(table.schema.project(&columns)?),
             columns,
-            schema,
             filters: filters.to_vec(),
         };
-        let ahead = (AHEAD_BYTES / group_bytes.max(1)).clamp(2, MAX_AHEAD) as usize;
         Ok(Scan {
             reader: reader.into(),
-            filters: filters.to_vec(),
-            output,
-            choices,
-            ahead,
+            output_columns,
+            files,
+            groups_ahead,
         })
     }
 
-    /// What to ask of the agent, and why.
-    fn population(&self, columns: &[usize], choices: &[Choice]) -> (Populate, String) {
-        let (terms, table) = (&self.query.terms, &self.table);
-        let setting = terms
-            .populate
-            .max(terms.s3.caller.spec.populate)
-            .max(self.spec.populate);
-        let all: HashSet<_> = table.files.iter().map(|file| &file.partition).collect();
-        let read: HashSet<_> = choices
+    /// Estimates how many row groups fit in [`READ_AHEAD_BYTES`], as if all columns were of one
+    /// size.
+    fn groups_ahead(&self, columns: &[usize], files: &[SelectedFile]) -> usize {
+        let bytes: u64 = files.iter().map(|selected| selected.file.object.size).sum();
+        let groups: u64 = files
             .iter()
-            .map(|choice| &choice.file.partition)
-            .collect();
-        let stored: Vec<_> = (0..table.columns.len())
-            .filter(|&at| table.files.iter().any(|it| it.constant(at).is_none()))
-            .collect();
-        match setting {
-            Populate::Auto if all.len() > 1 && read.len() == all.len() => (
-                Populate::Never,
-                format!("it scans all {} partitions", all.len()),
-            ),
-            Populate::Auto if stored.len() > 1 && stored.iter().all(|at| columns.contains(at)) => (
-                Populate::Never,
-                format!("it scans all {} columns", stored.len()),
-            ),
-            Populate::Auto => (
-                setting,
-                format!(
-                    "it scans {} of {} partitions, and {} of {} columns",
-                    read.len(),
-                    all.len(),
-                    columns.len(),
-                    table.columns.len()
-                ),
-            ),
-            _ => (setting, format!("populate is {setting:?}")),
+            .map(|selected| selected.groups.len() as u64)
+            .sum();
+        let group_bytes =
+            bytes / groups.max(1) * columns.len() as u64 / self.table.columns.len() as u64;
+        (READ_AHEAD_BYTES / group_bytes.max(1)).clamp(MIN_GROUPS_AHEAD, MAX_GROUPS_AHEAD) as usize
+    }
+
+    /// Decides whether the scan's reads may fill the agent's block cache, and gives the reason.
+    fn decide_populate(&self, columns: &[usize], files: &[SelectedFile]) -> (Populate, String) {
+        let options = &self.query.options;
+        let setting = options
+            .populate
+            .max(options.s3.caller.spec.populate)
+            .max(self.spec.populate);
+        if setting != Populate::Auto {
+            return (setting, format!("populate is {setting:?}"));
         }
+        let table = &self.table;
+        let all_partitions = count_distinct(table.files.iter().map(|file| &file.partition));
+        let read_partitions = count_distinct(files.iter().map(|selected| &selected.file.partition));
+        if all_partitions > 1 && read_partitions == all_partitions {
+            let reason = format!("it scans all {all_partitions} partitions");
+            return (Populate::Never, reason);
+        }
+        let stored_columns: Vec<_> = (0..table.columns.len())
+            .filter(|&index| {
+                table
+                    .files
+                    .iter()
+                    .any(|file| file.constant(index).is_none())
+            })
+            .collect();
+        if stored_columns.len() > 1 && stored_columns.iter().all(|index| columns.contains(index)) {
+            let reason = format!("it scans all {} columns", stored_columns.len());
+            return (Populate::Never, reason);
+        }
+        let reason = format!(
+            "it scans {read_partitions} of {all_partitions} partitions, and {} of {} columns",
+            columns.len(),
+            table.columns.len()
+        );
+        (Populate::Auto, reason)
     }
 }
 
+fn count_distinct(values: impl Iterator<Item = impl Hash + Eq>) -> usize {
+    values.collect::<HashSet<_>>().len()
+}
+
 impl Scan {
-    /// The filtered rows, with one partition for each of `partitions`.
+    /// Plans the filtered rows, with one partition for each of `partitions`.
     pub fn plan(
         &self,
         partitions: Vec<Vec<Piece>>,
-        ahead: usize,
+        groups_ahead: usize,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (reader, source) = (self.reader.clone(), &self.reader.source);
-        let rows = partitions
-            .iter()
-            .flatten()
-            .flat_map(|piece| &piece.groups)
-            .map(|&(_, rows)| rows)
-            .sum();
-        let files = partitions
-            .iter()
-            .flatten()
-            .map(|piece| piece.choice)
-            .collect::<HashSet<_>>()
-            .len() as u64;
-        source.query.count(
-            |it| &mut it.scan,
-            QueryStage {
-                files,
-                ..QueryStage::default()
-            },
-        );
+        let source = &self.reader.source;
+        let pieces = || partitions.iter().flatten();
+        let rows = pieces().map(Piece::rows).sum();
+        let files = count_distinct(pieces().map(|piece| piece.file_index)) as u64;
+        let scanned = QueryStage {
+            files,
+            ..QueryStage::default()
+        };
+        source.query.count(|profile| &mut profile.scan, scanned);
         let title = format!(
             "Scan: {}, {files} of {} files",
             source.spec.name,
             source.table.files.len()
         );
-        let leaf = Leaf::plan(
-            title,
-            reader.schema.clone(),
-            partitions.len(),
-            rows,
-            move |partition, context| {
-                let pieces = partitions.get(partition).into_iter().flatten();
-                let groups: Vec<_> = pieces
-                    .flat_map(|piece| {
-                        piece
-                            .groups
-                            .iter()
-                            .map(|&(group, _)| (piece.file.clone(), group))
-                    })
-                    .collect();
-                let reader = reader.clone();
-                let fetched = stream::iter(groups)
-                    .map(move |(file, group)| reader.clone().fetch(file, group, context.clone()));
-                fetched
-                    .buffered(ahead)
-                    .map_ok(stream::iter)
-                    .try_flatten()
-                    .boxed()
-            },
-        );
-        let Some(filter) = conjunction(self.filters.clone()) else {
+        let partition_count = partitions.len();
+        let reader = self.reader.clone();
+        let open = move |partition: usize, context| {
+            let pieces = partitions.get(partition).map_or(&[][..], Vec::as_slice);
+            read_pieces(reader.clone(), pieces, groups_ahead, context)
+        };
+        let schema = self.reader.schema.clone();
+        let leaf = Leaf::plan(title, schema, partition_count, rows, open);
+
+        let Some(predicate) = conjunction(self.reader.filters.clone()) else {
             return Ok(leaf);
         };
-        let filter = create_physical_expr(
-            &filter,
+        let predicate = create_physical_expr(
+            &predicate,
             &leaf.schema().to_dfschema()?,
             source.query.state.execution_props(),
         )?;
-        Ok(Arc::new(
-            FilterExecBuilder::new(filter, leaf)
-                .apply_projection(Some((0..self.output).collect()))?
-                .build()?,
-        ))
+        let filter = FilterExecBuilder::new(predicate, leaf)
+            .apply_projection(Some((0..self.output_columns).collect()))?
+            .build()?;
+        Ok(Arc::new(filter))
     }
+}
+
+/// Streams the rows of some pieces in order, with up to `groups_ahead` row groups on their way.
+fn read_pieces(
+    reader: Arc<Reader>,
+    pieces: &[Piece],
+    groups_ahead: usize,
+    context: Arc<TaskContext>,
+) -> Batches {
+    let mut groups = Vec::new();
+    for piece in pieces {
+        for group in &piece.groups {
+            groups.push((piece.file.clone(), group.index));
+        }
+    }
+    stream::iter(groups)
+        .map(move |(file, group)| reader.clone().fetch(file, group, context.clone()))
+        .buffered(groups_ahead)
+        .map_ok(stream::iter)
+        .try_flatten()
+        .boxed()
 }
 
 impl fmt::Debug for Source {
@@ -273,9 +233,10 @@ impl TableProvider for Source {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let needs_more = |it: &Expr| Ok(it.is_volatile_node() || crate::cache::reaches_outside(it));
+        let needs_more_than_the_row =
+            |node: &Expr| Ok(node.is_volatile_node() || reaches_outside(node));
         let support = |filter: &&Expr| {
-            Ok(if filter.exists(needs_more)? {
+            Ok(if filter.exists(needs_more_than_the_row)? {
                 TableProviderFilterPushDown::Unsupported
             } else {
                 TableProviderFilterPushDown::Exact
@@ -292,9 +253,7 @@ impl TableProvider for Source {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let scan = self.prepare(projection, filters).await?;
-        scan.plan(
-            divide(scan.choices.iter().enumerate(), self.query.engine.threads),
-            scan.ahead,
-        )
+        let partitions = divide(scan.files.iter().enumerate(), self.query.engine.threads);
+        scan.plan(partitions, scan.groups_ahead)
     }
 }

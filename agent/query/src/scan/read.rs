@@ -1,17 +1,16 @@
-//! Reads one row group as a table's columns: from the partition, the page cache or the file, whichever has each.
+//! Reads one row group as a table's columns: from the partition, the page cache or the file,
+//! whichever has each.
 
-use std::{collections::HashSet, ops::Range, sync::Arc};
+use std::sync::Arc;
 
-use bytes::Bytes;
 use datacache_crds::admin::QueryStage;
-use datacache_tables::File;
 use datafusion::{
     arrow::{
-        array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, new_null_array},
+        array::{Array, ArrayRef, RecordBatch, new_null_array},
         compute::{CastOptions, cast_with_options},
-        datatypes::SchemaRef,
+        datatypes::{DataType, SchemaRef},
     },
-    error::Result,
+    error::{DataFusionError, Result},
     execution::{
         TaskContext,
         memory_pool::{MemoryConsumer, MemoryReservation},
@@ -19,81 +18,90 @@ use datafusion::{
     parquet::{
         arrow::{
             ParquetRecordBatchStreamBuilder, ProjectionMask,
-            arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReader, RowSelection},
-            async_reader::AsyncFileReader,
+            arrow_reader::{ParquetRecordBatchReader, RowSelection},
         },
-        errors::{self, ParquetError},
-        file::metadata::ParquetMetaData,
+        errors::ParquetError,
     },
     prelude::Expr,
 };
-use futures::{
-    FutureExt, StreamExt, TryStreamExt,
-    future::{self, BoxFuture},
-    stream,
-};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    Footer, Source,
-    bounds::{Verdict, judge},
-    pages::{Chunk, ChunkKey, unreadable},
-};
+use super::{Source, fetch::RangeFetcher, statistics::FileStatistics};
 use crate::{
+    batches::{batch_of, held_bytes},
+    bounds::Verdict,
     failure::Failure,
+    page_cache::{Chunk, ChunkKey, Footer, PageCache, unreadable},
     s3::S3,
-    table::{DataFile, types},
+    table::DataFile,
+    types,
 };
 
-/// The same for every read, so that the chunks of one row group line up.
+/// Every read uses the same size of batch, so that the chunks of one row group line up.
 const BATCH_ROWS: usize = 8192;
-/// Ranges that are closer than this are one request.
-const MAX_GAP_BYTES: u64 = 64 << 10;
-const REQUESTS_AT_ONCE: usize = 8;
+/// A decoded text takes this much for its view, beside its own bytes.
+const VIEW_BYTES: usize = 16;
 
+/// Opens the row groups of one scan.
 pub struct Reader {
     pub source: Source,
     pub s3: S3,
-    /// Positions in the table.
+    /// The positions in the table of the columns to read.
     pub columns: Vec<usize>,
     pub schema: SchemaRef,
     pub filters: Vec<Expr>,
 }
 
-enum Supply {
-    /// A whole batch of one value.
+/// Where one column of a row group comes from.
+enum ColumnSource {
+    /// This is a whole batch of one value.
     Constant(ArrayRef),
     Cached(Chunk),
-    /// The column's position in the file.
+    /// The column is decoded from this position in the file.
     Decoded(usize),
 }
 
-/// The batches of one row group. Its bytes have been fetched.
-pub struct Group {
+/// Which rows of a group are read. The page cache holds only whole chunks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rows {
+    All,
+    Selected,
+}
+
+/// A column that is collected while it is decoded, to be put in the page cache.
+struct ChunkToKeep {
+    /// The column's position among those that are decoded.
+    decoded_index: usize,
+    key: ChunkKey,
+    arrays: Vec<ArrayRef>,
+}
+
+/// The batches of one row group, whose bytes have been fetched.
+pub struct GroupBatches {
     reader: Arc<Reader>,
     file: Arc<DataFile>,
-    supplies: Vec<Supply>,
-    /// The file's columns that `decoder` gives, in order.
+    sources: Vec<ColumnSource>,
+    /// The positions in the file of the columns that `decoder` gives, in order.
     decoded: Vec<usize>,
     decoder: Option<ParquetRecordBatchReader>,
-    /// By position among `decoded`, the chunks that are to be kept.
-    kept: Vec<(usize, ChunkKey, Vec<ArrayRef>)>,
+    to_keep: Vec<ChunkToKeep>,
     rows_left: usize,
     batches_given: usize,
     _memory: MemoryReservation,
 }
 
 impl Reader {
-    /// A task of its own goes on fetching while its thread decodes the group before.
+    /// Fetches a row group in a task of its own, which goes on while the caller decodes the group
+    /// before.
     pub async fn fetch(
         self: Arc<Self>,
         file: Arc<DataFile>,
         group: usize,
         context: Arc<TaskContext>,
-    ) -> Result<Group> {
+    ) -> Result<GroupBatches> {
         let task = AbortOnDropHandle::new(tokio::spawn(self.open(file, group, context)));
         task.await
-            .map_err(|error| datafusion::error::DataFusionError::ExecutionJoin(error.into()))?
+            .map_err(|error| DataFusionError::ExecutionJoin(error.into()))?
     }
 
     async fn open(
@@ -101,356 +109,317 @@ impl Reader {
         file: Arc<DataFile>,
         group: usize,
         context: Arc<TaskContext>,
-    ) -> Result<Group> {
-        let (query, mut footer) = (&self.source.query, file.footer(&self.source.query).await?);
-        let (pages, all_rows) = (
-            &query.service.pages,
-            footer.metadata.metadata().row_group(group).num_rows() as usize,
-        );
-        let mut supplies = self
-            .columns
-            .iter()
-            .map(|&at| self.supply(&file, &footer, at, group, true))
-            .collect::<Result<Vec<_>>>()?;
+    ) -> Result<GroupBatches> {
+        let query = &self.source.query;
+        let mut footer = file.footer(query).await?;
+        let all_rows = footer.row_groups()[group].num_rows() as usize;
+        let mut sources = self.column_sources(&file, &footer, group, Rows::All)?;
         let mut selection = None;
-        if supplies.iter().any(|it| matches!(it, Supply::Decoded(_)))
+        if sources.iter().any(|source| source.decoded().is_some())
             && let Some((indexed, rows)) = self.narrow(&file, &footer, group).await?
         {
-            supplies = self
-                .columns
-                .iter()
-                .map(|&at| self.supply(&file, &footer, at, group, false))
-                .collect::<Result<_>>()?;
-            (footer, selection) = (indexed, Some(rows));
+            sources = self.column_sources(&file, &footer, group, Rows::Selected)?;
+            footer = indexed;
+            selection = Some(rows);
         }
-        let mut decoded: Vec<_> = supplies
-            .iter()
-            .filter_map(|it| {
-                if let Supply::Decoded(at) = it {
-                    Some(*at)
-                } else {
-                    None
-                }
-            })
-            .collect();
+        let mut decoded: Vec<_> = sources.iter().filter_map(ColumnSource::decoded).collect();
         decoded.sort_unstable();
         decoded.dedup();
 
-        let (layout, chunks) = (
-            footer.metadata.parquet_schema(),
-            footer.metadata.metadata().row_group(group).columns(),
-        );
-        let leaves = |root: usize| {
-            chunks
-                .iter()
-                .enumerate()
-                .filter(move |&(leaf, _)| layout.get_column_root_idx(leaf) == root)
-                .map(|(_, it)| it)
-        };
-        let (mut kept, mut fetched_bytes, mut kept_bytes) = (Vec::new(), 0usize, 0usize);
-        for (position, &root) in decoded.iter().enumerate() {
-            fetched_bytes = leaves(root).fold(fetched_bytes, |sum, it| {
-                sum.saturating_add(it.compressed_size() as usize)
-            });
-            let width = footer
-                .metadata
-                .schema()
-                .field(root)
-                .data_type()
-                .primitive_width();
-            let texts = || {
-                leaves(root).fold(0usize, |sum, it| {
-                    sum.saturating_add(it.uncompressed_size() as usize)
-                })
+        let mut to_keep = Vec::new();
+        let mut fetched_bytes = 0usize;
+        let mut kept_bytes = 0usize;
+        for (decoded_index, &column) in decoded.iter().enumerate() {
+            let size = ChunkSize::of(&footer, group, column, all_rows);
+            fetched_bytes = fetched_bytes.saturating_add(size.stored);
+            let key = ChunkKey {
+                version: file.version,
+                group,
+                column,
             };
-            let bytes = width.map_or_else(
-                || texts().saturating_add(all_rows.saturating_mul(16)),
-                |width| all_rows.saturating_mul(width),
-            );
-            if selection.is_none() && pages.is_hot((file.version, group, root), bytes) {
-                kept.push((position, (file.version, group, root), Vec::new()));
-                kept_bytes += bytes;
+            if selection.is_none() && self.pages().should_keep(key, size.decoded) {
+                to_keep.push(ChunkToKeep {
+                    decoded_index,
+                    key,
+                    arrays: Vec::new(),
+                });
+                kept_bytes += size.decoded;
             }
         }
         let memory = MemoryConsumer::new("scan").register(context.memory_pool());
         memory.try_grow(fetched_bytes.min(isize::MAX as usize))?;
         if memory.try_grow(kept_bytes).is_err() {
-            kept.clear();
+            to_keep.clear();
         }
 
         let rows_left = selection.as_ref().map_or(all_rows, RowSelection::row_count);
         let mut decoder = None;
         if !decoded.is_empty() && rows_left > 0 {
-            let ranges = Ranges {
-                reader: self.clone(),
-                file: file.file.clone(),
-            };
-            let builder =
-                ParquetRecordBatchStreamBuilder::new_with_metadata(ranges, footer.metadata.clone())
-                    .with_projection(ProjectionMask::roots(layout, decoded.iter().copied()))
-                    .with_row_groups(vec![group])
-                    .with_batch_size(BATCH_ROWS);
-            let builder = if let Some(rows) = selection {
-                builder.with_row_selection(rows)
-            } else {
-                builder
-            };
-            decoder = async { builder.build()?.next_row_group().await }
+            decoder = self
+                .decoder(&file, &footer, group, &decoded, selection)
                 .await
-                .map_err(|error| unreadable(&file.file, error))?;
+                .map_err(|error| unreadable(&file.object, error))?;
         }
-        query.service.metrics.scanned_rows.inc_by(rows_left as u64);
-        query.count(
-            |it| &mut it.scan,
-            QueryStage {
-                rows: rows_left as u64,
-                batches: rows_left.div_ceil(BATCH_ROWS) as u64,
-                ..QueryStage::default()
-            },
-        );
-        Ok(Group {
+        query.shared.metrics.scanned_rows.inc_by(rows_left as u64);
+        let scanned = QueryStage {
+            rows: rows_left as u64,
+            batches: rows_left.div_ceil(BATCH_ROWS) as u64,
+            ..QueryStage::default()
+        };
+        query.count(|profile| &mut profile.scan, scanned);
+        Ok(GroupBatches {
             reader: self.clone(),
             file,
-            supplies,
+            sources,
             decoded,
             decoder,
-            kept,
+            to_keep,
             rows_left,
             batches_given: 0,
             _memory: memory,
         })
     }
 
-    fn supply(
+    fn pages(&self) -> &PageCache {
+        &self.source.query.shared.pages
+    }
+
+    /// Fetches the bytes of these columns of a row group, and returns their decoder.
+    async fn decoder(
         &self,
         file: &DataFile,
         footer: &Footer,
-        at: usize,
         group: usize,
-        may_be_cached: bool,
-    ) -> Result<Supply> {
-        let (column, rows) = (
-            &self.source.table.columns[at],
-            BATCH_ROWS.min(footer.metadata.metadata().row_group(group).num_rows() as usize),
-        );
-        let root = match (file.constant(at), footer.find(column)) {
-            (Some(value), _) => return Ok(Supply::Constant(value.to_array_of_size(rows)?)),
-            (None, None) => return Ok(Supply::Constant(new_null_array(&column.data_type, rows))),
-            (None, Some(root)) => root,
+        columns: &[usize],
+        selection: Option<RowSelection>,
+    ) -> Result<Option<ParquetRecordBatchReader>, ParquetError> {
+        let fetcher = RangeFetcher {
+            query: self.source.query.clone(),
+            s3: self.s3.clone(),
+            file: file.object.clone(),
         };
-        let stored = footer.metadata.schema().field(root).data_type();
-        if !types::is_readable_as(stored, &column.data_type) {
-            let why = format!(
-                "the column {:?} is {stored} in {}, which cannot be read as {}",
-                column.name, file.file, column.data_type
-            );
-            return Err(Failure::unfit(why).into());
+        let layout = footer.metadata.parquet_schema();
+        let mut builder =
+            ParquetRecordBatchStreamBuilder::new_with_metadata(fetcher, footer.metadata.clone())
+                .with_projection(ProjectionMask::roots(layout, columns.iter().copied()))
+                .with_row_groups(vec![group])
+                .with_batch_size(BATCH_ROWS);
+        if let Some(rows) = selection {
+            builder = builder.with_row_selection(rows);
         }
-        let cached = may_be_cached
-            .then(|| {
-                self.source
-                    .query
-                    .service
-                    .pages
-                    .chunk(&(file.version, group, root))
-            })
-            .flatten();
-        Ok(cached.map_or(Supply::Decoded(root), Supply::Cached))
+        builder.build()?.next_row_group().await
     }
 
-    /// The footer with its page index, and the rows to read, if that index rules out at least half of the group.
+    fn column_sources(
+        &self,
+        file: &DataFile,
+        footer: &Footer,
+        group: usize,
+        rows: Rows,
+    ) -> Result<Vec<ColumnSource>> {
+        self.columns
+            .iter()
+            .map(|&index| self.column_source(file, footer, index, group, rows))
+            .collect()
+    }
+
+    fn column_source(
+        &self,
+        file: &DataFile,
+        footer: &Footer,
+        index: usize,
+        group: usize,
+        rows: Rows,
+    ) -> Result<ColumnSource> {
+        let column = &self.source.table.columns[index];
+        let batch_rows = BATCH_ROWS.min(footer.row_groups()[group].num_rows() as usize);
+        if let Some(value) = file.constant(index) {
+            return Ok(ColumnSource::Constant(value.to_array_of_size(batch_rows)?));
+        }
+        let Some(position) = footer.find(column) else {
+            let nulls = new_null_array(&column.data_type, batch_rows);
+            return Ok(ColumnSource::Constant(nulls));
+        };
+        let stored = footer.data_type(position);
+        if !types::is_readable_as(stored, &column.data_type) {
+            let message = format!(
+                "the column {:?} is {stored} in {}, which cannot be read as {}",
+                column.name, file.object, column.data_type
+            );
+            return Err(Failure::unprocessable(message).into());
+        }
+        let key = ChunkKey {
+            version: file.version,
+            group,
+            column: position,
+        };
+        if rows == Rows::All
+            && let Some(chunk) = self.pages().chunk(&key)
+        {
+            return Ok(ColumnSource::Cached(chunk));
+        }
+        Ok(ColumnSource::Decoded(position))
+    }
+
+    /// Returns the footer with its page index, and the rows to read, if that index rules out at
+    /// least half of the group.
     async fn narrow(
         &self,
         file: &DataFile,
         footer: &Footer,
         group: usize,
     ) -> Result<Option<(Arc<Footer>, RowSelection)>> {
-        let (table, metadata) = (
-            &self.source.table,
-            footer.metadata.metadata().row_group(group),
-        );
-        let is_open = |it: &&Expr| {
-            it.column_refs().len() == 1
-                && judge(it, &|name| footer.bounds(table, file, name, group)) == Verdict::Unknown
+        let table = &self.source.table;
+        let metadata = &footer.row_groups()[group];
+        let all_rows = metadata.num_rows() as usize;
+        let statistics = FileStatistics {
+            table,
+            file,
+            footer,
         };
-        let open: Vec<_> = self.filters.iter().filter(is_open).collect();
+        let open_filters: Vec<_> = self
+            .filters
+            .iter()
+            .filter(|filter| filter.column_refs().len() == 1)
+            .filter(|filter| statistics.judge(filter, group) == Verdict::Unknown)
+            .collect();
         let is_indexed = metadata
             .columns()
             .iter()
-            .all(|it| it.offset_index_offset().is_some());
-        if open.is_empty() || !is_indexed || metadata.num_rows() as usize <= BATCH_ROWS {
+            .all(|chunk| chunk.offset_index_offset().is_some());
+        if open_filters.is_empty() || !is_indexed || all_rows <= BATCH_ROWS {
             return Ok(None);
         }
         let indexed = self
-            .source
-            .query
-            .service
-            .pages
-            .footer_with_index(&self.s3, &file.file, file.version)
+            .pages()
+            .footer_with_index(&self.s3, &file.object, file.version)
             .await?;
-        let rows = open
+        let statistics = FileStatistics {
+            table,
+            file,
+            footer: &indexed,
+        };
+        let selection = open_filters
             .iter()
-            .filter_map(|filter| indexed.pages_for(table, file, filter, group))
+            .filter_map(|filter| statistics.select_pages(filter, group))
             .reduce(|a, b| a.intersection(&b));
-        Ok(rows
-            .filter(|rows| rows.row_count() <= metadata.num_rows() as usize / 2)
-            .map(|rows| (indexed, rows)))
+        match selection {
+            Some(rows) if rows.row_count() <= all_rows / 2 => Ok(Some((indexed, rows))),
+            _ => Ok(None),
+        }
     }
 }
 
-impl Group {
-    fn batch(&mut self) -> Result<RecordBatch> {
-        let rows = self.rows_left.min(BATCH_ROWS);
-        let decoded = self.decoder.as_mut().and_then(Iterator::next).transpose();
-        let decoded = decoded.map_err(|error| unreadable(&self.file.file, error.into()))?;
-        if !self.decoded.is_empty()
-            && decoded
-                .as_ref()
-                .is_none_or(|batch| batch.num_rows() != rows)
-        {
-            return Err(Failure::unfit(format_args!(
-                "{} has other rows than its footer says",
-                self.file.file
-            ))
-            .into());
+impl ColumnSource {
+    fn decoded(&self) -> Option<usize> {
+        match self {
+            Self::Decoded(position) => Some(*position),
+            Self::Constant(_) | Self::Cached(_) => None,
         }
-        let decoded = decoded.as_ref().map_or(&[][..], RecordBatch::columns);
-        self.kept
-            .iter_mut()
-            .for_each(|(position, _, arrays)| arrays.push(decoded[*position].clone()));
-        let mut columns = Vec::new();
-        for (supply, field) in self.supplies.iter().zip(self.reader.schema.fields()) {
-            let array = match supply {
-                Supply::Constant(array) => array.slice(0, rows),
-                Supply::Cached(chunk) => chunk[self.batches_given].clone(),
-                Supply::Decoded(root) => {
-                    decoded[self.decoded.partition_point(|it| it < root)].clone()
-                }
-            };
-            let exact = CastOptions {
-                safe: false,
-                ..CastOptions::default()
-            };
-            columns.push(if array.data_type() == field.data_type() {
-                array
-            } else {
-                cast_with_options(&array, field.data_type(), &exact)?
-            });
-        }
-        (self.rows_left, self.batches_given) = (self.rows_left - rows, self.batches_given + 1);
-        if self.rows_left == 0 {
-            for (_, key, arrays) in self.kept.drain(..) {
-                let bytes = held_bytes(&arrays);
-                self.reader
-                    .source
-                    .query
-                    .service
-                    .pages
-                    .keep(key, arrays.into(), bytes);
+    }
+}
+
+/// The bytes of one column of a row group, in the file and, as an estimate, once it is decoded.
+struct ChunkSize {
+    stored: usize,
+    decoded: usize,
+}
+
+impl ChunkSize {
+    /// A footer may claim any size, so the sums saturate.
+    fn of(footer: &Footer, group: usize, column: usize, rows: usize) -> Self {
+        let layout = footer.metadata.parquet_schema();
+        let mut stored = 0usize;
+        let mut uncompressed = 0usize;
+        for (leaf, chunk) in footer.row_groups()[group].columns().iter().enumerate() {
+            if layout.get_column_root_idx(leaf) == column {
+                stored = stored.saturating_add(chunk.compressed_size() as usize);
+                uncompressed = uncompressed.saturating_add(chunk.uncompressed_size() as usize);
             }
         }
-        Ok(RecordBatch::try_new_with_options(
-            self.reader.schema.clone(),
-            columns,
-            &RecordBatchOptions::new().with_row_count(Some(rows)),
-        )?)
+        let decoded = match footer.data_type(column).primitive_width() {
+            Some(width) => rows.saturating_mul(width),
+            None => uncompressed.saturating_add(rows.saturating_mul(VIEW_BYTES)),
+        };
+        Self { stored, decoded }
     }
 }
 
-impl Iterator for Group {
+impl GroupBatches {
+    fn next_batch(&mut self) -> Result<RecordBatch> {
+        let rows = self.rows_left.min(BATCH_ROWS);
+        let batch = self.decode(rows)?;
+        let decoded = batch.as_ref().map_or(&[][..], RecordBatch::columns);
+        for chunk in &mut self.to_keep {
+            chunk.arrays.push(decoded[chunk.decoded_index].clone());
+        }
+        let mut columns = Vec::new();
+        for (source, field) in self.sources.iter().zip(self.reader.schema.fields()) {
+            let array = match source {
+                ColumnSource::Constant(array) => array.slice(0, rows),
+                ColumnSource::Cached(chunk) => chunk[self.batches_given].clone(),
+                ColumnSource::Decoded(position) => {
+                    let index = self.decoded.partition_point(|other| other < position);
+                    decoded[index].clone()
+                }
+            };
+            columns.push(cast_exactly(array, field.data_type())?);
+        }
+        self.rows_left -= rows;
+        self.batches_given += 1;
+        if self.rows_left == 0 {
+            for chunk in self.to_keep.drain(..) {
+                let bytes = held_bytes(&chunk.arrays);
+                self.reader
+                    .pages()
+                    .keep(chunk.key, chunk.arrays.into(), bytes);
+            }
+        }
+        batch_of(self.reader.schema.clone(), columns, rows)
+    }
+
+    /// Decodes the next batch, which must have `rows` rows. Returns `None` if no column is decoded.
+    fn decode(&mut self, rows: usize) -> Result<Option<RecordBatch>, Failure> {
+        let object = &self.file.object;
+        let batch = self
+            .decoder
+            .as_mut()
+            .and_then(Iterator::next)
+            .transpose()
+            .map_err(|error| unreadable(object, error.into()))?;
+        let decoded_rows = batch.as_ref().map(RecordBatch::num_rows);
+        if !self.decoded.is_empty() && decoded_rows != Some(rows) {
+            return Err(Failure::unprocessable(format_args!(
+                "{object} has other rows than its footer says"
+            )));
+        }
+        Ok(batch)
+    }
+}
+
+impl Iterator for GroupBatches {
     type Item = Result<RecordBatch>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        (self.rows_left > 0).then(|| self.batch().inspect_err(|_| self.rows_left = 0))
-    }
-}
-
-/// The memory that arrays keep alive. A buffer that several of them point into counts once.
-pub fn held_bytes<'a>(arrays: impl IntoIterator<Item = &'a ArrayRef>) -> usize {
-    let (mut open, mut seen, mut bytes) = (
-        arrays.into_iter().map(Array::to_data).collect::<Vec<_>>(),
-        HashSet::new(),
-        0,
-    );
-    while let Some(data) = open.pop() {
-        let buffers = data
-            .buffers()
-            .iter()
-            .chain(data.nulls().map(|nulls| nulls.buffer()));
-        bytes += 200
-            + buffers
-                .filter(|it| seen.insert(it.data_ptr()))
-                .map(|it| it.capacity().max(it.len()))
-                .sum::<usize>();
-        open.extend(data.child_data().iter().cloned());
-    }
-    bytes
-}
-
-struct Ranges {
-    reader: Arc<Reader>,
-    file: File,
-}
-
-impl AsyncFileReader for Ranges {
-    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, errors::Result<Bytes>> {
-        self.get_byte_ranges(vec![range])
-            .map(|all| Ok(all?.remove(0)))
-            .boxed()
-    }
-
-    fn get_byte_ranges(
-        &mut self,
-        ranges: Vec<Range<u64>>,
-    ) -> BoxFuture<'_, errors::Result<Vec<Bytes>>> {
-        let (mut sorted, mut joined) = (ranges.clone(), Vec::<Range<u64>>::new());
-        sorted.sort_unstable_by_key(|range| range.start);
-        for range in sorted {
-            match joined
-                .last_mut()
-                .filter(|last| range.start <= last.end.saturating_add(MAX_GAP_BYTES))
-            {
-                Some(last) => last.end = last.end.max(range.end),
-                None => joined.push(range),
-            }
+        if self.rows_left == 0 {
+            return None;
         }
-        async move {
-            let reads: Vec<_> = joined
-                .iter()
-                .map(|range| self.reader.s3.range(&self.file, range.clone()))
-                .collect();
-            let parts: Vec<_> = stream::iter(reads)
-                .buffered(REQUESTS_AT_ONCE)
-                .try_collect()
-                .await
-                .map_err(|failure| ParquetError::External(failure.into()))?;
-            let bytes = parts.iter().map(|part: &Bytes| part.len() as u64).sum();
-            self.reader.source.query.count(
-                |it| &mut it.scan,
-                QueryStage {
-                    bytes,
-                    ..QueryStage::default()
-                },
-            );
-            let cut = |range: Range<u64>| {
-                let at = joined.partition_point(|it| it.start <= range.start) - 1;
-                parts[at].slice(
-                    (range.start - joined[at].start) as usize
-                        ..(range.end - joined[at].start) as usize,
-                )
-            };
-            Ok(ranges.into_iter().map(cut).collect())
+        let batch = self.next_batch();
+        if batch.is_err() {
+            self.rows_left = 0;
         }
-        .boxed()
+        Some(batch)
     }
+}
 
-    fn get_metadata<'a>(
-        &'a mut self,
-        _: Option<&'a ArrowReaderOptions>,
-    ) -> BoxFuture<'a, errors::Result<Arc<ParquetMetaData>>> {
-        future::err(ParquetError::General(
-            "the footer comes from the page cache".into(),
-        ))
-        .boxed()
+/// Casts an array. A value that does not fit is an error, and does not become NULL.
+fn cast_exactly(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    if array.data_type() == to {
+        return Ok(array);
     }
+    let options = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
+    Ok(cast_with_options(&array, to, &options)?)
 }

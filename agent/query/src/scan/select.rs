@@ -1,4 +1,5 @@
-//! Which files and row groups a scan has to read, and which of its filters still matter in each file.
+//! Which files and row groups a scan has to read, and which of its filters still matter in each
+//! file.
 
 use std::sync::Arc;
 
@@ -11,27 +12,37 @@ use datafusion::{
 };
 use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::{
-    Source,
-    bounds::{Verdict, judge},
+use super::{Source, statistics::FileStatistics};
+use crate::{
+    bounds::Verdict,
+    table::{DataFile, FOOTERS_AT_ONCE, Table},
 };
-use crate::table::{DataFile, FOOTERS_AT_ONCE};
 
-pub struct Choice {
+/// A row group of a file.
+#[derive(Clone, Copy)]
+pub struct RowGroup {
+    pub index: usize,
+    pub rows: u64,
+}
+
+/// A file that a scan has to read.
+pub struct SelectedFile {
     pub file: Arc<DataFile>,
-    /// Those that may have a row that passes, each with its rows.
-    pub groups: Vec<(usize, u64)>,
-    /// By position, the filters that may drop some row of the file. With the same of these, it gives the same rows.
+    /// The row groups that may have a row that passes.
+    pub groups: Vec<RowGroup>,
+    /// The positions of the filters that may drop some row of the file. Two scans with the same
+    /// open filters get the same rows from it.
     pub open_filters: Vec<usize>,
 }
 
-/// A filter, as a function of its own columns alone.
-struct Probe {
+/// A filter as a function of its own columns alone, so that it can be tried on a partition's
+/// values.
+struct PartitionFilter {
     columns: Vec<usize>,
     function: Arc<dyn PhysicalExpr>,
 }
 
-impl Probe {
+impl PartitionFilter {
     fn new(source: &Source, filter: &Expr) -> Result<Self> {
         let schema = &source.table.schema;
         let columns = filter
@@ -47,86 +58,101 @@ impl Probe {
         Ok(Self { columns, function })
     }
 
-    /// Whether it passes, if the file's partition settles that. An error is left for the scan to raise.
-    fn settle(&self, source: &Source, file: &DataFile) -> Option<bool> {
-        let values = self.columns.iter().map(|&at| {
-            Some((
-                &source.table.columns[at].name,
-                file.constant(at)?.to_array().ok()?,
-            ))
-        });
-        let row = RecordBatch::try_from_iter(values.collect::<Option<Vec<_>>>()?).ok()?;
-        Some(
-            self.function
-                .evaluate(&row)
-                .ok()?
-                .into_array(1)
-                .ok()?
-                .as_boolean_opt()?
-                .true_count()
-                == 1,
-        )
+    /// Says which rows of a file pass, as far as its partition settles that.
+    fn judge(&self, table: &Table, file: &DataFile) -> Verdict {
+        self.evaluate(table, file).unwrap_or(Verdict::Unknown)
+    }
+
+    /// Returns `None` if a column is not a constant. It does so on an error too, which is left for
+    /// the scan to raise.
+    fn evaluate(&self, table: &Table, file: &DataFile) -> Option<Verdict> {
+        let mut values = Vec::new();
+        for &column in &self.columns {
+            let value = file.constant(column)?.to_array().ok()?;
+            values.push((&table.columns[column].name, value));
+        }
+        let row = RecordBatch::try_from_iter(values).ok()?;
+        let outcome = self.function.evaluate(&row).ok()?.into_array(1).ok()?;
+        let passes = outcome.as_boolean_opt()?.true_count() == 1;
+        Some(if passes { Verdict::All } else { Verdict::None })
     }
 }
 
-pub async fn choose(source: &Source, filters: &[Expr]) -> Result<Vec<Choice>> {
-    let probes = filters
+/// Prunes a table's files by their partitions, and then their row groups by their statistics.
+pub async fn select_files(source: &Source, filters: &[Expr]) -> Result<Vec<SelectedFile>> {
+    let partition_filters = filters
         .iter()
-        .map(|filter| Probe::new(source, filter))
+        .map(|filter| PartitionFilter::new(source, filter))
         .collect::<Result<Vec<_>>>()?;
-    let of_file = |file: &Arc<DataFile>| {
-        let settled: Vec<_> = probes
+    let mut candidates = Vec::new();
+    for file in &source.table.files {
+        let verdicts: Vec<_> = partition_filters
             .iter()
-            .map(|probe| probe.settle(source, file))
+            .map(|filter| filter.judge(&source.table, file))
             .collect();
-        let open = (0..filters.len())
-            .filter(|&at| settled[at].is_none())
+        if verdicts.contains(&Verdict::None) {
+            continue;
+        }
+        let open_filters = (0..filters.len())
+            .filter(|&filter| verdicts[filter] == Verdict::Unknown)
             .collect();
-        (!settled.contains(&Some(false)))
-            .then(|| by_statistics(source, filters, file.clone(), open))
-    };
-    let choices = stream::iter(
-        source
-            .table
-            .files
-            .iter()
-            .filter_map(of_file)
-            .collect::<Vec<_>>(),
-    )
-    .buffered(FOOTERS_AT_ONCE);
-    choices
-        .try_filter(|choice| future::ready(!choice.groups.is_empty()))
+        candidates.push(select_groups(source, filters, file.clone(), open_filters));
+    }
+    stream::iter(candidates)
+        .buffered(FOOTERS_AT_ONCE)
+        .try_filter(|selected| future::ready(!selected.groups.is_empty()))
         .try_collect()
         .await
 }
 
-async fn by_statistics(
+/// Drops the row groups in which an open filter passes no row, and closes the filters that pass
+/// every row.
+async fn select_groups(
     source: &Source,
     filters: &[Expr],
     file: Arc<DataFile>,
-    mut open_filters: Vec<usize>,
-) -> Result<Choice> {
-    let rows = file.outline(&source.query).await?.rows.iter().copied();
-    let mut groups: Vec<_> = rows.enumerate().filter(|&(_, rows)| rows > 0).collect();
-    if !open_filters.is_empty() && !groups.is_empty() {
-        let (footer, all) = (file.footer(&source.query).await?, groups.clone());
-        open_filters.retain(|&at| {
-            let mut is_open = false;
-            for &(group, _) in &all {
-                let verdict = judge(&filters[at], &|name| {
-                    footer.bounds(&source.table, &file, name, group)
-                });
-                is_open |= verdict != Verdict::All;
-                if verdict == Verdict::None {
-                    groups.retain(|&(kept, _)| kept != group);
-                }
-            }
-            is_open
+    open_filters: Vec<usize>,
+) -> Result<SelectedFile> {
+    let outline = file.outline(&source.query).await?;
+    let mut groups: Vec<_> = outline
+        .rows
+        .iter()
+        .enumerate()
+        .map(|(index, &rows)| RowGroup { index, rows })
+        .filter(|group| group.rows > 0)
+        .collect();
+    if open_filters.is_empty() || groups.is_empty() {
+        return Ok(SelectedFile {
+            file,
+            groups,
+            open_filters,
         });
     }
-    Ok(Choice {
+    let footer = file.footer(&source.query).await?;
+    let statistics = FileStatistics {
+        table: &source.table,
+        file: &file,
+        footer: &footer,
+    };
+    // A filter is closed only if it passes all of the file, including the groups that others drop.
+    let all_groups = groups.clone();
+    let mut still_open = Vec::new();
+    for filter in open_filters {
+        let mut is_open = false;
+        for group in &all_groups {
+            let verdict = statistics.judge(&filters[filter], group.index);
+            is_open |= verdict != Verdict::All;
+            if verdict == Verdict::None {
+                groups.retain(|kept| kept.index != group.index);
+            }
+        }
+        if is_open {
+            still_open.push(filter);
+        }
+    }
+    Ok(SelectedFile {
         file,
         groups,
-        open_filters,
+        open_filters: still_open,
     })
 }

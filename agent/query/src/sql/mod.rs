@@ -1,30 +1,25 @@
 //! Turns text into a plan, and refuses whatever is not one bounded query on the DataCache's tables.
 //!
-//! Invariant: the planner can name only the tables that it is given here. It has no catalog, no table function and no
-//! object store.
+//! Invariant: the planner can name only the tables that it is given here. It has no catalog, no
+//! table function and no object store.
 
-mod measure;
-mod mend;
+mod fixups;
+mod limits;
+mod names;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
 use datafusion::{
-    arrow::datatypes::DataType,
     common::{
         TableReference,
-        config::ConfigOptions,
-        plan_datafusion_err,
         tree_node::{TreeNode, TreeNodeRecursion},
     },
     error::Result,
     execution::SessionState,
-    logical_expr::{
-        AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, Volatility,
-        WindowUDF, planner::ExprPlanner,
-    },
+    logical_expr::{Expr, LogicalPlan, TableSource, Volatility, expr::ScalarFunction},
     sql::{
         parser,
-        planner::{ContextProvider, ParserOptions, SqlToRel},
+        planner::{ParserOptions, SqlToRel},
         resolve::resolve_table_references,
         sqlparser::{
             ast::{Statement, Visit},
@@ -33,19 +28,22 @@ use datafusion::{
         },
     },
 };
-use measure::Measure;
+use limits::LimitCheck;
+use names::Names;
 
 use crate::failure::Failure;
 
 pub const MAX_BYTES: usize = 256 << 10;
-/// Of parentheses and subqueries.
+/// The deepest that parentheses and subqueries may be nested.
 const MAX_NESTING: usize = 50;
-/// Each nests a type, which nothing else counts.
+/// Each square bracket may nest a type, which no other limit counts.
 const MAX_BRACKETS: usize = 500;
 const MAX_OPERATORS: usize = 2000;
-/// The functions whose second argument decides how much they allocate, and its limit.
-const INFLATING: ([&str; 3], i64) = (["repeat", "lpad", "rpad"], 1000);
+/// The second argument of these functions decides how much they allocate.
+const INFLATING_FUNCTIONS: [&str; 3] = ["repeat", "lpad", "rpad"];
+const MAX_INFLATION: i64 = 1000;
 
+/// Whether a query is run, explained, or run and then explained.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Run,
@@ -53,230 +51,184 @@ pub enum Mode {
     Analyze,
 }
 
+/// A query that has been parsed, and is within the limits on its text.
 pub struct Parsed {
     pub mode: Mode,
     statement: Statement,
-    /// Where each table is first named.
-    places: HashMap<String, (u64, u64)>,
+    /// The line and column where each table is first named.
+    positions: HashMap<String, (u64, u64)>,
 }
 
-/// The parser has a position only in its message, and none at the end of the text.
-fn syntax_error(text: &str, message: &str) -> Failure {
-    let place = || {
-        let (line, column) = message.rsplit_once("Line: ")?.1.split_once(", Column: ")?;
-        Some((
-            line.parse().ok()?,
-            column
-                .split(|it: char| !it.is_ascii_digit())
-                .next()?
-                .parse()
-                .ok()?,
-        ))
-    };
-    let end = (
-        text.trim_end().lines().count().max(1) as u64,
-        text.trim_end()
-            .lines()
-            .last()
-            .map_or(0, |it| it.chars().count()) as u64
-            + 1,
-    );
-    let (line, column) = place().unwrap_or(end);
-    Failure::bad(message.replace(
-        "recursion limit exceeded",
-        &format!("a query may be nested {MAX_NESTING} deep at most"),
-    ))
-    .at(line, column)
+/// A query's plan, before it is optimised.
+pub struct Planned {
+    pub plan: LogicalPlan,
+    /// A function in the plan that may give another value the next time.
+    pub volatile_function: Option<String>,
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Failure> {
     if text.matches('[').count() > MAX_BRACKETS {
-        return Err(Failure::bad(format_args!(
+        return Err(Failure::bad_request(format_args!(
             "a query may have {MAX_BRACKETS} square brackets at most"
         )));
     }
-    let parser = Parser::new(&GenericDialect)
+    let statements = Parser::new(&GenericDialect)
         .with_recursion_limit(MAX_NESTING)
-        .try_with_sql(text);
-    let mut statements = parser
+        .try_with_sql(text)
         .and_then(|mut parser| parser.parse_statements())
         .map_err(|error| syntax_error(text, &error.to_string()))?;
-    let (mode, mut statement) = match (statements.pop(), statements.len()) {
-        (
-            Some(Statement::Explain {
-                analyze, statement, ..
-            }),
-            0,
-        ) => (
-            if analyze {
+    let Ok([statement]) = <[Statement; 1]>::try_from(statements) else {
+        return Err(Failure::bad_request("send exactly one statement"));
+    };
+    let (mode, mut statement) = match statement {
+        Statement::Explain {
+            analyze, statement, ..
+        } => {
+            let mode = if analyze {
                 Mode::Analyze
             } else {
                 Mode::Explain
-            },
-            *statement,
-        ),
-        (Some(statement), 0) => (Mode::Run, statement),
-        _ => return Err(Failure::bad("send exactly one statement")),
+            };
+            (mode, *statement)
+        }
+        statement => (Mode::Run, statement),
     };
     if !matches!(statement, Statement::Query(_)) {
         return Err(read_only().at(1, 1));
     }
-    let mut measure = Measure::default();
-    statement
-        .visit(&mut measure)
-        .break_value()
-        .map_or(Ok(()), Err)?;
-    mend::numbers(&mut statement);
+    let mut check = LimitCheck::default();
+    if let ControlFlow::Break(failure) = statement.visit(&mut check) {
+        return Err(failure);
+    }
+    fixups::fix_numbers(&mut statement);
     Ok(Parsed {
         mode,
         statement,
-        places: measure.places,
+        positions: check.positions,
     })
 }
 
+/// Describes a syntax error. The parser has a position only in its message, and none at the end of
+/// the text.
+fn syntax_error(text: &str, message: &str) -> Failure {
+    let (line, column) = position_in(message).unwrap_or_else(|| end_of(text));
+    let too_deep = format!("a query may be nested {MAX_NESTING} deep at most");
+    Failure::bad_request(message.replace("recursion limit exceeded", &too_deep)).at(line, column)
+}
+
+fn position_in(message: &str) -> Option<(u64, u64)> {
+    let (_, position) = message.rsplit_once("Line: ")?;
+    let (line, rest) = position.split_once(", Column: ")?;
+    let column = rest
+        .split(|character: char| !character.is_ascii_digit())
+        .next()?;
+    Some((line.parse().ok()?, column.parse().ok()?))
+}
+
+/// Returns the line and column that follow the last visible character.
+fn end_of(text: &str) -> (u64, u64) {
+    let text = text.trim_end();
+    let lines = text.lines().count().max(1);
+    let last_length = text.lines().last().map_or(0, |line| line.chars().count());
+    (lines as u64, last_length as u64 + 1)
+}
+
 fn read_only() -> Failure {
-    Failure::bad("only SELECT and EXPLAIN are allowed")
+    Failure::bad_request("only SELECT and EXPLAIN are allowed")
 }
 
 impl Parsed {
-    /// The names of the tables that it reads.
+    /// Returns the names of the tables that the query reads.
     pub fn tables(&self) -> Result<Vec<TableReference>> {
-        Ok(resolve_table_references(
-            &parser::Statement::Statement(self.statement.clone().into()),
-            true,
-        )?
-        .0)
+        let statement = parser::Statement::Statement(self.statement.clone().into());
+        let (tables, _ctes) = resolve_table_references(&statement, true)?;
+        Ok(tables)
     }
 
+    /// Points a failure at the place where the query first names a table.
     pub fn at_table(&self, name: &TableReference, failure: Failure) -> Failure {
-        let (line, column) = self
-            .places
-            .get(&name.table().to_lowercase())
-            .copied()
-            .unwrap_or_default();
+        let position = self.positions.get(&name.table().to_lowercase());
+        let (line, column) = position.copied().unwrap_or_default();
         failure.at(line, column)
     }
 
-    /// The plan, and a function in it that may give another value the next time.
+    /// Plans the query on these tables, and refuses a plan that writes or is too large.
     pub fn plan(
         &self,
         state: &SessionState,
         tables: HashMap<TableReference, Arc<dyn TableSource>>,
-    ) -> Result<(LogicalPlan, Option<String>)> {
-        let (context, options) = (
-            Context { state, tables },
-            ParserOptions::from(&state.config_options().sql_parser),
-        );
-        let plan = SqlToRel::new_with_options(&context, options)
+    ) -> Result<Planned> {
+        let names = Names { state, tables };
+        let options = ParserOptions::from(&state.config_options().sql_parser);
+        let plan = SqlToRel::new_with_options(&names, options)
             .sql_statement_to_plan(self.statement.clone())?;
-        let (mut operators, mut unsteady) = (0, None);
-        plan.apply_with_subqueries(|node| {
-            operators += 1;
-            if matches!(
-                node,
-                LogicalPlan::Ddl(_)
-                    | LogicalPlan::Dml(_)
-                    | LogicalPlan::Copy(_)
-                    | LogicalPlan::Statement(_)
-            ) {
-                return Err(read_only().into());
-            } else if operators > MAX_OPERATORS {
-                return Err(Failure::bad(format_args!(
-                    "a query's plan may have {MAX_OPERATORS} operators at most"
-                ))
-                .into());
+        let mut operators = 0;
+        let mut volatile_function = None;
+        let mut check_expression = |expression: &Expr| {
+            if let Expr::ScalarFunction(call) = expression {
+                if call.func.signature().volatility != Volatility::Immutable {
+                    volatile_function = Some(call.name().into());
+                }
+                check_inflation(call)?;
             }
-            node.apply_expressions(|root| {
-                root.apply(|expression| check_call(expression, &mut unsteady))
-            })
-        })?;
-        Ok((mend::plan(plan)?, unsteady))
-    }
-}
-
-fn check_call(expression: &Expr, unsteady: &mut Option<String>) -> Result<TreeNodeRecursion> {
-    if let Expr::ScalarFunction(call) = expression {
-        if call.func.signature().volatility != Volatility::Immutable {
-            *unsteady = Some(call.name().into());
-        }
-        let (names, limit) = INFLATING;
-        let count = call
-            .args
-            .get(1)
-            .and_then(|it| i64::try_from(it.as_literal()?.clone()).ok());
-        let is_nested = || {
-            call.args.iter().any(|it| {
-                it.exists(|it| Ok(matches!(it, Expr::ScalarFunction(it) if it.name() == "repeat")))
-                    .unwrap_or(true)
-            })
+            Ok(TreeNodeRecursion::Continue)
         };
-        if names.contains(&call.name())
-            && (count.is_none_or(|count| count > limit) || call.name() == "repeat" && is_nested())
-        {
-            return Err(Failure::bad(format_args!(
-                "{} takes only a constant count of up to {limit}, and repeat may not be nested",
-                call.name()
-            ))
-            .into());
-        }
+        plan.apply_with_subqueries(|node| {
+            if is_write(node) {
+                return Err(read_only().into());
+            }
+            operators += 1;
+            if operators > MAX_OPERATORS {
+                let message = format!("a query's plan may have {MAX_OPERATORS} operators at most");
+                return Err(Failure::bad_request(message).into());
+            }
+            node.apply_expressions(|root| root.apply(&mut check_expression))
+        })?;
+        Ok(Planned {
+            plan: fixups::fix_plan(plan)?,
+            volatile_function,
+        })
     }
-    Ok(TreeNodeRecursion::Continue)
 }
 
-struct Context<'a> {
-    state: &'a SessionState,
-    tables: HashMap<TableReference, Arc<dyn TableSource>>,
+fn is_write(node: &LogicalPlan) -> bool {
+    use LogicalPlan::{Copy, Ddl, Dml, Statement};
+    matches!(node, Ddl(_) | Dml(_) | Copy(_) | Statement(_))
 }
 
-impl ContextProvider for Context<'_> {
-    fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
-        self.tables
-            .get(&name)
-            .cloned()
-            .ok_or_else(|| plan_datafusion_err!("{name} is not one of spec.tables"))
+/// Refuses a call that could make a huge text out of a small one.
+fn check_inflation(call: &ScalarFunction) -> Result<(), Failure> {
+    if !INFLATING_FUNCTIONS.contains(&call.name()) {
+        return Ok(());
     }
+    let literal = call.args.get(1).and_then(Expr::as_literal);
+    let count = literal.and_then(|literal| i64::try_from(literal.clone()).ok());
+    let is_nested_repeat = call.name() == "repeat" && call.args.iter().any(calls_repeat);
+    if count.is_none_or(|count| count > MAX_INFLATION) || is_nested_repeat {
+        return Err(Failure::bad_request(format_args!(
+            "{} takes only a constant count of up to {MAX_INFLATION}, and repeat may not be nested",
+            call.name()
+        )));
+    }
+    Ok(())
+}
 
-    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
-        self.state.expr_planners()
-    }
+fn calls_repeat(expression: &Expr) -> bool {
+    let is_repeat =
+        |part: &Expr| Ok(matches!(part, Expr::ScalarFunction(call) if call.name() == "repeat"));
+    expression.exists(is_repeat).unwrap_or(true)
+}
 
-    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.state.scalar_functions().get(name).cloned()
-    }
-
-    fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {
-        None
-    }
-
-    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        self.state.aggregate_functions().get(name).cloned()
-    }
-
-    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        self.state.window_functions().get(name).cloned()
-    }
-
-    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
-        None
-    }
-
-    fn options(&self) -> &ConfigOptions {
-        self.state.config_options()
-    }
-
-    fn udf_names(&self) -> Vec<String> {
-        self.state.scalar_functions().keys().cloned().collect()
-    }
-
-    fn higher_order_function_names(&self) -> Vec<String> {
-        Vec::new()
-    }
-
-    fn udaf_names(&self) -> Vec<String> {
-        self.state.aggregate_functions().keys().cloned().collect()
-    }
-
-    fn udwf_names(&self) -> Vec<String> {
-        self.state.window_functions().keys().cloned().collect()
-    }
+/// Says whether this node of an expression takes a value from outside its own row.
+pub fn reaches_outside(expression: &Expr) -> bool {
+    matches!(
+        expression,
+        Expr::ScalarSubquery(_)
+            | Expr::InSubquery(_)
+            | Expr::Exists(_)
+            | Expr::SetComparison(_)
+            | Expr::OuterReferenceColumn(..)
+            | Expr::Placeholder(_)
+            | Expr::ScalarVariable(..)
+    )
 }

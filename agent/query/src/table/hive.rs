@@ -1,81 +1,92 @@
-//! The columns of a table that has no metadata: those of all its files, and then those of its directories.
+//! The columns of a table that has no metadata: those of all its files, and then those of its
+//! directories.
 
 use std::{collections::HashSet, sync::Arc};
 
-use datacache_tables::{DataFile, TableColumn};
-use datafusion::{arrow::datatypes::DataType, scalar::ScalarValue};
+use datacache_tables::{DataFile, File, TableColumn};
+use datafusion::{
+    arrow::datatypes::{DataType, Schema},
+    scalar::ScalarValue,
+};
 
-use super::{Outline, types};
-use crate::failure::Failure;
+use crate::{failure::Failure, page_cache::Outline, types};
 
 pub fn columns(files: &[DataFile], outlines: &[&Outline]) -> Result<Vec<TableColumn>, Failure> {
-    let column = |name: &String, data_type| TableColumn {
-        name: name.clone(),
-        data_type,
-        id: None,
-        stored: vec![name.clone()],
-    };
-    let (mut columns, mut last) = (Vec::<TableColumn>::new(), None);
+    let mut columns = Vec::new();
+    let mut last_schema = None;
     for (listed, outline) in files.iter().zip(outlines) {
-        if last
-            .replace(&outline.schema)
-            .is_some_and(|last| Arc::ptr_eq(last, &outline.schema))
-        {
-            continue;
+        // Equal schemas are shared, so a run of files with one schema is merged only once.
+        if !last_schema.is_some_and(|last| Arc::ptr_eq(last, &outline.schema)) {
+            merge(&mut columns, &listed.file, &outline.schema)?;
         }
-        let mut names = HashSet::new();
-        for field in outline.schema.fields() {
-            let (name, own) = (field.name(), types::plain(field.data_type()));
-            if !names.insert(name.to_ascii_lowercase()) {
-                return Err(Failure::unfit(format_args!(
-                    "{} has two columns named {name:?}, but for case",
-                    listed.file
-                )));
-            }
-            match columns
-                .iter_mut()
-                .find(|column| column.name.eq_ignore_ascii_case(name))
-            {
-                None => columns.push(column(name, own)),
-                Some(known) => {
-                    let clash = || {
-                        Failure::unfit(format_args!(
-                            "the column {name:?} is {own} in {}, and {} in other files",
-                            listed.file, known.data_type
-                        ))
-                    };
-                    known.data_type = types::wider(&known.data_type, &own).ok_or_else(clash)?;
-                }
-            }
-        }
+        last_schema = Some(&outline.schema);
     }
-    let values = || files.iter().flat_map(|file| &file.values);
-    for (name, _) in values() {
-        if !columns
-            .iter()
-            .any(|column| column.name.eq_ignore_ascii_case(name))
-        {
-            let texts = || {
-                values()
-                    .filter(|(key, _)| key.eq_ignore_ascii_case(name))
-                    .filter_map(|(_, text)| text.as_ref())
-            };
-            let fits = |it: &DataType| {
-                texts().all(|text| {
-                    ScalarValue::from(&**text)
-                        .cast_to(it)
-                        .is_ok_and(|value| value.to_string() == *text)
-                })
-            };
-            columns.push(column(
-                name,
-                [DataType::Int64, DataType::Date32]
-                    .into_iter()
-                    .find(fits)
-                    .filter(|_| texts().next().is_some())
-                    .unwrap_or(DataType::Utf8View),
-            ));
+    for (name, _) in files.iter().flat_map(|file| &file.values) {
+        if find(&mut columns, name).is_none() {
+            columns.push(column(name, partition_type(files, name)));
         }
     }
     Ok(columns)
+}
+
+/// Adds a file's columns, and widens the types of those that are known already.
+fn merge(columns: &mut Vec<TableColumn>, file: &File, schema: &Schema) -> Result<(), Failure> {
+    let mut names = HashSet::new();
+    for field in schema.fields() {
+        let name = field.name();
+        let stored_type = types::canonical(field.data_type());
+        if !names.insert(name.to_ascii_lowercase()) {
+            return Err(Failure::unprocessable(format_args!(
+                "{file} has two columns named {name:?}, but for case"
+            )));
+        }
+        let Some(known) = find(columns, name) else {
+            columns.push(column(name, stored_type));
+            continue;
+        };
+        let Some(wider) = types::wider(&known.data_type, &stored_type) else {
+            return Err(Failure::unprocessable(format_args!(
+                "the column {name:?} is {stored_type} in {file}, and {} in other files",
+                known.data_type
+            )));
+        };
+        known.data_type = wider;
+    }
+    Ok(())
+}
+
+/// Types a partition key as an integer or a date if every value reads back as it was written, and
+/// otherwise as text.
+fn partition_type(files: &[DataFile], name: &str) -> DataType {
+    let texts: Vec<&str> = files
+        .iter()
+        .flat_map(|file| &file.values)
+        .filter(|(key, _)| key.eq_ignore_ascii_case(name))
+        .filter_map(|(_, text)| text.as_deref())
+        .collect();
+    for candidate in [DataType::Int64, DataType::Date32] {
+        let reads_back = |text: &&str| {
+            let value = ScalarValue::from(*text).cast_to(&candidate);
+            value.is_ok_and(|value| value.to_string() == *text)
+        };
+        if !texts.is_empty() && texts.iter().all(reads_back) {
+            return candidate;
+        }
+    }
+    DataType::Utf8View
+}
+
+fn find<'a>(columns: &'a mut [TableColumn], name: &str) -> Option<&'a mut TableColumn> {
+    columns
+        .iter_mut()
+        .find(|column| column.name.eq_ignore_ascii_case(name))
+}
+
+fn column(name: &str, data_type: DataType) -> TableColumn {
+    TableColumn {
+        name: name.into(),
+        data_type,
+        id: None,
+        stored: vec![name.into()],
+    }
 }

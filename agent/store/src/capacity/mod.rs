@@ -1,6 +1,7 @@
 //! Capacity that follows the disk. Paths on one device share one budget.
 //!
-//! Each disk's thread measures for itself and brings the figures here, so a device that hangs holds up no other.
+//! Each disk's thread measures for itself and brings the figures here, so a device that hangs holds
+//! up no other.
 
 mod governor;
 
@@ -135,7 +136,8 @@ struct Device {
 }
 
 impl Devices {
-    /// The capacity of `member`. The levels are checked when the interval has passed, or if `is_urgent`.
+    /// The capacity of `member`. The levels are checked when the interval has passed, or if
+    /// `is_urgent`.
     pub fn capacity(
         &self,
         member: &Arc<Mutex<Demand>>,

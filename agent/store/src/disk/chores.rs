@@ -141,7 +141,8 @@ impl Chores {
         writer.order.set_tables(tables);
         self.review.next = writer.order.begin_review().then_some(0);
         if digest != self.tagged_for {
-            // On a full file system this fails, and the old digest is then as good as any wrong one.
+            // On a full file system this fails, and the old digest is then as good as any wrong
+            // one.
             drop(writer.volume.files.set_tables(MIXED_TAGS));
             self.sweeps
                 .retain(|sweep| !matches!(sweep.purpose, Purpose::Tag));

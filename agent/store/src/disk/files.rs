@@ -246,7 +246,8 @@ impl Files {
         }
     }
 
-    /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in place instead.
+    /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in
+    /// place instead.
     pub fn punch(&self, pages: Range<u64>) -> io::Result<()> {
         let Some(segment) = self.segment_at(pages.start).filter(|_| !pages.is_empty()) else {
             return Ok(());
@@ -268,7 +269,8 @@ impl Files {
             .try_for_each(|dirty| dirty.file.sync_data())
     }
 
-    /// Whether someone has removed one of the files, or the directory no longer is the one that was opened.
+    /// Whether someone has removed one of the files, or the directory no longer is the one that was
+    /// opened.
     pub fn are_detached(&self) -> io::Result<bool> {
         for tracked in self.tracked() {
             if tracked.file.metadata()?.nlink() == 0 {
@@ -288,14 +290,16 @@ impl Files {
             rustix::fs::fstatvfs(&self.lock)?,
             self.lock.metadata()?.dev(),
         );
-        // A container's root is an overlay with a device number of its own, but has the figures of what lies under it.
+        // A container's root is an overlay with a device number of its own, but has the figures of
+        // what lies under it.
         let is_on_it = |path: &PathBuf| {
             fs::metadata(path).is_ok_and(|found| found.dev() == device)
                 || rustix::fs::statvfs(path).is_ok_and(|other| {
                     (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files)
                 })
         };
-        // The kubelet counts reserved space as used. Elsewhere it is no part of the file system, as for `df`.
+        // The kubelet counts reserved space as used. Elsewhere it is no part of the file system, as
+        // for `df`.
         let is_kubelets = kubelet_paths.iter().any(is_on_it);
         let reserved = if is_kubelets {
             0
@@ -343,8 +347,8 @@ impl Files {
     }
 }
 
-/// Refuses another version's directory. False if the marker was missing or damaged and has been written again, which
-/// is safe because every row and chunk has its own checksum.
+/// Refuses another version's directory. False if the marker was missing or damaged and has been
+/// written again, which is safe because every row and chunk has its own checksum.
 fn check_marker(directory: &Path) -> io::Result<bool> {
     let (file, mut content) = (open(&directory.join("format"))?, Vec::new());
     (&file).take(256).read_to_end(&mut content)?;

@@ -1,8 +1,8 @@
-//! Disk format 1, byte for byte; `docs/disk-format.md` describes it. A change here needs a new version, a migration
-//! and a fixture.
+//! Disk format 1, byte for byte; `docs/disk-format.md` describes it. A change here needs a new
+//! version, a migration and a fixture.
 //!
-//! Invariant: a chunk's trailer depends on its bytes, its block's key and its position, so bytes that are torn, stale,
-//! misplaced or another block's all fail the same check.
+//! Invariant: a chunk's trailer depends on its bytes, its block's key and its position, so bytes
+//! that are torn, stale, misplaced or another block's all fail the same check.
 
 use std::ops::Range;
 
@@ -71,7 +71,8 @@ pub fn trailer(key: BlockKey, chunk: usize, data: &[u8]) -> [u8; TRAILER_BYTES] 
     (key.scatter(chunk as u32) ^ u64::from(crc32c(data))).to_le_bytes()
 }
 
-/// Replaces `record` with a block's record, and returns the length of its label. `None` if either is too long.
+/// Replaces `record` with a block's record, and returns the length of its label. `None` if either
+/// is too long.
 pub fn encode_record(
     record: &mut Vec<u8>,
     key: BlockKey,

@@ -19,7 +19,8 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    /// Whether the cache has taken another percent of the file system, which a fast fill does between two ticks.
+    /// Whether the cache has taken another percent of the file system, which a fast fill does
+    /// between two ticks.
     pub fn is_due(&self, writer: &Writer) -> bool {
         self.used_bytes_before
             .is_none_or(|before| writer.used_bytes() > before + self.total_bytes / 100)
@@ -48,7 +49,8 @@ impl Gauge {
             demand.is_full = writer.has_refused
                 || used_bytes >= writer.capacity / 10_000 * held_percent * FULL_PERCENT;
         }
-        // The cache's own growth must not carry the file system past the high level between two intervals.
+        // The cache's own growth must not carry the file system past the high level between two
+        // intervals.
         let is_urgent = self
             .used_bytes_before
             .replace(used_bytes)
@@ -57,7 +59,8 @@ impl Gauge {
             disk.devices
                 .capacity(&disk.demand, &file_system, &rules.scaling, now, is_urgent);
 
-        // A segment is the only thing that takes an inode, so the cache stays within those that it has.
+        // A segment is the only thing that takes an inode, so the cache stays within those that it
+        // has.
         let was_short = self.is_short_of_inodes;
         self.is_short_of_inodes = rules
             .evict_ahead

@@ -52,7 +52,8 @@ pub fn of(writer: &Writer, name: NameHash) -> io::Result<Vec<Holding>> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hot {
     pub key: BlockKey,
-    /// Whether it was read again or asked for, and when it was last used. Greater is hotter, on any disk of any node.
+    /// Whether it was read again or asked for, and when it was last used. Greater is hotter, on any
+    /// disk of any node.
     pub rank: (bool, u64),
     pub written_unix_seconds: u32,
     pub is_copy: bool,

@@ -1,10 +1,10 @@
 //! Maps the blocks on one disk to their slots, in about 57 bytes each.
 //!
-//! Invariant: a slot is listed only after its write completes. It may be reused while someone still reads it; that
-//! reader fails its checksum, finds the slot unlisted, and has a miss.
+//! Invariant: a slot is listed only after its write completes. It may be reused while someone still
+//! reads it; that reader fails its checksum, finds the slot unlisted, and has a miss.
 //!
-//! The blocks of one name form a ring. One of them, the head, is hashed by its name alone and the rest by their keys, so
-//! one table finds both a block and everything under a name.
+//! The blocks of one name form a ring. One of them, the head, is hashed by its name alone and the
+//! rest by their keys, so one table finds both a block and everything under a name.
 
 use hashbrown::HashTable;
 
@@ -161,8 +161,8 @@ impl Index {
         Some(removed)
     }
 
-    /// Whether a block of `name` is not of version `keep`. Only the ends of the ring are looked at, which can miss one
-    /// when three versions were cached at once.
+    /// Whether a block of `name` is not of version `keep`. Only the ends of the ring are looked at,
+    /// which can miss one when three versions were cached at once.
     pub fn holds_other(&self, name: NameHash, keep: Option<ObjectId>) -> bool {
         let is_other = |row: u32| Some(self.entries[row].key.object) != keep;
         self.head(name)

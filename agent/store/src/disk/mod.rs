@@ -1,7 +1,8 @@
 //! One disk: what callers share with its thread.
 //!
-//! Invariant: no caller waits for the disk's thread, except in `settle`. A disk that fails or hangs is out of use until
-//! its thread has opened and probed it again; meanwhile lookups miss and stores are dropped.
+//! Invariant: no caller waits for the disk's thread, except in `settle`. A disk that fails or hangs
+//! is out of use until its thread has opened and probed it again; meanwhile lookups miss and stores
+//! are dropped.
 
 mod chores;
 mod files;
@@ -46,7 +47,8 @@ use crate::{
     capacity::{Demand, Devices},
 };
 
-/// Commands past this many are dropped. Callers bound the bytes, by holding back fills until `Done` is called.
+/// Commands past this many are dropped. Callers bound the bytes, by holding back fills until `Done`
+/// is called.
 const MAX_QUEUED: usize = 16_384;
 /// A disk whose thread spends this long in one step is hung.
 const HUNG_AFTER: Duration = Duration::from_secs(5);

@@ -4,7 +4,8 @@ use std::collections::{HashMap, VecDeque};
 
 use crate::BlockKey;
 
-/// Past either limit, the query that filled longest ago is forgotten, and its blocks are ordinary blocks.
+/// Past either limit, the query that filled longest ago is forgotten, and its blocks are ordinary
+/// blocks.
 const MAX_QUERIES: usize = 1024;
 const MAX_FILLS: usize = 1 << 21;
 

@@ -1,5 +1,5 @@
-//! Rebuilds the index, the free space and the order of eviction from the catalog alone, so the time taken depends on the
-//! number of blocks and not their size.
+//! Rebuilds the index, the free space and the order of eviction from the catalog alone, so the time
+//! taken depends on the number of blocks and not their size.
 
 use std::io;
 
@@ -75,7 +75,8 @@ pub fn recover(volume: &Volume) -> io::Result<Recovered> {
 
     let before = files.allocated_bytes()?;
     space.holes().try_for_each(|hole| files.punch(hole))?;
-    // A kill leaves one unlisted record at most. More means that rows were lost, as when the catalog is cut short.
+    // A kill leaves one unlisted record at most. More means that rows were lost, as when the
+    // catalog is cut short.
     let lost_rows = staged.is_empty()
         && (sorted.is_empty() && bad.is_empty() && before > 0
             || before.saturating_sub(files.allocated_bytes()?)
@@ -102,7 +103,8 @@ fn claim(space: &mut Space, extent: std::ops::Range<u64>) {
     );
 }
 
-/// Sorts by the high bits of the times first, which fit beside the row, and then each run of equals by the whole time.
+/// Sorts by the high bits of the times first, which fit beside the row, and then each run of equals
+/// by the whole time.
 fn sort_by_use(sorted: &mut Vec<u64>, lists: &Lists) {
     const LOW_BITS: u32 = 53 + ROW_BITS - 64;
     let used = |row: u32| lists.get(row).map(|mark| mark.used_unix_micros);

@@ -1,4 +1,5 @@
-//! Reads a run of chunks with one system call, their bytes into one buffer and their trailers into another.
+//! Reads a run of chunks with one system call, their bytes into one buffer and their trailers into
+//! another.
 
 use std::{fs::File, io, os::fd::AsRawFd};
 
@@ -12,8 +13,8 @@ pub struct Chunks {
     pub trailers: Vec<[u8; TRAILER_BYTES]>,
 }
 
-/// Reads the chunks that hold `bytes` bytes from `offset` on. `None` is a short read: the file ends early or, without
-/// `wait`, the kernel has only part of it in memory.
+/// Reads the chunks that hold `bytes` bytes from `offset` on. `None` is a short read: the file ends
+/// early or, without `wait`, the kernel has only part of it in memory.
 #[expect(
     unsafe_code,
     reason = "no safe API scatters into uninitialised memory, and zeroing first is a second pass"

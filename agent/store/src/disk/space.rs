@@ -1,7 +1,8 @@
 //! Hands out room in the segment files, and counts the file-system pages that are in use.
 //!
-//! Invariants: no free extent crosses a segment, and free neighbours within one are merged. Every page that lies wholly
-//! in a free extent is a hole, so fragmentation costs addresses and no disk space.
+//! Invariants: no free extent crosses a segment, and free neighbours within one are merged. Every
+//! page that lies wholly in a free extent is a hole, so fragmentation costs addresses and no disk
+//! space.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -41,7 +42,8 @@ impl Space {
         self.segments
     }
 
-    /// The address of the smallest free extent that fits. `None` if that takes more than `max_segments`.
+    /// The address of the smallest free extent that fits. `None` if that takes more than
+    /// `max_segments`.
     pub fn allocate(&mut self, bytes: u64, max_segments: u64) -> Option<u64> {
         let best = self
             .by_length

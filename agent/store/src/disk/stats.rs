@@ -75,7 +75,8 @@ impl DiskStats {
     }
 }
 
-/// Blocks that have left, by their queue, the cause, and the queue whose fill took their place, if one did.
+/// Blocks that have left, by their queue, the cause, and the queue whose fill took their place, if
+/// one did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Evictions([[[u64; 5]; Cause::ALL.len()]; 4]);
 

@@ -20,7 +20,8 @@ use super::{
 };
 use crate::Cause;
 
-/// How often writes are flushed, the file system is measured, and a disk that is out of use is probed.
+/// How often writes are flushed, the file system is measured, and a disk that is out of use is
+/// probed.
 const TICK: Duration = Duration::from_secs(1);
 /// How long readers' reports of use wait, at most.
 const IDLE_WAKE: Duration = Duration::from_millis(100);
@@ -158,7 +159,8 @@ fn rest(disk: &Disk, state: &mut MutexGuard<'_, State>, until: Instant) {
     state.busy_since = Some(Instant::now());
 }
 
-/// Flushing has its own thread, so that fills do not wait behind it. It ends when `volume` goes out of use.
+/// Flushing has its own thread, so that fills do not wait behind it. It ends when `volume` goes out
+/// of use.
 fn start_flusher(disk: Arc<Disk>, volume: Arc<Volume>) -> io::Result<()> {
     let flush = move || {
         while disk.is_current(&volume) {

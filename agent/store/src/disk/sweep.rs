@@ -1,4 +1,5 @@
-//! Work that needs the name of every block. Names are only on disk, so it goes a few rows at a time, between fills.
+//! Work that needs the name of every block. Names are only on disk, so it goes a few rows at a
+//! time, between fills.
 
 use std::{collections::HashMap, io};
 

@@ -24,8 +24,8 @@ pub struct Volume {
     pub touches: ArrayQueue<Touch>,
 }
 
-/// Verified bytes of a block. Whole chunks are read, so they may begin before the range asked for and end after it. Of
-/// a range above 8 MiB only the start is read.
+/// Verified bytes of a block. Whole chunks are read, so they may begin before the range asked for
+/// and end after it. Of a range above 8 MiB only the start is read.
 #[derive(Debug)]
 pub struct Span {
     pub start: u32,
@@ -80,7 +80,8 @@ impl Volume {
         let bytes = (end - start).min(MAX_CHUNKS * CHUNK_BYTES);
         let chunks = match self.files.read(slot.chunk_address(first), bytes, wait) {
             Ok(Some(chunks)) => chunks,
-            // Some file systems refuse a read that must not wait. A real fault shows again in the one that does.
+            // Some file systems refuse a read that must not wait. A real fault shows again in the
+            // one that does.
             _ if !wait => return Err(ReadError::WouldBlock),
             Ok(None) => return Err(ReadError::Gone),
             Err(error) => return Err(ReadError::Disk(error)),

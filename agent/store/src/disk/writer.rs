@@ -1,8 +1,8 @@
 //! Every change to a cache directory. One thread makes them all, so none takes a lock around I/O.
 //!
-//! Invariant: a record is written before its row, and a row is cleared before its space is freed. A killed process so
-//! leaves at most unlisted bytes, which recovery punches out. After a power cut any order is possible, and the
-//! checksums decide.
+//! Invariant: a record is written before its row, and a row is cleared before its space is freed. A
+//! killed process so leaves at most unlisted bytes, which recovery punches out. After a power cut
+//! any order is possible, and the checksums decide.
 
 use std::{io, sync::Arc, time::Instant};
 
@@ -35,7 +35,8 @@ pub struct Writer {
     quotas: Quotas,
     record: Vec<u8>,
     is_evicting_ahead: bool,
-    /// By queue: what it held when there last was nothing to evict ahead, and what has been stored in it since.
+    /// By queue: what it held when there last was nothing to evict ahead, and what has been stored
+    /// in it since.
     settled_bytes: [u64; 4],
     filled_bytes: [u64; 4],
 }
@@ -192,7 +193,8 @@ impl Writer {
             .for_each(|touch| self.order.touch(touch));
     }
 
-    /// Evicts one block if the disk is over its capacity or its limit for TTL data, and says whether it did.
+    /// Evicts one block if the disk is over its capacity or its limit for TTL data, and says
+    /// whether it did.
     pub fn shrink(&mut self) -> io::Result<bool> {
         let choice = match () {
             () if self.is_over(100, 0) => self.standing().yields_to_shrink(),
@@ -202,7 +204,8 @@ impl Writer {
         self.evict(choice, None)
     }
 
-    /// Evicts one block if the disk is on its way from the upper level to the lower, and says whether it did.
+    /// Evicts one block if the disk is on its way from the upper level to the lower, and says
+    /// whether it did.
     pub fn evict_ahead(&mut self) -> io::Result<bool> {
         let Some(levels) = self.rules.evict_ahead else {
             return Ok(false);
@@ -346,7 +349,8 @@ impl Writer {
         })
     }
 
-    /// Whether, with a new block of `cost` bytes if that is not 0, the disk is above `percent` of its bytes or blocks.
+    /// Whether, with a new block of `cost` bytes if that is not 0, the disk is above `percent` of
+    /// its bytes or blocks.
     fn is_over(&self, percent: u8, cost: u64) -> bool {
         let part = |whole: u64| (u128::from(whole) * u128::from(percent) / 100) as u64;
         self.used_bytes() + FIXED_BYTES + cost > part(self.capacity)
@@ -364,8 +368,8 @@ impl Writer {
         self.rules.max_blocks.min(MAX_ROWS.into())
     }
 
-    /// The shares are of the room that blocks can really have: less what is lost between them, and no more than the
-    /// limit on their number lets them take.
+    /// The shares are of the room that blocks can really have: less what is lost between them, and
+    /// no more than the limit on their number lets them take.
     fn standing(&self) -> shares::Standing {
         let held: u64 = self.order.bytes().iter().sum();
         let by_bytes = (self.capacity + held).saturating_sub(self.used_bytes() + FIXED_BYTES);

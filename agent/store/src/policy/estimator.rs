@@ -1,8 +1,9 @@
 //! What the misses would be at other capacities.
 //!
-//! One block in 2ⁿ is followed, chosen by its hash, through four caches that are smaller by the same factor and run the
-//! real policy. Their misses are set against all reads and not the sampled ones, which a few very hot blocks would skew.
-//! These are Waldspurger and others' miniature simulations, with their correction from SHARDS.
+//! One block in 2ⁿ is followed, chosen by its hash, through four caches that are smaller by the
+//! same factor and run the real policy. Their misses are set against all reads and not the sampled
+//! ones, which a few very hot blocks would skew. These are Waldspurger and others' miniature
+//! simulations, with their correction from SHARDS.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -118,7 +119,8 @@ impl Estimator {
         }
     }
 
-    /// The bytes read, and those that would have missed at half, once, twice and four times the capacity.
+    /// The bytes read, and those that would have missed at half, once, twice and four times the
+    /// capacity.
     pub fn bytes(&self) -> (u64, [u64; 4]) {
         let (missed, read) = (
             self.state.lock().missed_bytes,

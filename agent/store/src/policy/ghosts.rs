@@ -6,7 +6,8 @@ const WAYS: usize = 8;
 const TAG_BITS: u32 = 20;
 const TAG: u64 = (1 << TAG_BITS) - 1;
 
-/// Each entry is a time in milliseconds above a tag, so that the smallest is the oldest, and 0 is empty.
+/// Each entry is a time in milliseconds above a tag, so that the smallest is the oldest, and 0 is
+/// empty.
 #[derive(Default)]
 pub struct Ghosts(Vec<[u64; WAYS]>);
 

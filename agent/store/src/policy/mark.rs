@@ -1,4 +1,5 @@
-//! What eviction knows of one block. All of it is stored in the block's row, so the bits are part of the disk format.
+//! What eviction knows of one block. All of it is stored in the block's row, so the bits are part
+//! of the disk format.
 
 use crate::{Class, Queue};
 
@@ -20,7 +21,8 @@ impl Segment {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, packed(4))]
 pub struct Mark {
-    /// When the block was last used or given a new place. A segment is in this order, and no two blocks share a value.
+    /// When the block was last used or given a new place. A segment is in this order, and no two
+    /// blocks share a value.
     pub used_unix_micros: u64,
     pub written_unix_seconds: u32,
     /// The block is in the TTL queue until then, whatever its table says.

@@ -1,4 +1,5 @@
-//! Decides which blocks stay. It does no I/O and is told the time, so a trace can be replayed through it.
+//! Decides which blocks stay. It does no I/O and is told the time, so a trace can be replayed
+//! through it.
 
 mod estimator;
 mod ghosts;
@@ -189,7 +190,8 @@ impl Order {
             .requeue(row, mark.in_segment(Segment::Main, 0).used_at(stamp));
     }
 
-    /// Up to `count` blocks, hottest first, each with whether it has proved useful. Disposable ones are left out.
+    /// Up to `count` blocks, hottest first, each with whether it has proved useful. Disposable ones
+    /// are left out.
     pub fn hottest(&self, count: usize) -> Vec<(bool, u32, Mark)> {
         let lists = Queue::ALL.into_iter().flat_map(|queue| {
             Segment::ALL.map(|segment| self.lists.walk(queue, segment).take(count))
@@ -209,7 +211,8 @@ impl Order {
         ranked
     }
 
-    /// Whether some block may be in the wrong queue. After a yes, the caller must revise every block.
+    /// Whether some block may be in the wrong queue. After a yes, the caller must revise every
+    /// block.
     pub fn begin_review(&mut self) -> bool {
         let is_due = u64::from(self.next_expiry_unix_seconds) <= self.now_unix_micros / 1_000_000;
         if is_due {

@@ -1,10 +1,13 @@
-//! The three policies: where a block enters its queue, where a hit moves it, and which block goes next.
+//! The three policies: where a block enters its queue, where a hit moves it, and which block goes
+//! next.
 //!
-//! Adaptive is S3-FIFO with two of LIRS's ideas. A new block is on probation, and reaches the main segment only by being
-//! read again, so a scan passes through. A block that returns after its eviction enters the main segment only if it
-//! was last used later than the block that it would displace, so a loop keeps a fixed part cached and does not churn.
+//! Adaptive is S3-FIFO with two of LIRS's ideas. A new block is on probation, and reaches the main
+//! segment only by being read again, so a scan passes through. A block that returns after its
+//! eviction enters the main segment only if it was last used later than the block that it would
+//! displace, so a loop keeps a fixed part cached and does not churn.
 //!
-//! All policies keep each segment in the order of its times, so the policy can change at any moment.
+//! All policies keep each segment in the order of its times, so the policy can change at any
+//! moment.
 
 use super::{
     Mark, Segment,
@@ -15,9 +18,11 @@ use crate::{Policy, Queue};
 
 const ON_PROBATION: &[Segment] = &[Fresh, Probation];
 const NOT_MAIN: &[Segment] = &[Fresh, Probation, Cold];
-/// Adaptive's probation is between these shares of its queue. The gap lets eviction run ahead of the fills.
+/// Adaptive's probation is between these shares of its queue. The gap lets eviction run ahead of
+/// the fills.
 const PROBATION_PERCENT: (u64, u64) = (8, 10);
-/// Reads that come in a burst say little about the future, so a block among the newest needs two hits, not one.
+/// Reads that come in a burst say little about the future, so a block among the newest needs two
+/// hits, not one.
 const FRESH_PERCENT: u64 = 1;
 const FRESH_HITS: u8 = 2;
 const PROTECTED_PERCENT: u64 = 65;
@@ -110,7 +115,8 @@ impl Replacement<'_> {
             .map(|(row, _)| row)
     }
 
-    /// Moves the oldest blocks of `from` while `measured` is over its share. The newest always stays.
+    /// Moves the oldest blocks of `from` while `measured` is over its share. The newest always
+    /// stays.
     fn spill(&mut self, from: Segment, to: Segment, measured: &[Segment], percent: u64) {
         for _ in 0..MAX_MOVES {
             let (oldest, newest) = (

@@ -43,9 +43,9 @@ impl Standing {
         .or((self.held(writer) > 0).then_some((writer, Cause::OwnQueue)))
     }
 
-    /// For eviction ahead, down to `percent` of the room. It leaves TTL data alone, and never makes the other queues pay
-    /// for TTL data beyond its share. As with a fill, a queue over its share pays for its own growth since it held
-    /// `before`, unless there is disposable data to spare.
+    /// For eviction ahead, down to `percent` of the room. It leaves TTL data alone, and never makes
+    /// the other queues pay for TTL data beyond its share. As with a fill, a queue over its share
+    /// pays for its own growth since it held `before`, unless there is disposable data to spare.
     pub fn yields_ahead(&self, percent: u8, before: [u64; 4]) -> Option<(Queue, Cause)> {
         let target = self.room / 100 * u64::from(percent);
         let left = target.saturating_sub(self.held(Ttl).min(self.share(Ttl)));

@@ -1,7 +1,8 @@
 //! Until when a TTL holds a block.
 //!
-//! A block carries a tag of its table and not its name, so a changed TTL applies without reading the disk. A tag depends
-//! only on the set of prefixes, and `digest` shows when that set has changed.
+//! A block carries a tag of its table and not its name, so a changed TTL applies without reading
+//! the disk. A tag depends only on the set of prefixes, and `digest` shows when that set has
+//! changed.
 
 use std::collections::HashMap;
 

@@ -8,8 +8,8 @@ use datafusion::{
     logical_expr::type_coercion::binary::binary_numeric_coercion,
 };
 
-/// One type for each kind of value, whatever library has described it.
-pub fn plain(data_type: &DataType) -> DataType {
+/// Maps each kind of value to one type, whatever library has described it.
+pub fn canonical(data_type: &DataType) -> DataType {
     match data_type {
         Utf8 | LargeUtf8 => Utf8View,
         Binary | LargeBinary => BinaryView,
@@ -18,28 +18,26 @@ pub fn plain(data_type: &DataType) -> DataType {
     }
 }
 
-/// The type that holds every value of both.
+/// Finds the type that holds every value of both, if there is one.
 pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
-    let are_both = |is: fn(&DataType) -> bool| is(a) && is(b);
+    let is_exact_number = |number: &DataType| number.is_integer() || number.is_decimal();
+    let are_exact = is_exact_number(a) && is_exact_number(b);
+    let are_floats = a.is_floating() && b.is_floating();
     match (a, b) {
         _ if a == b => Some(a.clone()),
         (Null, other) | (other, Null) => Some(other.clone()),
         (Timestamp(unit, zone), Timestamp(other, other_zone)) if zone == other_zone => {
             Some(Timestamp(*unit.max(other), zone.clone()))
         }
-        _ if are_both(|it| it.is_integer() || it.is_decimal())
-            || are_both(DataType::is_floating) =>
-        {
-            binary_numeric_coercion(a, b)
-        }
-        _ => [(b, a), (a, b)]
-            .into_iter()
-            .find(|(from, to)| to.is_nested() && is_alike(from, to))
-            .map(|(_, to)| to.clone()),
+        _ if are_exact || are_floats => binary_numeric_coercion(a, b),
+        _ if a.is_nested() && fits_unchanged(b, a) => Some(a.clone()),
+        _ if b.is_nested() && fits_unchanged(a, b) => Some(b.clone()),
+        _ => None,
     }
 }
 
-/// Whether a file's column can be cast to the table's. Inside a nested column nothing is renamed, added or dropped.
+/// Says whether a file's column can be cast to the table's. Inside a nested column nothing is
+/// renamed, added or dropped.
 pub fn is_readable_as(stored: &DataType, wanted: &DataType) -> bool {
     match (stored, wanted) {
         // Spark's INT96 says nothing of its zone.
@@ -47,11 +45,10 @@ pub fn is_readable_as(stored: &DataType, wanted: &DataType) -> bool {
         | (Date32, Timestamp(_, None))
         | (BinaryView, Utf8View)
         | (Null, _) => true,
-        _ if stored.is_nested() => is_alike(stored, wanted),
-        _ => {
-            wider(stored, wanted).is_some() && (wanted.is_decimal() || !stored.is_decimal())
-                || stored.is_integer() && *wanted == Float64
-        }
+        _ if stored.is_nested() => fits_unchanged(stored, wanted),
+        (_, Float64) if stored.is_integer() => true,
+        _ if stored.is_decimal() && !wanted.is_decimal() => false,
+        _ => wider(stored, wanted).is_some(),
     }
 }
 
@@ -59,25 +56,25 @@ pub fn field_id(field: &Field) -> Option<i32> {
     field.metadata().get("PARQUET:field_id")?.parse().ok()
 }
 
-/// Whether `a` fits in `b` as it is.
-fn is_alike(a: &DataType, b: &DataType) -> bool {
-    let within = |a: &Field, b: &Field| {
+/// Says whether values of type `a` are values of type `b` as they are.
+fn fits_unchanged(a: &DataType, b: &DataType) -> bool {
+    let field_fits = |a: &Field, b: &Field| {
         field_id(a).zip(field_id(b)).is_none_or(|(a, b)| a == b)
-            && is_alike(a.data_type(), b.data_type())
+            && fits_unchanged(a.data_type(), b.data_type())
     };
     match (a, b) {
         (Struct(a), Struct(b)) => {
             a.len() == b.len()
                 && a.iter()
                     .zip(b)
-                    .all(|(a, b)| a.name() == b.name() && within(a, b))
+                    .all(|(a, b)| a.name() == b.name() && field_fits(a, b))
         }
-        (List(a) | LargeList(a), List(b) | LargeList(b)) => within(a, b),
+        (List(a) | LargeList(a), List(b) | LargeList(b)) => field_fits(a, b),
         (Map(a, _), Map(b, _)) => match (a.data_type(), b.data_type()) {
-            (Struct(a), Struct(b)) => a.iter().zip(b).all(|(a, b)| within(a, b)),
+            (Struct(a), Struct(b)) => a.iter().zip(b).all(|(a, b)| field_fits(a, b)),
             _ => false,
         },
         (Null, _) | (Timestamp(TimeUnit::Nanosecond, None), Timestamp(..)) => true,
-        _ => plain(a) == plain(b),
+        _ => canonical(a) == canonical(b),
     }
 }

@@ -1,0 +1,171 @@
+//! Changes to a query where DataFusion, left alone, would give an answer that nobody expects.
+
+use std::{mem, ops::ControlFlow};
+
+use datafusion::{
+    arrow::datatypes::DataType,
+    common::{
+        DFSchema,
+        tree_node::{Transformed, TreeNode},
+    },
+    error::Result,
+    logical_expr::{
+        ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF,
+        ScalarUDFImpl, Signature, SubqueryAlias, Volatility, cast, expr_rewriter::NamePreserver,
+        utils::merge_schema,
+    },
+    sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, Statement, Value},
+};
+
+/// These functions return one of their arguments, and so bring them all to one type.
+const CHOOSING_FUNCTIONS: [&str; 6] = ["coalesce", "nvl", "nvl2", "nullif", "greatest", "least"];
+
+/// Makes each number with an exponent a float. As a decimal, `1e300` would not fit.
+pub fn fix_numbers(statement: &mut Statement) {
+    let _ = ast::visit_expressions_mut(statement, |expression| {
+        if let ast::Expr::Value(literal) = expression
+            && let Value::Number(digits, _) = &literal.value
+            && digits.contains(['e', 'E'])
+        {
+            let text = ast::Expr::value(Value::SingleQuotedString(digits.clone()));
+            *expression = ast::Expr::Cast {
+                kind: CastKind::Cast,
+                expr: text.into(),
+                data_type: ast::DataType::Double(ExactNumberInfo::None),
+                array: false,
+                format: None,
+            };
+        }
+        ControlFlow::<()>::Continue(())
+    });
+}
+
+/// Fixes every expression in a plan and its subqueries. The names of columns stay as they are.
+pub fn fix_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let fixed = plan.transform_up_with_subqueries(|node| {
+        let schema = merge_schema(&node.inputs());
+        let names = NamePreserver::new(&node);
+        let node = node.map_expressions(|root| {
+            let name = names.save(&root);
+            let fixed = root.transform_up(|expression| fix_expression(expression, &schema))?;
+            Ok(fixed.update_data(|root| name.restore(root)))
+        })?;
+        node.map_data(LogicalPlan::recompute_schema)
+    });
+    Ok(fixed?.data)
+}
+
+fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    match &mut expression {
+        Expr::BinaryExpr(binary) => {
+            if matches!(
+                binary.op,
+                Operator::Plus | Operator::Minus | Operator::Multiply
+            ) {
+                widen_integers([&mut binary.left, &mut binary.right], schema);
+            }
+            prefer_floats(vec![&mut binary.left, &mut binary.right], schema);
+        }
+        Expr::Between(between) => {
+            let operands = vec![&mut *between.expr, &mut between.low, &mut between.high];
+            prefer_floats(operands, schema);
+        }
+        Expr::InList(in_list) => {
+            let operands = in_list.list.iter_mut().chain([&mut *in_list.expr]);
+            prefer_floats(operands.collect(), schema);
+        }
+        Expr::Case(case) => {
+            let (mut tests, mut results): (Vec<_>, Vec<_>) = case
+                .when_then_expr
+                .iter_mut()
+                .map(|(test, result)| (&mut **test, &mut **result))
+                .unzip();
+            tests.extend(case.expr.as_deref_mut());
+            results.extend(case.else_expr.as_deref_mut());
+            prefer_floats(tests, schema);
+            prefer_floats(results, schema);
+        }
+        Expr::ScalarFunction(call) if CHOOSING_FUNCTIONS.contains(&call.name()) => {
+            prefer_floats(call.args.iter_mut().collect(), schema);
+        }
+        Expr::InSubquery(test) if test.negated => *test.expr = opaque(mem::take(&mut test.expr)),
+        Expr::Not(inner) => {
+            let hide = |mut part: Expr| {
+                if let Expr::InSubquery(test) = &mut part {
+                    *test.expr = opaque(mem::take(&mut test.expr));
+                }
+                Ok(Transformed::yes(part))
+            };
+            **inner = mem::take(inner).transform_up(hide)?.data;
+        }
+        // Without a name of its own, the subquery's table would capture the outer column in `a =
+        // ANY (SELECT a …)`.
+        Expr::SetComparison(comparison) => {
+            let plan = &mut comparison.subquery.subquery;
+            let named = SubqueryAlias::try_new(plan.clone(), "the set to compare with")?;
+            *plan = LogicalPlan::SubqueryAlias(named).into();
+        }
+        _ => return Ok(Transformed::no(expression)),
+    }
+    Ok(Transformed::yes(expression))
+}
+
+/// Wraps a value so that the optimiser knows nothing of it. From `a > 0 AND a NOT IN (SELECT b …)`
+/// the optimiser would infer `b > 0`, and so drop the NULL that decides the answer.
+fn opaque(value: Expr) -> Expr {
+    ScalarUDF::from(Opaque(Signature::any(1, Volatility::Immutable))).call(vec![value])
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Opaque(Signature);
+
+impl ScalarUDFImpl for Opaque {
+    fn name(&self) -> &str {
+        "opaque"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
+        Ok(arguments[0].clone())
+    }
+
+    fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        Ok(call.args.remove(0))
+    }
+}
+
+/// Casts decimals, such as the literal `0.5`, to floats where they meet floats. DataFusion would
+/// round the floats instead, and fail on NaN.
+fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
+    let types: Vec<_> = operands
+        .iter()
+        .map(|operand| operand.get_type(schema).unwrap_or(DataType::Null))
+        .collect();
+    let floats = types.iter().filter(|data_type| data_type.is_floating());
+    let Some(widest) = floats.max_by_key(|float| float.primitive_width()) else {
+        return;
+    };
+    for (operand, data_type) in operands.into_iter().zip(&types) {
+        if data_type.is_decimal() {
+            *operand = cast(mem::take(operand), widest.clone());
+        }
+    }
+}
+
+/// Casts two narrow integers to 64 bits. Integers wrap silently, which the product of two 32-bit
+/// columns easily does.
+fn widen_integers(operands: [&mut Expr; 2], schema: &DFSchema) {
+    let is_narrow =
+        |data_type: DataType| data_type.is_integer() && data_type.primitive_width() < Some(8);
+    if operands
+        .iter()
+        .all(|operand| operand.get_type(schema).is_ok_and(is_narrow))
+    {
+        for operand in operands {
+            *operand = cast(mem::take(operand), DataType::Int64);
+        }
+    }
+}
