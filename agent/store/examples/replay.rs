@@ -7,15 +7,14 @@ use std::{collections::HashMap, env, error::Error, fs, path::Path, process::Comm
 
 use datacache_store::{Access, Estimator, Policy, Replay};
 
-/// The keys as numbers, and how many are distinct.
-fn read(path: &Path) -> Result<(Vec<u64>, usize), Box<dyn Error>> {
+/// Returns a trace's keys as numbers, and how many are distinct.
+fn read_trace(path: &Path) -> Result<(Vec<u64>, usize), Box<dyn Error>> {
     let bytes = if path.extension().is_some_and(|extension| extension == "xz") {
         let output = Command::new("xz").arg("-dc").arg("--").arg(path).output()?;
-        output
-            .status
-            .success()
-            .then_some(output.stdout)
-            .ok_or_else(|| String::from_utf8_lossy(&output.stderr).into_owned())?
+        if !output.status.success() {
+            return Err(String::from_utf8_lossy(&output.stderr).into());
+        }
+        output.stdout
     } else {
         fs::read(path)?
     };
@@ -24,11 +23,11 @@ fn read(path: &Path) -> Result<(Vec<u64>, usize), Box<dyn Error>> {
         .split(|&byte| byte == b'\n')
         .map(<[u8]>::trim_ascii)
         .filter(|key| !key.is_empty());
-    let number = |key| {
+    let mut trace = Vec::new();
+    for key in keys {
         let next = numbers.len() as u64;
-        *numbers.entry(key).or_insert(next)
-    };
-    let trace: Vec<_> = keys.map(number).collect();
+        trace.push(*numbers.entry(key).or_insert(next));
+    }
     if trace.is_empty() {
         Err("it holds no keys".into())
     } else {
@@ -45,29 +44,26 @@ fn accesses(trace: &[u64]) -> impl Iterator<Item = Access> {
 
 fn miss_ratio(trace: &[u64], policy: Policy, blocks: u64) -> f64 {
     let mut cache = Replay::new(policy, blocks);
-    accesses(trace)
-        .filter(|&access| !cache.is_hit(access))
-        .count() as f64
-        / trace.len() as f64
+    let misses = accesses(trace).filter(|&access| !cache.is_hit(access));
+    misses.count() as f64 / trace.len() as f64
 }
 
-/// How far the estimates for half, once, twice and four times `blocks` are from real replays, at
-/// most.
+/// Measures the largest error, in percentage points, of the estimates for half, once, twice and
+/// four times `blocks`.
 fn worst_estimate(trace: &[u64], blocks: u64) -> f64 {
     let estimator = Estimator::default();
     estimator.follow(Policy::Adaptive, blocks, 1);
-    accesses(trace).for_each(|access| estimator.note(access.key, 1, || access));
+    for access in accesses(trace) {
+        estimator.note(access.key, 1, || access);
+    }
     let (read, missed) = estimator.bytes();
-    let error = |(halves, missed)| {
-        (missed as f64 / read as f64 - miss_ratio(trace, Policy::Adaptive, blocks * halves / 2))
-            .abs()
-    };
-    [1, 2, 4, 8]
-        .into_iter()
-        .zip(missed)
-        .map(error)
-        .fold(0.0, f64::max)
-        * 100.0
+    let mut worst = 0.0f64;
+    for (halves, missed) in [1, 2, 4, 8].into_iter().zip(missed) {
+        let estimated = missed as f64 / read as f64;
+        let real = miss_ratio(trace, Policy::Adaptive, blocks * halves / 2);
+        worst = worst.max((estimated - real).abs());
+    }
+    worst * 100.0
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -80,29 +76,27 @@ fn main() -> Result<(), Box<dyn Error>> {
         .split_whitespace()
         .map(str::parse)
         .collect::<Result<_, _>>()?;
-    println!(
-        "| Trace | Blocks | LRU | SLRU | Adaptive | Worst estimate, points |\n|---|---|---|---|---|---|"
-    );
+    println!("| Trace | Blocks | LRU | SLRU | Adaptive | Worst estimate, points |");
+    println!("|---|---|---|---|---|---|");
     let mut logarithms = [0.0; 3];
     for path in paths.iter().map(Path::new) {
         let (trace, distinct) =
-            read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+            read_trace(path).map_err(|error| format!("{}: {error}", path.display()))?;
         for blocks in percents
             .iter()
             .map(|percent| (distinct * percent / 100) as u64)
         {
             let ratios = [Policy::Lru, Policy::Slru, Policy::Adaptive]
                 .map(|policy| miss_ratio(&trace, policy, blocks));
-            let (name, [lru, slru, adaptive]) =
-                (path.file_prefix().unwrap_or_default().display(), ratios);
+            let name = path.file_prefix().unwrap_or_default().display();
+            let [lru, slru, adaptive] = ratios;
             println!(
                 "| {name} | {blocks} | {lru:.4} | {slru:.4} | {adaptive:.4} | {:.1} |",
                 worst_estimate(&trace, blocks)
             );
-            logarithms
-                .iter_mut()
-                .zip(ratios)
-                .for_each(|(sum, ratio)| *sum += (ratio / lru).ln());
+            for (sum, ratio) in logarithms.iter_mut().zip(ratios) {
+                *sum += (ratio / lru).ln();
+            }
         }
     }
     let [lru, slru, adaptive] =

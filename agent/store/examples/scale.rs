@@ -16,7 +16,7 @@ use std::{
 use datacache_store::{Admission, BlockCache, BlockKey, Class, DiskConfig, Label, ObjectId, Rules};
 
 const DATA: &[u8] = &[7; 128];
-const LIMIT: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 const SAMPLES: u32 = 300_000;
 
 fn block(number: u32) -> (BlockKey, Arc<Label>) {
@@ -25,10 +25,8 @@ fn block(number: u32) -> (BlockKey, Arc<Label>) {
         version: "v".into(),
         size: DATA.len() as u64,
     };
-    (
-        ObjectId::new("origin", 1 << 20, &label).block(0),
-        label.into(),
-    )
+    let key = ObjectId::new("origin", 1 << 20, &label).block(0);
+    (key, label.into())
 }
 
 fn open(directory: &Path, blocks: u32) -> BlockCache {
@@ -40,7 +38,7 @@ fn open(directory: &Path, blocks: u32) -> BlockCache {
             ..Rules::default()
         },
     );
-    cache.await_open(LIMIT);
+    cache.await_open(TIMEOUT);
     cache
 }
 
@@ -54,9 +52,12 @@ fn store(cache: &BlockCache, numbers: Range<u32>) {
             Admission::default(),
             Box::new(|stored| assert!(stored)),
         );
-        assert!(number % 8192 != 0 || cache.settle(LIMIT));
+        // The disk's queue drops commands when it is full, so it is drained now and then.
+        if number % 8192 == 0 {
+            assert!(cache.settle(TIMEOUT));
+        }
     }
-    assert!(cache.settle(LIMIT));
+    assert!(cache.settle(TIMEOUT));
 }
 
 fn peak_resident_bytes() -> f64 {
@@ -68,12 +69,12 @@ fn peak_resident_bytes() -> f64 {
     kibibytes.expect("the status has VmHWM") * 1024.0
 }
 
-/// The median of five rounds, in microseconds for each sample.
-fn cost(mut round: impl FnMut(u32)) -> f64 {
+/// Runs five rounds, and returns the median time for one sample in microseconds.
+fn median_micros(mut round: impl FnMut(u32)) -> f64 {
     let mut times = [0, 1, 2, 3, 4].map(|number| {
-        let since = Instant::now();
+        let started = Instant::now();
         round(number);
-        since.elapsed()
+        started.elapsed()
     });
     times.sort();
     times[2].as_secs_f64() * 1e6 / f64::from(SAMPLES)
@@ -84,29 +85,24 @@ fn measure(directory: &Path, blocks: u32) {
     let keys: Vec<_> = (0..SAMPLES)
         .map(|_| block(random.u32(..blocks)).0)
         .collect();
-    let (before, since) = (peak_resident_bytes(), Instant::now());
+    let before = peak_resident_bytes();
+    let started = Instant::now();
     let cache = open(directory, blocks);
-    let ready = since.elapsed().as_secs_f64();
-    assert!(cache.settle(LIMIT) && cache.blocks() == blocks.into());
-    let hit = cost(|_| {
+    let ready = started.elapsed().as_secs_f64();
+    assert!(cache.settle(TIMEOUT));
+    assert_eq!(cache.blocks(), u64::from(blocks));
+    let hit = median_micros(|_| {
         for &key in &keys {
             let located = cache.locate(key).expect("nothing has been evicted");
-            assert_eq!(
-                located
-                    .read(0..DATA.len() as u32)
-                    .expect("the block is sound")
-                    .data,
-                DATA
-            );
+            let span = located.read(0..DATA.len() as u32);
+            assert_eq!(span.expect("the block is sound").data, DATA);
             located.touch(0, Class::Normal);
         }
     });
     // The cache is full, so each store evicts one block.
-    let eviction = cost(|round| {
-        store(
-            &cache,
-            blocks + round * SAMPLES..blocks + (round + 1) * SAMPLES,
-        )
+    let eviction = median_micros(|round| {
+        let first = blocks + round * SAMPLES;
+        store(&cache, first..first + SAMPLES);
     });
     assert_eq!(cache.blocks(), blocks.into());
     let memory = (peak_resident_bytes() - before) / f64::from(blocks);
@@ -123,21 +119,17 @@ fn main() {
             blocks.parse().expect("the parent passes a number"),
         );
     }
-    println!(
-        "| Blocks | Peak memory a block | Ready after | A hit | An eviction and a store |\n|---|---|---|---|---|"
-    );
+    println!("| Blocks | Peak memory a block | Ready after | A hit | An eviction and a store |");
+    println!("|---|---|---|---|---|");
     for blocks in [1_000_000, 10_000_000] {
         let directory = tempfile::tempdir().expect("cannot make a directory");
         let cache = open(directory.path(), blocks);
         store(&cache, 0..blocks);
-        cache.close(LIMIT);
-        let mut child = Command::new(env::current_exe().expect("the program has a path"));
-        assert!(
-            child
-                .arg(directory.path())
-                .arg(blocks.to_string())
-                .status()
-                .is_ok_and(|status| status.success())
-        );
+        cache.close(TIMEOUT);
+        let status = Command::new(env::current_exe().expect("the program has a path"))
+            .arg(directory.path())
+            .arg(blocks.to_string())
+            .status();
+        assert!(status.is_ok_and(|status| status.success()));
     }
 }

@@ -11,13 +11,17 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 
 use crate::{
-    Admission, BlockKey, Class, Cleared, DiskConfig, DiskStats, Done, Event, Holding, Hot, Label,
-    NameHash, ObjectId, ReadError, Revision, Rules, Span,
     capacity::Devices,
-    disk::{Command, Disk, Observer, Slot, Volume},
+    disk::{
+        Cleared, Command, Disk, DiskConfig, DiskStats, Done, Event, Holding, Hot, Observer,
+        ReadError, ReadMode, Slot, Span, Volume,
+    },
+    key::{BlockKey, Label, NameHash, ObjectId},
     policy::{self, Touch},
+    rules::{Admission, Class, Revision, Rules},
 };
 
+/// Blocks on any number of disks, each of which has a thread of its own.
 pub struct BlockCache {
     disks: ArcSwap<Vec<Arc<Disk>>>,
     devices: Arc<Devices>,
@@ -34,7 +38,7 @@ pub struct Located {
 }
 
 impl BlockCache {
-    /// A cache with no disks. `observer` hears of each event, on any thread.
+    /// Makes a cache with no disks. `observer` hears of each event, on any thread.
     pub fn new(observer: impl Fn(Event) + Send + Sync + 'static) -> Self {
         Self {
             disks: ArcSwap::default(),
@@ -46,58 +50,62 @@ impl BlockCache {
     /// Opens new disks in the background, resizes those that stay, and closes the rest. It does no
     /// I/O itself.
     pub fn configure(&self, configs: Vec<DiskConfig>, rules: Rules) {
-        let (before, rules) = (self.disks.load_full(), Arc::new(rules));
-        let keep_or_open = |config: DiskConfig| match before
-            .iter()
-            .find(|disk| disk.directory() == config.directory)
-        {
-            Some(disk) => {
+        let before = self.disks.load_full();
+        let rules = Arc::new(rules);
+        let mut after = Vec::new();
+        for config in configs {
+            let existing = before
+                .iter()
+                .find(|disk| disk.directory() == config.directory);
+            if let Some(disk) = existing {
                 disk.reconfigure(config.size, rules.clone());
-                disk.clone()
+                after.push(disk.clone());
+            } else {
+                let devices = self.devices.clone();
+                let observer = self.observer.clone();
+                after.push(Disk::start(config, rules.clone(), devices, observer));
             }
-            None => Disk::start(
-                config,
-                rules.clone(),
-                self.devices.clone(),
-                self.observer.clone(),
-            ),
-        };
-        let after = Arc::new(configs.into_iter().map(keep_or_open).collect::<Vec<_>>());
+        }
+        let after = Arc::new(after);
         self.disks.store(after.clone());
-        before
-            .iter()
-            .filter(|disk| !after.iter().any(|kept| Arc::ptr_eq(disk, kept)))
-            .for_each(|disk| disk.stop());
+        for disk in before.iter() {
+            if !after.iter().any(|kept| Arc::ptr_eq(disk, kept)) {
+                disk.stop();
+            }
+        }
     }
 
-    /// Blocks until each disk is in use or has failed to open, but for at most `limit`.
-    pub fn await_open(&self, limit: Duration) {
-        let deadline = Instant::now() + limit;
-        self.disks
-            .load_full()
-            .iter()
-            .for_each(|disk| disk.await_open(deadline));
+    /// Blocks until each disk is in use or has failed to open, but for at most `timeout`.
+    pub fn await_open(&self, timeout: Duration) {
+        let deadline = Instant::now() + timeout;
+        for disk in self.disks.load_full().iter() {
+            disk.await_open(deadline);
+        }
     }
 
-    /// Blocks until each disk has done all that was asked of it so far, or has failed. False if
-    /// `limit` passes first.
-    pub fn settle(&self, limit: Duration) -> bool {
-        let deadline = Instant::now() + limit;
+    /// Blocks until each disk has done all that was asked of it so far, or has failed. Returns
+    /// false if `timeout` passes first.
+    pub fn settle(&self, timeout: Duration) -> bool {
+        let deadline = Instant::now() + timeout;
         self.disks
             .load_full()
             .iter()
             .all(|disk| disk.settle(deadline))
     }
 
-    /// Finishes queued writes and releases the disks, blocking for at most `limit`.
-    pub fn close(&self, limit: Duration) {
-        let (disks, deadline) = (self.disks.swap(Arc::default()), Instant::now() + limit);
-        disks.iter().for_each(|disk| disk.stop());
+    /// Finishes queued writes and releases the disks, blocking for at most `timeout`.
+    pub fn close(&self, timeout: Duration) {
+        let disks = self.disks.swap(Arc::default());
+        let deadline = Instant::now() + timeout;
+        for disk in disks.iter() {
+            disk.stop();
+        }
         for disk in disks.iter() {
             disk.settle(deadline);
         }
     }
 
+    /// Finds a block on any disk. It does no I/O.
     pub fn locate(&self, key: BlockKey) -> Option<Located> {
         self.disks.load().iter().find_map(|disk| {
             let volume = disk.volume()?;
@@ -111,7 +119,7 @@ impl BlockCache {
         })
     }
 
-    /// Whether a disk has a block of any version of this object.
+    /// Says whether a disk has a block of any version of this object.
     pub fn holds(&self, name: NameHash) -> bool {
         self.disks
             .load()
@@ -120,7 +128,7 @@ impl BlockCache {
             .any(|volume| volume.index.read().holds_other(name, None))
     }
 
-    /// Whether any disk can take blocks now.
+    /// Says whether any disk can take blocks now.
     pub fn is_usable(&self) -> bool {
         self.disks
             .load()
@@ -150,15 +158,10 @@ impl BlockCache {
         admission: Admission,
         done: Done,
     ) {
-        // Weighted rendezvous hashing: disks fill in proportion to their capacity.
-        let score = |disk: &Disk| {
-            let uniform = ((key.scatter(disk.salt()) >> 11) + 1) as f64 / (1u64 << 53) as f64;
-            disk.usable_capacity() as f64 / (f64::MIN_POSITIVE - uniform.ln())
-        };
         let disks = self.disks.load();
         let scored = disks
             .iter()
-            .map(|disk| (score(disk), disk))
+            .map(|disk| (placement_score(key, disk), disk))
             .filter(|&(score, _)| score > 0.0);
         if let Some((_, disk)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
             disk.send(Command::Store {
@@ -185,16 +188,14 @@ impl BlockCache {
 
     /// Frees one block.
     pub fn remove(&self, key: BlockKey) {
-        self.locate(key)
-            .inspect(|located| located.disk.send(Command::Remove { key }));
+        if let Some(located) = self.locate(key) {
+            located.disk.send(Command::Remove { key });
+        }
     }
 
     /// Frees the blocks of an object, also those that are still queued.
     pub fn withdraw(&self, name: NameHash) {
-        self.disks
-            .load()
-            .iter()
-            .for_each(|disk| disk.send(Command::Forget { name, keep: None }));
+        self.broadcast(|| Command::Forget { name, keep: None });
     }
 
     /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each
@@ -205,14 +206,10 @@ impl BlockCache {
         prefix: &str,
         done: impl FnOnce(Cleared) + Clone + Send + 'static,
     ) -> usize {
-        let disks = self.disks.load();
-        disks.iter().for_each(|disk| {
-            disk.send(Command::Clear {
-                prefix: prefix.into(),
-                done: Box::new(done.clone()),
-            })
-        });
-        disks.len()
+        self.broadcast(|| Command::Clear {
+            prefix: prefix.into(),
+            done: Box::new(done.clone()),
+        })
     }
 
     /// Each disk that is in use calls its copy of `done` with what it holds of an object.
@@ -221,22 +218,18 @@ impl BlockCache {
         name: NameHash,
         done: impl FnOnce(Vec<Holding>) + Clone + Send + 'static,
     ) {
-        self.disks.load().iter().for_each(|disk| {
-            disk.send(Command::Inspect {
-                name,
-                done: Box::new(done.clone()),
-            })
+        self.broadcast(|| Command::Inspect {
+            name,
+            done: Box::new(done.clone()),
         });
     }
 
     /// Each disk that is in use calls its copy of `done` with up to `count` of its blocks, hottest
     /// first.
     pub fn hottest(&self, count: usize, done: impl FnOnce(Vec<Hot>) + Clone + Send + 'static) {
-        self.disks.load().iter().for_each(|disk| {
-            disk.send(Command::Hottest {
-                count,
-                done: Box::new(done.clone()),
-            })
+        self.broadcast(|| Command::Hottest {
+            count,
+            done: Box::new(done.clone()),
         });
     }
 
@@ -247,32 +240,41 @@ impl BlockCache {
         revision: Revision,
         done: impl Clone + Send + 'static,
     ) {
-        let command = || Command::Revise {
+        self.broadcast(|| Command::Revise {
             keys: keys.clone(),
             revision,
             done: Box::new(done.clone()),
-        };
-        self.disks
-            .load()
-            .iter()
-            .for_each(|disk| disk.send(command()));
+        });
     }
 
-    /// Some block of some version of an object.
+    /// Finds some block of some version of an object.
     pub fn locate_any(&self, name: NameHash) -> Option<Located> {
-        let first = |volume: Arc<Volume>| volume.index.read().blocks_of(name).next();
-        self.locate(
-            self.disks
-                .load()
-                .iter()
-                .find_map(|disk| first(disk.volume()?))?
-                .0,
-        )
+        let first_block = |volume: Arc<Volume>| volume.index.read().blocks_of(name).next();
+        let disks = self.disks.load();
+        let (key, _) = disks.iter().find_map(|disk| first_block(disk.volume()?))?;
+        self.locate(key)
     }
 
     pub fn stats(&self) -> Vec<DiskStats> {
         self.disks.load().iter().map(|disk| disk.stats()).collect()
     }
+
+    /// Sends a command to every disk, and returns their number.
+    fn broadcast(&self, command: impl Fn() -> Command) -> usize {
+        let disks = self.disks.load();
+        for disk in disks.iter() {
+            disk.send(command());
+        }
+        disks.len()
+    }
+}
+
+/// Scores a disk for a block by weighted rendezvous hashing, so that disks fill in proportion to
+/// their capacity.
+fn placement_score(key: BlockKey, disk: &Disk) -> f64 {
+    // The top 53 bits of the hash make a number above 0 and up to 1.
+    let uniform = ((key.scatter(disk.salt()) >> 11) + 1) as f64 / (1u64 << 53) as f64;
+    disk.usable_capacity() as f64 / (f64::MIN_POSITIVE - uniform.ln())
 }
 
 impl Drop for BlockCache {
@@ -284,26 +286,32 @@ impl Drop for BlockCache {
 impl Located {
     /// Reads `range` of the block if the kernel has it in memory. It never waits for the device.
     pub fn read_now(&self, range: Range<u32>) -> Result<Span, ReadError> {
-        self.disk
-            .read(&self.volume, self.key, self.slot, range, false)
+        self.disk.read(
+            &self.volume,
+            self.key,
+            self.slot,
+            range,
+            ReadMode::NonBlocking,
+        )
     }
 
-    /// Whether `read_now` can ever succeed here. If so, one that fails has had the kernel begin to
-    /// fetch the bytes.
+    /// Says whether `read_now` can ever succeed here. If so, one that fails has had the kernel
+    /// begin to fetch the bytes.
     pub fn can_read_now(&self) -> bool {
-        !self.volume.files.only_waits()
+        !self.volume.files.is_always_blocking()
     }
 
     /// Reads `range` of the block, blocking for as long as the device takes.
     pub fn read(&self, range: Range<u32>) -> Result<Span, ReadError> {
         self.disk
-            .read(&self.volume, self.key, self.slot, range, true)
+            .read(&self.volume, self.key, self.slot, range, ReadMode::Blocking)
     }
 
     /// Counts a read that began at `offset` as a use of the block. A disposable block then becomes
     /// `class`.
     pub fn touch(&self, offset: u32, class: Class) {
         let position = policy::position(offset, self.slot.data_bytes);
+        // A full queue drops the touch, which only blurs the order of eviction.
         let _ = self.volume.touches.push(Touch {
             row: self.slot.row,
             position,
@@ -320,7 +328,7 @@ impl Located {
         self.volume.label(self.key, self.slot).ok()?
     }
 
-    /// Tells this block's disk from the others.
+    /// Returns a number that tells this block's disk from the others.
     pub fn disk_id(&self) -> u32 {
         self.disk.salt()
     }

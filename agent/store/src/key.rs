@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use sha2::{Digest, Sha256};
 
-/// Stands for an object's name. Only housekeeping relies on it, so a collision costs a miss and
+/// A hash of an object's name. Only housekeeping relies on it, so a collision costs a miss and
 /// nothing worse.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NameHash(pub(crate) [u8; 8]);
@@ -29,27 +29,26 @@ pub struct Label {
 }
 
 impl Label {
-    /// The version, less the version id that may follow it after a space.
+    /// Returns the version without the version id that may follow it after a space.
     pub fn etag(&self) -> &str {
-        let quoted = self
-            .version
-            .strip_prefix('"')
-            .and_then(|rest| rest.find('"'))
-            .map(|at| at + 2);
-        &self.version[..quoted
-            .or(self.version.find(' '))
-            .unwrap_or(self.version.len())]
+        let version = &self.version;
+        if let Some(rest) = version.strip_prefix('"')
+            && let Some(length) = rest.find('"')
+        {
+            // The two quotes are part of the ETag.
+            return &version[..length + 2];
+        }
+        version.split_once(' ').map_or(version, |(etag, _)| etag)
     }
 
-    /// `bucket/key`, also where the name is `bucket?version/key`.
+    /// Returns `bucket/key`, also where the name is `bucket?version/key`.
     pub fn path(&self) -> Cow<'_, str> {
-        let versioned = self
-            .name
-            .split_once('/')
-            .and_then(|(first, key)| Some((first.split_once('?')?.0, key)));
-        versioned.map_or(Cow::Borrowed(&self.name), |(bucket, key)| {
-            format!("{bucket}/{key}").into()
-        })
+        if let Some((first, key)) = self.name.split_once('/')
+            && let Some((bucket, _version)) = first.split_once('?')
+        {
+            return format!("{bucket}/{key}").into();
+        }
+        Cow::Borrowed(&self.name)
     }
 }
 
@@ -83,6 +82,7 @@ impl ObjectId {
     }
 }
 
+/// The name of one block of one version of an object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockKey {
     pub object: ObjectId,
@@ -90,7 +90,7 @@ pub struct BlockKey {
 }
 
 impl BlockKey {
-    /// 64 evenly spread bits that differ for each key and `salt`.
+    /// Returns 64 evenly spread bits that differ for each key and `salt`.
     pub fn scatter(&self, salt: u32) -> u64 {
         let version = u128::from_le_bytes(self.object.version);
         let position = u64::from(self.block) << 32 | u64::from(salt);
@@ -98,7 +98,8 @@ impl BlockKey {
     }
 }
 
-/// The SplitMix64 finaliser: a permutation in which every input bit reaches every output bit.
+/// Applies the SplitMix64 finaliser: a permutation in which every input bit reaches every output
+/// bit.
 pub fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);

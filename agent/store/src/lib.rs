@@ -5,7 +5,7 @@
 
 mod block_cache;
 mod capacity;
-mod column;
+mod chunked_vec;
 mod disk;
 mod key;
 mod lru;

@@ -9,6 +9,7 @@ struct Node<T> {
     value: Option<T>,
 }
 
+/// A doubly linked list whose nodes lie in one vector.
 pub struct Lru<T> {
     nodes: Vec<Node<T>>,
     vacant: Vec<u32>,
@@ -74,7 +75,8 @@ impl<T> Lru<T> {
 
     fn link(&mut self, id: u32) {
         let node = &mut self.nodes[id as usize];
-        (node.older, node.newer) = (self.newest, NONE);
+        node.older = self.newest;
+        node.newer = NONE;
         match self.newest {
             NONE => self.oldest = id,
             newest => self.nodes[newest as usize].newer = id,
@@ -102,7 +104,8 @@ mod tests {
     #[test]
     fn the_order_matches_a_plain_list() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut model, mut lru) = (Vec::<(u32, u32)>::new(), Lru::default());
+        let mut model = Vec::<(u32, u32)>::new();
+        let mut lru = Lru::default();
         for value in 2..5000 {
             let picked = (!model.is_empty()).then(|| random.usize(..model.len()));
             match (random.u8(..3), picked) {

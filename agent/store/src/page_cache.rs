@@ -17,7 +17,10 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::{BlockKey, Label, NameHash, ObjectId, lru::Lru};
+use crate::{
+    key::{BlockKey, Label, NameHash, ObjectId},
+    lru::Lru,
+};
 
 const SHARDS: usize = 64;
 /// What a page costs beyond its bytes: its entries in the map and the list, its reference count and
@@ -26,7 +29,12 @@ const PAGE_OVERHEAD: u64 = 512;
 /// So many of a page's first hits are all reported, as they decide whether the disk tier keeps its
 /// block.
 const EARLY_HITS: u8 = 3;
+/// Later hits are reported once in each period of two to this power nanoseconds, about a second.
+const HEARTBEAT_SHIFT: u32 = 30;
+/// The value of `oldest_nanos` in a shard without pages.
+const NO_PAGES: u64 = u64::MAX;
 
+/// Ranges of blocks in memory, within one capacity, in shards that each have a lock.
 pub struct PageCache {
     shards: Box<[Shard]>,
     capacity: AtomicU64,
@@ -34,11 +42,12 @@ pub struct PageCache {
     epoch: Instant,
 }
 
+/// The bytes that a lookup has found.
 #[derive(Debug)]
 pub struct PageHit {
     pub bytes: Bytes,
-    /// True at first, then about once a second: often enough to tell the disk tier that its block
-    /// is wanted.
+    /// This is true at first, and then about once a second: often enough to tell the disk tier that
+    /// its block is wanted.
     pub heartbeat: bool,
 }
 
@@ -67,9 +76,9 @@ struct Page {
 
 impl Page {
     fn slice(&self, range: Range<u32>) -> Bytes {
-        self.bytes.slice(
-            (range.start - self.start) as usize..(range.end.min(self.end()) - self.start) as usize,
-        )
+        let start = range.start - self.start;
+        let end = range.end.min(self.end()) - self.start;
+        self.bytes.slice(start as usize..end as usize)
     }
 
     fn end(&self) -> u32 {
@@ -77,12 +86,14 @@ impl Page {
     }
 }
 
+/// A page's bytes. They count in `used` until the last reference to them is dropped.
 struct Charged {
     data: Vec<u8>,
     used: Arc<AtomicU64>,
 }
 
-/// What the allocator takes for a page. It rounds sizes up, to one of four in each doubling.
+/// Estimates what the allocator takes for a page. It rounds sizes up, to one of four in each
+/// doubling.
 fn cost(data: &Vec<u8>) -> u64 {
     let bytes = data.capacity() as u64;
     bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(1)) + PAGE_OVERHEAD
@@ -101,13 +112,11 @@ impl Drop for Charged {
 }
 
 impl Pages {
-    /// The page that holds the byte at `offset`.
+    /// Finds the page that holds the byte at `offset`, with its id in `order`.
     fn covering(&self, key: BlockKey, offset: u32) -> Option<(u32, &Page)> {
         let (_, &id) = self.by_start.range(..=(key, offset)).next_back()?;
-        self.order
-            .get(id)
-            .filter(|page| page.key == key && page.end() > offset)
-            .map(|page| (id, page))
+        let page = self.order.get(id)?;
+        (page.key == key && page.end() > offset).then_some((id, page))
     }
 
     fn all(&self) -> impl Iterator<Item = &Page> {
@@ -115,21 +124,52 @@ impl Pages {
     }
 
     fn remove(&mut self, key: BlockKey, start: u32) -> Option<Page> {
-        self.order.remove(self.by_start.remove(&(key, start))?)
+        let id = self.by_start.remove(&(key, start))?;
+        self.order.remove(id)
+    }
+
+    /// Adds a page unless another contains it, and drops the pages that it contains.
+    fn insert(&mut self, page: Page) {
+        let Page { key, start, .. } = page;
+        let end = page.end();
+        if let Some((_, other)) = self.covering(key, start)
+            && other.end() >= end
+        {
+            return;
+        }
+        while let Some((&(_, inner_start), &id)) =
+            self.by_start.range((key, start)..(key, end)).next()
+            && self.order.get(id).is_some_and(|inner| inner.end() <= end)
+        {
+            self.remove(key, inner_start);
+        }
+        let id = self.order.push(page);
+        self.by_start.insert((key, start), id);
+    }
+
+    /// Takes out the pages of the objects whose path starts with `prefix`.
+    fn remove_under(&mut self, prefix: &str) -> Vec<Page> {
+        let starts: Vec<_> = self
+            .all()
+            .filter(|page| page.label.path().starts_with(prefix))
+            .map(|page| (page.key, page.start))
+            .collect();
+        let mut removed = Vec::new();
+        for (key, start) in starts {
+            removed.extend(self.remove(key, start));
+        }
+        removed
     }
 }
 
 impl Shard {
+    /// Changes the pages under the shard's lock, and then publishes the age of the oldest.
     fn edit<T>(&self, edit: impl FnOnce(&mut Pages) -> T) -> T {
         let mut pages = self.pages.lock();
         let result = edit(&mut pages);
-        self.oldest_nanos.store(
-            pages
-                .order
-                .oldest()
-                .map_or(u64::MAX, |page| page.used_nanos),
-            Relaxed,
-        );
+        let oldest = pages.order.oldest();
+        let oldest_nanos = oldest.map_or(NO_PAGES, |page| page.used_nanos);
+        self.oldest_nanos.store(oldest_nanos, Relaxed);
         result
     }
 }
@@ -138,7 +178,7 @@ impl PageCache {
     pub fn new(capacity: u64) -> Self {
         let shard = |_| Shard {
             pages: Mutex::default(),
-            oldest_nanos: AtomicU64::new(u64::MAX),
+            oldest_nanos: AtomicU64::new(NO_PAGES),
         };
         let shards = (0..SHARDS).map(shard).collect();
         Self {
@@ -162,15 +202,16 @@ impl PageCache {
         while self.used() > capacity && self.evict() {}
     }
 
-    /// The start of `range`, as far as one page holds it. The bytes are shared, not copied.
+    /// Returns the start of `range`, as far as one page holds it. The bytes are shared, not copied.
     pub fn get(&self, key: BlockKey, range: Range<u32>) -> Option<PageHit> {
         let now = self.now();
         self.shard(key).edit(|pages| {
             let (id, _) = pages.covering(key, range.start)?;
             let page = pages.order.touch(id)?;
             page.hits = page.hits.saturating_add(1);
-            let heartbeat = std::mem::replace(&mut page.used_nanos, now) >> 30 != now >> 30
-                || page.hits <= EARLY_HITS;
+            let is_new_period = page.used_nanos >> HEARTBEAT_SHIFT != now >> HEARTBEAT_SHIFT;
+            page.used_nanos = now;
+            let heartbeat = is_new_period || page.hits <= EARLY_HITS;
             Some(PageHit {
                 bytes: page.slice(range),
                 heartbeat,
@@ -178,7 +219,7 @@ impl PageCache {
         })
     }
 
-    /// Like `get`, but it does not count as a use.
+    /// Looks up like `get`, but does not count as a use.
     pub fn peek(&self, key: BlockKey, range: Range<u32>) -> Option<Bytes> {
         self.shard(key)
             .pages
@@ -187,7 +228,7 @@ impl PageCache {
             .map(|(_, page)| page.slice(range))
     }
 
-    /// Whether every byte of `range` is here. This does not count as a use.
+    /// Says whether every byte of `range` is here. This does not count as a use.
     pub fn contains(&self, key: BlockKey, mut range: Range<u32>) -> bool {
         let pages = self.shard(key).pages.lock();
         while !range.is_empty() {
@@ -217,58 +258,36 @@ impl PageCache {
             used_nanos: self.now(),
             hits: 0,
         };
-        let end = page.end();
-        self.shard(key).edit(|pages| {
-            if pages
-                .covering(key, start)
-                .is_some_and(|(_, other)| other.end() >= end)
-            {
-                return;
-            }
-            while let Some((&(_, inner), &id)) =
-                pages.by_start.range((key, start)..(key, end)).next()
-                && pages.order.get(id).is_some_and(|other| other.end() <= end)
-            {
-                pages.remove(key, inner);
-            }
-            pages.by_start.insert((key, start), pages.order.push(page));
-        });
+        self.shard(key).edit(|pages| pages.insert(page));
         bytes
     }
 
     /// Drops the pages of the objects whose path starts with `prefix`, and returns their bytes.
     pub fn clear(&self, prefix: &str) -> u64 {
-        let take = |pages: &mut Pages| {
-            let under = pages
-                .all()
-                .filter(|page| page.label.path().starts_with(prefix));
-            let starts: Vec<_> = under.map(|page| (page.key, page.start)).collect();
-            starts
-                .into_iter()
-                .filter_map(|(key, start)| pages.remove(key, start))
-                .collect::<Vec<_>>()
-        };
-        self.shards
-            .iter()
-            .flat_map(|shard| shard.edit(take))
-            .map(|page| page.bytes.len() as u64)
-            .sum()
+        let mut bytes = 0;
+        for shard in &self.shards {
+            // The pages are freed out here, after the lock.
+            for page in shard.edit(|pages| pages.remove_under(prefix)) {
+                bytes += page.bytes.len() as u64;
+            }
+        }
+        bytes
     }
 
-    /// The blocks that have a page here, each with how long ago that was used.
+    /// Lists the blocks that have a page here, each with how long ago that was used.
     pub fn blocks(&self) -> Vec<(Arc<Label>, BlockKey, Duration)> {
         let now = self.now();
-        let describe = |page: &Page| {
-            (
-                page.label.clone(),
-                page.key,
-                Duration::from_nanos(now.saturating_sub(page.used_nanos)),
-            )
-        };
-        self.shards
-            .iter()
-            .flat_map(|shard| shard.pages.lock().all().map(describe).collect::<Vec<_>>())
-            .collect()
+        let mut blocks = Vec::new();
+        for shard in &self.shards {
+            let describe = |page: &Page| {
+                let age = Duration::from_nanos(now.saturating_sub(page.used_nanos));
+                (page.label.clone(), page.key, age)
+            };
+            // The long list grows outside the lock.
+            let of_shard: Vec<_> = shard.pages.lock().all().map(describe).collect();
+            blocks.extend(of_shard);
+        }
+        blocks
     }
 
     /// Drops the pages of one block.
@@ -284,35 +303,33 @@ impl PageCache {
 
     /// Drops the pages of every version of an object.
     pub fn forget_object(&self, name: NameHash) {
-        self.pages_of(name)
-            .into_iter()
-            .for_each(|(_, key, _)| self.forget(key));
+        for (_, key, _) in self.pages_of(name) {
+            self.forget(key);
+        }
     }
 
-    /// The pages of every version of an object, as a label, a key and a range of that block.
+    /// Lists the pages of every version of an object, as a label, a key and a range of that block.
     pub fn pages_of(&self, name: NameHash) -> Vec<(Arc<Label>, BlockKey, Range<u32>)> {
-        let first = (
-            ObjectId {
-                name,
-                version: [0; 16],
-            }
-            .block(0),
-            0,
-        );
-        let of_shard = |shard: &Shard| {
+        let lowest_version = ObjectId {
+            name,
+            version: [0; 16],
+        };
+        let first = (lowest_version.block(0), 0);
+        let mut found = Vec::new();
+        for shard in &self.shards {
             let pages = shard.pages.lock();
             let named = pages
                 .by_start
                 .range(first..)
                 .take_while(|((key, _), _)| key.object.name == name);
-            let found = named.filter_map(|(_, &id)| pages.order.get(id));
-            found
-                .map(|page| (page.label.clone(), page.key, page.start..page.end()))
-                .collect::<Vec<_>>()
-        };
-        self.shards.iter().flat_map(of_shard).collect()
+            for page in named.filter_map(|(_, &id)| pages.order.get(id)) {
+                found.push((page.label.clone(), page.key, page.start..page.end()));
+            }
+        }
+        found
     }
 
+    /// Charges `bytes`, evicting pages until they fit. Returns false if they cannot.
     fn reserve(&self, bytes: u64) -> bool {
         let fit = |used: u64| Some(used + bytes).filter(|&total| total <= self.capacity());
         while self.used.fetch_update(Relaxed, Relaxed, fit).is_err() {
@@ -323,14 +340,14 @@ impl PageCache {
         true
     }
 
-    /// Drops the page that was used longest ago. False if there is none.
+    /// Drops the page that was used longest ago. Returns false if there is none.
     fn evict(&self) -> bool {
         let ages = self
             .shards
             .iter()
             .map(|shard| (shard.oldest_nanos.load(Relaxed), shard));
         let Some((_, shard)) = ages
-            .filter(|&(nanos, _)| nanos != u64::MAX)
+            .filter(|&(nanos, _)| nanos != NO_PAGES)
             .min_by_key(|&(nanos, _)| nanos)
         else {
             return false;

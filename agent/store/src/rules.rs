@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::Scaling;
+use crate::capacity::Scaling;
 
 /// The order of eviction within the normal and index queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,7 @@ pub enum Policy {
     Lru,
 }
 
+/// One of the four queues among which a disk's room is shared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Queue {
     Ttl,
@@ -22,11 +23,16 @@ pub enum Queue {
 }
 
 impl Queue {
-    /// In the order of every array that is by queue.
+    /// Every array that is by queue has this order.
     pub const ALL: [Self; 4] = [Self::Ttl, Self::Normal, Self::Index, Self::Disposable];
 
     pub fn name(self) -> &'static str {
-        ["ttl", "normal", "index", "disposable"][self as usize]
+        match self {
+            Self::Ttl => "ttl",
+            Self::Normal => "normal",
+            Self::Index => "index",
+            Self::Disposable => "disposable",
+        }
     }
 }
 
@@ -37,7 +43,8 @@ pub enum Class {
     Normal,
     Index,
     Disposable,
-    /// Of a block that another node owns. It is in the disposable queue, where its hits keep it.
+    /// A copy of a block that another node owns. It is in the disposable queue, where its hits keep
+    /// it.
     Copy,
 }
 
@@ -79,30 +86,33 @@ impl Cause {
         }
     }
 
-    /// Whether the block was still good, and went for want of room.
+    /// Says whether the block was still good, and went for want of room.
     pub fn makes_room(self) -> bool {
         !matches!(self, Self::Replaced | Self::Cleared | Self::Damaged)
     }
 }
 
+/// A table whose blocks a TTL may hold.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {
-    /// `bucket/` or `bucket/directory/`. No table's prefix starts with another's.
+    /// The prefix is `bucket/` or `bucket/directory/`. No table's prefix starts with another's.
     pub prefix: String,
     pub ttl: Option<Duration>,
 }
 
-/// Percentages of the capacity, and of the file system's inodes.
+/// The levels at which eviction ahead of fills starts and stops, as percentages of the capacity and
+/// of the file system's inodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EvictAhead {
     pub start_percent: u8,
     pub stop_percent: u8,
 }
 
+/// The settings that all disks of a block cache share.
 #[derive(Clone)]
 pub struct Rules {
     pub policy: Policy,
-    /// Percentages, by queue.
+    /// Each queue's share of a disk, as a percentage.
     pub shares: [u8; 4],
     pub evict_ahead: Option<EvictAhead>,
     pub tables: Vec<Table>,
@@ -111,7 +121,7 @@ pub struct Rules {
     pub max_blocks: u64,
 }
 
-/// What a block costs in memory, at most.
+/// The most memory that one block on disk takes.
 pub const INDEX_BYTES_PER_BLOCK: u64 = 100;
 
 impl Default for Rules {
@@ -134,6 +144,7 @@ pub struct Quota {
     pub percent: u8,
 }
 
+/// How the cache is to treat a block that it is given.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Admission {
     pub class: Class,
@@ -142,19 +153,21 @@ pub struct Admission {
     /// Where in the block the read that brought it began.
     pub offset: u32,
     pub quota: Option<Quota>,
-    /// Part of an upload that the origin has yet to accept. It does not outlive the process.
+    /// The block is part of an upload that the origin has yet to accept. It does not outlive the
+    /// process.
     pub staged: bool,
-    /// Someone has asked for it to be cached, so it starts among the blocks that were read again.
+    /// Someone has asked for the block to be cached, so it starts among the blocks that were read
+    /// again.
     pub is_wanted: bool,
-    /// It is in the TTL queue until then, whatever its table says.
+    /// The block is in the TTL queue until then, whatever its table says.
     pub pinned_until_unix_seconds: u32,
 }
 
 /// A change to blocks that are cached already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Revision {
-    /// As if it had just been stored with `is_wanted`.
+    /// The block is treated as if it had just been stored with `is_wanted`.
     Wanted { pinned_until_unix_seconds: u32 },
-    /// Its owner has it too.
+    /// The block's owner has it too, so it becomes a [`Class::Copy`].
     Copy,
 }

@@ -1,3 +1,8 @@
+//! The disk tier on real directories: restarts, damage, failing disks and races.
+//!
+//! Every read goes through `Cache::hit`, which panics on a wrong byte. So a wait may repeat reads
+//! until they hit, and still cannot hide one that was wrong.
+
 mod common;
 
 use std::{
@@ -20,8 +25,8 @@ use datacache_store::{
 };
 use tempfile::tempdir;
 
-const LIMIT: Duration = Duration::from_secs(30);
-const BLOCK: usize = 100_000;
+const TIMEOUT: Duration = Duration::from_secs(30);
+const BLOCK_BYTES: usize = 100_000;
 
 struct Cache {
     blocks: BlockCache,
@@ -40,10 +45,12 @@ impl Cache {
         let damaged = Arc::new(AtomicU64::new(0));
         let counter = damaged.clone();
         let blocks = BlockCache::new(move |event| {
-            _ = counter.fetch_add((event == Event::Damaged).into(), SeqCst)
+            if event == Event::Damaged {
+                counter.fetch_add(1, SeqCst);
+            }
         });
         blocks.configure(configs, lru());
-        assert!(blocks.settle(LIMIT));
+        assert!(blocks.settle(TIMEOUT));
         Self { blocks, damaged }
     }
 
@@ -64,7 +71,7 @@ impl Cache {
         receiver.recv().unwrap_or(false)
     }
 
-    /// Whether the range is a hit. A hit with wrong bytes fails the test.
+    /// Says whether the range is a hit. A hit with wrong bytes fails the test at once.
     fn hit(&self, key: BlockKey, start: usize, end: usize) -> bool {
         let Some(located) = self.blocks.locate(key) else {
             return false;
@@ -76,21 +83,25 @@ impl Cache {
         };
         let Ok(span) = span else { return false };
         located.touch(start as u32, Class::Normal);
+        let span_start = span.start as usize;
+        let bytes = &span.data[start - span_start..end - span_start];
         assert!(
-            span.data[start - span.start as usize..end - span.start as usize]
-                == content(key, end)[start..]
+            *bytes == content(key, end)[start..],
+            "wrong bytes in {start}..{end} of {key:?}"
         );
         true
     }
 
     fn hits(&self, blocks: u32) -> usize {
         (0..blocks)
-            .filter(|&block| self.hit(key(1, 1, block), 0, BLOCK))
+            .filter(|&block| self.hit(key(1, 1, block), 0, BLOCK_BYTES))
             .count()
     }
 
     fn fill(&self, blocks: u32) {
-        assert!((0..blocks).all(|block| self.put(key(1, 1, block), BLOCK)));
+        for block in 0..blocks {
+            assert!(self.put(key(1, 1, block), BLOCK_BYTES));
+        }
     }
 
     fn error(&self) -> Option<String> {
@@ -100,7 +111,7 @@ impl Cache {
 
 impl Drop for Cache {
     fn drop(&mut self) {
-        self.blocks.close(LIMIT);
+        self.blocks.close(TIMEOUT);
     }
 }
 
@@ -112,7 +123,7 @@ fn bytes_on_disk(directory: &Path) -> u64 {
 }
 
 fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + LIMIT;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         thread::sleep(Duration::from_millis(10));
@@ -130,8 +141,10 @@ fn blocks_survive_a_restart_unless_cleared() {
         clear: true,
         ..DiskConfig::new(directory.path(), 64 << 20)
     }]);
-    assert_eq!((cleared.hits(20), cleared.damaged.load(SeqCst)), (0, 0));
-    assert!(bytes_on_disk(directory.path()) < 20_000 && directory.path().join("notes").exists());
+    assert_eq!(cleared.hits(20), 0);
+    assert_eq!(cleared.damaged.load(SeqCst), 0);
+    assert!(bytes_on_disk(directory.path()) < 20_000);
+    assert!(directory.path().join("notes").exists());
 }
 
 #[test]
@@ -143,10 +156,10 @@ fn the_block_used_longest_ago_goes_first_and_shrinking_gives_space_back() {
     cache
         .blocks
         .configure(vec![DiskConfig::new(directory.path(), 1 << 20)], lru());
-    assert!(cache.blocks.settle(LIMIT));
+    assert!(cache.blocks.settle(TIMEOUT));
     assert!(bytes_on_disk(directory.path()) <= 1 << 20);
     let kept: Vec<_> = (0..40)
-        .filter(|&block| cache.hit(key(1, 1, block), 0, BLOCK))
+        .filter(|&block| cache.hit(key(1, 1, block), 0, BLOCK_BYTES))
         .collect();
     assert_eq!(kept, [0, 31, 32, 33, 34, 35, 36, 37, 38, 39]);
 }
@@ -155,14 +168,17 @@ fn the_block_used_longest_ago_goes_first_and_shrinking_gives_space_back() {
 fn small_blocks_share_pages_and_files() {
     let directory = tempdir().unwrap();
     let cache = Cache::open(directory.path());
-    assert!((0..2000).all(|object| cache.put(key(object, 1, 0), 900)));
+    for object in 0..2000 {
+        assert!(cache.put(key(object, 1, 0), 900));
+    }
     assert!(bytes_on_disk(directory.path()) < 2000 * 1200);
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 5);
 }
 
 #[test]
 fn disks_fill_in_proportion_and_a_new_disk_loses_nothing() {
-    let (small, large) = (tempdir().unwrap(), tempdir().unwrap());
+    let small = tempdir().unwrap();
+    let large = tempdir().unwrap();
     let cache = Cache::with(vec![DiskConfig::new(small.path(), 16 << 20)]);
     cache.fill(10);
     cache.blocks.configure(
@@ -172,8 +188,10 @@ fn disks_fill_in_proportion_and_a_new_disk_loses_nothing() {
         ],
         lru(),
     );
-    assert!(cache.blocks.settle(LIMIT));
-    assert!((0..1000).all(|block| cache.put(key(2, 1, block), 100)));
+    assert!(cache.blocks.settle(TIMEOUT));
+    for block in 0..1000 {
+        assert!(cache.put(key(2, 1, block), 100));
+    }
     assert_eq!(cache.hits(10), 10);
     assert!((650..850).contains(&cache.blocks.stats()[1].blocks));
 }
@@ -189,66 +207,72 @@ fn forgetting_keeps_only_the_named_version() {
         key(1, 3, 0),
         key(2, 1, 0),
     ];
-    assert!(keys.iter().all(|&key| cache.put(key, 10)));
+    for key in keys {
+        assert!(cache.put(key, 10));
+    }
     cache
         .blocks
         .forget(keys[2].object.name, Some(keys[2].object));
-    assert!(cache.blocks.settle(LIMIT));
+    assert!(cache.blocks.settle(TIMEOUT));
     assert_eq!(
         keys.map(|key| cache.hit(key, 0, 10)),
         [false, false, true, false, true]
     );
 }
 
+fn flip_a_bit(path: &Path) {
+    let file = fs::File::options()
+        .read(true)
+        .write(true)
+        .open(path)
+        .unwrap();
+    let offset = file.metadata().unwrap().len() / 2;
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[byte[0] ^ 4], offset).unwrap();
+}
+
+fn truncate(path: &Path) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.set_len(10).unwrap();
+}
+
+fn remove(path: &Path) {
+    fs::remove_file(path).unwrap();
+}
+
 #[test]
 fn damage_to_any_file_is_a_counted_miss_and_heals() {
-    let flip = |file: &Path| {
-        let file = fs::File::options()
-            .read(true)
-            .write(true)
-            .open(file)
-            .unwrap();
-        let (offset, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
-        file.read_exact_at(&mut byte, offset).unwrap();
-        file.write_all_at(&[byte[0] ^ 4], offset).unwrap();
-    };
-    let truncate = |file: &Path| {
-        fs::File::options()
-            .write(true)
-            .open(file)
-            .unwrap()
-            .set_len(10)
-            .unwrap()
-    };
-    let remove = |file: &Path| fs::remove_file(file).unwrap();
-    let damages: [&dyn Fn(&Path); 3] = [&flip, &truncate, &remove];
+    let damages: [fn(&Path); 3] = [flip_a_bit, truncate, remove];
     let cases = [
         ("segment-00000", true),
         ("segment-00000", false),
         ("catalog", false),
         ("format", false),
     ];
-    for (damage, (name, running)) in damages
+    for (damage, (name, while_running)) in damages
         .iter()
         .flat_map(|damage| cases.map(|case| (damage, case)))
     {
         let directory = tempdir().unwrap();
         let mut cache = Cache::open(directory.path());
         cache.fill(5);
-        if !running {
-            cache.blocks.close(LIMIT);
+        if !while_running {
+            cache.blocks.close(TIMEOUT);
         }
         damage(&directory.path().join(name));
-        if !running {
+        if !while_running {
             cache = Cache::open(directory.path());
         }
         eventually(&format!("damage to {name} is counted"), || {
-            cache.hits(5) <= 5 && cache.damaged.load(SeqCst) > 0
+            // Damage to a record is found only by reading it.
+            cache.hits(5);
+            cache.damaged.load(SeqCst) > 0
         });
         eventually("all blocks are back", || {
-            (0..5).all(|block| cache.put(key(1, 1, block), BLOCK)) && cache.hits(5) == 5
+            (0..5).all(|block| cache.put(key(1, 1, block), BLOCK_BYTES)) && cache.hits(5) == 5
         });
-        assert!(bytes_on_disk(directory.path()) < 6 * BLOCK as u64);
+        assert!(bytes_on_disk(directory.path()) < 6 * BLOCK_BYTES as u64);
     }
 }
 
@@ -259,7 +283,8 @@ fn a_failing_or_hung_disk_is_out_of_use_until_it_recovers() {
         (Operation::Read, false),
         (Operation::Write, true),
     ] {
-        let (directory, broken) = (tempdir().unwrap(), Arc::new(AtomicBool::new(false)));
+        let directory = tempdir().unwrap();
+        let broken = Arc::new(AtomicBool::new(false));
         let switch = broken.clone();
         let faults: FaultHook = Arc::new(move |operation| {
             while hang && operation == failing && switch.load(SeqCst) {
@@ -286,7 +311,9 @@ fn a_failing_or_hung_disk_is_out_of_use_until_it_recovers() {
         );
         cache.hits(3);
         eventually("the disk is reported", || cache.error().is_some());
-        assert!(!cache.blocks.is_usable() && cache.hits(3) == 0 && !cache.put(key(3, 1, 0), 10));
+        assert!(!cache.blocks.is_usable());
+        assert_eq!(cache.hits(3), 0);
+        assert!(!cache.put(key(3, 1, 0), 10));
         broken.store(false, SeqCst);
         eventually("the disk is back", || cache.error().is_none());
         assert_eq!(cache.hits(3), 3);
@@ -296,7 +323,8 @@ fn a_failing_or_hung_disk_is_out_of_use_until_it_recovers() {
 #[test]
 fn a_directory_serves_one_agent_at_a_time() {
     let directory = tempdir().unwrap();
-    let (first, second) = (Cache::open(directory.path()), Cache::open(directory.path()));
+    let first = Cache::open(directory.path());
+    let second = Cache::open(directory.path());
     first.fill(2);
     assert!(second.error().unwrap().contains("another agent"));
     drop(first);
@@ -312,13 +340,9 @@ fn a_newer_format_is_refused_and_left_alone() {
         crc_fast::crc32_iscsi(b"datacache format 2")
     );
     fs::write(directory.path().join("format"), marker).unwrap();
-    assert!(
-        Cache::open(directory.path())
-            .error()
-            .unwrap()
-            .contains("disk format 2")
-    );
-    assert!(bytes_on_disk(directory.path()) > 2 * BLOCK as u64);
+    let error = Cache::open(directory.path()).error().unwrap();
+    assert!(error.contains("disk format 2"));
+    assert!(bytes_on_disk(directory.path()) > 2 * BLOCK_BYTES as u64);
 }
 
 /// `WRITE_FIXTURE=1` writes the fixture, which is for a new version only.
@@ -333,14 +357,18 @@ fn the_fixture_of_format_1_opens_whole() {
     ];
     if env::var_os("WRITE_FIXTURE").is_some() {
         let cache = Cache::open(&fixture);
-        assert!(blocks.iter().all(|&(key, bytes)| cache.put(key, bytes)));
+        for (key, bytes) in blocks {
+            assert!(cache.put(key, bytes));
+        }
     }
     let directory = tempdir().unwrap();
     for name in ["format", "catalog", "segment-00000"] {
         fs::copy(fixture.join(name), directory.path().join(name)).unwrap();
     }
     let cache = Cache::open(directory.path());
-    assert!(blocks.iter().all(|&(key, bytes)| cache.hit(key, 0, bytes)));
+    for (key, bytes) in blocks {
+        assert!(cache.hit(key, 0, bytes));
+    }
     assert_eq!(cache.damaged.load(SeqCst), 0);
 }
 
@@ -350,7 +378,8 @@ fn readers_racing_with_eviction_get_right_bytes_within_the_size() {
     let cache = Cache::with(vec![DiskConfig::new(directory.path(), 1 << 20)]);
     let length = |key: BlockKey| 1 + key.scatter(u32::MAX) as usize % 80_000;
     let client = |seed| {
-        let (mut random, mut hits) = (fastrand::Rng::with_seed(seed), 0);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut hits = 0;
         for _ in 0..1000 {
             let key = key(random.u32(..8), random.u32(..2), random.u32(..4));
             let start = random.usize(..length(key));

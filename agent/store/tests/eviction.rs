@@ -17,12 +17,12 @@ use datacache_store::{
 };
 use tempfile::{TempDir, tempdir};
 
-const LIMIT: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
 const START: u64 = 1_800_000_000;
 /// With its label and trailer, a block takes 16 KiB, and the disk holds a little under 200.
-const BLOCK: usize = 16_200;
+const BLOCK_BYTES: usize = 16_200;
 const CAPACITY: u64 = 200 << 14;
 const AHEAD: Option<EvictAhead> = Some(EvictAhead {
     start_percent: 88,
@@ -41,12 +41,10 @@ fn named(table: &str, number: u32) -> (BlockKey, Arc<Label>) {
     let label = Label {
         name: format!("lake/{table}/{number}"),
         version: "v".into(),
-        size: BLOCK as u64,
+        size: BLOCK_BYTES as u64,
     };
-    (
-        ObjectId::new("origin", 1 << 20, &label).block(0),
-        label.into(),
-    )
+    let key = ObjectId::new("origin", 1 << 20, &label).block(0);
+    (key, label.into())
 }
 
 fn table(name: &str, ttl_seconds: u64) -> Table {
@@ -65,10 +63,9 @@ fn class(class: Class) -> Admission {
 
 impl Cache {
     fn new(rules: Rules) -> Self {
-        let (blocks, directory) = (BlockCache::new(drop), tempdir().unwrap());
         let mut cache = Self {
-            blocks,
-            directory,
+            blocks: BlockCache::new(drop),
+            directory: tempdir().unwrap(),
             seconds: Arc::new(START.into()),
             rules,
             capacity: CAPACITY,
@@ -77,6 +74,7 @@ impl Cache {
         cache
     }
 
+    /// Edits the settings, applies them, and waits until the disk has done all that follows.
     fn change(&mut self, edit: impl FnOnce(&mut Self)) {
         edit(self);
         let seconds = self.seconds.clone();
@@ -87,19 +85,21 @@ impl Cache {
             ..DiskConfig::new(self.directory.path(), self.capacity)
         };
         self.blocks.configure(vec![config], self.rules.clone());
-        assert!(self.blocks.settle(LIMIT));
+        assert!(self.blocks.settle(TIMEOUT));
     }
 
     fn restart(&mut self, edit: impl FnOnce(&mut Self)) {
-        self.blocks.close(LIMIT);
+        self.blocks.close(TIMEOUT);
         self.change(edit);
     }
 
     fn advance(&mut self, seconds: u64) {
         self.change(|_| ());
-        // A review is due at most once in a pause that grows with the rows, and is 0.1 ms here.
+        // A review is due at most once in a pause that grows with the rows, and is 0.1 ms
+        // here.
         thread::sleep(Duration::from_millis(1));
-        self.change(|cache| _ = cache.seconds.fetch_add(seconds, SeqCst));
+        self.seconds.fetch_add(seconds, SeqCst);
+        self.change(|_| ());
     }
 
     /// Reads as the agent does, and returns the misses.
@@ -108,18 +108,20 @@ impl Cache {
             written_unix_seconds: self.seconds.load(SeqCst) as u32,
             ..admission
         };
-        let misses = |&number: &u32| {
+        let mut misses = 0;
+        for number in numbers {
             let (key, label) = named(table, number);
             if let Some(located) = self.blocks.locate(key) {
                 located.touch(admission.offset, admission.class);
-                return false;
+                continue;
             }
+            let data = vec![0; BLOCK_BYTES].into();
             self.blocks
-                .store(key, label, vec![0; BLOCK].into(), admission, Box::new(drop));
-            assert!(self.blocks.settle(LIMIT));
-            true
-        };
-        numbers.filter(misses).count()
+                .store(key, label, data, admission, Box::new(drop));
+            assert!(self.blocks.settle(TIMEOUT));
+            misses += 1;
+        }
+        misses
     }
 
     fn read(&self, table: &str, numbers: Range<u32>) -> usize {
@@ -138,19 +140,15 @@ impl Cache {
 
     fn assert_queues(&self, expected: [u64; 4]) {
         let blocks = self.stats().queue_blocks;
-        assert!(
-            blocks
-                .iter()
-                .zip(expected)
-                .all(|(&held, expected)| held.abs_diff(expected) <= 3),
-            "{blocks:?}"
-        );
+        for (held, expected) in blocks.into_iter().zip(expected) {
+            assert!(held.abs_diff(expected) <= 3, "{blocks:?}");
+        }
     }
 }
 
 impl Drop for Cache {
     fn drop(&mut self) {
-        self.blocks.close(LIMIT);
+        self.blocks.close(TIMEOUT);
     }
 }
 
@@ -214,27 +212,17 @@ fn tables_with_a_ttl_never_miss_while_the_rest_of_a_large_lake_is_scanned() {
             ..Rules::default()
         });
         cache.read("rest", 0..410);
-        assert_eq!(
-            (cache.read("dimension", 0..10), cache.read("fact", 0..80)),
-            (10, 80)
-        );
+        assert_eq!(cache.read("dimension", 0..10), 10);
+        assert_eq!(cache.read("fact", 0..80), 80);
         for _ in 0..2 {
             cache.advance(11 * HOUR);
             cache.read("rest", 0..410);
-            assert_eq!(
-                (cache.read("dimension", 0..10), cache.read("fact", 0..80)),
-                (0, 0),
-                "{policy:?}"
-            );
+            assert_eq!(cache.read("dimension", 0..10), 0, "{policy:?}");
+            assert_eq!(cache.read("fact", 0..80), 0, "{policy:?}");
         }
         cache.advance(3 * HOUR);
-        assert_eq!(
-            (
-                cache.stats().queue_blocks[0],
-                cache.held("fact", 0..80).len()
-            ),
-            (10, 80)
-        );
+        assert_eq!(cache.stats().queue_blocks[Queue::Ttl as usize], 10);
+        assert_eq!(cache.held("fact", 0..80).len(), 80);
     }
 }
 
@@ -281,12 +269,16 @@ fn eviction_runs_ahead_between_its_levels_of_bytes_and_of_blocks() {
             ..Rules::default()
         });
         cache.read("a", 0..200);
-        let count = |number| (cache.read("a", number..number + 1), cache.stats().blocks).1;
-        let counts: Vec<_> = (200..240).map(count).collect();
+        let mut counts = Vec::new();
+        for number in 200..240 {
+            cache.read("a", number..number + 1);
+            counts.push(cache.stats().blocks);
+        }
         assert!(
-            counts.iter().all(|count| levels.contains(count)) && !counts.is_sorted(),
+            counts.iter().all(|count| levels.contains(count)),
             "{counts:?}"
         );
+        assert!(!counts.is_sorted(), "{counts:?}");
         assert_eq!(
             cache
                 .stats()
@@ -306,19 +298,18 @@ fn hot_blocks_outlast_a_scan_unless_the_policy_is_lru() {
             ..Rules::default()
         });
         cache.change(|cache| cache.rules.policy = policy);
-        (0..3).for_each(|_| _ = cache.read("hot", 0..60));
+        for _ in 0..3 {
+            cache.read("hot", 0..60);
+        }
         // The scan reads each block in four pieces.
-        for (number, offset) in
-            (0..500).flat_map(|number| [0, 4000, 8000, 12_000].map(|offset| (number, offset)))
-        {
-            cache.read_as(
-                "scan",
-                number..number + 1,
-                Admission {
+        for number in 0..500 {
+            for offset in [0, 4000, 8000, 12_000] {
+                let admission = Admission {
                     offset,
                     ..Admission::default()
-                },
-            );
+                };
+                cache.read_as("scan", number..number + 1, admission);
+            }
         }
         assert_eq!(cache.held("hot", 0..60).len(), kept, "{policy:?}");
     }
@@ -328,16 +319,15 @@ fn hot_blocks_outlast_a_scan_unless_the_policy_is_lru() {
 fn the_order_of_eviction_survives_a_restart() {
     for policy in [Policy::Adaptive, Policy::Slru, Policy::Lru] {
         let survivors = |restarts| {
-            let (mut cache, mut random) = (
-                Cache::new(Rules {
-                    policy,
-                    ..Rules::default()
-                }),
-                fastrand::Rng::with_seed(5),
-            );
-            (0..300)
-                .map(|_| random.u32(..180))
-                .for_each(|number| _ = cache.read("a", number..number + 1));
+            let mut cache = Cache::new(Rules {
+                policy,
+                ..Rules::default()
+            });
+            let mut random = fastrand::Rng::with_seed(5);
+            for _ in 0..300 {
+                let number = random.u32(..180);
+                cache.read("a", number..number + 1);
+            }
             let shrink = |cache: &mut Cache| cache.capacity /= 3;
             if restarts {
                 cache.restart(shrink)
@@ -347,10 +337,8 @@ fn the_order_of_eviction_survives_a_restart() {
             cache.held("a", 0..180)
         };
         let expected = survivors(false);
-        assert!(
-            expected.len() > 50 && survivors(true) == expected,
-            "{policy:?}"
-        );
+        assert!(expected.len() > 50, "{policy:?}");
+        assert_eq!(survivors(true), expected, "{policy:?}");
     }
 }
 
@@ -372,13 +360,8 @@ fn a_query_over_its_quota_replaces_its_own_oldest_blocks() {
         );
         assert_eq!(cache.held(table, 0..300), Vec::from_iter(280..300));
     }
-    assert_eq!(
-        (
-            cache.held("others", 0..150).len(),
-            cache.held("a", 0..300).len()
-        ),
-        (150, 20)
-    );
+    assert_eq!(cache.held("others", 0..150).len(), 150);
+    assert_eq!(cache.held("a", 0..300).len(), 20);
 }
 
 #[test]
@@ -386,12 +369,10 @@ fn clearing_takes_a_prefix_or_everything_and_staged_blocks_go_with_the_process()
     let mut cache = Cache::new(Rules::default());
     let clear = |cache: &Cache, prefix| {
         let (sender, receiver) = mpsc::channel();
-        assert_eq!(
-            cache
-                .blocks
-                .clear(prefix, move |cleared| sender.send(cleared.blocks).unwrap()),
-            1
-        );
+        let disks = cache
+            .blocks
+            .clear(prefix, move |cleared| sender.send(cleared.blocks).unwrap());
+        assert_eq!(disks, 1);
         receiver.recv().unwrap()
     };
     cache.read("a", 0..100);
@@ -406,71 +387,71 @@ fn clearing_takes_a_prefix_or_everything_and_staged_blocks_go_with_the_process()
     );
     assert_eq!(clear(&cache, "lake/a/"), 100);
     cache.restart(|_| ());
-    assert_eq!(
-        (
-            cache.stats().blocks,
-            clear(&cache, ""),
-            cache.stats().used_bytes
-        ),
-        (20, 20, 0)
-    );
-    assert_eq!((cache.read("ab", 0..20), cache.read("ab", 0..20)), (20, 0));
+    assert_eq!(cache.stats().blocks, 20);
+    assert_eq!(clear(&cache, ""), 20);
+    assert_eq!(cache.stats().used_bytes, 0);
+    assert_eq!(cache.read("ab", 0..20), 20);
+    assert_eq!(cache.read("ab", 0..20), 0);
 }
 
 #[test]
 fn adaptive_beats_lru_on_loops_and_skew_and_follows_a_working_set_that_moves() {
     let mut random = fastrand::Rng::with_seed(6);
     let mut skewed = |keys: f64| keys.powf(random.f64()) as u64;
-    let looped: Vec<_> = (0..50_000).map(|at| at % 2500).collect();
+    let looped: Vec<_> = (0..50_000).map(|step| step % 2500).collect();
     let zipf: Vec<_> = (0..50_000).map(|_| skewed(20_000.0)).collect();
     let scanned: Vec<_> = (0..50_000)
-        .map(|at| {
-            if at / 2000 % 2 == 0 {
+        .map(|step| {
+            if step / 2000 % 2 == 0 {
                 skewed(900.0)
             } else {
-                1000 + at
+                1000 + step
             }
         })
         .collect();
     let moving: Vec<_> = (0..50_000)
-        .map(|at| at / 10_000 * 1000 + at * 7919 % 700)
+        .map(|step| step / 10_000 * 1000 + step * 7919 % 700)
         .collect();
     // A new working set has to show itself twice, where LRU takes it in at once.
-    for (trace, most) in [(looped, 0.66), (zipf, 0.92), (scanned, 0.9), (moving, 2.5)] {
+    for (trace, max_ratio) in [(looped, 0.66), (zipf, 0.92), (scanned, 0.9), (moving, 2.5)] {
         let [adaptive, lru] = [Policy::Adaptive, Policy::Lru].map(|policy| {
             let mut replay = Replay::new(policy, 1000);
             trace
                 .iter()
                 .enumerate()
-                .filter(|&(at, &key)| !replay.is_hit(Access::traced(at, key)))
+                .filter(|&(step, &key)| !replay.is_hit(Access::traced(step, key)))
                 .count() as f64
         });
         assert!(
-            adaptive <= most * lru,
-            "{adaptive} against {lru}, where {most} is allowed"
+            adaptive <= max_ratio * lru,
+            "{adaptive} against {lru}, where {max_ratio} is allowed"
         );
     }
 }
 
 #[test]
 fn a_sample_tells_the_hits_at_other_capacities_within_three_points() {
-    let (mut random, estimator) = (fastrand::Rng::with_seed(7), Estimator::default());
+    let mut random = fastrand::Rng::with_seed(7);
+    let estimator = Estimator::default();
     let mut caches =
         [5000, 10_000, 20_000, 40_000].map(|blocks| (Replay::new(Policy::Adaptive, blocks), 0));
     estimator.follow(Policy::Adaptive, 10_000, 1);
-    for at in 0..200_000 {
-        let key = if at % 3 == 0 {
-            (1 << 30) + at as u64 / 3 % 12_000
+    for step in 0..200_000 {
+        let key = if step % 3 == 0 {
+            (1 << 30) + step as u64 / 3 % 12_000
         } else {
             100_000f64.powf(random.f64()) as u64
         };
-        let access = Access::traced(at, key);
+        let access = Access::traced(step, key);
         estimator.note(key, 1, || access);
-        caches
-            .iter_mut()
-            .for_each(|(cache, misses)| *misses += u64::from(!cache.is_hit(access)));
+        for (cache, misses) in &mut caches {
+            if !cache.is_hit(access) {
+                *misses += 1;
+            }
+        }
     }
-    let ((read, estimated), real) = (estimator.bytes(), caches.map(|(_, misses)| misses));
+    let (read, estimated) = estimator.bytes();
+    let real = caches.map(|(_, misses)| misses);
     assert!(
         real[0] > real[3] + read / 5,
         "the sizes hardly differ: {real:?}"

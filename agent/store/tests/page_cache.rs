@@ -1,3 +1,5 @@
+//! The memory tier: sharing, the order of eviction, and the limit on its bytes.
+
 mod common;
 
 use common::{content, key, label};
@@ -8,10 +10,10 @@ fn a_hit_shares_the_stored_bytes() {
     let cache = PageCache::new(1 << 20);
     let stored = cache.insert(key(1, 1, 0), &label(1, 1).into(), 100, vec![7; 1000]);
     let hit = cache.get(key(1, 1, 0), 150..5000).unwrap().bytes;
-    assert_eq!((hit.as_ptr(), hit.len()), (stored[50..].as_ptr(), 950));
-    assert!(
-        cache.get(key(1, 1, 0), 99..200).is_none() && cache.get(key(1, 2, 0), 150..200).is_none()
-    );
+    assert_eq!(hit.as_ptr(), stored[50..].as_ptr());
+    assert_eq!(hit.len(), 950);
+    assert!(cache.get(key(1, 1, 0), 99..200).is_none());
+    assert!(cache.get(key(1, 2, 0), 150..200).is_none());
 }
 
 #[test]
@@ -33,20 +35,23 @@ fn an_evicted_page_counts_until_its_reader_is_done() {
     let cache = PageCache::new(15_000);
     let held = cache.insert(key(1, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
     cache.insert(key(2, 1, 0), &label(1, 1).into(), 0, vec![0; 10_000]);
-    assert!(!cache.contains(key(2, 1, 0), 0..1) && cache.used() >= 10_000);
+    assert!(!cache.contains(key(2, 1, 0), 0..1));
+    assert!(cache.used() >= 10_000);
     drop(held);
     assert_eq!(cache.used(), 0);
 }
 
 #[test]
 fn overlapping_pages_give_the_right_bytes_within_the_limit() {
-    let (cache, mut random) = (PageCache::new(200_000), fastrand::Rng::with_seed(3));
+    let cache = PageCache::new(200_000);
+    let mut random = fastrand::Rng::with_seed(3);
     let mut hits = 0;
     for step in 0..4000 {
         let key = key(random.u32(..3), random.u32(..2), random.u32(..2));
         let start = random.usize(..20_000);
         let end = start + random.usize(1..6000);
-        let (block, range) = (content(key, end), start as u32..end as u32);
+        let block = content(key, end);
+        let range = start as u32..end as u32;
         if let Some(hit) = cache.get(key, range.clone()) {
             assert_eq!(hit.bytes, block[start..start + hit.bytes.len()]);
             hits += 1;

@@ -326,7 +326,7 @@ struct ChunkSize {
 }
 
 impl ChunkSize {
-    /// A footer may claim any size, so the sums saturate.
+    /// Adds up a column's leaves. A footer may claim any size, so the sums saturate.
     fn of(footer: &Footer, group: usize, column: usize, rows: usize) -> Self {
         let layout = footer.metadata.parquet_schema();
         let mut stored = 0usize;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::{Levels, Reason};
 
-/// A file system at one moment.
+/// How a file system is used at one moment.
 #[derive(Clone, Copy, Debug)]
-pub struct Facts {
+pub struct Usage {
     pub total_bytes: u64,
     pub available_bytes: u64,
     /// What this cache's directories take.
@@ -16,7 +16,7 @@ pub struct Facts {
     pub now_unix_micros: u64,
 }
 
-impl Facts {
+impl Usage {
     fn used_bytes(&self) -> u64 {
         self.total_bytes.saturating_sub(self.available_bytes)
     }
@@ -25,13 +25,14 @@ impl Facts {
         (u128::from(self.total_bytes) * u128::from(percent) / 100) as u64
     }
 
-    /// The safe level, less what others use.
+    /// Returns what the cache may take: the safe level, less what others use.
     fn safe_bytes(&self, levels: Levels) -> u64 {
         self.level(levels.safe_percent)
             .saturating_sub(self.used_bytes().saturating_sub(self.own_bytes))
     }
 }
 
+/// The cache's budget on one file system. It shrinks at once, and grows only after a long calm.
 #[derive(Debug)]
 pub struct Governor {
     pub budget_bytes: u64,
@@ -41,32 +42,37 @@ pub struct Governor {
 }
 
 impl Governor {
-    pub fn new(facts: &Facts, levels: Levels, reason: Reason) -> Self {
+    pub fn new(usage: &Usage, levels: Levels, reason: Reason) -> Self {
         Self {
-            budget_bytes: facts.safe_bytes(levels),
+            budget_bytes: usage.safe_bytes(levels),
             reason,
             low_since_unix_micros: None,
         }
     }
 
-    pub fn step(&mut self, facts: &Facts, levels: Levels, expand_after: Duration) {
-        let (safe, now) = (facts.safe_bytes(levels), facts.now_unix_micros);
+    /// Changes the budget if the usage has passed the high level, or has long been below the low
+    /// one.
+    pub fn step(&mut self, usage: &Usage, levels: Levels, expand_after: Duration) {
+        let safe = usage.safe_bytes(levels);
+        let now = usage.now_unix_micros;
+        if usage.used_bytes() < usage.level(levels.low_percent) {
+            self.low_since_unix_micros.get_or_insert(now);
+        } else {
+            self.low_since_unix_micros = None;
+        }
         // Measurements wobble while files are written and punched, which is no reason for a change.
-        let differs = safe.abs_diff(self.budget_bytes) > facts.total_bytes / 400 || safe == 0;
-        let is_low = facts.used_bytes() < facts.level(levels.low_percent);
-        self.low_since_unix_micros = is_low.then(|| self.low_since_unix_micros.unwrap_or(now));
-        let has_waited = |since| Duration::from_micros(now.saturating_sub(since)) >= expand_after;
-        if differs
-            && safe < self.budget_bytes
-            && facts.used_bytes() > facts.level(levels.high_percent)
-        {
-            *self = Self::new(facts, levels, Reason::HighUsage);
-        } else if differs
-            && safe > self.budget_bytes
-            && facts.is_full
-            && self.low_since_unix_micros.is_some_and(has_waited)
-        {
-            *self = Self::new(facts, levels, Reason::LowUsage);
+        let is_wobble = safe.abs_diff(self.budget_bytes) <= usage.total_bytes / 400 && safe > 0;
+        if is_wobble {
+            return;
+        }
+        let is_high = usage.used_bytes() > usage.level(levels.high_percent);
+        let has_long_been_low = self
+            .low_since_unix_micros
+            .is_some_and(|since| Duration::from_micros(now.saturating_sub(since)) >= expand_after);
+        if safe < self.budget_bytes && is_high {
+            *self = Self::new(usage, levels, Reason::HighUsage);
+        } else if safe > self.budget_bytes && usage.is_full && has_long_been_low {
+            *self = Self::new(usage, levels, Reason::LowUsage);
         }
     }
 }
@@ -87,31 +93,30 @@ mod tests {
         low_percent: 60,
     };
 
-    fn facts(others: u64, own_bytes: u64, is_full: bool, minutes: u64) -> Facts {
-        let (available_bytes, now_unix_micros) = (1000 - others - own_bytes, minutes * 60_000_000);
-        Facts {
+    fn usage(others: u64, own_bytes: u64, is_full: bool, minutes: u64) -> Usage {
+        Usage {
             total_bytes: 1000,
-            available_bytes,
+            available_bytes: 1000 - others - own_bytes,
             own_bytes,
             is_full,
-            now_unix_micros,
+            now_unix_micros: minutes * 60_000_000,
         }
     }
 
     #[test]
     fn the_budget_shrinks_at_once_and_grows_only_after_a_long_calm_with_a_full_cache() {
-        let mut governor = Governor::new(&facts(100, 600, true, 0), LEVELS, Reason::Started);
+        let mut governor = Governor::new(&usage(100, 600, true, 0), LEVELS, Reason::Started);
         for (step, budget) in [
-            (facts(200, 700, true, 1), 700),
-            (facts(250, 700, true, 2), 550),
-            (facts(950, 40, true, 3), 0),
-            (facts(100, 0, true, 4), 0),
-            (facts(650, 0, true, 100), 0),
-            (facts(100, 0, true, 130), 0),
-            (facts(300, 0, true, 250), 500),
-            (facts(0, 100, false, 251), 500),
-            (facts(0, 100, false, 500), 500),
-            (facts(0, 480, true, 501), 800),
+            (usage(200, 700, true, 1), 700),
+            (usage(250, 700, true, 2), 550),
+            (usage(950, 40, true, 3), 0),
+            (usage(100, 0, true, 4), 0),
+            (usage(650, 0, true, 100), 0),
+            (usage(100, 0, true, 130), 0),
+            (usage(300, 0, true, 250), 500),
+            (usage(0, 100, false, 251), 500),
+            (usage(0, 100, false, 500), 500),
+            (usage(0, 480, true, 501), 800),
         ] {
             governor.step(&step, LEVELS, Duration::from_hours(2));
             assert_eq!(governor.budget_bytes, budget, "{step:?}");

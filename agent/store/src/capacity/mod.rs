@@ -12,13 +12,14 @@ use std::{
     time::Duration,
 };
 
-use governor::{Facts, Governor};
+use governor::{Governor, Usage};
 use parking_lot::Mutex;
 
 /// Turns the size of a file system into the most that the cache may store on it.
 pub type Size = Arc<dyn Fn(u64) -> u64 + Send + Sync>;
 
-/// Percentages of a file system.
+/// The levels of usage that steer the capacity, as percentages of a file system. Above the high
+/// level the cache shrinks to the safe one, and below the low level it may grow to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Levels {
     pub high_percent: u8,
@@ -26,6 +27,7 @@ pub struct Levels {
     pub low_percent: u8,
 }
 
+/// How a disk's capacity follows the free space of its file system.
 #[derive(Clone)]
 pub struct Scaling {
     pub levels: Levels,
@@ -34,7 +36,7 @@ pub struct Scaling {
     pub kubelet_paths: Vec<PathBuf>,
     pub interval: Duration,
     pub expand_after: Duration,
-    /// A disk that would have less has nothing.
+    /// A disk whose capacity would be less than this gets none.
     pub min_size: Size,
 }
 
@@ -47,20 +49,20 @@ impl Scaling {
         }
     }
 
-    /// A disk keeps its size, unless the file system would be full.
+    /// Makes settings under which a disk keeps its size, unless the file system would be full.
     pub fn off() -> Self {
         let levels = Levels {
             high_percent: 99,
             safe_percent: 98,
             low_percent: 97,
         };
-        let (interval, expand_after) = (Duration::from_secs(1), Duration::ZERO);
+
         Self {
             levels,
             kubelet_levels: levels,
             kubelet_paths: Vec::new(),
-            interval,
-            expand_after,
+            interval: Duration::from_secs(1),
+            expand_after: Duration::ZERO,
             min_size: Arc::new(|_| 0),
         }
     }
@@ -93,18 +95,19 @@ impl Reason {
     };
 
     pub fn name(self) -> &'static str {
-        [
-            "Started",
-            "Configured",
-            "HighUsage",
-            "LowUsage",
-            "FileSystemResized",
-            "BelowMinSize",
-            "Inodes",
-        ][self as usize]
+        match self {
+            Self::Started => "Started",
+            Self::Configured => "Configured",
+            Self::HighUsage => "HighUsage",
+            Self::LowUsage => "LowUsage",
+            Self::FileSystemResized => "FileSystemResized",
+            Self::BelowMinSize => "BelowMinSize",
+            Self::Inodes => "Inodes",
+        }
     }
 }
 
+/// One measurement of a file system.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FileSystem {
     pub device: u64,
@@ -123,55 +126,67 @@ pub struct Demand {
     pub is_full: bool,
 }
 
+/// The budget of each device, by its number.
 #[derive(Default)]
 pub struct Devices(Mutex<HashMap<u64, Device>>);
 
 struct Device {
     members: Vec<Weak<Mutex<Demand>>>,
     governor: Governor,
-    /// What the governor was started with.
-    premises: (Levels, Vec<u64>),
+    /// The levels that the governor was started with.
+    levels: Levels,
+    /// The members' sizes that the governor was started with.
+    sizes: Vec<u64>,
     total_bytes: u64,
     stepped_at_unix_micros: u64,
 }
 
+impl Demand {
+    fn size_on(&self, total_bytes: u64) -> u64 {
+        (self.size)(total_bytes).min(total_bytes)
+    }
+}
+
 impl Devices {
-    /// The capacity of `member`. The levels are checked when the interval has passed, or if
-    /// `is_urgent`.
+    /// Returns the capacity of `member`, and the reason for it. The levels are checked when the
+    /// interval has passed, or if `is_urgent`.
     pub fn capacity(
         &self,
         member: &Arc<Mutex<Demand>>,
-        on: &FileSystem,
+        file_system: &FileSystem,
         scaling: &Scaling,
         now_unix_micros: u64,
         is_urgent: bool,
     ) -> (u64, Reason) {
         let mut devices = self.0.lock();
         let ours = Arc::downgrade(member);
+        // Paths that are gone leave their device, and so does this one if it is now on another.
         devices.retain(|&number, device| {
-            device.members.retain(|other| {
-                other.strong_count() > 0 && (number == on.device || !other.ptr_eq(&ours))
-            });
+            let has_moved = |other: &Weak<_>| other.ptr_eq(&ours) && number != file_system.device;
+            device
+                .members
+                .retain(|other| other.strong_count() > 0 && !has_moved(other));
             !device.members.is_empty()
         });
-        let levels = scaling.levels_for(on);
-        let (total_bytes, available_bytes) = (on.total_bytes, on.available_bytes);
-        let mut facts = Facts {
+        let levels = scaling.levels_for(file_system);
+        let total_bytes = file_system.total_bytes;
+        let mut usage = Usage {
             total_bytes,
-            available_bytes,
+            available_bytes: file_system.available_bytes,
             own_bytes: 0,
             is_full: false,
             now_unix_micros,
         };
-        let device = devices.entry(on.device).or_insert_with(|| Device {
+        let device = devices.entry(file_system.device).or_insert_with(|| Device {
             members: Vec::new(),
-            governor: Governor::new(&facts, levels, Reason::Started),
-            premises: (levels, Vec::new()),
+            governor: Governor::new(&usage, levels, Reason::Started),
+            levels,
+            sizes: Vec::new(),
             total_bytes,
             stepped_at_unix_micros: now_unix_micros,
         });
-        let joins = !device.members.iter().any(|other| other.ptr_eq(&ours));
-        if joins {
+        let is_new_member = !device.members.iter().any(|other| other.ptr_eq(&ours));
+        if is_new_member {
             device.members.push(ours);
         }
         // Some file systems change their size a little all the time.
@@ -182,32 +197,33 @@ impl Devices {
         let mut sizes = Vec::new();
         for demand in device.members.iter().filter_map(Weak::upgrade) {
             let demand = demand.lock();
-            sizes.push((demand.size)(device.total_bytes).min(device.total_bytes));
-            (facts.own_bytes, facts.is_full) = (
-                facts.own_bytes + demand.used_bytes,
-                facts.is_full || demand.is_full,
-            );
+            sizes.push(demand.size_on(device.total_bytes));
+            usage.own_bytes += demand.used_bytes;
+            usage.is_full |= demand.is_full;
         }
 
         let waited = Duration::from_micros(now_unix_micros.abs_diff(device.stepped_at_unix_micros));
-        let premises = (levels, sizes);
-        if joins || is_resized || premises != device.premises {
-            let reason = match () {
-                () if is_resized => Reason::FileSystemResized,
-                () if joins && device.governor.reason == Reason::Started => Reason::Started,
-                () => Reason::Configured,
+        if is_new_member || is_resized || levels != device.levels || sizes != device.sizes {
+            let reason = if is_resized {
+                Reason::FileSystemResized
+            } else if is_new_member && device.governor.reason == Reason::Started {
+                Reason::Started
+            } else {
+                Reason::Configured
             };
-            (device.governor, device.premises) = (Governor::new(&facts, levels, reason), premises);
+            device.governor = Governor::new(&usage, levels, reason);
+            device.levels = levels;
+            device.sizes = sizes;
         } else if is_urgent || waited >= scaling.interval {
-            device.governor.step(&facts, levels, scaling.expand_after);
+            device.governor.step(&usage, levels, scaling.expand_after);
             device.stepped_at_unix_micros = now_unix_micros;
         }
-        let size = (member.lock().size)(device.total_bytes).min(device.total_bytes);
-        match governor::share(device.governor.budget_bytes, size, &device.premises.1) {
-            bytes if bytes > 0 && bytes < (scaling.min_size)(device.total_bytes) => {
-                (0, Reason::BelowMinSize)
-            }
-            bytes => (bytes, device.governor.reason),
+
+        let size = member.lock().size_on(device.total_bytes);
+        let bytes = governor::share(device.governor.budget_bytes, size, &device.sizes);
+        if bytes > 0 && bytes < (scaling.min_size)(device.total_bytes) {
+            return (0, Reason::BelowMinSize);
         }
+        (bytes, device.governor.reason)
     }
 }

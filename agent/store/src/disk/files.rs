@@ -15,10 +15,11 @@ use std::{
 use super::{
     DiskConfig, FaultHook, Operation,
     format::{self, MAX_ROWS, MAX_SEGMENTS, ROW_BYTES, SEGMENT_BYTES},
-    scatter::{self, Chunks},
+    scatter::{self, Chunks, ReadMode},
 };
-use crate::FileSystem;
+use crate::capacity::FileSystem;
 
+/// The open files of a directory that this process has locked.
 pub struct Files {
     directory: PathBuf,
     faults: Option<FaultHook>,
@@ -27,12 +28,13 @@ pub struct Files {
     segments: Box<[OnceLock<Tracked>]>,
     /// One more than the highest segment that is open.
     segment_count: AtomicUsize,
-    /// Set when the file system has refused a read that must not wait.
-    only_waits: AtomicBool,
+    /// This is set when the file system has refused a non-blocking read.
+    is_always_blocking: AtomicBool,
     /// Whether the `format` file had to be written again for a directory that was in use.
     pub marker_was_damaged: bool,
 }
 
+/// A file that knows whether it was written since its last flush.
 struct Tracked {
     file: File,
     dirty: AtomicBool,
@@ -94,18 +96,17 @@ impl Files {
         for entry in fs::read_dir(directory)? {
             let entry = entry?;
             let name = entry.file_name().into_string().unwrap_or_default();
-            match segment_number(&name) {
-                number
-                    if clear
-                        && (number.is_some()
-                            || ["catalog", "format", "tables"].contains(&&*name)) =>
-                {
-                    fs::remove_file(entry.path())?;
-                }
-                number => numbers.extend(number),
+            let number = segment_number(&name);
+            let is_cache_file =
+                number.is_some() || ["catalog", "format", "tables"].contains(&&*name);
+            if clear && is_cache_file {
+                fs::remove_file(entry.path())?;
+            } else if let Some(number) = number {
+                numbers.push(number);
             }
         }
-        let marker_was_damaged = !check_marker(directory)? && !numbers.is_empty();
+        let marker = check_marker(directory)?;
+        let marker_was_damaged = marker == Marker::Rewritten && !numbers.is_empty();
         let files = Self {
             directory: directory.clone(),
             faults: config.faults.clone(),
@@ -113,7 +114,7 @@ impl Files {
             catalog: Tracked::open(&directory.join("catalog"))?,
             segments: (0..MAX_SEGMENTS).map(|_| OnceLock::new()).collect(),
             segment_count: AtomicUsize::new(0),
-            only_waits: config.faults.is_some().into(),
+            is_always_blocking: config.faults.is_some().into(),
             marker_was_damaged,
         };
         for number in numbers {
@@ -131,24 +132,23 @@ impl Files {
     /// Writes a page, flushes it and reads it back.
     pub fn probe(&self) -> io::Result<()> {
         let mut page = [0; 4096];
-        self.before(Operation::Write)?;
+        self.run_fault_hook(Operation::Write)?;
         self.lock.set_len(0)?;
         self.lock.write_all_at(&page, 0)?;
         self.lock.sync_data()?;
-        self.before(Operation::Read)?;
+        self.run_fault_hook(Operation::Read)?;
         self.lock.read_exact_at(&mut page, 0)
     }
 
     pub fn row_count(&self) -> io::Result<u32> {
-        Ok((self.catalog.file.metadata()?.len() / ROW_BYTES as u64).min(MAX_ROWS.into()) as u32)
+        let rows = self.catalog.file.metadata()?.len() / ROW_BYTES as u64;
+        Ok(rows.min(MAX_ROWS.into()) as u32)
     }
 
     /// Calls `visit` with the number and bytes of each row of the catalog.
-    pub fn rows(&self, mut visit: impl FnMut(u32, &[u8; ROW_BYTES])) -> io::Result<()> {
-        let (mut reader, mut row) = (
-            BufReader::with_capacity(1 << 20, &self.catalog.file),
-            [0; ROW_BYTES],
-        );
+    pub fn read_rows(&self, mut visit: impl FnMut(u32, &[u8; ROW_BYTES])) -> io::Result<()> {
+        let mut reader = BufReader::with_capacity(1 << 20, &self.catalog.file);
+        let mut row = [0; ROW_BYTES];
         for number in 0..self.row_count()? {
             reader.read_exact(&mut row)?;
             visit(number, &row);
@@ -157,7 +157,7 @@ impl Files {
     }
 
     pub fn write_rows(&self, first: u32, rows: &[[u8; ROW_BYTES]]) -> io::Result<()> {
-        self.before(Operation::Write)?;
+        self.run_fault_hook(Operation::Write)?;
         self.catalog
             .write(rows.as_flattened(), u64::from(first) * ROW_BYTES as u64)
     }
@@ -168,8 +168,8 @@ impl Files {
             .set_len(u64::from(rows) * ROW_BYTES as u64)
     }
 
-    /// The digest of the tables that the rows' tags refer to.
-    pub fn tables(&self) -> io::Result<Vec<u8>> {
+    /// Reads the digest of the tables that the rows' tags refer to.
+    pub fn tables_digest(&self) -> io::Result<Vec<u8>> {
         let mut digest = Vec::new();
         open(&self.directory.join("tables"))?
             .take(1 << 20)
@@ -177,18 +177,19 @@ impl Files {
         Ok(digest)
     }
 
-    pub fn set_tables(&self, digest: &str) -> io::Result<()> {
+    pub fn set_tables_digest(&self, digest: &str) -> io::Result<()> {
         let file = open(&self.directory.join("tables"))?;
         file.write_all_at(digest.as_bytes(), 0)?;
         file.set_len(digest.len() as u64)
     }
 
-    /// `None` if the file ends first.
+    /// Reads the bytes of a label, or returns `None` if the file ends first.
     pub fn read_label(&self, address: u64, bytes: u16) -> io::Result<Option<Vec<u8>>> {
-        let (Some(segment), mut label) = (self.segment_at(address), vec![0; bytes.into()]) else {
+        let Some(segment) = self.segment_at(address) else {
             return Ok(None);
         };
-        self.before(Operation::Read)?;
+        let mut label = vec![0; bytes.into()];
+        self.run_fault_hook(Operation::Read)?;
         match segment
             .file
             .read_exact_at(&mut label, address % SEGMENT_BYTES)
@@ -198,7 +199,7 @@ impl Files {
         }
     }
 
-    /// The length of each segment file, and 0 for one that is missing.
+    /// Returns the length of each segment file, and 0 for one that is missing.
     pub fn segment_lengths(&self) -> io::Result<Vec<u64>> {
         let length = |segment: &OnceLock<Tracked>| {
             segment
@@ -211,7 +212,7 @@ impl Files {
             .collect()
     }
 
-    /// What the segments take on disk.
+    /// Measures what the segments take on disk.
     pub fn allocated_bytes(&self) -> io::Result<u64> {
         self.open_segments()
             .map(|segment| Ok(segment.file.metadata()?.blocks() * 512))
@@ -219,31 +220,32 @@ impl Files {
     }
 
     pub fn write(&self, address: u64, record: &[u8]) -> io::Result<()> {
-        self.before(Operation::Write)?;
+        self.run_fault_hook(Operation::Write)?;
         self.segment((address / SEGMENT_BYTES) as usize)?
             .write(record, address % SEGMENT_BYTES)
     }
 
-    /// A scripted fault may block, so with one every read has to wait.
-    pub fn only_waits(&self) -> bool {
-        self.only_waits.load(Relaxed)
+    /// Says whether every read has to block. That is also so with a fault hook, which may itself
+    /// block.
+    pub fn is_always_blocking(&self) -> bool {
+        self.is_always_blocking.load(Relaxed)
     }
 
-    pub fn read(&self, address: u64, bytes: usize, wait: bool) -> io::Result<Option<Chunks>> {
-        match self.segment_at(address) {
-            Some(_) if !wait && self.only_waits() => Ok(None),
-            Some(segment) => {
-                self.before(Operation::Read)?;
-                scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, wait).inspect_err(
-                    |error| {
-                        if error.kind() == ErrorKind::Unsupported {
-                            self.only_waits.store(true, Relaxed);
-                        }
-                    },
-                )
-            }
-            None => Ok(None),
+    pub fn read(&self, address: u64, bytes: usize, mode: ReadMode) -> io::Result<Option<Chunks>> {
+        let Some(segment) = self.segment_at(address) else {
+            return Ok(None);
+        };
+        if mode == ReadMode::NonBlocking && self.is_always_blocking() {
+            return Ok(None);
         }
+        self.run_fault_hook(Operation::Read)?;
+        let result = scatter::read(&segment.file, address % SEGMENT_BYTES, bytes, mode);
+        if let Err(error) = &result
+            && error.kind() == ErrorKind::Unsupported
+        {
+            self.is_always_blocking.store(true, Relaxed);
+        }
+        result
     }
 
     /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in
@@ -264,43 +266,43 @@ impl Files {
 
     /// Flushes what was written since the last call: segments first, as rows refer to them.
     pub fn flush(&self) -> io::Result<()> {
-        self.tracked()
-            .filter(|tracked| tracked.dirty.swap(false, Relaxed))
-            .try_for_each(|dirty| dirty.file.sync_data())
+        for tracked in self.tracked() {
+            if tracked.dirty.swap(false, Relaxed) {
+                tracked.file.sync_data()?;
+            }
+        }
+        Ok(())
     }
 
-    /// Whether someone has removed one of the files, or the directory no longer is the one that was
-    /// opened.
+    /// Says whether someone has removed one of the files, or the directory no longer is the one
+    /// that was opened.
     pub fn are_detached(&self) -> io::Result<bool> {
         for tracked in self.tracked() {
             if tracked.file.metadata()?.nlink() == 0 {
                 return Ok(true);
             }
         }
-        let (ours, named) = (
-            self.lock.metadata()?,
-            fs::metadata(self.directory.join("lock")),
-        );
-        let same = named.is_ok_and(|named| (named.dev(), named.ino()) == (ours.dev(), ours.ino()));
-        Ok(!same || !self.directory.join("format").exists())
+        let ours = self.lock.metadata()?;
+        let named = fs::metadata(self.directory.join("lock"));
+        let is_same =
+            named.is_ok_and(|named| named.dev() == ours.dev() && named.ino() == ours.ino());
+        Ok(!is_same || !self.directory.join("format").exists())
     }
 
     pub fn file_system(&self, kubelet_paths: &[PathBuf]) -> io::Result<FileSystem> {
-        let (stat, device) = (
-            rustix::fs::fstatvfs(&self.lock)?,
-            self.lock.metadata()?.dev(),
-        );
+        let stat = rustix::fs::fstatvfs(&self.lock)?;
+        let device = self.lock.metadata()?.dev();
         // A container's root is an overlay with a device number of its own, but has the figures of
         // what lies under it.
-        let is_on_it = |path: &PathBuf| {
+        let is_on_this_file_system = |path: &PathBuf| {
             fs::metadata(path).is_ok_and(|found| found.dev() == device)
                 || rustix::fs::statvfs(path).is_ok_and(|other| {
-                    (other.f_blocks, other.f_files) == (stat.f_blocks, stat.f_files)
+                    other.f_blocks == stat.f_blocks && other.f_files == stat.f_files
                 })
         };
         // The kubelet counts reserved space as used. Elsewhere it is no part of the file system, as
         // for `df`.
-        let is_kubelets = kubelet_paths.iter().any(is_on_it);
+        let is_kubelets = kubelet_paths.iter().any(is_on_this_file_system);
         let reserved = if is_kubelets {
             0
         } else {
@@ -333,6 +335,7 @@ impl Files {
         self.segments[(address / SEGMENT_BYTES) as usize].get()
     }
 
+    /// Returns a segment's file, which is created if it does not exist.
     fn segment(&self, number: usize) -> io::Result<&Tracked> {
         if let Some(segment) = self.segments[number].get() {
             return Ok(segment);
@@ -342,26 +345,37 @@ impl Files {
         Ok(self.segments[number].get_or_init(|| segment))
     }
 
-    fn before(&self, operation: Operation) -> io::Result<()> {
+    fn run_fault_hook(&self, operation: Operation) -> io::Result<()> {
         self.faults.as_ref().map_or(Ok(()), |hook| hook(operation))
     }
 }
 
-/// Refuses another version's directory. False if the marker was missing or damaged and has been
-/// written again, which is safe because every row and chunk has its own checksum.
-fn check_marker(directory: &Path) -> io::Result<bool> {
-    let (file, mut content) = (open(&directory.join("format"))?, Vec::new());
+/// What became of the `format` file when the directory was opened.
+#[derive(PartialEq, Eq)]
+enum Marker {
+    Intact,
+    /// It was missing or damaged. Writing it again is safe, because every row and chunk has its own
+    /// checksum.
+    Rewritten,
+}
+
+/// Refuses a directory of another format's version.
+fn check_marker(directory: &Path) -> io::Result<Marker> {
+    let file = open(&directory.join("format"))?;
+    let mut content = Vec::new();
     (&file).take(256).read_to_end(&mut content)?;
     match format::parse_marker(&content) {
-        Some(format::VERSION) => Ok(true),
+        Some(format::VERSION) => Ok(Marker::Intact),
         Some(other) => Err(io::Error::other(format!(
-            "the directory has disk format {other}, and this agent reads format {}; upgrade it, or set clearOnStart",
+            "the directory has disk format {other}, and this agent reads format {}; \
+             upgrade it, or set clearOnStart",
             format::VERSION
         ))),
         None => {
             file.set_len(0)?;
             file.write_all_at(format::marker(format::VERSION).as_bytes(), 0)?;
-            file.sync_all().map(|()| false)
+            file.sync_all()?;
+            Ok(Marker::Rewritten)
         }
     }
 }

@@ -6,7 +6,10 @@
 
 use std::ops::Range;
 
-use crate::{BlockKey, Label, NameHash, ObjectId, policy::Mark};
+use crate::{
+    key::{BlockKey, Label, NameHash, ObjectId},
+    policy::Mark,
+};
 
 pub const VERSION: u32 = 1;
 pub const SEGMENT_BYTES: u64 = 1 << 32;
@@ -24,19 +27,19 @@ fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)
 }
 
-/// The content of the `format` file.
+/// Returns the content of the `format` file.
 pub fn marker(version: u32) -> String {
     let line = format!("datacache format {version}");
     format!("{line} {:08x}\n", crc32c(line.as_bytes()))
 }
 
-/// The version that an undamaged `format` file names.
+/// Returns the version that an undamaged `format` file names.
 pub fn parse_marker(file: &[u8]) -> Option<u32> {
     let version = str::from_utf8(file).ok()?.split(' ').nth(2)?.parse().ok()?;
     (marker(version).as_bytes() == file).then_some(version)
 }
 
-/// Where a block is.
+/// Where a block's record and row are on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot {
     /// The segment's number times `SEGMENT_BYTES`, plus the record's offset in it.
@@ -48,7 +51,7 @@ pub struct Slot {
 }
 
 impl Slot {
-    /// The bytes of the record itself, without padding.
+    /// Returns the length of the record itself, without padding.
     pub fn record_bytes(&self) -> u64 {
         let data = self.data_bytes as usize;
         (usize::from(self.label_bytes) + data + data.div_ceil(CHUNK_BYTES) * TRAILER_BYTES) as u64
@@ -67,12 +70,13 @@ impl Slot {
     }
 }
 
+/// Computes the checksum that follows a chunk.
 pub fn trailer(key: BlockKey, chunk: usize, data: &[u8]) -> [u8; TRAILER_BYTES] {
     (key.scatter(chunk as u32) ^ u64::from(crc32c(data))).to_le_bytes()
 }
 
-/// Replaces `record` with a block's record, and returns the length of its label. `None` if either
-/// is too long.
+/// Replaces `record` with a block's record, and returns the length of its label. Returns `None` if
+/// the label is too long, or the data is empty or too long.
 pub fn encode_record(
     record: &mut Vec<u8>,
     key: BlockKey,
@@ -86,9 +90,10 @@ pub fn encode_record(
         record.extend(text.as_bytes());
     }
     record.extend(crc32c(record).to_le_bytes());
-    let label_bytes = u16::try_from(record.len())
-        .ok()
-        .filter(|_| (1..=MAX_BLOCK_BYTES).contains(&data.len()))?;
+    let label_bytes = u16::try_from(record.len()).ok()?;
+    if !(1..=MAX_BLOCK_BYTES).contains(&data.len()) {
+        return None;
+    }
     for (number, chunk) in data.chunks(CHUNK_BYTES).enumerate() {
         record.extend_from_slice(chunk);
         record.extend(trailer(key, number, chunk));
@@ -96,24 +101,28 @@ pub fn encode_record(
     Some(label_bytes)
 }
 
-/// The label that starts a record, unless it is damaged or another block's.
+/// Decodes the label that starts a record, unless it is damaged or another block's.
 pub fn decode_label(key: BlockKey, bytes: &[u8]) -> Option<Label> {
     let (content, checksum) = bytes.split_last_chunk()?;
-    let (size, mut rest) = content
-        .split_first_chunk()
-        .filter(|_| crc32c(content).to_le_bytes() == *checksum)?;
-    let mut text = || {
-        let (length, after) = rest.split_first_chunk()?;
-        let text;
-        (text, rest) = after.split_at_checked(u16::from_le_bytes(*length).into())?;
-        String::from_utf8(text.to_vec()).ok()
-    };
+    if crc32c(content).to_le_bytes() != *checksum {
+        return None;
+    }
+    let (size, rest) = content.split_first_chunk()?;
+    let (name, rest) = decode_text(rest)?;
+    let (version, _) = decode_text(rest)?;
     let label = Label {
-        name: text()?,
-        version: text()?,
+        name,
+        version,
         size: u64::from_le_bytes(*size),
     };
     (NameHash::of(&label.name) == key.object.name).then_some(label)
+}
+
+/// Decodes a text that follows its length, and returns the bytes after it too.
+fn decode_text(bytes: &[u8]) -> Option<(String, &[u8])> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    let (text, rest) = rest.split_at_checked(u16::from_le_bytes(*length).into())?;
+    Some((String::from_utf8(text.to_vec()).ok()?, rest))
 }
 
 /// One entry of the catalog.
@@ -132,7 +141,8 @@ impl Row {
         row[24..28].copy_from_slice(&self.key.block.to_le_bytes());
         row[28..32].copy_from_slice(&self.slot.data_bytes.to_le_bytes());
         row[32..38].copy_from_slice(&self.slot.address.to_le_bytes()[..6]);
-        (row[38], row[39]) = (self.mark.state, self.mark.position);
+        row[38] = self.mark.state;
+        row[39] = self.mark.position;
         row[40..48].copy_from_slice(&self.mark.used_unix_micros.to_le_bytes());
         row[48..50].copy_from_slice(&self.slot.label_bytes.to_le_bytes());
         row[50..54].copy_from_slice(&self.mark.written_unix_seconds.to_le_bytes());
@@ -143,10 +153,11 @@ impl Row {
         row
     }
 
-    /// Row number `number`, unless it is damaged or describes a record that cannot exist.
+    /// Decodes the row with this number, unless it is damaged or describes a record that cannot
+    /// exist.
     pub fn decode(number: u32, row: &[u8; ROW_BYTES]) -> Option<Self> {
-        fn field<const N: usize>(row: &[u8], at: usize) -> [u8; N] {
-            *row[at..]
+        fn field<const N: usize>(row: &[u8], offset: usize) -> [u8; N] {
+            *row[offset..]
                 .first_chunk()
                 .expect("every field lies within the row")
         }
@@ -168,13 +179,13 @@ impl Row {
             position: row[39],
             state: row[38],
         };
-        let sound = crc32c(&row[..60]) == u32::from_le_bytes(field(row, 60))
+        let is_sound = crc32c(&row[..60]) == u32::from_le_bytes(field(row, 60))
             && (1..=MAX_BLOCK_BYTES).contains(&(slot.data_bytes as usize))
             && mark.used_unix_micros < 1 << 53
             && slot.address.is_multiple_of(GRANULE)
             && slot.address / SEGMENT_BYTES < MAX_SEGMENTS as u64
             && slot.address % SEGMENT_BYTES + slot.record_bytes() <= SEGMENT_BYTES;
         let key = object.block(u32::from_le_bytes(field(row, 24)));
-        sound.then_some(Self { key, slot, mark })
+        is_sound.then_some(Self { key, slot, mark })
     }
 }

@@ -6,11 +6,15 @@ use super::{
     format::{MAX_SEGMENTS, SEGMENT_BYTES},
     writer::Writer,
 };
-use crate::{EvictAhead, FileSystem, Reason};
+use crate::{
+    capacity::{FileSystem, Reason},
+    rules::EvictAhead,
+};
 
 /// The cache grows only when it is this full, of what eviction ahead lets it hold.
 const FULL_PERCENT: u64 = 90;
 
+/// What the last measurement of a disk's file system found.
 #[derive(Default)]
 pub struct Gauge {
     used_bytes_before: Option<u64>,
@@ -19,7 +23,7 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    /// Whether the cache has taken another percent of the file system, which a fast fill does
+    /// Says whether the cache has taken another percent of the file system, which a fast fill does
     /// between two ticks.
     pub fn is_due(&self, writer: &Writer) -> bool {
         self.used_bytes_before
@@ -27,18 +31,12 @@ impl Gauge {
     }
 
     pub fn measure(&mut self, writer: &mut Writer) -> io::Result<()> {
-        let (disk, rules, used_bytes) = (
-            writer.disk.clone(),
-            writer.rules.clone(),
-            writer.used_bytes(),
-        );
-        let (file_system, now) = (
-            writer
-                .volume
-                .files
-                .file_system(&rules.scaling.kubelet_paths)?,
-            disk.now(),
-        );
+        let disk = writer.disk.clone();
+        let rules = writer.rules.clone();
+        let used_bytes = writer.used_bytes();
+        let files = &writer.volume.files;
+        let file_system = files.file_system(&rules.scaling.kubelet_paths)?;
+        let now = disk.now();
         self.total_bytes = file_system.total_bytes;
         let held_percent = rules
             .evict_ahead
@@ -53,8 +51,8 @@ impl Gauge {
         // intervals.
         let is_urgent = self
             .used_bytes_before
-            .replace(used_bytes)
             .is_none_or(|before| used_bytes > before);
+        self.used_bytes_before = Some(used_bytes);
         let (mut capacity, mut reason) =
             disk.devices
                 .capacity(&disk.demand, &file_system, &rules.scaling, now, is_urgent);
@@ -70,31 +68,40 @@ impl Gauge {
         } else {
             MAX_SEGMENTS as u64
         };
-        if capacity > writer.max_segments * SEGMENT_BYTES || was_short && !self.is_short_of_inodes {
-            (capacity, reason) = (
-                capacity.min(writer.max_segments * SEGMENT_BYTES),
-                Reason::Inodes,
-            );
+        let max_bytes = writer.max_segments * SEGMENT_BYTES;
+        let has_shortage_ended = was_short && !self.is_short_of_inodes;
+        if capacity > max_bytes || has_shortage_ended {
+            capacity = capacity.min(max_bytes);
+            reason = Reason::Inodes;
         }
 
-        writer.has_refused &= capacity == writer.capacity;
+        if capacity != writer.capacity {
+            writer.has_refused = false;
+        }
         writer.capacity = capacity;
         let mut state = disk.state.lock();
-        (state.stats.file_system, state.stats.levels) =
-            (file_system, rules.scaling.levels_for(&file_system));
+        state.stats.file_system = file_system;
+        state.stats.levels = rules.scaling.levels_for(&file_system);
         if disk.is_current(&writer.volume) {
             disk.capacity_bytes.store(capacity, Relaxed);
         }
         if let Some(change) = state.stats.note_capacity(capacity, reason, now) {
-            let (directory, reason) = (disk.directory().display(), change.reason.name());
-            tracing::info!(%directory, from = change.from_bytes, to = capacity, reason, "the capacity changed");
+            tracing::info!(
+                directory = %disk.directory().display(),
+                from = change.from_bytes,
+                to = capacity,
+                reason = change.reason.name(),
+                "the capacity changed"
+            );
         }
         Ok(())
     }
 }
 
-fn lacks_inodes(file_system: &FileSystem, levels: EvictAhead, did_before: bool) -> bool {
-    let level = if did_before {
+/// Says whether too few inodes are free. A shortage begins at the start level, and ends at the stop
+/// level.
+fn lacks_inodes(file_system: &FileSystem, levels: EvictAhead, was_short: bool) -> bool {
+    let level = if was_short {
         levels.stop_percent
     } else {
         levels.start_percent

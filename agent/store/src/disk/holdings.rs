@@ -3,9 +3,13 @@
 use std::{collections::BTreeMap, io};
 
 use super::writer::Writer;
-use crate::{BlockKey, Class, Label, NameHash, ObjectId, Queue};
+use crate::{
+    key::{BlockKey, Label, NameHash, ObjectId},
+    policy::Mark,
+    rules::{Class, Queue},
+};
 
-/// The blocks of one version.
+/// The blocks that one disk has of one version of an object.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holding {
     pub id: ObjectId,
@@ -16,6 +20,7 @@ pub struct Holding {
     pub ttl_until_unix_seconds: Option<u32>,
 }
 
+/// Lists what the disk holds of each version of an object. It reads their labels from the disk.
 pub fn of(writer: &Writer, name: NameHash) -> io::Result<Vec<Holding>> {
     let blocks: Vec<_> = writer.volume.index.read().blocks_of(name).collect();
     let mut versions = BTreeMap::new();
@@ -33,22 +38,23 @@ pub fn of(writer: &Writer, name: NameHash) -> io::Result<Vec<Holding>> {
                 },
             );
         }
-        if let Some((holding, mark)) = versions
-            .get_mut(&key.object)
-            .zip(writer.order.lists.get(slot.row))
-        {
-            holding.blocks.push((key.block, mark.queue()));
-            let expiry = (mark.queue() == Queue::Ttl).then(|| writer.order.tables().expiry(mark));
-            holding.ttl_until_unix_seconds = holding
-                .ttl_until_unix_seconds
-                .into_iter()
-                .chain(expiry)
-                .min();
+        let Some(holding) = versions.get_mut(&key.object) else {
+            continue;
+        };
+        let Some(mark) = writer.order.lists.get(slot.row) else {
+            continue;
+        };
+        holding.blocks.push((key.block, mark.queue()));
+        if mark.queue() == Queue::Ttl {
+            let expiry = writer.order.tables().expiry(mark);
+            let earliest = holding.ttl_until_unix_seconds.get_or_insert(expiry);
+            *earliest = expiry.min(*earliest);
         }
     }
     Ok(versions.into_values().collect())
 }
 
+/// One of a disk's hottest blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hot {
     pub key: BlockKey,
@@ -60,17 +66,15 @@ pub struct Hot {
 }
 
 pub fn hottest(writer: &Writer, count: usize) -> Vec<Hot> {
-    let (ranked, index) = (writer.order.hottest(count), writer.volume.index.read());
-    let describe = |(is_proven, row, mark): (bool, u32, crate::policy::Mark)| {
-        let (rank, is_copy) = (
-            (is_proven, mark.used_unix_micros),
-            mark.class() == Class::Copy,
-        );
+    let ranked = writer.order.hottest(count);
+    let index = writer.volume.index.read();
+    let describe = |(row, mark): (u32, Mark)| {
+        let (key, _) = index.row(row)?;
         Some(Hot {
-            key: index.row(row)?.0,
-            rank,
+            key,
+            rank: mark.rank(),
             written_unix_seconds: mark.written_unix_seconds,
-            is_copy,
+            is_copy: mark.class() == Class::Copy,
         })
     };
     ranked.into_iter().filter_map(describe).collect()

@@ -9,13 +9,16 @@
 use hashbrown::HashTable;
 
 use super::{Slot, format::GRANULE};
-use crate::{BlockKey, NameHash, ObjectId, column::Column};
+use crate::{
+    chunked_vec::ChunkedVec,
+    key::{BlockKey, NameHash, ObjectId},
+};
 
 /// The table is in parts, so that growing one holds up readers only briefly.
 const PARTS: usize = 256;
 
 const HEAD: u8 = 1;
-/// Hidden from lookups at once, and freed when the writer gets to it.
+/// A block with this flag is hidden from lookups at once, and freed when the writer gets to it.
 const DAMAGED: u8 = 2;
 
 #[derive(Clone, Copy, Default)]
@@ -55,9 +58,10 @@ impl Entry {
     }
 }
 
+/// The blocks of one disk, by key and by name.
 pub struct Index {
-    /// By catalog row. One with no bytes is vacant.
-    entries: Column<Entry>,
+    /// The entries by catalog row. One with no bytes is vacant.
+    entries: ChunkedVec<Entry>,
     parts: Box<[HashTable<u32>]>,
 }
 
@@ -68,25 +72,29 @@ fn part(hash: u64) -> usize {
 impl Index {
     pub fn with_capacity(blocks: usize) -> Self {
         Self {
-            entries: Column::default(),
+            entries: ChunkedVec::default(),
             parts: (0..PARTS)
                 .map(|_| HashTable::with_capacity(blocks / PARTS))
                 .collect(),
         }
     }
 
+    /// Finds a block, unless it is marked as damaged.
     pub fn get(&self, key: BlockKey) -> Option<Slot> {
         self.find(key)
             .filter(|&row| self.entries[row].flags & DAMAGED == 0)
             .map(|row| self.entries[row].slot(row))
     }
 
-    /// The row of a block, even if it is damaged.
+    /// Finds the row of a block, even if it is damaged.
     pub fn find(&self, key: BlockKey) -> Option<u32> {
-        let (hash, is_it) = (key.scatter(0), |row: &u32| self.entries[*row].key == key);
-        Some(self.head(key.object.name)?)
-            .filter(is_it)
-            .or_else(|| self.parts[part(hash)].find(hash, is_it).copied())
+        let is_match = |row: &u32| self.entries[*row].key == key;
+        let head = self.head(key.object.name)?;
+        if is_match(&head) {
+            return Some(head);
+        }
+        let hash = key.scatter(0);
+        self.parts[part(hash)].find(hash, is_match).copied()
     }
 
     pub fn row(&self, row: u32) -> Option<(BlockKey, Slot)> {
@@ -103,41 +111,35 @@ impl Index {
         }
     }
 
-    /// The key must not be listed yet.
-    pub fn insert(
-        &mut self,
-        key: BlockKey,
-        Slot {
-            address,
-            data_bytes,
-            label_bytes,
-            row,
-        }: Slot,
-    ) {
-        let head = self.head(key.object.name);
-        // The head's version stays at the front of the ring, and others join at its back.
-        let previous = head.map_or(row, |head| match &self.entries[head] {
-            entry if entry.key.object == key.object => head,
-            entry => entry.previous,
-        });
-        let next = head.map_or(row, |_| self.entries[previous].next);
-        let ([granule @ .., _, _, _], flags) = (
-            (address / GRANULE).to_le_bytes(),
-            if head.is_none() { HEAD } else { 0 },
-        );
-        self.entries.set(
-            row,
-            Entry {
-                key,
-                previous,
-                next,
-                granule,
-                data_bytes,
-                label_bytes,
-                flags,
-            },
-        );
-        (self.entries[previous].next, self.entries[next].previous) = (row, row);
+    /// Lists a block, whose key must not be listed yet.
+    pub fn insert(&mut self, key: BlockKey, slot: Slot) {
+        let row = slot.row;
+        let [granule @ .., _, _, _] = (slot.address / GRANULE).to_le_bytes();
+        let mut entry = Entry {
+            key,
+            previous: row,
+            next: row,
+            granule,
+            data_bytes: slot.data_bytes,
+            label_bytes: slot.label_bytes,
+            flags: 0,
+        };
+        match self.head(key.object.name) {
+            None => entry.flags = HEAD,
+            Some(head) => {
+                // The head's version stays at the front of the ring, and others join at its back.
+                let first = &self.entries[head];
+                entry.previous = if first.key.object == key.object {
+                    head
+                } else {
+                    first.previous
+                };
+                entry.next = self.entries[entry.previous].next;
+            }
+        }
+        self.entries.set(row, entry);
+        self.entries[entry.previous].next = row;
+        self.entries[entry.next].previous = row;
         self.list(row);
     }
 
@@ -151,7 +153,8 @@ impl Index {
             ..
         } = std::mem::take(&mut self.entries[row]);
         if next != row {
-            (self.entries[previous].next, self.entries[next].previous) = (next, previous);
+            self.entries[previous].next = next;
+            self.entries[next].previous = previous;
             if flags & HEAD != 0 {
                 self.unlist(next);
                 self.entries[next].flags |= HEAD;
@@ -161,15 +164,15 @@ impl Index {
         Some(removed)
     }
 
-    /// Whether a block of `name` is not of version `keep`. Only the ends of the ring are looked at,
-    /// which can miss one when three versions were cached at once.
+    /// Says whether a block of `name` is not of version `keep`. Only the ends of the ring are
+    /// looked at, which can miss one when three versions were cached at once.
     pub fn holds_other(&self, name: NameHash, keep: Option<ObjectId>) -> bool {
         let is_other = |row: u32| Some(self.entries[row].key.object) != keep;
         self.head(name)
             .is_some_and(|head| is_other(head) || is_other(self.entries[head].previous))
     }
 
-    /// The blocks of every version of `name`.
+    /// Lists the blocks of every version of `name`.
     pub fn blocks_of(&self, name: NameHash) -> impl Iterator<Item = (BlockKey, Slot)> {
         let next =
             |&row: &u32| Some(self.entries[row].next).filter(|&next| !self.entries[next].is_head());
@@ -177,10 +180,10 @@ impl Index {
     }
 
     fn head(&self, name: NameHash) -> Option<u32> {
-        let is_it =
+        let is_match =
             |&row: &u32| self.entries[row].is_head() && self.entries[row].key.object.name == name;
         self.parts[part(name.bits())]
-            .find(name.bits(), is_it)
+            .find(name.bits(), is_match)
             .copied()
     }
 
@@ -208,7 +211,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::Label;
+    use crate::key::Label;
 
     #[test]
     fn an_entry_takes_48_bytes() {
@@ -217,11 +220,9 @@ mod tests {
 
     #[test]
     fn the_index_matches_a_plain_map() {
-        let (mut random, mut index, mut model) = (
-            fastrand::Rng::with_seed(4),
-            Index::with_capacity(0),
-            BTreeMap::new(),
-        );
+        let mut random = fastrand::Rng::with_seed(4);
+        let mut index = Index::with_capacity(0);
+        let mut model = BTreeMap::new();
         for row in 0..6000 {
             let label = Label {
                 name: random.u8(..20).to_string(),
@@ -239,7 +240,8 @@ mod tests {
                     label_bytes: 9,
                     row,
                 };
-                index.insert(key, *model.entry(key).or_insert(slot));
+                model.insert(key, slot);
+                index.insert(key, slot);
             }
             let named = model
                 .iter()

@@ -4,12 +4,12 @@
 //! is out of use until its thread has opened and probed it again; meanwhile lookups miss and stores
 //! are dropped.
 
-mod chores;
 mod files;
 mod format;
 mod gauge;
 mod holdings;
 mod index;
+mod maintenance;
 mod quotas;
 mod recovery;
 mod scatter;
@@ -38,37 +38,42 @@ use bytes::Bytes;
 pub use format::Slot;
 pub use holdings::{Holding, Hot};
 use parking_lot::{Condvar, Mutex};
+pub use scatter::ReadMode;
 pub use stats::{CapacityChange, DiskStats, Evictions};
 pub use sweep::Cleared;
 pub use volume::{ReadError, Span, Volume};
 
 use crate::{
-    Admission, BlockKey, Label, NameHash, ObjectId, Revision, Rules, Size,
-    capacity::{Demand, Devices},
+    capacity::{Demand, Devices, Size},
+    key::{BlockKey, Label, NameHash, ObjectId},
+    rules::{Admission, Revision, Rules},
 };
 
 /// Commands past this many are dropped. Callers bound the bytes, by holding back fills until `Done`
 /// is called.
 const MAX_QUEUED: usize = 16_384;
 /// A disk whose thread spends this long in one step is hung.
-const HUNG_AFTER: Duration = Duration::from_secs(5);
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A directory that takes longer to open is reported, until it has opened.
-const OPEN_LIMIT: Duration = Duration::from_secs(60);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Tells the time, so that a test can advance it.
+/// A function that tells the time, so that a test can advance it.
 pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
-/// Learns whether a block was stored.
+/// A callback that learns whether a block was stored.
 pub type Done = Box<dyn FnOnce(bool) + Send>;
-/// Runs before each read and write, so that a test can fail or delay it.
+/// A function that runs before each read and write, so that a test can fail or delay it.
 pub type FaultHook = Arc<dyn Fn(Operation) -> io::Result<()> + Send + Sync>;
+/// A function that hears of each event, on any thread.
 pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
 
+/// The kind of I/O that a [`FaultHook`] is asked about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Read,
     Write,
 }
 
+/// Something that has happened on a disk, for the caller's metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     Stored {
@@ -81,31 +86,32 @@ pub enum Event {
     Failed,
 }
 
+/// Where one disk keeps its files, and how large it may be.
 #[derive(Clone)]
 pub struct DiskConfig {
     /// The cache's own directory. Nothing outside it is touched, except to make its parents.
     pub directory: PathBuf,
     pub size: Size,
-    /// Empty the directory when it is first opened.
+    /// If this is set, the directory is emptied when it is first opened.
     pub clear: bool,
     pub faults: Option<FaultHook>,
     pub clock: Clock,
 }
 
 impl DiskConfig {
-    /// A disk of at most `bytes`, on the system's clock.
+    /// Describes a disk of at most `bytes`, on the system's clock.
     pub fn new(directory: impl Into<PathBuf>, bytes: u64) -> Self {
-        let (size, clock) = (Arc::new(move |_| bytes), Arc::new(SystemTime::now));
         Self {
             directory: directory.into(),
-            size,
+            size: Arc::new(move |_| bytes),
             clear: false,
             faults: None,
-            clock,
+            clock: Arc::new(SystemTime::now),
         }
     }
 }
 
+/// Work for a disk's thread.
 pub enum Command {
     Store {
         key: BlockKey,
@@ -114,10 +120,12 @@ pub enum Command {
         admission: Admission,
         done: Done,
     },
+    /// Frees the blocks of every version of an object but `keep`.
     Forget {
         name: NameHash,
         keep: Option<ObjectId>,
     },
+    /// Frees a block if a reader has marked it as damaged.
     Discard {
         key: BlockKey,
     },
@@ -141,17 +149,18 @@ pub enum Command {
         revision: Revision,
         done: Box<dyn Send>,
     },
-    /// Take up new settings, and measure the file system.
+    /// Takes up new settings, and measures the file system.
     Measure,
 }
 
+/// One cache directory, through all the times that it is opened.
 pub struct Disk {
     config: DiskConfig,
     salt: u32,
     observer: Observer,
     devices: Arc<Devices>,
     demand: Arc<Mutex<Demand>>,
-    /// `None` while the disk is out of use.
+    /// This is `None` while the disk is out of use.
     volume: ArcSwapOption<Volume>,
     capacity_bytes: AtomicU64,
     state: Mutex<State>,
@@ -204,10 +213,10 @@ impl Disk {
             settled: Condvar::new(),
         });
         let owned = disk.clone();
-        if let Err(error) = thread::Builder::new()
+        let spawned = thread::Builder::new()
             .name("disk".into())
-            .spawn(move || supervisor::run(&owned))
-        {
+            .spawn(move || supervisor::run(&owned));
+        if let Err(error) = spawned {
             let mut state = disk.state.lock();
             disk.retire(&mut state, format!("cannot start a thread: {error}"));
             state.stopped = true;
@@ -219,7 +228,7 @@ impl Disk {
         &self.config.directory
     }
 
-    /// Sets this disk apart from the others when blocks are placed.
+    /// Returns a number that sets this disk apart from the others when blocks are placed.
     pub fn salt(&self) -> u32 {
         self.salt
     }
@@ -238,6 +247,7 @@ impl Disk {
         self.send(Command::Measure);
     }
 
+    /// Queues a command. It is dropped if the disk is out of use, stopping or overloaded.
     pub fn send(&self, command: Command) {
         let mut state = self.state.lock();
         self.check_progress(&mut state);
@@ -247,18 +257,20 @@ impl Disk {
         }
     }
 
+    /// Reads verified bytes. A block that fails its checksum is discarded, and an error takes the
+    /// disk out of use.
     pub fn read(
         &self,
         volume: &Arc<Volume>,
         key: BlockKey,
         slot: Slot,
         range: Range<u32>,
-        wait: bool,
+        mode: ReadMode,
     ) -> Result<Span, ReadError> {
-        let mut result = volume.read(key, slot, range.clone(), wait);
+        let mut result = volume.read(key, slot, range.clone(), mode);
         // The block may have been evicted under the read, and stored in the same place since.
         if matches!(result, Err(ReadError::Gone)) && volume.index.read().get(key) == Some(slot) {
-            result = volume.read(key, slot, range, wait);
+            result = volume.read(key, slot, range, mode);
         }
         match &result {
             Err(ReadError::Gone) => {
@@ -284,15 +296,17 @@ impl Disk {
         self.work_arrived.notify_one();
     }
 
+    /// Waits until the disk's thread has nothing to do. Returns false if `deadline` passes first.
     pub fn settle(&self, deadline: Instant) -> bool {
         let unsettled = |state: &mut State| {
             !state.stopped
                 && (state.stopping || state.busy_since.is_some() || !state.queue.is_empty())
         };
-        !self
+        let mut state = self.state.lock();
+        let outcome = self
             .settled
-            .wait_while_until(&mut self.state.lock(), unsettled, deadline)
-            .timed_out()
+            .wait_while_until(&mut state, unsettled, deadline);
+        !outcome.timed_out()
     }
 
     /// Waits until the disk is in use, or has failed to open.
@@ -322,7 +336,7 @@ impl Disk {
         (self.observer)(event);
     }
 
-    /// In microseconds since 1970.
+    /// Returns the time in microseconds since 1970.
     fn now(&self) -> u64 {
         (self.config.clock)()
             .duration_since(UNIX_EPOCH)
@@ -336,27 +350,30 @@ impl Disk {
             .is_some_and(|current| Arc::ptr_eq(current, volume))
     }
 
+    /// Takes the disk out of use if its thread has been in one step for too long.
     fn check_progress(&self, state: &mut State) {
-        let (step, limit) = if self.volume.load().is_some() {
-            ("a write", HUNG_AFTER)
+        let (step, timeout) = if self.volume.load().is_some() {
+            ("a write", STEP_TIMEOUT)
         } else {
-            ("opening", OPEN_LIMIT)
+            ("opening", OPEN_TIMEOUT)
         };
         if state
             .busy_since
-            .is_some_and(|since| since.elapsed() > limit)
+            .is_some_and(|since| since.elapsed() > timeout)
         {
             self.retire(
                 state,
-                format!("{step} has taken more than {} s", limit.as_secs()),
+                format!("{step} has taken more than {} s", timeout.as_secs()),
             );
         }
     }
 
+    /// Takes the disk out of use because of an error.
     fn retire(&self, state: &mut State, error: String) {
         if state.stats.error.is_none() {
             self.observe(Event::Failed);
-            tracing::error!(directory = %self.directory().display(), error, "the disk is out of use");
+            let directory = self.directory().display();
+            tracing::error!(%directory, error, "the disk is out of use");
         }
         state.stats.error = Some(error);
         self.withdraw(state);

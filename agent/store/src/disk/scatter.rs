@@ -8,18 +8,27 @@ use super::format::{CHUNK_BYTES, TRAILER_BYTES};
 /// The kernel takes 1024 buffers in a call, and a chunk needs two.
 pub const MAX_CHUNKS: usize = 512;
 
+/// Whether a read may wait for the device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReadMode {
+    Blocking,
+    /// Only bytes that the kernel has in memory are read.
+    NonBlocking,
+}
+
+/// The bytes of a run of chunks, not yet verified, and the trailer of each chunk.
 pub struct Chunks {
     pub data: Vec<u8>,
     pub trailers: Vec<[u8; TRAILER_BYTES]>,
 }
 
 /// Reads the chunks that hold `bytes` bytes from `offset` on. `None` is a short read: the file ends
-/// early or, without `wait`, the kernel has only part of it in memory.
+/// early or, in a non-blocking read, the kernel has only part of it in memory.
 #[expect(
     unsafe_code,
     reason = "no safe API scatters into uninitialised memory, and zeroing first is a second pass"
 )]
-pub fn read(file: &File, offset: u64, bytes: usize, wait: bool) -> io::Result<Option<Chunks>> {
+pub fn read(file: &File, offset: u64, bytes: usize, mode: ReadMode) -> io::Result<Option<Chunks>> {
     let mut data = Vec::<u8>::with_capacity(bytes);
     let mut trailers = vec![[0; TRAILER_BYTES]; bytes.div_ceil(CHUNK_BYTES)];
     let mut buffers = Vec::with_capacity(trailers.len() * 2);
@@ -36,32 +45,28 @@ pub fn read(file: &File, offset: u64, bytes: usize, wait: bool) -> io::Result<Op
             iov_len: TRAILER_BYTES,
         });
     }
-    let (fd, count, offset) = (
-        file.as_raw_fd(),
-        buffers.len() as i32,
-        offset as libc::off_t,
-    );
+    let fd = file.as_raw_fd();
+    let count = buffers.len() as i32;
+    let offset = offset as libc::off_t;
+    #[cfg(target_os = "linux")]
+    let flags = match mode {
+        ReadMode::Blocking => 0,
+        ReadMode::NonBlocking => libc::RWF_NOWAIT,
+    };
     #[cfg(target_os = "linux")]
     // SAFETY: the buffers are disjoint parts of `data` and `trailers`, which outlive the call.
-    let read = unsafe {
-        libc::preadv2(
-            fd,
-            buffers.as_ptr(),
-            count,
-            offset,
-            if wait { 0 } else { libc::RWF_NOWAIT },
-        )
-    };
+    let read = unsafe { libc::preadv2(fd, buffers.as_ptr(), count, offset, flags) };
     #[cfg(not(target_os = "linux"))]
     // SAFETY: as above.
-    let read = if wait {
+    let read = if mode == ReadMode::Blocking {
         unsafe { libc::preadv(fd, buffers.as_ptr(), count, offset) }
     } else {
         0
     };
-    if usize::try_from(read).map_err(|_| io::Error::last_os_error())?
-        < bytes + trailers.len() * TRAILER_BYTES
-    {
+    let Ok(read) = usize::try_from(read) else {
+        return Err(io::Error::last_os_error());
+    };
+    if read < bytes + trailers.len() * TRAILER_BYTES {
         return Ok(None);
     }
     // SAFETY: the kernel filled every buffer, and together they cover the first `bytes` bytes.

@@ -13,17 +13,18 @@ use super::format::{MAX_SEGMENTS, SEGMENT_BYTES};
 
 pub const PAGE_BYTES: u64 = 4096;
 
+/// The free extents of a disk's segments.
 #[derive(Default)]
 pub struct Space {
-    /// The start of each free extent, to its end.
+    /// This maps the start of each free extent to its end.
     by_start: BTreeMap<u64, u64>,
-    /// Length and start.
+    /// This holds the length and the start of each free extent.
     by_length: BTreeSet<(u64, u64)>,
     segments: u64,
     hole_bytes: u64,
 }
 
-/// The whole pages in `extent`.
+/// Returns the whole pages in `extent`.
 fn pages(extent: &Range<u64>) -> Range<u64> {
     let start = extent.start.next_multiple_of(PAGE_BYTES);
     start..(extent.end / PAGE_BYTES * PAGE_BYTES).max(start)
@@ -42,20 +43,18 @@ impl Space {
         self.segments
     }
 
-    /// The address of the smallest free extent that fits. `None` if that takes more than
-    /// `max_segments`.
+    /// Claims room in the smallest free extent that fits, or in a new segment. Returns its address,
+    /// or `None` if that takes more than `max_segments`.
     pub fn allocate(&mut self, bytes: u64, max_segments: u64) -> Option<u64> {
-        let best = self
-            .by_length
-            .range((bytes, 0)..)
-            .next()
-            .map(|&(_, start)| start);
-        let start =
-            best.or((self.segments < max_segments).then_some(self.segments * SEGMENT_BYTES))?;
+        let start = match self.by_length.range((bytes, 0)..).next() {
+            Some(&(_, start)) => start,
+            None if self.segments < max_segments => self.segments * SEGMENT_BYTES,
+            None => return None,
+        };
         self.claim(start..start + bytes).then_some(start)
     }
 
-    /// Marks `extent` as used. False, and no change, if any of it already is.
+    /// Marks `extent` as used. Returns false, and changes nothing, if any of it already is.
     pub fn claim(&mut self, extent: Range<u64>) -> bool {
         self.grow((extent.start / SEGMENT_BYTES + 1).min(MAX_SEGMENTS as u64));
         let around = self
@@ -102,7 +101,7 @@ impl Space {
         }
     }
 
-    /// Every run of pages that should be a hole.
+    /// Lists every run of pages that should be a hole.
     pub fn holes(&self) -> impl Iterator<Item = Range<u64>> {
         self.by_start
             .iter()
@@ -132,8 +131,9 @@ mod tests {
     #[test]
     fn extents_never_overlap_and_exactly_the_unused_pages_are_punched() {
         let mut random = fastrand::Rng::with_seed(2);
-        let (mut space, mut live, mut written) =
-            (Space::default(), Vec::<Range<u64>>::new(), BTreeSet::new());
+        let mut space = Space::default();
+        let mut live = Vec::<Range<u64>>::new();
+        let mut written = BTreeSet::new();
         let touched =
             |extent: &Range<u64>| extent.start / PAGE_BYTES..extent.end.div_ceil(PAGE_BYTES);
         for _ in 0..3000 {
@@ -162,16 +162,15 @@ mod tests {
     fn no_extent_crosses_a_segment() {
         let mut space = Space::default();
         let first = space.allocate(SEGMENT_BYTES - 256, 1).unwrap();
-        assert_eq!(
-            (space.allocate(512, 1), space.allocate(512, 2)),
-            (None, Some(SEGMENT_BYTES))
-        );
+        assert_eq!(space.allocate(512, 1), None);
+        assert_eq!(space.allocate(512, 2), Some(SEGMENT_BYTES));
         space.free(SEGMENT_BYTES..SEGMENT_BYTES + 512);
         space.free(first..SEGMENT_BYTES - 256);
         assert_eq!(
             space.holes().collect::<Vec<_>>(),
             [0..SEGMENT_BYTES, SEGMENT_BYTES..2 * SEGMENT_BYTES]
         );
-        assert!(space.claim(0..512) && !space.claim(256..768));
+        assert!(space.claim(0..512));
+        assert!(!space.claim(256..768));
     }
 }

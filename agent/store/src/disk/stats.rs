@@ -2,34 +2,41 @@
 
 use std::{collections::VecDeque, path::PathBuf};
 
-use crate::{Cause, FileSystem, Levels, Queue, Reason};
+use crate::{
+    capacity::{FileSystem, Levels, Reason},
+    rules::{Cause, Queue},
+};
 
 const MAX_CHANGES: usize = 8;
+/// Evictions that no fill has caused are counted after those of the four queues.
+const NO_GAINER: usize = Queue::ALL.len();
 
-/// The counts last for as long as the disk is configured, also while it is out of use.
+/// The state of one disk. The counts last for as long as the disk is configured, also while it is
+/// out of use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DiskStats {
-    /// What `Located::disk_id` gives.
+    /// This is the number that `Located::disk_id` gives.
     pub id: u32,
     pub directory: PathBuf,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub blocks: u64,
-    /// By queue.
+    /// This and `queue_blocks` are in the order of `Queue::ALL`.
     pub queue_bytes: [u64; 4],
     pub queue_blocks: [u64; 4],
     pub evictions: Evictions,
     pub file_system: FileSystem,
-    /// Those that apply to it.
+    /// The levels that apply to this file system.
     pub levels: Levels,
-    /// The latest, oldest first.
+    /// The latest changes of capacity, oldest first.
     pub changes: VecDeque<CapacityChange>,
-    /// By reason.
+    /// The number of changes for each reason, in the order of `Reason::ALL`.
     pub change_counts: [u64; Reason::ALL.len()],
     /// Why the disk is out of use, if it is.
     pub error: Option<String>,
 }
 
+/// One change of a disk's capacity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CapacityChange {
     pub unix_micros: u64,
@@ -78,7 +85,7 @@ impl DiskStats {
 /// Blocks that have left, by their queue, the cause, and the queue whose fill took their place, if
 /// one did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Evictions([[[u64; 5]; Cause::ALL.len()]; 4]);
+pub struct Evictions([[[u64; NO_GAINER + 1]; Cause::ALL.len()]; 4]);
 
 impl Evictions {
     pub fn by_cause(&self, queue: Queue, cause: Cause) -> u64 {
@@ -93,7 +100,7 @@ impl Evictions {
     }
 
     pub(super) fn add(&mut self, queue: Queue, cause: Cause, gainer: Option<Queue>, blocks: u64) {
-        self.0[queue as usize][cause as usize][gainer.map_or(4, |gainer| gainer as usize)] +=
-            blocks;
+        let gainer = gainer.map_or(NO_GAINER, |gainer| gainer as usize);
+        self.0[queue as usize][cause as usize][gainer] += blocks;
     }
 }

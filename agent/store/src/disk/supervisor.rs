@@ -12,20 +12,21 @@ use parking_lot::MutexGuard;
 
 use super::{
     Command, Disk, Event, State, Volume,
-    chores::{self, Chores},
     files::Files,
     gauge::Gauge,
     holdings,
+    maintenance::{self, Maintenance},
+    sweep::Progress,
     writer::Writer,
 };
-use crate::Cause;
 
 /// How often writes are flushed, the file system is measured, and a disk that is out of use is
 /// probed.
 const TICK: Duration = Duration::from_secs(1);
-/// How long readers' reports of use wait, at most.
-const IDLE_WAKE: Duration = Duration::from_millis(100);
+/// The thread rests for this long at most, so readers' hits never wait longer to be noted.
+const MAX_IDLE: Duration = Duration::from_millis(100);
 
+/// Runs a disk until it is stopped.
 pub fn run(disk: &Arc<Disk>) {
     let mut clear = disk.config.clear;
     loop {
@@ -54,42 +55,33 @@ pub fn run(disk: &Arc<Disk>) {
     }
 }
 
-/// Returns when the disk is stopping, or the directory has to be opened again.
+/// Recovers a directory and runs its commands. Returns when the disk is stopping, or the directory
+/// has to be opened again.
 fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
-    let (mut writer, mut gauge) = (
-        Writer::recover(disk.clone(), volume.clone())?,
-        Gauge::default(),
-    );
+    let mut writer = Writer::recover(disk.clone(), volume.clone())?;
+    let mut gauge = Gauge::default();
     writer.order.set_time(disk.now());
-    let mut chores = Chores::new(&mut writer)?;
+    let mut maintenance = Maintenance::new(&mut writer)?;
     gauge.measure(&mut writer)?;
     // On a full file system, giving space back is what lets the probe pass.
     if volume.files.probe().is_err() {
         while writer.shrink()? {}
         volume.files.probe()?;
     }
-    writer.publish();
-    {
-        let mut state = disk.state.lock();
-        state.stats.error = None;
-        disk.capacity_bytes.store(writer.capacity, Relaxed);
-        disk.volume.store(Some(volume.clone()));
-        // The settings may have changed while the directory was being opened.
-        state.queue.push_back(Command::Measure);
-        disk.settled.notify_all();
-    }
-    tracing::info!(directory = %disk.directory().display(), blocks = writer.order.blocks(), "the disk is in use");
+    put_in_use(&writer);
     start_flusher(disk.clone(), volume.clone())?;
 
-    let (mut next_tick, mut has_chores) = (Instant::now() + TICK, false);
+    let mut next_tick = Instant::now() + TICK;
+    let mut progress = Progress::Done;
     loop {
         writer.publish();
         let command = {
             let mut state = disk.state.lock();
-            if state.queue.is_empty() && !has_chores && !state.stopping && disk.is_current(volume) {
-                rest(disk, &mut state, Instant::now() + IDLE_WAKE);
+            let is_idle = state.queue.is_empty() && progress == Progress::Done;
+            if is_idle && !state.stopping && disk.is_current(volume) {
+                rest(disk, &mut state, Instant::now() + MAX_IDLE);
             }
-            if !disk.is_current(volume) || state.stopping && state.queue.is_empty() {
+            if !disk.is_current(volume) || (state.stopping && state.queue.is_empty()) {
                 break;
             }
             state.queue.pop_front()
@@ -102,56 +94,80 @@ fn serve(disk: &Arc<Disk>, volume: &Arc<Volume>) -> io::Result<()> {
         {
             next_tick = Instant::now() + TICK;
             if volume.files.are_detached()? {
-                tracing::warn!(directory = %disk.directory().display(), "a cache file was removed; opening the directory again");
+                let directory = disk.directory().display();
+                tracing::warn!(%directory, "a cache file was removed; opening the directory again");
                 disk.observe(Event::Damaged);
                 return Ok(());
             }
             let rules = disk.state.lock().rules.clone();
-            chores.adopt(&mut writer, rules);
+            maintenance.adopt(&mut writer, rules);
             gauge.measure(&mut writer)?;
         }
-        match command {
-            Some(Command::Store {
-                key,
-                label,
-                data,
-                admission,
-                done,
-            }) => {
-                let stored = writer.store(key, &label, &data, admission)?;
-                drop(data);
-                writer.publish();
-                done(stored);
-            }
-            Some(Command::Forget { name, keep }) => writer.forget(name, keep)?,
-            Some(Command::Discard { key }) => writer.discard(key)?,
-            Some(Command::Remove { key }) => {
-                let row = volume.index.read().find(key);
-                row.map_or(Ok(()), |row| writer.remove(row, Cause::Replaced, None))?;
-            }
-            Some(Command::Clear { prefix, done }) => chores.clear(&mut writer, prefix, done)?,
-            Some(Command::Inspect { name, done }) => done(holdings::of(&writer, name)?),
-            Some(Command::Hottest { count, done }) => done(holdings::hottest(&writer, count)),
-            Some(Command::Revise {
-                keys,
-                revision,
-                done,
-            }) => {
-                writer.revise(&keys, revision);
-                writer.publish();
-                drop(done);
-            }
-            Some(Command::Measure) | None => {}
+        if let Some(command) = command {
+            execute(command, &mut writer, &mut maintenance)?;
         }
-        has_chores = chores.step(&mut writer)?;
+        progress = maintenance.step(&mut writer)?;
     }
     if disk.is_current(volume) {
         writer.note_touches();
-        chores::save(&mut writer)?;
+        maintenance::save(&mut writer)?;
     }
     volume.files.flush()
 }
 
+/// Lets readers and fills reach the writer's volume.
+fn put_in_use(writer: &Writer) {
+    let disk = &writer.disk;
+    writer.publish();
+    {
+        let mut state = disk.state.lock();
+        state.stats.error = None;
+        disk.capacity_bytes.store(writer.capacity, Relaxed);
+        disk.volume.store(Some(writer.volume.clone()));
+        // The settings may have changed while the directory was being opened.
+        state.queue.push_back(Command::Measure);
+        disk.settled.notify_all();
+    }
+    let directory = disk.directory().display();
+    tracing::info!(%directory, blocks = writer.order.blocks(), "the disk is in use");
+}
+
+fn execute(command: Command, writer: &mut Writer, maintenance: &mut Maintenance) -> io::Result<()> {
+    match command {
+        Command::Store {
+            key,
+            label,
+            data,
+            admission,
+            done,
+        } => {
+            let stored = writer.store(key, &label, &data, admission)?;
+            drop(data);
+            writer.publish();
+            done(stored);
+        }
+        Command::Forget { name, keep } => writer.forget(name, keep)?,
+        Command::Discard { key } => writer.discard(key)?,
+        Command::Remove { key } => writer.forget_block(key)?,
+        Command::Clear { prefix, done } => maintenance.clear(writer, prefix, done)?,
+        Command::Inspect { name, done } => done(holdings::of(writer, name)?),
+        Command::Hottest { count, done } => done(holdings::hottest(writer, count)),
+        Command::Revise {
+            keys,
+            revision,
+            done,
+        } => {
+            writer.revise(&keys, revision);
+            writer.publish();
+            drop(done);
+        }
+        // The loop has measured already.
+        Command::Measure => {}
+    }
+    Ok(())
+}
+
+/// Waits for work, and meanwhile lets callers of `settle` go on.
 fn rest(disk: &Disk, state: &mut MutexGuard<'_, State>, until: Instant) {
     state.busy_since = None;
     disk.settled.notify_all();

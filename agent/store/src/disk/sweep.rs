@@ -3,12 +3,23 @@
 
 use std::{collections::HashMap, io};
 
-use super::writer::Writer;
-use crate::{Cause, NameHash, policy::Mark};
+use super::{Slot, writer::Writer};
+use crate::{
+    key::{BlockKey, NameHash},
+    policy::Mark,
+    rules::Cause,
+};
 
-const ROWS_IN_A_STEP: u32 = 64;
-/// Verdicts that are kept, so that an object's label is read once and not for each block.
+const ROWS_PER_STEP: u32 = 64;
+/// This many verdicts are kept, so that an object's label is read once and not for each block.
 const MAX_VERDICTS: usize = 1 << 16;
+
+/// Whether work that goes in steps has more to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    More,
+    Done,
+}
 
 /// What a clearing removed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,9 +28,11 @@ pub struct Cleared {
     pub bytes: u64,
 }
 
+/// What a sweep does to each block.
 pub enum Purpose {
-    /// Give each block the tag of its table.
+    /// Gives each block the tag of its table.
     Tag,
+    /// Removes the blocks whose path starts with `prefix`.
     Clear {
         prefix: String,
         done: Box<dyn FnOnce(Cleared) + Send>,
@@ -33,6 +46,7 @@ enum Verdict {
     Remove(Cause),
 }
 
+/// One pass over all rows of a disk.
 pub struct Sweep {
     pub purpose: Purpose,
     pub cleared: Cleared,
@@ -50,40 +64,21 @@ impl Sweep {
         }
     }
 
-    /// False when every row has been seen.
-    pub fn step(&mut self, writer: &mut Writer) -> io::Result<bool> {
+    /// Visits the next few rows.
+    pub fn step(&mut self, writer: &mut Writer) -> io::Result<Progress> {
         if self.verdicts.len() >= MAX_VERDICTS {
             self.verdicts.clear();
         }
-        let rows = self.next_row..self.next_row + ROWS_IN_A_STEP;
+        let rows = self.next_row..self.next_row + ROWS_PER_STEP;
         self.next_row = rows.end;
         for row in rows {
-            let listed = writer.volume.index.read().row(row);
-            let (Some((key, slot)), Some(mark)) = (listed, writer.order.lists.get(row)) else {
+            let Some((key, slot)) = writer.volume.index.read().row(row) else {
                 continue;
             };
-            let verdict = match self.verdicts.get(&key.object.name) {
-                Some(&verdict) => verdict,
-                None => writer.volume.label(key, slot)?.map_or(
-                    Verdict::Remove(Cause::Damaged),
-                    |label| {
-                        writer.publish();
-                        *self
-                            .verdicts
-                            .entry(key.object.name)
-                            .or_insert(match &self.purpose {
-                                Purpose::Tag => Verdict::Tag(writer.order.tables().tag_of(&label)),
-                                Purpose::Clear { prefix, .. }
-                                    if label.path().starts_with(prefix) =>
-                                {
-                                    Verdict::Remove(Cause::Cleared)
-                                }
-                                Purpose::Clear { .. } => Verdict::Keep,
-                            })
-                    },
-                ),
+            let Some(mark) = writer.order.lists.get(row) else {
+                continue;
             };
-            match verdict {
+            match self.verdict(writer, key, slot)? {
                 Verdict::Keep => {}
                 Verdict::Tag(table) => writer.order.revise(row, Mark { table, ..mark }),
                 Verdict::Remove(cause) => {
@@ -93,6 +88,31 @@ impl Sweep {
                 }
             }
         }
-        Ok(self.next_row < writer.order.lists.span())
+        if self.next_row < writer.order.lists.span() {
+            Ok(Progress::More)
+        } else {
+            Ok(Progress::Done)
+        }
+    }
+
+    /// Decides what to do with a block. Its label is read unless its object has a verdict already.
+    fn verdict(&mut self, writer: &Writer, key: BlockKey, slot: Slot) -> io::Result<Verdict> {
+        if let Some(&verdict) = self.verdicts.get(&key.object.name) {
+            return Ok(verdict);
+        }
+        let Some(label) = writer.volume.label(key, slot)? else {
+            return Ok(Verdict::Remove(Cause::Damaged));
+        };
+        // A step reads many labels, so each shows that the disk is not hung.
+        writer.publish();
+        let verdict = match &self.purpose {
+            Purpose::Tag => Verdict::Tag(writer.order.tables().tag_of(&label)),
+            Purpose::Clear { prefix, .. } if label.path().starts_with(prefix) => {
+                Verdict::Remove(Cause::Cleared)
+            }
+            Purpose::Clear { .. } => Verdict::Keep,
+        };
+        self.verdicts.insert(key.object.name, verdict);
+        Ok(verdict)
     }
 }

@@ -10,13 +10,18 @@ use super::{
     files::Files,
     format::{self, CHUNK_BYTES},
     index::Index,
-    scatter::MAX_CHUNKS,
+    scatter::{MAX_CHUNKS, ReadMode},
 };
-use crate::{BlockKey, Label, policy::Touch};
+use crate::{
+    key::{BlockKey, Label},
+    policy::Touch,
+};
 
-/// Uses that the writer has yet to note. More are dropped, which only blurs the order of eviction.
+/// The most hits that may wait for the writer. More are dropped, which only blurs the order of
+/// eviction.
 const MAX_TOUCHES: usize = 16_384;
 
+/// The files and the index of a directory, for as long as it stays open.
 pub struct Volume {
     pub files: Files,
     /// The writer holds the lock for one entry at a time, and never around I/O.
@@ -32,6 +37,7 @@ pub struct Span {
     pub data: Vec<u8>,
 }
 
+/// Why a read has no bytes, by what the caller does next.
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
     /// Call `read` on a thread that may block.
@@ -54,20 +60,19 @@ impl Volume {
         }
     }
 
-    /// `None` if it is damaged.
+    /// Reads a block's label, or returns `None` if it is damaged.
     pub fn label(&self, key: BlockKey, slot: Slot) -> io::Result<Option<Label>> {
-        Ok(self
-            .files
-            .read_label(slot.address, slot.label_bytes)?
-            .and_then(|bytes| format::decode_label(key, &bytes)))
+        let bytes = self.files.read_label(slot.address, slot.label_bytes)?;
+        Ok(bytes.and_then(|bytes| format::decode_label(key, &bytes)))
     }
 
+    /// Reads the chunks that cover `range`, and verifies each against its trailer.
     pub fn read(
         &self,
         key: BlockKey,
         slot: Slot,
         range: Range<u32>,
-        wait: bool,
+        mode: ReadMode,
     ) -> Result<Span, ReadError> {
         if range.is_empty() || range.end > slot.data_bytes {
             return Err(ReadError::Gone);
@@ -78,21 +83,19 @@ impl Volume {
             .next_multiple_of(CHUNK_BYTES)
             .min(slot.data_bytes as usize);
         let bytes = (end - start).min(MAX_CHUNKS * CHUNK_BYTES);
-        let chunks = match self.files.read(slot.chunk_address(first), bytes, wait) {
+        let chunks = match self.files.read(slot.chunk_address(first), bytes, mode) {
             Ok(Some(chunks)) => chunks,
             // Some file systems refuse a read that must not wait. A real fault shows again in the
             // one that does.
-            _ if !wait => return Err(ReadError::WouldBlock),
+            _ if mode == ReadMode::NonBlocking => return Err(ReadError::WouldBlock),
             Ok(None) => return Err(ReadError::Gone),
             Err(error) => return Err(ReadError::Disk(error)),
         };
-        let mut pairs = chunks
-            .data
-            .chunks(CHUNK_BYTES)
-            .zip(&chunks.trailers)
-            .zip(first..);
-        if !pairs.all(|((data, trailer), number)| format::trailer(key, number, data) == *trailer) {
-            return Err(ReadError::Gone);
+        let pairs = chunks.data.chunks(CHUNK_BYTES).zip(&chunks.trailers);
+        for (number, (data, trailer)) in (first..).zip(pairs) {
+            if format::trailer(key, number, data) != *trailer {
+                return Err(ReadError::Gone);
+            }
         }
         Ok(Span {
             start: start as u32,

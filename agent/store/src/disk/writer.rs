@@ -15,13 +15,18 @@ use super::{
     space::{PAGE_BYTES, Space},
 };
 use crate::{
-    Admission, BlockKey, Cause, Label, NameHash, ObjectId, Queue, Revision, Rules,
+    key::{BlockKey, Label, NameHash, ObjectId},
     policy::{self, Mark, Order, shares},
+    rules::{Admission, Cause, Queue, Revision, Rules},
 };
 
-/// The `format`, `lock` and `tables` files, and the rounding of the catalog to a page.
+/// The room that is kept for the `format`, `lock` and `tables` files, and for rounding the catalog
+/// to a page.
 const FIXED_BYTES: u64 = 4 * PAGE_BYTES;
+/// A clearing punches this much at a time, and shows after each step that the disk is not hung.
+const PUNCH_STEP_BYTES: u64 = 256 << 20;
 
+/// The state that only a disk's own thread touches.
 pub struct Writer {
     pub disk: Arc<Disk>,
     pub volume: Arc<Volume>,
@@ -35,9 +40,9 @@ pub struct Writer {
     quotas: Quotas,
     record: Vec<u8>,
     is_evicting_ahead: bool,
-    /// By queue: what it held when there last was nothing to evict ahead, and what has been stored
-    /// in it since.
+    /// What each queue held when there last was nothing to evict ahead.
     settled_bytes: [u64; 4],
+    /// What has been stored in each queue since then.
     filled_bytes: [u64; 4],
 }
 
@@ -48,7 +53,9 @@ impl Writer {
             space,
             damaged,
         } = recovery::recover(&volume)?;
-        (0..damaged).for_each(|_| disk.observe(Event::Damaged));
+        for _ in 0..damaged {
+            disk.observe(Event::Damaged);
+        }
         let rules = disk.state.lock().rules.clone();
         let order = Order::new(lists, rules.policy);
         Ok(Self {
@@ -80,13 +87,14 @@ impl Writer {
     pub fn publish(&self) {
         self.disk.demand.lock().used_bytes = self.used_bytes();
         let mut state = self.disk.state.lock();
-        (state.stats.used_bytes, state.stats.blocks) = (self.used_bytes(), self.order.blocks());
+        state.stats.used_bytes = self.used_bytes();
+        state.stats.blocks = self.order.blocks();
         state.stats.queue_bytes = self.order.bytes();
         state.stats.queue_blocks = Queue::ALL.map(|queue| self.order.lists.blocks(queue));
         state.busy_since = Some(Instant::now());
     }
 
-    /// Stores a block, evicting others to make room. False if its queue may take no room.
+    /// Stores a block, evicting others to make room. Returns false if its queue may take no room.
     pub fn store(
         &mut self,
         key: BlockKey,
@@ -114,17 +122,17 @@ impl Writer {
             position: policy::position(admission.offset, slot.data_bytes),
             ..Mark::default()
         };
-        let mark = self.order.classify(
-            mark.with_class(admission.class)
-                .with_staged(admission.staged),
-        );
-        let (bytes, queue) = (slot.padded_bytes(), mark.queue());
+        let mark = mark
+            .with_class(admission.class)
+            .with_staged(admission.staged);
+        let mark = self.order.classify(mark);
+        let bytes = slot.padded_bytes();
+        let queue = mark.queue();
         // TTL data has a limit of its own, and a promise to stay.
         let quota = admission.quota.filter(|_| queue != Queue::Ttl);
         if let Some(quota) = quota {
-            let allowed =
-                (self.capacity / 100 * u64::from(quota.percent)).checked_sub(bytes.into());
-            let Some(allowed) = allowed else {
+            let quota_bytes = self.capacity / 100 * u64::from(quota.percent);
+            let Some(allowed) = quota_bytes.checked_sub(bytes.into()) else {
                 return Ok(false);
             };
             self.enforce_quota(quota.query, allowed, queue)?;
@@ -132,11 +140,10 @@ impl Writer {
         let Some(address) = self.make_room(queue, bytes.into())? else {
             return Ok(false);
         };
-        (slot.address, slot.row) = (
-            address,
-            self.order
-                .insert(key.scatter(0), bytes, mark, admission.is_wanted),
-        );
+        slot.address = address;
+        slot.row = self
+            .order
+            .insert(key.scatter(0), bytes, mark, admission.is_wanted);
         let mark = self
             .order
             .lists
@@ -148,7 +155,9 @@ impl Writer {
             .write_rows(slot.row, &[Row { key, slot, mark }.encode()])?;
         self.volume.index.write().insert(key, slot);
         self.filled_bytes[queue as usize] += u64::from(bytes);
-        quota.inspect(|quota| self.quotas.record(quota.query, slot.row, key, bytes));
+        if let Some(quota) = quota {
+            self.quotas.record(quota.query, slot.row, key, bytes);
+        }
         self.disk.observe(Event::Stored {
             bytes: data.len() as u64,
         });
@@ -166,8 +175,18 @@ impl Writer {
             .filter(is_other)
             .map(|(_, slot)| slot.row)
             .collect();
-        rows.into_iter()
-            .try_for_each(|row| self.remove(row, Cause::Replaced, None))
+        for row in rows {
+            self.remove(row, Cause::Replaced, None)?;
+        }
+        Ok(())
+    }
+
+    /// Drops one block, if this disk has it.
+    pub fn forget_block(&mut self, key: BlockKey) -> io::Result<()> {
+        let Some(row) = self.volume.index.read().find(key) else {
+            return Ok(());
+        };
+        self.remove(row, Cause::Replaced, None)
     }
 
     /// Frees a block if a reader has found it damaged.
@@ -175,31 +194,38 @@ impl Writer {
         let index = self.volume.index.read();
         let damaged = index.find(key).filter(|_| index.get(key).is_none());
         drop(index);
-        damaged.map_or(Ok(()), |row| self.remove(row, Cause::Damaged, None))
+        if let Some(row) = damaged {
+            self.remove(row, Cause::Damaged, None)?;
+        }
+        Ok(())
     }
 
     pub fn revise(&mut self, keys: &[BlockKey], revision: Revision) {
         let index = self.volume.index.read();
-        keys.iter()
-            .filter_map(|&key| index.find(key))
-            .for_each(|row| self.order.apply(row, revision));
+        for row in keys.iter().filter_map(|&key| index.find(key)) {
+            self.order.apply(row, revision);
+        }
     }
 
     /// Notes the uses that readers have reported.
     pub fn note_touches(&mut self) {
         let touches = &self.volume.touches;
-        std::iter::from_fn(|| touches.pop())
-            .take(touches.capacity())
-            .for_each(|touch| self.order.touch(touch));
+        // Readers may add as fast as this takes, so it stops after one queue's worth.
+        for _ in 0..touches.capacity() {
+            let Some(touch) = touches.pop() else { break };
+            self.order.touch(touch);
+        }
     }
 
     /// Evicts one block if the disk is over its capacity or its limit for TTL data, and says
     /// whether it did.
     pub fn shrink(&mut self) -> io::Result<bool> {
-        let choice = match () {
-            () if self.is_over(100, 0) => self.standing().yields_to_shrink(),
-            () if self.is_over_ttl_limit(0) => Some((Queue::Ttl, Cause::TtlLimit)),
-            () => None,
+        let choice = if self.is_over(100, 0) {
+            self.standing().yields_to_shrink()
+        } else if self.is_over_ttl_limit(0) {
+            Some((Queue::Ttl, Cause::TtlLimit))
+        } else {
+            None
         };
         self.evict(choice, None)
     }
@@ -215,16 +241,20 @@ impl Writer {
         } else {
             levels.start_percent
         };
-        let choice = self.is_over(level, 0).then(|| {
+        let is_over_level = self.is_over(level, 0);
+        let choice = if is_over_level {
             self.standing()
                 .yields_ahead(levels.stop_percent, self.settled_bytes)
-        });
+        } else {
+            None
+        };
         let gainer = Queue::ALL
             .into_iter()
             .max_by_key(|&queue| self.filled_bytes[queue as usize]);
-        self.is_evicting_ahead = self.evict(choice.flatten(), gainer)?;
-        if !self.is_evicting_ahead && (choice.is_some() || !self.is_over(levels.stop_percent, 0)) {
-            (self.settled_bytes, self.filled_bytes) = (self.order.bytes(), [0; 4]);
+        self.is_evicting_ahead = self.evict(choice, gainer)?;
+        if !self.is_evicting_ahead && (is_over_level || !self.is_over(levels.stop_percent, 0)) {
+            self.settled_bytes = self.order.bytes();
+            self.filled_bytes = [0; 4];
         }
         Ok(self.is_evicting_ahead)
     }
@@ -233,27 +263,27 @@ impl Writer {
     pub fn clear(&mut self) -> io::Result<()> {
         let unlisted = std::mem::replace(&mut *self.volume.index.write(), Index::with_capacity(0));
         for queue in Queue::ALL {
-            self.disk.state.lock().stats.evictions.add(
-                queue,
-                Cause::Cleared,
-                None,
-                self.order.lists.blocks(queue),
-            );
+            let blocks = self.order.lists.blocks(queue);
+            let mut state = self.disk.state.lock();
+            state
+                .stats
+                .evictions
+                .add(queue, Cause::Cleared, None, blocks);
         }
         self.order.clear();
         drop(unlisted);
         self.volume.files.truncate_catalog(0)?;
         let segments = std::mem::take(&mut self.space).segments();
         self.space.grow(segments);
-        // In steps, each of which shows that the disk is not hung.
-        const STEP: u64 = 256 << 20;
-        for start in (0..segments * format::SEGMENT_BYTES).step_by(STEP as usize) {
-            self.volume.files.punch(start..start + STEP)?;
+
+        for start in (0..segments * format::SEGMENT_BYTES).step_by(PUNCH_STEP_BYTES as usize) {
+            self.volume.files.punch(start..start + PUNCH_STEP_BYTES)?;
             self.disk.state.lock().busy_since = Some(Instant::now());
         }
         Ok(())
     }
 
+    /// Frees the block in `row`. `gainer` is the queue whose fill takes its place, if one does.
     pub fn remove(&mut self, row: u32, cause: Cause, gainer: Option<Queue>) -> io::Result<()> {
         let (key, slot) = self
             .volume
@@ -269,21 +299,20 @@ impl Writer {
         self.order.remove(row, key.scatter(0), cause);
         {
             let mut state = self.disk.state.lock();
-            state.stats.evictions.add(
-                mark.queue(),
-                cause,
-                gainer,
-                (!mark.is_staged() || cause.makes_room()).into(),
-            );
+            // A staged block is meant to go, so it counts only when it goes for want of room.
+            if !mark.is_staged() || cause.makes_room() {
+                state.stats.evictions.add(mark.queue(), cause, gainer, 1);
+            }
             state.busy_since = Some(Instant::now());
         }
-        match cause {
-            Cause::Damaged => self.disk.observe(Event::Damaged),
-            _ if cause.makes_room() => self.disk.observe(Event::Evicted),
-            _ => {}
+        if cause == Cause::Damaged {
+            self.disk.observe(Event::Damaged);
+        } else if cause.makes_room() {
+            self.disk.observe(Event::Evicted);
         }
         self.volume.files.write_rows(row, &[[0; ROW_BYTES]])?;
-        self.volume.files.punch(self.space.free(slot.extent()))?;
+        let hole = self.space.free(slot.extent());
+        self.volume.files.punch(hole)?;
         if self.order.blocks() == 0 {
             self.order.clear();
             *self.volume.index.write() = Index::with_capacity(0);
@@ -292,28 +321,21 @@ impl Writer {
         Ok(())
     }
 
+    /// Evicts a query's oldest blocks until it has no more than `allowed_bytes`.
     fn enforce_quota(&mut self, query: u64, allowed_bytes: u64, gainer: Queue) -> io::Result<()> {
-        while let Some(filled) = self.quotas.take_excess(query, allowed_bytes) {
-            let is_there = self
-                .volume
-                .index
-                .read()
-                .row(filled.row)
-                .is_some_and(|(key, _)| filled.is(key));
-            if is_there
-                && self
-                    .order
-                    .lists
-                    .get(filled.row)
-                    .is_some_and(|mark| mark.queue() != Queue::Ttl)
-            {
-                self.remove(filled.row, Cause::Quota, Some(gainer))?;
+        while let Some(block) = self.quotas.take_excess(query, allowed_bytes) {
+            let listed = self.volume.index.read().row(block.row);
+            let is_still_there = listed.is_some_and(|(key, _)| block.is(key));
+            let mark = self.order.lists.get(block.row);
+            if is_still_there && mark.is_some_and(|mark| mark.queue() != Queue::Ttl) {
+                self.remove(block.row, Cause::Quota, Some(gainer))?;
             }
         }
         Ok(())
     }
 
-    /// An address for a record of `bytes`, or `None` if the fill is to be skipped.
+    /// Evicts until a record of `bytes` fits, and returns its address. Returns `None` if the fill
+    /// is to be skipped.
     fn make_room(&mut self, queue: Queue, bytes: u64) -> io::Result<Option<u64>> {
         // The record may begin and end in pages that it does not fill.
         let cost = bytes + 2 * PAGE_BYTES + ROW_BYTES as u64;
@@ -322,7 +344,7 @@ impl Writer {
         // While the disk shrinks, a fill would have to wait for all of that.
         if too_large
             || self.is_over(100, 0)
-            || queue == Queue::Ttl && shares::is_over_ttl_limit(bytes, self.capacity)
+            || (queue == Queue::Ttl && shares::is_over_ttl_limit(bytes, self.capacity))
         {
             return Ok(None);
         }
@@ -342,15 +364,20 @@ impl Writer {
         }
     }
 
+    /// Evicts one block of the chosen queue, and says whether it did.
     fn evict(&mut self, choice: Option<(Queue, Cause)>, gainer: Option<Queue>) -> io::Result<bool> {
-        let victim = choice.and_then(|(queue, cause)| Some((self.order.victim(queue)?, cause)));
-        victim.map_or(Ok(false), |(row, cause)| {
-            self.remove(row, cause, gainer).map(|()| true)
-        })
+        let Some((queue, cause)) = choice else {
+            return Ok(false);
+        };
+        let Some(row) = self.order.victim(queue) else {
+            return Ok(false);
+        };
+        self.remove(row, cause, gainer)?;
+        Ok(true)
     }
 
-    /// Whether, with a new block of `cost` bytes if that is not 0, the disk is above `percent` of
-    /// its bytes or blocks.
+    /// Says whether the disk is above `percent` of its bytes or its blocks. A `cost` other than 0
+    /// counts as one more block of that size.
     fn is_over(&self, percent: u8, cost: u64) -> bool {
         let part = |whole: u64| (u128::from(whole) * u128::from(percent) / 100) as u64;
         self.used_bytes() + FIXED_BYTES + cost > part(self.capacity)
@@ -368,8 +395,9 @@ impl Writer {
         self.rules.max_blocks.min(MAX_ROWS.into())
     }
 
-    /// The shares are of the room that blocks can really have: less what is lost between them, and
-    /// no more than the limit on their number lets them take.
+    /// Describes how the queues stand against their shares. The shares are of the room that blocks
+    /// can really have: less what is lost between them, and no more than the limit on their number
+    /// lets them take.
     fn standing(&self) -> shares::Standing {
         let held: u64 = self.order.bytes().iter().sum();
         let by_bytes = (self.capacity + held).saturating_sub(self.used_bytes() + FIXED_BYTES);

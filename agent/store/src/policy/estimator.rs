@@ -10,17 +10,19 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::{Access, Replay};
-use crate::{Policy, key::mix};
+use crate::{key::mix, rules::Policy};
 
 /// The capacities, in halves of the real one.
 const HALVES: [u64; 4] = [1, 2, 4, 8];
-/// The miniature of the real cache has from half of this many whole blocks to all of it.
+/// The miniature of the real cache holds between half of this many whole blocks and all of them.
 const MINIATURE_BLOCKS: u64 = 2048;
-/// With small objects it has more. Past this many in the largest, fewer are sampled.
+/// With small objects a miniature holds more blocks. Past this many in the largest, fewer are
+/// sampled.
 const MAX_BLOCKS: usize = 1 << 15;
 /// Older reads count half as much after each of these.
 const HALF_LIFE_MICROS: u64 = 12 * 3600 * 1_000_000;
 
+/// Estimates the bytes that would miss at half, once, twice and four times the capacity.
 pub struct Estimator {
     /// One block in two to this power is sampled.
     shift: AtomicU32,
@@ -65,16 +67,16 @@ impl Default for Estimator {
 }
 
 impl Estimator {
-    /// It starts anew if the capacity has more than halved or doubled.
+    /// Takes up the real cache's settings. The estimate starts anew if the capacity has more than
+    /// halved or doubled.
     pub fn follow(&self, policy: Policy, capacity_bytes: u64, block_bytes: u32) {
         let mut state = self.state.lock();
         if (state.capacity_bytes / 2..=state.capacity_bytes * 2).contains(&capacity_bytes) {
-            (state.policy, state.capacity_bytes) = (policy, capacity_bytes);
+            state.policy = policy;
+            state.capacity_bytes = capacity_bytes;
+            let shift = self.shift.load(Relaxed);
             for (cache, halves) in state.caches.iter_mut().zip(HALVES) {
-                cache.change(
-                    policy,
-                    miniature(capacity_bytes, halves, self.shift.load(Relaxed)),
-                );
+                cache.change(policy, miniature(capacity_bytes, halves, shift));
             }
         } else {
             let shift = (capacity_bytes / u64::from(block_bytes))
@@ -85,48 +87,44 @@ impl Estimator {
         }
     }
 
-    /// For a read that is a hit at any capacity.
+    /// Counts a read that is a hit at any capacity.
     pub fn note_hit(&self, bytes: u32) {
         self.read_bytes.fetch_add(bytes.into(), Relaxed);
     }
 
-    /// `access` is called only if the block is sampled.
+    /// Counts a read of a block. `access` is called only if the block is sampled.
     pub fn note(&self, key: u64, bytes: u32, access: impl FnOnce() -> Access) {
         self.read_bytes.fetch_add(bytes.into(), Relaxed);
         let shift = self.shift.load(Relaxed);
         if mix(!key).leading_zeros() < shift {
             return;
         }
-        let (access, state) = (access(), &mut *self.state.lock());
+        let access = access();
+        let state = &mut *self.state.lock();
         for (cache, missed) in state.caches.iter_mut().zip(&mut state.missed_bytes) {
-            *missed += if cache.is_hit(access) {
-                0
-            } else {
-                u64::from(access.bytes) << shift
-            };
+            if !cache.is_hit(access) {
+                *missed += u64::from(access.bytes) << shift;
+            }
         }
         if state.caches[3].blocks() > MAX_BLOCKS {
             self.restart(state, state.policy, state.capacity_bytes, shift + 1);
         } else if state.halved_at_unix_micros == 0 {
             state.halved_at_unix_micros = access.unix_micros;
         } else if access.unix_micros > state.halved_at_unix_micros + HALF_LIFE_MICROS {
-            (state.halved_at_unix_micros, state.missed_bytes) = (
-                access.unix_micros,
-                state.missed_bytes.map(|bytes| bytes / 2),
-            );
+            state.halved_at_unix_micros = access.unix_micros;
+            state.missed_bytes = state.missed_bytes.map(|bytes| bytes / 2);
             self.read_bytes
                 .fetch_sub(self.read_bytes.load(Relaxed) / 2, Relaxed);
         }
     }
 
-    /// The bytes read, and those that would have missed at half, once, twice and four times the
-    /// capacity.
+    /// Returns the bytes read, and those that would have missed at half, once, twice and four times
+    /// the capacity.
     pub fn bytes(&self) -> (u64, [u64; 4]) {
-        let (missed, read) = (
-            self.state.lock().missed_bytes,
-            self.read_bytes.load(Relaxed),
-        );
-        (read, missed.map(|missed| missed.min(read)))
+        // The lock keeps a restart or a halving from coming between the two figures.
+        let state = self.state.lock();
+        let read = self.read_bytes.load(Relaxed);
+        (read, state.missed_bytes.map(|missed| missed.min(read)))
     }
 
     fn restart(&self, state: &mut State, policy: Policy, capacity_bytes: u64, shift: u32) {

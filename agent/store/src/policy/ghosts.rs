@@ -4,23 +4,25 @@
 
 const WAYS: usize = 8;
 const TAG_BITS: u32 = 20;
-const TAG: u64 = (1 << TAG_BITS) - 1;
+const TAG_MASK: u64 = (1 << TAG_BITS) - 1;
 
-/// Each entry is a time in milliseconds above a tag, so that the smallest is the oldest, and 0 is
-/// empty.
+/// A set-associative table of evicted blocks. Each entry is a time in milliseconds above a tag, so
+/// that the smallest is the oldest, and 0 is empty.
 #[derive(Default)]
 pub struct Ghosts(Vec<[u64; WAYS]>);
 
 impl Ghosts {
-    /// `blocks` is how many the disk holds. When that has changed much, the ghosts start anew.
+    /// Notes an evicted block. `blocks` is how many the disk holds, and when that has changed much,
+    /// the ghosts start anew.
     pub fn remember(&mut self, hash: u64, used_unix_micros: u64, blocks: u64) {
         let sets = (blocks as usize).div_ceil(WAYS).max(1);
         if !(sets * 2 / 3..=sets * 5 / 4 + 1).contains(&self.0.len()) || self.0.is_empty() {
+            // The old table is freed first, so that the two are never in memory together.
             self.0 = Vec::new();
             self.0 = vec![[0; WAYS]; sets];
         }
         if let Some(oldest) = self.set(hash).iter_mut().min() {
-            *oldest = (used_unix_micros / 1000) << TAG_BITS | hash & TAG;
+            *oldest = (used_unix_micros / 1000) << TAG_BITS | hash & TAG_MASK;
         }
     }
 
@@ -29,7 +31,7 @@ impl Ghosts {
         let entry = self
             .set(hash)
             .iter_mut()
-            .find(|entry| **entry != 0 && **entry & TAG == hash & TAG)?;
+            .find(|entry| **entry != 0 && **entry & TAG_MASK == hash & TAG_MASK)?;
         Some((std::mem::take(entry) >> TAG_BITS) * 1000)
     }
 

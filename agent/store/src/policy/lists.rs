@@ -1,7 +1,7 @@
 //! The blocks of one disk, by catalog row, in one linked list for each segment of each queue.
 
 use super::{Mark, Segment};
-use crate::{Queue, column::Column};
+use crate::{chunked_vec::ChunkedVec, rules::Queue};
 
 const NONE: u32 = u32::MAX;
 /// Changed marks are written back in groups of this many rows, which is a page of the catalog.
@@ -10,9 +10,9 @@ pub const GROUP_ROWS: u32 = 64;
 #[derive(Clone, Copy, Default)]
 struct Node {
     older: u32,
-    /// In a vacant row, the next vacant row.
+    /// In a vacant row, this is the next vacant row.
     newer: u32,
-    /// 0 in a vacant row.
+    /// This is 0 in a vacant row.
     bytes: u32,
     mark: Mark,
 }
@@ -25,11 +25,12 @@ struct List {
     blocks: u64,
 }
 
+/// The marks of all blocks, linked in the order of their use.
 pub struct Lists {
-    nodes: Column<Node>,
+    nodes: ChunkedVec<Node>,
     lists: [[List; 4]; 4],
     vacant: u32,
-    /// By group.
+    /// For each group of rows, this says whether a mark has changed since it was saved.
     changed: Vec<bool>,
 }
 
@@ -42,7 +43,7 @@ impl Default for Lists {
             blocks: 0,
         }; 4]; 4];
         Self {
-            nodes: Column::default(),
+            nodes: ChunkedVec::default(),
             lists,
             vacant: NONE,
             changed: Vec::new(),
@@ -71,10 +72,13 @@ impl Lists {
 
     /// Links every preloaded block, given oldest first.
     pub fn restore(&mut self, rows: impl Iterator<Item = u32>) {
-        rows.for_each(|row| self.link(row));
+        for row in rows {
+            self.link(row);
+        }
         for row in (0..self.span()).rev() {
             if self.nodes[row].bytes == 0 {
-                self.nodes[row].newer = std::mem::replace(&mut self.vacant, row);
+                self.nodes[row].newer = self.vacant;
+                self.vacant = row;
             }
         }
         self.changed = vec![false; self.groups() as usize];
@@ -84,7 +88,10 @@ impl Lists {
     pub fn push(&mut self, bytes: u32, mark: Mark) -> u32 {
         let row = match self.vacant {
             NONE => self.span(),
-            row => std::mem::replace(&mut self.vacant, self.nodes[row].newer),
+            row => {
+                self.vacant = self.nodes[row].newer;
+                row
+            }
         };
         self.preload(row, bytes, mark);
         self.link(row);
@@ -95,9 +102,10 @@ impl Lists {
     pub fn remove(&mut self, row: u32) {
         self.unlink(row);
         self.nodes[row] = Node {
-            newer: std::mem::replace(&mut self.vacant, row),
+            newer: self.vacant,
             ..Node::default()
         };
+        self.vacant = row;
     }
 
     /// Makes a block the newest of the list that `mark` names.
@@ -128,14 +136,14 @@ impl Lists {
         self.with_mark(self.lists[queue as usize][segment as usize].newest)
     }
 
-    /// A list, from its newest block on.
+    /// Walks a list from its newest block to its oldest.
     pub fn walk(&self, queue: Queue, segment: Segment) -> impl Iterator<Item = (u32, Mark)> {
         std::iter::successors(self.newest(queue, segment), |&(row, _)| {
             self.with_mark(self.nodes[row].older)
         })
     }
 
-    /// The block of `segments` that was used longest ago.
+    /// Finds the block of `segments` that was used longest ago.
     pub fn oldest_of(&self, queue: Queue, segments: &[Segment]) -> Option<(u32, Mark)> {
         segments
             .iter()
@@ -157,7 +165,7 @@ impl Lists {
             .sum()
     }
 
-    /// One more than the highest row ever used.
+    /// Returns one more than the highest row ever used.
     pub fn span(&self) -> u32 {
         self.nodes.len()
     }
@@ -166,7 +174,7 @@ impl Lists {
         self.span().div_ceil(GROUP_ROWS)
     }
 
-    /// Whether a mark in `group` has changed since this was last asked.
+    /// Says whether a mark in `group` has changed since this was last asked.
     pub fn take_changed(&mut self, group: u32) -> bool {
         self.changed
             .get_mut(group as usize)
@@ -180,8 +188,10 @@ impl Lists {
     fn link(&mut self, row: u32) {
         let node = &mut self.nodes[row];
         let list = &mut self.lists[node.mark.queue() as usize][node.mark.segment() as usize];
-        (node.older, node.newer) = (list.newest, NONE);
-        (list.bytes, list.blocks) = (list.bytes + u64::from(node.bytes), list.blocks + 1);
+        node.older = list.newest;
+        node.newer = NONE;
+        list.bytes += u64::from(node.bytes);
+        list.blocks += 1;
         match std::mem::replace(&mut list.newest, row) {
             NONE => list.oldest = row,
             older => self.nodes[older].newer = row,
@@ -196,16 +206,15 @@ impl Lists {
             mark,
         } = self.nodes[row];
         let list = &mut self.lists[mark.queue() as usize][mark.segment() as usize];
-        (list.bytes, list.blocks) = (list.bytes - u64::from(bytes), list.blocks - 1);
-        *(if older == NONE {
-            &mut list.oldest
-        } else {
-            &mut self.nodes[older].newer
-        }) = newer;
-        *(if newer == NONE {
-            &mut list.newest
-        } else {
-            &mut self.nodes[newer].older
-        }) = older;
+        list.bytes -= u64::from(bytes);
+        list.blocks -= 1;
+        match older {
+            NONE => list.oldest = newer,
+            older => self.nodes[older].newer = newer,
+        }
+        match newer {
+            NONE => list.newest = older,
+            newer => self.nodes[newer].older = older,
+        }
     }
 }

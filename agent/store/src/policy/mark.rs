@@ -1,7 +1,7 @@
 //! What eviction knows of one block. All of it is stored in the block's row, so the bits are part
 //! of the disk format.
 
-use crate::{Class, Queue};
+use crate::rules::{Class, Queue};
 
 /// A part of a queue. LRU uses only `Main`, and SLRU also `Fresh`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,7 +9,7 @@ pub enum Segment {
     /// The newest blocks on probation.
     Fresh,
     Probation,
-    /// Not read again on probation, and kept only because there was room.
+    /// Blocks that were not read again on probation, and are kept only because there was room.
     Cold,
     Main,
 }
@@ -18,6 +18,7 @@ impl Segment {
     pub const ALL: [Self; 4] = [Self::Fresh, Self::Probation, Self::Cold, Self::Main];
 }
 
+/// One block's place in the order of eviction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, packed(4))]
 pub struct Mark {
@@ -47,8 +48,10 @@ impl Mark {
     }
 
     pub fn queue(self) -> Queue {
+        if self.bits(IN_TTL) == 1 {
+            return Queue::Ttl;
+        }
         match self.class() {
-            _ if self.bits(IN_TTL) == 1 => Queue::Ttl,
             Class::Normal => Queue::Normal,
             Class::Index => Queue::Index,
             Class::Disposable | Class::Copy => Queue::Disposable,
@@ -59,9 +62,15 @@ impl Mark {
         Segment::ALL[usize::from(self.bits(SEGMENT))]
     }
 
-    /// Hits since the block entered its segment, as far as its policy counts them.
+    /// Returns the hits since the block entered its segment, as far as its policy counts them.
     pub fn hits(self) -> u8 {
         self.bits(HITS)
+    }
+
+    /// Returns whether the block has proved useful, and when it was last used. Greater is hotter.
+    pub fn rank(self) -> (bool, u64) {
+        let is_proven = self.segment() == Segment::Main || self.queue() != Queue::Normal;
+        (is_proven, self.used_unix_micros)
     }
 
     pub fn is_staged(self) -> bool {
@@ -96,13 +105,15 @@ impl Mark {
     }
 
     fn with_bits(self, mask: u8, value: u8) -> Self {
+        let field = (value << mask.trailing_zeros()) & mask;
         Self {
-            state: self.state & !mask | value << mask.trailing_zeros() & mask,
+            state: (self.state & !mask) | field,
             ..self
         }
     }
 }
 
+/// Converts an offset to 256ths of its block.
 pub fn position(offset: u32, block_bytes: u32) -> u8 {
     (u64::from(offset) * 256 / u64::from(block_bytes.max(1))).min(255) as u8
 }

@@ -19,7 +19,7 @@ pub use replay::{Access, Replay};
 use shares::Standing;
 pub use tables::Tables;
 
-use crate::{Cause, Class, Policy, Queue, Revision};
+use crate::rules::{Cause, Class, Policy, Queue, Revision};
 
 /// A read further on in a block, this soon after the last, is the same pass over it.
 const SAME_PASS_MICROS: u64 = 60_000_000;
@@ -29,7 +29,7 @@ const SAME_PASS_MICROS: u64 = 60_000_000;
 pub struct Touch {
     pub row: u32,
     pub position: u8,
-    /// What a disposable block or a copy becomes. A normal one can become an index block too.
+    /// A disposable block or a copy becomes this class. A normal one can become an index block too.
     pub class: Class,
 }
 
@@ -55,12 +55,12 @@ impl Order {
             .map(|(_, mark)| mark.used_unix_micros)
             .max()
             .unwrap_or(0);
-        let (tables, ghosts) = Default::default();
+
         Self {
             lists,
             policy,
-            tables,
-            ghosts,
+            tables: Tables::default(),
+            ghosts: Ghosts::default(),
             now_unix_micros: 0,
             last_stamp,
             next_expiry_unix_seconds: 0,
@@ -76,7 +76,8 @@ impl Order {
     }
 
     pub fn set_tables(&mut self, tables: Tables) {
-        (self.tables, self.next_expiry_unix_seconds) = (tables, 0);
+        self.tables = tables;
+        self.next_expiry_unix_seconds = 0;
     }
 
     pub fn blocks(&self) -> u64 {
@@ -90,7 +91,7 @@ impl Order {
         Queue::ALL.map(|queue| self.lists.bytes(queue, &Segment::ALL))
     }
 
-    /// `mark`, in the queue that is due to it now.
+    /// Puts `mark` in the queue that is due to it now.
     pub fn classify(&mut self, mark: Mark) -> Mark {
         let expiry = self.tables.expiry(mark);
         let holds = u64::from(expiry) > self.now_unix_micros / 1_000_000;
@@ -102,7 +103,8 @@ impl Order {
 
     /// Adds a block with a classified mark, and returns its row. `hash` stands for its key.
     pub fn insert(&mut self, hash: u64, bytes: u32, mark: Mark, is_wanted: bool) -> u32 {
-        let (last_used, stamp) = (self.ghosts.take(hash), self.stamp());
+        let last_used = self.ghosts.take(hash);
+        let stamp = self.stamp();
         let mut queue = self.queue(mark.queue());
         let segment = if is_wanted {
             Segment::Main
@@ -116,19 +118,18 @@ impl Order {
         row
     }
 
-    pub fn touch(
-        &mut self,
-        Touch {
+    /// Notes a hit, which may move the block within its queue or to another.
+    pub fn touch(&mut self, touch: Touch) {
+        let Touch {
             row,
             position,
             class,
-        }: Touch,
-    ) {
+        } = touch;
         let Some(mark) = self.lists.get(row) else {
             return;
         };
         let stamp = self.stamp();
-        let continues =
+        let is_same_pass =
             position > mark.position && stamp - mark.used_unix_micros < SAME_PASS_MICROS;
         let mark = Mark { position, ..mark };
         let is_promoted = match (mark.class(), class) {
@@ -139,9 +140,9 @@ impl Order {
         if is_promoted {
             self.revise(row, mark.with_class(class));
         } else if mark.class() != Class::Disposable {
-            let mark = self.queue(mark.queue()).hit(mark, continues);
+            let mark = self.queue(mark.queue()).hit(mark, is_same_pass);
             self.lists.requeue(row, mark.used_at(stamp));
-        } else if continues {
+        } else if is_same_pass {
             self.lists.amend(row, mark);
         } else {
             self.revise(row, mark.with_class(class));
@@ -150,68 +151,62 @@ impl Order {
 
     /// Gives a block a new mark, and moves it if that calls for another queue.
     pub fn revise(&mut self, row: u32, mark: Mark) {
-        let (Some(before), mark) = (self.lists.get(row), self.classify(mark)) else {
+        let mark = self.classify(mark);
+        let Some(before) = self.lists.get(row) else {
             return;
         };
         if before.queue() != mark.queue() {
             let stamp = self.stamp();
             let mut queue = self.queue(mark.queue());
-            queue
-                .lists
-                .requeue(row, mark.in_segment(queue.entry(None), 0).used_at(stamp));
+            let mark = mark.in_segment(queue.entry(None), 0).used_at(stamp);
+            queue.lists.requeue(row, mark);
             queue.rebalance();
         } else if before != mark {
             self.lists.amend(row, mark);
         }
     }
 
+    /// Makes a change that a caller has asked for.
     pub fn apply(&mut self, row: u32, revision: Revision) {
         let Some(mark) = self.lists.get(row) else {
             return;
         };
-        let Revision::Wanted {
-            pinned_until_unix_seconds,
-        } = revision
-        else {
-            return self.revise(row, mark.with_class(Class::Copy));
-        };
-        let mark = Mark {
-            pinned_until_unix_seconds: pinned_until_unix_seconds
-                .max(mark.pinned_until_unix_seconds),
-            ..mark
-        };
-        let mark = self.classify(if mark.class() == Class::Index {
-            mark
-        } else {
-            mark.with_class(Class::Normal)
-        });
+        match revision {
+            Revision::Copy => self.revise(row, mark.with_class(Class::Copy)),
+            Revision::Wanted {
+                pinned_until_unix_seconds,
+            } => self.want(row, mark, pinned_until_unix_seconds),
+        }
+    }
+
+    /// Makes a block the newest of those that were read again, and pins it for at least so long.
+    fn want(&mut self, row: u32, mut mark: Mark, until_unix_seconds: u32) {
+        mark.pinned_until_unix_seconds = until_unix_seconds.max(mark.pinned_until_unix_seconds);
+        if mark.class() != Class::Index {
+            mark = mark.with_class(Class::Normal);
+        }
+        let mark = self.classify(mark);
         let stamp = self.stamp();
         self.lists
             .requeue(row, mark.in_segment(Segment::Main, 0).used_at(stamp));
     }
 
-    /// Up to `count` blocks, hottest first, each with whether it has proved useful. Disposable ones
+    /// Lists the rows and marks of up to `count` blocks, hottest first. Disposable and staged ones
     /// are left out.
-    pub fn hottest(&self, count: usize) -> Vec<(bool, u32, Mark)> {
+    pub fn hottest(&self, count: usize) -> Vec<(u32, Mark)> {
         let lists = Queue::ALL.into_iter().flat_map(|queue| {
             Segment::ALL.map(|segment| self.lists.walk(queue, segment).take(count))
         });
-        let kept = lists
+        let mut ranked: Vec<_> = lists
             .flatten()
-            .filter(|(_, mark)| mark.class() != Class::Disposable && !mark.is_staged());
-        let is_proven =
-            |mark: Mark| mark.segment() == Segment::Main || mark.queue() != Queue::Normal;
-        let mut ranked: Vec<_> = kept
-            .map(|(row, mark)| (is_proven(mark), row, mark))
+            .filter(|(_, mark)| mark.class() != Class::Disposable && !mark.is_staged())
             .collect();
-        ranked.sort_unstable_by_key(|&(is_proven, _, mark)| {
-            std::cmp::Reverse((is_proven, mark.used_unix_micros))
-        });
+        ranked.sort_unstable_by_key(|(_, mark)| std::cmp::Reverse(mark.rank()));
         ranked.truncate(count);
         ranked
     }
 
-    /// Whether some block may be in the wrong queue. After a yes, the caller must revise every
+    /// Says whether some block may be in the wrong queue. After a yes, the caller must revise every
     /// block.
     pub fn begin_review(&mut self) -> bool {
         let is_due = u64::from(self.next_expiry_unix_seconds) <= self.now_unix_micros / 1_000_000;
@@ -230,21 +225,17 @@ impl Order {
         }
     }
 
-    /// The block that `queue` gives up next.
+    /// Picks the block that `queue` gives up next.
     pub fn victim(&mut self, queue: Queue) -> Option<u32> {
-        self.idle(queue).or_else(|| {
-            let (policy, now, last) = (
-                self.policy_of(queue),
-                self.now_unix_micros,
-                &mut self.last_stamp,
-            );
-            Replacement {
-                lists: &mut self.lists,
-                queue,
-                policy,
-            }
-            .victim(|| next_stamp(last, now))
-        })
+        if let Some(row) = self.idle(queue) {
+            return Some(row);
+        }
+        let mut replacement = Replacement {
+            policy: self.policy_of(queue),
+            lists: &mut self.lists,
+            queue,
+        };
+        replacement.victim(|| next_stamp(&mut self.last_stamp, self.now_unix_micros))
     }
 
     pub fn remove(&mut self, row: u32, hash: u64, cause: Cause) {
@@ -262,16 +253,16 @@ impl Order {
     }
 
     pub fn clear(&mut self) {
-        (self.lists, self.ghosts) = Default::default();
+        self.lists = Lists::default();
+        self.ghosts = Ghosts::default();
     }
 
+    /// Returns the oldest block of `queue`, if it has been unused for too long.
     fn idle(&self, queue: Queue) -> Option<u32> {
-        let ((row, mark), limit) = (
-            self.lists.oldest_of(queue, &Segment::ALL)?,
-            shares::idle_limit(queue)?,
-        );
-        (u128::from(self.now_unix_micros.saturating_sub(mark.used_unix_micros)) > limit.as_micros())
-            .then_some(row)
+        let (row, mark) = self.lists.oldest_of(queue, &Segment::ALL)?;
+        let timeout = shares::idle_timeout(queue)?;
+        let idle_micros = self.now_unix_micros.saturating_sub(mark.used_unix_micros);
+        (u128::from(idle_micros) > timeout.as_micros()).then_some(row)
     }
 
     fn policy_of(&self, queue: Queue) -> Policy {

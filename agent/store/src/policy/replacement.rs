@@ -14,17 +14,19 @@ use super::{
     Segment::{Cold, Fresh, Main, Probation},
     lists::Lists,
 };
-use crate::{Policy, Queue};
+use crate::rules::{Policy, Queue};
 
 const ON_PROBATION: &[Segment] = &[Fresh, Probation];
 const NOT_MAIN: &[Segment] = &[Fresh, Probation, Cold];
 /// Adaptive's probation is between these shares of its queue. The gap lets eviction run ahead of
 /// the fills.
-const PROBATION_PERCENT: (u64, u64) = (8, 10);
+const MIN_PROBATION_PERCENT: u64 = 8;
+const MAX_PROBATION_PERCENT: u64 = 10;
 /// Reads that come in a burst say little about the future, so a block among the newest needs two
 /// hits, not one.
 const FRESH_PERCENT: u64 = 1;
 const FRESH_HITS: u8 = 2;
+/// SLRU's main segment may take this share of its queue.
 const PROTECTED_PERCENT: u64 = 65;
 /// How many blocks one call moves between segments. It bounds the cost after a change of policy.
 const MAX_MOVES: usize = 32;
@@ -37,7 +39,7 @@ pub struct Replacement<'a> {
 }
 
 impl Replacement<'_> {
-    /// The segment for a new block. `last_used` is known if it was evicted lately.
+    /// Picks the segment for a new block. `last_used` is known if the block was evicted lately.
     pub fn entry(&self, last_used: Option<u64>) -> Segment {
         let rival = || {
             self.lists
@@ -55,12 +57,14 @@ impl Replacement<'_> {
         }
     }
 
-    /// The mark after a hit. A read that only continues the one before is a use, but is no reuse.
-    pub fn hit(&self, mark: Mark, continues: bool) -> Mark {
+    /// Returns a block's mark after a hit. A read in the same pass as the one before is a use, but
+    /// is no reuse.
+    pub fn hit(&self, mark: Mark, is_same_pass: bool) -> Mark {
         match (self.policy, mark.segment()) {
             (Policy::Lru, _) => mark.in_segment(Main, 0),
-            (_, Main) => mark.in_segment(Main, mark.hits().max((!continues).into())),
-            _ if continues => mark.in_segment(Fresh, mark.hits()),
+            (_, Main) if is_same_pass => mark,
+            (_, Main) => mark.in_segment(Main, mark.hits().max(1)),
+            _ if is_same_pass => mark.in_segment(Fresh, mark.hits()),
             (Policy::Adaptive, Fresh) if mark.hits() + 1 < FRESH_HITS => {
                 mark.in_segment(Fresh, mark.hits() + 1)
             }
@@ -72,62 +76,68 @@ impl Replacement<'_> {
     pub fn rebalance(&mut self) {
         if self.policy == Policy::Adaptive {
             self.spill(Fresh, Probation, &[Fresh], FRESH_PERCENT);
-            self.spill(Probation, Cold, ON_PROBATION, PROBATION_PERCENT.1);
+            self.spill(Probation, Cold, ON_PROBATION, MAX_PROBATION_PERCENT);
         }
     }
 
-    /// The block to evict. `stamp` gives the time for one that is moved instead.
+    /// Picks the block to evict. `stamp` gives the time for each block that is moved instead.
     pub fn victim(&mut self, mut stamp: impl FnMut() -> u64) -> Option<u32> {
         let queue = self.queue;
         let chosen = match self.policy {
             Policy::Lru => None,
             Policy::Slru => {
-                for _ in 0..MAX_MOVES {
-                    let oldest = self
-                        .lists
-                        .oldest(queue, Main)
-                        .filter(|_| self.exceeds(&[Main], PROTECTED_PERCENT));
-                    let Some((row, mark)) = oldest else { break };
-                    self.lists
-                        .requeue(row, mark.in_segment(Fresh, 0).used_at(stamp()));
-                }
+                self.demote_excess(&mut stamp);
                 self.lists.oldest_of(queue, NOT_MAIN)
             }
-            Policy::Adaptive if self.exceeds(ON_PROBATION, PROBATION_PERCENT.0) => {
-                self.lists.oldest_of(queue, ON_PROBATION)
-            }
-            // The newest, because in a loop it is the last to be wanted again.
-            Policy::Adaptive => self.lists.newest(queue, Cold).or_else(|| {
-                for _ in 0..MAX_MOVES {
-                    let spared = self
-                        .lists
-                        .oldest(queue, Main)
-                        .filter(|(_, mark)| mark.hits() > 0);
-                    let Some((row, mark)) = spared else { break };
-                    self.lists
-                        .requeue(row, mark.in_segment(Main, 0).used_at(stamp()));
-                }
-                self.lists.oldest(queue, Main)
-            }),
+            Policy::Adaptive => self.adaptive_victim(&mut stamp),
         };
-        chosen
-            .or(self.lists.oldest_of(queue, &Segment::ALL))
-            .map(|(row, _)| row)
+        let (row, _) = chosen.or_else(|| self.lists.oldest_of(queue, &Segment::ALL))?;
+        Some(row)
+    }
+
+    /// Puts SLRU's oldest protected blocks back on probation while there are too many.
+    fn demote_excess(&mut self, mut stamp: impl FnMut() -> u64) {
+        for _ in 0..MAX_MOVES {
+            let Some((row, mark)) = self.lists.oldest(self.queue, Main) else {
+                break;
+            };
+            if !self.exceeds(&[Main], PROTECTED_PERCENT) {
+                break;
+            }
+            self.lists
+                .requeue(row, mark.in_segment(Fresh, 0).used_at(stamp()));
+        }
+    }
+
+    fn adaptive_victim(&mut self, mut stamp: impl FnMut() -> u64) -> Option<(u32, Mark)> {
+        if self.exceeds(ON_PROBATION, MIN_PROBATION_PERCENT) {
+            return self.lists.oldest_of(self.queue, ON_PROBATION);
+        }
+        // The newest cold block goes first, because in a loop it is the last to be wanted again.
+        if let Some(cold) = self.lists.newest(self.queue, Cold) {
+            return Some(cold);
+        }
+        // A block in the main segment that has had a hit gets a second chance.
+        for _ in 0..MAX_MOVES {
+            let (row, mark) = self.lists.oldest(self.queue, Main)?;
+            if mark.hits() == 0 {
+                break;
+            }
+            self.lists
+                .requeue(row, mark.in_segment(Main, 0).used_at(stamp()));
+        }
+        self.lists.oldest(self.queue, Main)
     }
 
     /// Moves the oldest blocks of `from` while `measured` is over its share. The newest always
     /// stays.
     fn spill(&mut self, from: Segment, to: Segment, measured: &[Segment], percent: u64) {
         for _ in 0..MAX_MOVES {
-            let (oldest, newest) = (
-                self.lists.oldest(self.queue, from),
-                self.lists.newest(self.queue, from),
-            );
-            let Some((row, mark)) =
-                oldest.filter(|_| oldest != newest && self.exceeds(measured, percent))
-            else {
+            let oldest = self.lists.oldest(self.queue, from);
+            let Some((row, mark)) = oldest else { break };
+            if oldest == self.lists.newest(self.queue, from) || !self.exceeds(measured, percent) {
                 break;
-            };
+            }
             self.lists.requeue(row, mark.in_segment(to, 0));
         }
     }

@@ -3,7 +3,10 @@
 use std::collections::HashMap;
 
 use super::{Lists, Mark, Order, Touch};
-use crate::{Cause, Class, Policy, Queue, key::mix};
+use crate::{
+    key::mix,
+    rules::{Cause, Class, Policy, Queue},
+};
 
 /// One read of a block.
 #[derive(Clone, Copy)]
@@ -17,7 +20,8 @@ pub struct Access {
 }
 
 impl Access {
-    /// Access number `number` of a trace: of a block of one byte, a millisecond after the last.
+    /// Makes the access with this number in a trace. It reads a block of one byte, a millisecond
+    /// after the last.
     pub fn traced(number: usize, key: u64) -> Self {
         Self {
             key,
@@ -34,7 +38,7 @@ pub struct Replay {
     order: Order,
     capacity_bytes: u64,
     rows: HashMap<u64, u32>,
-    /// By row.
+    /// The key of the block in each row.
     keys: Vec<u64>,
 }
 
@@ -49,25 +53,21 @@ impl Replay {
     }
 
     pub fn change(&mut self, policy: Policy, capacity_bytes: u64) {
-        (self.order.policy, self.capacity_bytes) = (policy, capacity_bytes);
+        self.order.policy = policy;
+        self.capacity_bytes = capacity_bytes;
     }
 
     pub fn blocks(&self) -> usize {
         self.rows.len()
     }
 
-    pub fn is_hit(
-        &mut self,
-        Access {
-            key,
-            block_bytes,
-            offset,
-            unix_micros,
-            ..
-        }: Access,
-    ) -> bool {
-        let position = super::position(offset, block_bytes);
-        self.order.set_time(unix_micros);
+    /// Runs one access, and says whether it was a hit. A miss brings the block in.
+    pub fn is_hit(&mut self, access: Access) -> bool {
+        let Access {
+            key, block_bytes, ..
+        } = access;
+        let position = super::position(access.offset, block_bytes);
+        self.order.set_time(access.unix_micros);
         if let Some(&row) = self.rows.get(&key) {
             self.order.touch(Touch {
                 row,
@@ -86,15 +86,11 @@ impl Replay {
             self.rows.remove(&evicted);
             self.order.remove(row, mix(evicted), Cause::OwnQueue);
         }
-        let row = self.order.insert(
-            mix(key),
-            block_bytes.max(1),
-            Mark {
-                position,
-                ..Mark::default()
-            },
-            false,
-        );
+        let mark = Mark {
+            position,
+            ..Mark::default()
+        };
+        let row = self.order.insert(mix(key), block_bytes.max(1), mark, false);
         self.keys.resize(self.order.lists.span() as usize, 0);
         self.keys[row as usize] = key;
         self.rows.insert(key, row);

@@ -2,25 +2,31 @@
 
 use std::time::Duration;
 
-use crate::{
+use crate::rules::{
     Cause,
     Queue::{self, Disposable, Index, Normal, Ttl},
 };
 
 const TTL_LIMIT_PERCENT: u64 = 90;
-const GIVE_WAY: [Queue; 4] = [Disposable, Normal, Index, Ttl];
+/// Where several queues could give up a block, the first of these does.
+const EVICTION_ORDER: [Queue; 4] = [Disposable, Normal, Index, Ttl];
 
-/// A block that has not been used for this long is the first to go.
-pub fn idle_limit(queue: Queue) -> Option<Duration> {
-    [None, Some(24), Some(7 * 24), Some(1)][queue as usize].map(Duration::from_hours)
+/// Returns how long a queue's block may go unused before it is the first to go.
+pub fn idle_timeout(queue: Queue) -> Option<Duration> {
+    match queue {
+        Ttl => None,
+        Normal => Some(Duration::from_hours(24)),
+        Index => Some(Duration::from_hours(7 * 24)),
+        Disposable => Some(Duration::from_hours(1)),
+    }
 }
 
-/// Whether this much TTL data is too much, even with room to spare.
+/// Says whether this much TTL data is too much, even with room to spare.
 pub fn is_over_ttl_limit(ttl_bytes: u64, capacity: u64) -> bool {
     ttl_bytes > capacity / 100 * TTL_LIMIT_PERCENT
 }
 
-/// The arrays are by queue.
+/// How each queue stands against its share. The arrays are in the order of `Queue::ALL`.
 pub struct Standing {
     /// What the queues can hold together.
     pub room: u64,
@@ -30,31 +36,35 @@ pub struct Standing {
 }
 
 impl Standing {
-    /// For a fill of `writer` that does not fit. `None` means that the fill is skipped.
-    pub fn yields_to(&self, writer: Queue) -> Option<(Queue, Cause)> {
-        let others = || GIVE_WAY.into_iter().filter(|&queue| queue != writer);
-        let is_within_share = self.held(writer) < self.share(writer);
-        let over_share =
-            others().find(|&queue| is_within_share && self.held(queue) > self.share(queue));
-        (others()
-            .find(|&queue| self.has_idle[queue as usize])
-            .map(|queue| (queue, Cause::Idle)))
-        .or(over_share.map(|queue| (queue, Cause::OverShare)))
-        .or((self.held(writer) > 0).then_some((writer, Cause::OwnQueue)))
+    /// Picks the queue that makes room for a fill of `filling`. `None` means that the fill is
+    /// skipped.
+    pub fn yields_to(&self, filling: Queue) -> Option<(Queue, Cause)> {
+        let others = || EVICTION_ORDER.into_iter().filter(|&queue| queue != filling);
+        if let Some(queue) = others().find(|&queue| self.has_idle[queue as usize]) {
+            return Some((queue, Cause::Idle));
+        }
+        if self.held(filling) < self.share(filling)
+            && let Some(queue) = others().find(|&queue| self.held(queue) > self.share(queue))
+        {
+            return Some((queue, Cause::OverShare));
+        }
+        (self.held(filling) > 0).then_some((filling, Cause::OwnQueue))
     }
 
-    /// For eviction ahead, down to `percent` of the room. It leaves TTL data alone, and never makes
-    /// the other queues pay for TTL data beyond its share. As with a fill, a queue over its share
-    /// pays for its own growth since it held `before`, unless there is disposable data to spare.
+    /// Picks the queue for eviction ahead, down to `percent` of the room. It leaves TTL data alone,
+    /// and never makes the other queues pay for TTL data beyond its share. As with a fill, a queue
+    /// over its share pays for its own growth since it held `before`, unless there is disposable
+    /// data to spare.
     pub fn yields_ahead(&self, percent: u8, before: [u64; 4]) -> Option<(Queue, Cause)> {
         let target = self.room / 100 * u64::from(percent);
         let left = target.saturating_sub(self.held(Ttl).min(self.share(Ttl)));
-        let per_point =
-            (left / (100 - u64::from(self.shares[Ttl as usize])).max(1)).min(target / 100);
+        let other_shares = (100 - u64::from(self.shares[Ttl as usize])).max(1);
+        let bytes_per_percent = (left / other_shares).min(target / 100);
         let is_over = |queue: Queue| {
-            queue != Ttl && self.held(queue) > per_point * u64::from(self.shares[queue as usize])
+            queue != Ttl
+                && self.held(queue) > bytes_per_percent * u64::from(self.shares[queue as usize])
         };
-        let mut over = GIVE_WAY.into_iter().filter(|&queue| is_over(queue));
+        let mut over = EVICTION_ORDER.into_iter().filter(|&queue| is_over(queue));
         let grown = over
             .clone()
             .find(|&queue| queue == Disposable || self.held(queue) > before[queue as usize]);
@@ -62,17 +72,19 @@ impl Standing {
             .or(grown.or(over.next()).map(|queue| (queue, Cause::Ahead)))
     }
 
-    /// For a disk that is over its capacity.
+    /// Picks the queue that gives up a block when the disk is over its capacity.
     pub fn yields_to_shrink(&self) -> Option<(Queue, Cause)> {
-        let over_share = GIVE_WAY
+        let over_share = EVICTION_ORDER
             .into_iter()
             .find(|&queue| self.held(queue) > self.share(queue));
-        let any = over_share.or(GIVE_WAY.into_iter().find(|&queue| self.held(queue) > 0));
+        let any = over_share.or(EVICTION_ORDER
+            .into_iter()
+            .find(|&queue| self.held(queue) > 0));
         self.idle().or(any.map(|queue| (queue, Cause::Shrink)))
     }
 
     fn idle(&self) -> Option<(Queue, Cause)> {
-        GIVE_WAY
+        EVICTION_ORDER
             .into_iter()
             .find(|&queue| self.has_idle[queue as usize])
             .map(|queue| (queue, Cause::Idle))
@@ -103,7 +115,7 @@ mod tests {
 
     #[test]
     fn a_fill_takes_idle_blocks_then_from_queues_over_their_share_then_its_own() {
-        for (percents, idle, writer, expected) in [
+        for (percents, idle, filling, expected) in [
             ([50, 40, 5, 5], &[Index, Normal][..], Ttl, (Normal, Idle)),
             ([0, 100, 0, 0], &[Normal], Normal, (Normal, OwnQueue)),
             ([10, 60, 20, 10], &[], Ttl, (Disposable, OverShare)),
@@ -114,7 +126,7 @@ mod tests {
             ([0, 95, 0, 5], &[], Disposable, (Disposable, OwnQueue)),
         ] {
             assert_eq!(
-                standing(percents, idle).yields_to(writer),
+                standing(percents, idle).yields_to(filling),
                 Some(expected),
                 "{percents:?}"
             );

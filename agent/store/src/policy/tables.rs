@@ -7,38 +7,41 @@
 use std::collections::HashMap;
 
 use super::Mark;
-use crate::{Class, Label, Table};
+use crate::{
+    key::Label,
+    rules::{Class, Table},
+};
 
+/// The tag and the TTL of each table.
 #[derive(Default)]
 pub struct Tables {
-    /// Sorted by prefix, with their tags.
+    /// The tables' prefixes in order, each with its tag.
     prefixes: Vec<(String, u16)>,
     ttl_seconds: HashMap<u16, u32>,
 }
 
 impl Tables {
     pub fn new(tables: &[Table]) -> Self {
-        let (mut sorted, mut made) = (tables.iter().collect::<Vec<_>>(), Self::default());
+        let mut tagged = Self::default();
+        let mut sorted: Vec<_> = tables.iter().collect();
         sorted.sort_by_key(|table| &table.prefix);
         for table in sorted {
             let first = crc_fast::crc32_iscsi(table.prefix.as_bytes()) as u16;
             let mut tags = (first..=u16::MAX).chain(1..first);
-            let Some(tag) = tags.find(|tag| *tag != 0 && !made.ttl_seconds.contains_key(tag))
+            let Some(tag) = tags.find(|tag| *tag != 0 && !tagged.ttl_seconds.contains_key(tag))
             else {
                 break;
             };
-            made.prefixes.push((table.prefix.clone(), tag));
-            made.ttl_seconds.insert(
-                tag,
-                table
-                    .ttl
-                    .map_or(0, |ttl| ttl.as_secs().min(u32::MAX.into()) as u32),
-            );
+            tagged.prefixes.push((table.prefix.clone(), tag));
+            let seconds = table.ttl.map_or(0, |ttl| ttl.as_secs());
+            tagged
+                .ttl_seconds
+                .insert(tag, u32::try_from(seconds).unwrap_or(u32::MAX));
         }
-        made
+        tagged
     }
 
-    /// Empty without tables.
+    /// Describes the set of prefixes and their tags. It is empty without tables.
     pub fn digest(&self) -> String {
         let line = |(prefix, tag): &(String, u16)| {
             format!(
@@ -49,28 +52,29 @@ impl Tables {
         self.prefixes.iter().map(line).collect()
     }
 
+    /// Returns the tag of the table that an object is in, or 0.
     pub fn tag_of(&self, label: &Label) -> u16 {
         let path = label.path();
-        let before = &self.prefixes[..self
+        let end = self
             .prefixes
-            .partition_point(|(prefix, _)| **prefix <= *path)];
-        before
+            .partition_point(|(prefix, _)| **prefix <= *path);
+        self.prefixes[..end]
             .last()
             .filter(|(prefix, _)| path.starts_with(prefix))
             .map_or(0, |&(_, tag)| tag)
     }
 
-    /// In seconds since 1970, and 0 if there is no TTL.
+    /// Returns when a block leaves the TTL queue, in seconds since 1970, or 0 if no TTL holds it.
     pub fn expiry(&self, mark: Mark) -> u32 {
-        let ttl = self
-            .ttl_seconds
-            .get(&{ mark.table })
-            .filter(|&&ttl| ttl > 0);
-        let by_table = ttl.map_or(0, |&ttl| mark.written_unix_seconds.saturating_add(ttl));
         if matches!(mark.class(), Class::Disposable | Class::Copy) {
-            0
-        } else {
-            by_table.max(mark.pinned_until_unix_seconds)
+            return 0;
         }
+        // A mark is packed, so its field is copied before it is borrowed.
+        let tag = mark.table;
+        let by_table = match self.ttl_seconds.get(&tag) {
+            Some(&ttl) if ttl > 0 => mark.written_unix_seconds.saturating_add(ttl),
+            _ => 0,
+        };
+        by_table.max(mark.pinned_until_unix_seconds)
     }
 }

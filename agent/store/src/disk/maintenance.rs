@@ -3,23 +3,24 @@
 use std::{
     collections::VecDeque,
     io,
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{
     format::{ROW_BYTES, Row},
-    sweep::{Cleared, Purpose, Sweep},
+    sweep::{Cleared, Progress, Purpose, Sweep},
     writer::Writer,
 };
 use crate::{
-    Rules,
     policy::{GROUP_ROWS, Tables},
+    rules::Rules,
 };
 
-const EVICTIONS_IN_A_STEP: usize = 16;
-const REVIEWS_IN_A_STEP: u32 = 16_384;
-const GROUPS_IN_A_STEP: u32 = 64;
+const EVICTIONS_PER_STEP: usize = 16;
+const REVIEWS_PER_STEP: u32 = 16_384;
+const GROUPS_PER_STEP: u32 = 64;
 /// What the `tables` file holds while the tags refer to no one set of tables.
 const MIXED_TAGS: &str = "mixed\n";
 
@@ -30,54 +31,53 @@ struct Pass {
 }
 
 impl Pass {
-    /// The next `length` of `0..end`, if a pass is under way or `begins` one.
-    fn step(
-        &mut self,
-        end: u32,
-        length: u32,
-        begins: impl FnOnce(Duration) -> bool,
-    ) -> std::ops::Range<u32> {
-        let Some(start) = self
-            .next
-            .or_else(|| begins(self.ended_at.elapsed()).then_some(0))
-        else {
-            return 0..0;
+    fn new() -> Self {
+        Self {
+            next: None,
+            ended_at: Instant::now(),
+        }
+    }
+
+    /// Returns the next `length` of `0..end`. Between passes it asks `is_due`, with the pause so
+    /// far, whether to begin one.
+    fn step(&mut self, end: u32, length: u32, is_due: impl FnOnce(Duration) -> bool) -> Range<u32> {
+        let start = match self.next {
+            Some(next) => next,
+            None if is_due(self.ended_at.elapsed()) => 0,
+            None => return 0..0,
         };
-        (self.next, self.ended_at) = (
-            Some(start + length).filter(|&next| next < end),
-            Instant::now(),
-        );
-        start..end.min(start + length)
+        let next = start + length;
+        self.next = (next < end).then_some(next);
+        self.ended_at = Instant::now();
+        start..end.min(next)
     }
 }
 
-pub struct Chores {
-    /// The first is under way.
+/// The background work of one disk, and how far each part of it has come.
+pub struct Maintenance {
+    /// The first of these sweeps is under way, and the others wait.
     sweeps: VecDeque<Sweep>,
     /// The digest of the tables that the tags refer to, or will when the sweep for them has ended.
     tagged_for: Vec<u8>,
-    /// Moves blocks into and out of the TTL queue.
+    /// This pass moves blocks into and out of the TTL queue.
     review: Pass,
-    /// Writes changed marks to the catalog.
+    /// This pass writes changed marks to the catalog.
     saving: Pass,
 }
 
-impl Chores {
+impl Maintenance {
     pub fn new(writer: &mut Writer) -> io::Result<Self> {
-        let [review, saving] = [(); 2].map(|()| Pass {
-            next: None,
-            ended_at: Instant::now(),
-        });
-        let mut chores = Self {
+        let mut maintenance = Self {
             sweeps: VecDeque::new(),
-            tagged_for: writer.volume.files.tables()?,
-            review,
-            saving,
+            tagged_for: writer.volume.files.tables_digest()?,
+            review: Pass::new(),
+            saving: Pass::new(),
         };
-        chores.adopt_tables(writer);
-        Ok(chores)
+        maintenance.adopt_tables(writer);
+        Ok(maintenance)
     }
 
+    /// Takes up the latest rules.
     pub fn adopt(&mut self, writer: &mut Writer, rules: Arc<Rules>) {
         writer.order.policy = rules.policy;
         let before = std::mem::replace(&mut writer.rules, rules);
@@ -86,6 +86,7 @@ impl Chores {
         }
     }
 
+    /// Drops everything at once, or starts a sweep for a prefix.
     pub fn clear(
         &mut self,
         writer: &mut Writer,
@@ -107,32 +108,35 @@ impl Chores {
         Ok(())
     }
 
-    /// Does a little of each, and says whether more is waiting.
-    pub fn step(&mut self, writer: &mut Writer) -> io::Result<bool> {
+    /// Does a little of each kind of work.
+    pub fn step(&mut self, writer: &mut Writer) -> io::Result<Progress> {
         let mut evicted = 0;
-        while evicted < EVICTIONS_IN_A_STEP && (writer.shrink()? || writer.evict_ahead()?) {
+        while evicted < EVICTIONS_PER_STEP && (writer.shrink()? || writer.evict_ahead()?) {
             evicted += 1;
         }
         let span = writer.order.lists.span();
         // The pauses keep reviews to a few percent of a core, and saving to 2 MB a second.
         let is_due =
             |pause| pause >= Duration::from_nanos(500) * span && writer.order.begin_review();
-        let reviewed = self.review.step(span, REVIEWS_IN_A_STEP, is_due);
+        let reviewed = self.review.step(span, REVIEWS_PER_STEP, is_due);
         for row in reviewed.clone() {
-            writer
-                .order
-                .lists
-                .get(row)
-                .inspect(|&mark| writer.order.revise(row, mark));
+            if let Some(mark) = writer.order.lists.get(row) {
+                writer.order.revise(row, mark);
+            }
         }
         let groups = writer.order.lists.groups();
         let is_due =
             |pause| pause >= (Duration::from_millis(2) * groups).max(Duration::from_secs(10));
-        self.saving
-            .step(groups, GROUPS_IN_A_STEP, is_due)
-            .try_for_each(|group| save_group(writer, group))?;
-        let swept = self.sweep(writer)?;
-        Ok(evicted > 0 || !reviewed.is_empty() || self.saving.next.is_some() || swept)
+        for group in self.saving.step(groups, GROUPS_PER_STEP, is_due) {
+            save_group(writer, group)?;
+        }
+        let has_sweeps = !self.sweeps.is_empty();
+        self.step_sweep(writer)?;
+        if evicted > 0 || !reviewed.is_empty() || self.saving.next.is_some() || has_sweeps {
+            Ok(Progress::More)
+        } else {
+            Ok(Progress::Done)
+        }
     }
 
     fn adopt_tables(&mut self, writer: &mut Writer) {
@@ -143,7 +147,7 @@ impl Chores {
         if digest != self.tagged_for {
             // On a full file system this fails, and the old digest is then as good as any wrong
             // one.
-            drop(writer.volume.files.set_tables(MIXED_TAGS));
+            drop(writer.volume.files.set_tables_digest(MIXED_TAGS));
             self.sweeps
                 .retain(|sweep| !matches!(sweep.purpose, Purpose::Tag));
             self.sweeps.push_back(Sweep::new(Purpose::Tag));
@@ -151,45 +155,48 @@ impl Chores {
         }
     }
 
-    fn sweep(&mut self, writer: &mut Writer) -> io::Result<bool> {
+    fn step_sweep(&mut self, writer: &mut Writer) -> io::Result<()> {
         let Some(mut sweep) = self.sweeps.pop_front() else {
-            return Ok(false);
+            return Ok(());
         };
-        if sweep.step(writer)? {
+        if sweep.step(writer)? == Progress::More {
             self.sweeps.push_front(sweep);
-        } else if let Purpose::Clear { done, .. } = sweep.purpose {
-            writer.publish();
-            done(sweep.cleared);
-        } else {
-            save(writer)?;
-            writer
-                .volume
-                .files
-                .set_tables(&writer.order.tables().digest())?;
+            return Ok(());
         }
-        Ok(true)
+        match sweep.purpose {
+            Purpose::Clear { done, .. } => {
+                writer.publish();
+                done(sweep.cleared);
+            }
+            Purpose::Tag => {
+                save(writer)?;
+                let digest = writer.order.tables().digest();
+                writer.volume.files.set_tables_digest(&digest)?;
+            }
+        }
+        Ok(())
     }
 }
 
 /// Writes every changed mark to the catalog.
 pub fn save(writer: &mut Writer) -> io::Result<()> {
-    (0..writer.order.lists.groups()).try_for_each(|group| save_group(writer, group))
+    for group in 0..writer.order.lists.groups() {
+        save_group(writer, group)?;
+    }
+    Ok(())
 }
 
 fn save_group(writer: &mut Writer, group: u32) -> io::Result<()> {
     if !writer.order.lists.take_changed(group) {
         return Ok(());
     }
-    let (first, lists, index) = (
-        group * GROUP_ROWS,
-        &writer.order.lists,
-        writer.volume.index.read(),
-    );
+    let first = group * GROUP_ROWS;
+    let lists = &writer.order.lists;
+    let index = writer.volume.index.read();
     let encode = |row| {
-        index
-            .row(row)
-            .zip(lists.get(row))
-            .map(|((key, slot), mark)| Row { key, slot, mark }.encode())
+        let (key, slot) = index.row(row)?;
+        let mark = lists.get(row)?;
+        Some(Row { key, slot, mark }.encode())
     };
     let rows: Vec<_> = (first..lists.span().min(first + GROUP_ROWS))
         .map(|row| encode(row).unwrap_or([0; ROW_BYTES]))
