@@ -589,17 +589,23 @@ spec:
                         additionalProperties:
                           description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.\n\nThe serialization format is:\n\n``` <quantity>        ::= <signedNumber><suffix>\n\n\t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)\n\n<digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei\n\n\t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)\n\n<decimalSI>       ::= m | \"\" | k | M | G | T | P | E\n\n\t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)\n\n<decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```\n\nNo matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.\n\nWhen a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.\n\nBefore serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:\n\n- No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.\n\nThe sign will be omitted unless the number is negative.\n\nExamples:\n\n- 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"\n\nNote that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.\n\nNon-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)\n\nThis format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
                           x-kubernetes-int-or-string: true
-                        description: Where unset, memory is 2Gi, doubled until the page cache and 256Mi take at most three quarters of it.
+                        description: |-
+                          Where unset, memory is 2Gi, doubled until the page cache and 256Mi take at most three
+                          quarters of it.
                         type: object
                       requests:
                         additionalProperties:
                           description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.\n\nThe serialization format is:\n\n``` <quantity>        ::= <signedNumber><suffix>\n\n\t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)\n\n<digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei\n\n\t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)\n\n<decimalSI>       ::= m | \"\" | k | M | G | T | P | E\n\n\t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)\n\n<decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```\n\nNo matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.\n\nWhen a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.\n\nBefore serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:\n\n- No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.\n\nThe sign will be omitted unless the number is negative.\n\nExamples:\n\n- 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"\n\nNote that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.\n\nNon-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)\n\nThis format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
                           x-kubernetes-int-or-string: true
-                        description: Where unset, cpu is 100m, and memory is the limit that is given, or else half of the default limit.
+                        description: |-
+                          Where unset, cpu is 100m, and memory is the limit that is given, or else half of the default
+                          limit.
                         type: object
                     type: object
                   serviceAccountName:
-                    description: An existing ServiceAccount, such as one bound to an IAM role. Omit it, and the operator makes one.
+                    description: |-
+                      An existing ServiceAccount, such as one bound to an IAM role. Omit it, and the operator
+                      makes one.
                     nullable: true
                     type: string
                   tolerations:
@@ -659,7 +665,9 @@ spec:
                       expandAfter: 2h
                       interval: 10s
                       minSize: 0
-                    description: Fits the capacity to what others leave free on each file system. Levels are percentages of the file system.
+                    description: |-
+                      Fits the capacity to what others leave free on each file system. Levels are percentages of the
+                      file system.
                     properties:
                       enabled:
                         default: true
@@ -674,7 +682,9 @@ spec:
                         - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
                           rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                       highPercent:
-                        description: Above this the cache shrinks at once. Unset, it is 90, and 80 on the kubelet's own file system.
+                        description: |-
+                          Above this the cache shrinks at once. Unset, it is 90, and 80 on the kubelet's own file
+                          system.
                         format: int32
                         maximum: 100.0
                         minimum: 1.0
@@ -705,7 +715,9 @@ spec:
                         - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
                           rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
                       safePercent:
-                        description: The level that the cache shrinks and grows to. Unset, it is 80, and 70 on the kubelet's own file system.
+                        description: |-
+                          The level that the cache shrinks and grows to. Unset, it is 80, and 70 on the kubelet's own
+                          file system.
                         format: int32
                         maximum: 100.0
                         minimum: 1.0
@@ -718,8 +730,8 @@ spec:
                   blockSize:
                     default: 1Mi
                     description: |-
-                      The unit in which objects are fetched and stored, from 64Ki to 16Mi. After a change, everything is fetched
-                      again.
+                      The unit in which objects are fetched and stored, from 64Ki to 16Mi. After a change,
+                      everything is fetched again.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -747,7 +759,9 @@ spec:
                             rule: self.startsWith('/')
                         size:
                           default: 100%
-                          description: 'The most that the cache stores here: a quantity, or a percentage of the file system. autoScale may allow less.'
+                          description: |-
+                            The most that the cache stores here: a quantity, or a percentage of the file system.
+                            autoScale may allow less.
                           maxLength: 32
                           nullable: true
                           x-kubernetes-int-or-string: true
@@ -799,8 +813,9 @@ spec:
                   evictionPolicy:
                     default: Adaptive
                     description: |-
-                      Which block of the normal and index queues goes first. Adaptive keeps what is read again, whatever scans and loops
-                      pass through. SLRU protects up to 65% that was read twice. LRU keeps what was read last.
+                      Which block of the normal and index queues goes first. Adaptive keeps what is read again,
+                      whatever scans and loops pass through. SLRU protects up to 65% that was read twice. LRU keeps
+                      what was read last.
                     enum:
                     - Adaptive
                     - SLRU
@@ -809,8 +824,8 @@ spec:
                   fill:
                     default: Async
                     description: |-
-                      When a missed block is written to disk. With Async a reply does not wait for the write. With Sync a reply ends only
-                      when its blocks are stored.
+                      When a missed block is written to disk. With Async a reply does not wait for the write. With
+                      Sync a reply ends only when its blocks are stored.
                     enum:
                     - Async
                     - Sync
@@ -836,7 +851,9 @@ spec:
                         type: integer
                       index:
                         default: 5
-                        description: For the footers and page indexes of Parquet and ORC files, and the metadata of table formats.
+                        description: |-
+                          For the footers and page indexes of Parquet and ORC files, and the metadata of table
+                          formats.
                         format: int32
                         maximum: 100.0
                         minimum: 0.0
@@ -868,8 +885,8 @@ spec:
                     manageBuckets:
                       default: false
                       description: |-
-                        The client may also set ACLs where it may write, and create, delete and configure buckets that it may write to
-                        as a whole.
+                        The client may also set ACLs where it may write, and create, delete and configure buckets
+                        that it may write to as a whole.
                       type: boolean
                     name:
                       description: Names the client in logs and errors.
@@ -881,9 +898,9 @@ spec:
                     populate:
                       default: Auto
                       description: |-
-                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
-                        Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
-                        Disposable, that over Always, and that over Auto.
+                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable.
+                        Always does not. Disposable caches them in the disposable queue. Of a client's, a table's and a
+                        request's setting, Never wins over Disposable, that over Always, and that over Auto.
                       enum:
                       - Auto
                       - Always
@@ -893,8 +910,8 @@ spec:
                     queryQuotaPercent:
                       default: 100
                       description: |-
-                        How much of the block cache one query may fill, before it replaces its own oldest blocks. Requests without an
-                        x-datacache-query header count as one query.
+                        How much of the block cache one query may fill, before it replaces its own oldest blocks.
+                        Requests without an x-datacache-query header count as one query.
                       format: int32
                       maximum: 100.0
                       minimum: 1.0
@@ -911,8 +928,8 @@ spec:
                       type: array
                     secret:
                       description: |-
-                        A Secret with the client's AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Omit it, and the operator makes the
-                        Secret CACHE-CLIENT, which also holds AWS_ENDPOINT_URL and AWS_REGION.
+                        A Secret with the client's AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Omit it, and the
+                        operator makes the Secret CACHE-CLIENT, which also holds AWS_ENDPOINT_URL and AWS_REGION.
                       maxLength: 253
                       nullable: true
                       type: string
@@ -947,7 +964,9 @@ spec:
                 properties:
                   listingStaleness:
                     default: 0s
-                    description: How long an agent may repeat a listing. Files that others add stay hidden that long. Commit logs are always listed anew.
+                    description: |-
+                      How long an agent may repeat a listing. Files that others add stay hidden that long. Commit
+                      logs are always listed anew.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -955,7 +974,9 @@ spec:
                       rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   maxStaleness:
                     default: 10s
-                    description: How long an agent trusts what the origin last said of an object. 0s asks the origin on every read.
+                    description: |-
+                      How long an agent trusts what the origin last said of an object. 0s asks the origin on every
+                      read.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -963,7 +984,9 @@ spec:
                       rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   staleIfError:
                     default: 0s
-                    description: How much longer than maxStaleness an agent serves what it has cached while the origin is down.
+                    description: |-
+                      How much longer than maxStaleness an agent serves what it has cached while the origin is
+                      down.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -972,7 +995,9 @@ spec:
                 type: object
               enabled:
                 default: true
-                description: When false, every request passes through to the origin. Signatures and grants are still checked.
+                description: |-
+                  When false, every request passes through to the origin. Signatures and grants are still
+                  checked.
                 type: boolean
               hotspots:
                 default:
@@ -1028,7 +1053,9 @@ spec:
                 description: The S3 service that holds the data.
                 properties:
                   caSecret:
-                    description: A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the system's.
+                    description: |-
+                      A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the
+                      system's.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -1037,8 +1064,9 @@ spec:
                       rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
                   credentialsSecret:
                     description: |-
-                      A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and AWS_SESSION_TOKEN if they are
-                      temporary. Omit it to use the AWS SDK's chain, which includes IRSA and Pod Identity.
+                      A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and
+                      AWS_SESSION_TOKEN if they are temporary. Omit it to use the AWS SDK's chain, which includes
+                      IRSA and Pod Identity.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -1055,7 +1083,9 @@ spec:
                       rule: self.matches('^https?://[^/?#@ ]+/?$')
                   region:
                     default: us-east-1
-                    description: The region that requests to the origin are signed for. A bucket in another region is found and remembered.
+                    description: |-
+                      The region that requests to the origin are signed for. A bucket in another region is found
+                      and remembered.
                     maxLength: 63
                     type: string
                     x-kubernetes-validations:
@@ -1078,7 +1108,9 @@ spec:
                     type: boolean
                   size:
                     default: 20%
-                    description: 'The most that each agent keeps in memory: a quantity, or a percentage of the agent''s memory limit.'
+                    description: |-
+                      The most that each agent keeps in memory: a quantity, or a percentage of the agent's memory
+                      limit.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -1093,7 +1125,9 @@ spec:
                 properties:
                   enabled:
                     default: true
-                    description: When false, an agent fetches only the blocks that are read, and does not hedge slow requests.
+                    description: |-
+                      When false, an agent fetches only the blocks that are read, and does not hedge slow
+                      requests.
                     type: boolean
                 type: object
               queryCache:
@@ -1106,11 +1140,15 @@ spec:
                 properties:
                   enabled:
                     default: false
-                    description: When true, each agent pod has a second container that answers queries. A change restarts the pods.
+                    description: |-
+                      When true, each agent pod has a second container that answers queries. A change restarts the
+                      pods.
                     type: boolean
                   entryMaxBytes:
                     default: 4Mi
-                    description: A query stores no more results once one file's is larger than this. With 0, none is ever stored.
+                    description: |-
+                      A query stores no more results once one file's is larger than this. With 0, none is ever
+                      stored.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -1124,7 +1162,9 @@ spec:
                     minimum: 0.0
                     type: integer
                   memoryLimit:
-                    description: That container's memory limit, of which it requests half. Unset, it is 2Gi, doubled until it is four times the size.
+                    description: |-
+                      That container's memory limit, of which it requests half. Unset, it is 2Gi, doubled until it
+                      is four times the size.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true
@@ -1152,7 +1192,9 @@ spec:
                     description: When false, each node caches for itself.
                     type: boolean
                   peerTimeout:
-                    description: How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from 500ms to 1m.
+                    description: |-
+                      How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from
+                      500ms to 1m.
                     maxLength: 32
                     nullable: true
                     type: string
@@ -1183,7 +1225,9 @@ spec:
                       type: string
                     immutable:
                       default: false
-                      description: When true, an object is never revalidated. The data files of Iceberg and Delta tables never are.
+                      description: |-
+                        When true, an object is never revalidated. The data files of Iceberg and Delta tables never
+                        are.
                       type: boolean
                     location:
                       description: The table's root, such as s3://lake/customer/.
@@ -1202,9 +1246,9 @@ spec:
                     populate:
                       default: Auto
                       description: |-
-                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
-                        Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
-                        Disposable, that over Always, and that over Auto.
+                        Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable.
+                        Always does not. Disposable caches them in the disposable queue. Of a client's, a table's and a
+                        request's setting, Never wins over Disposable, that over Always, and that over Auto.
                       enum:
                       - Auto
                       - Always
@@ -1236,7 +1280,9 @@ spec:
                 nullable: true
                 properties:
                   secret:
-                    description: A Secret with tls.crt and tls.key, for the name CACHE.NAMESPACE.svc. A new certificate takes effect at once.
+                    description: |-
+                      A Secret with tls.crt and tls.key, for the name CACHE.NAMESPACE.svc. A new certificate takes
+                      effect at once.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:

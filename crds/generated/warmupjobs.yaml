@@ -62,7 +62,9 @@ spec:
                 type: boolean
               dryRun:
                 default: false
-                description: When true, the job loads nothing, and reports its size, what is already cached and whether it fits.
+                description: |-
+                  When true, the job loads nothing, and reports its size, what is already cached and whether
+                  it fits.
                 type: boolean
               follow:
                 default: false
@@ -75,14 +77,16 @@ spec:
               placement:
                 default: Spread
                 description: |-
-                  Spread puts each block on the node that owns it. EveryNode puts all of them on each node, as Spread also does where
-                  the DataCache has sharing turned off.
+                  Spread puts each block on the node that owns it. EveryNode puts all of them on each node, as
+                  Spread also does where the DataCache has sharing turned off.
                 enum:
                 - Spread
                 - EveryNode
                 type: string
               schedule:
-                description: A cron line of five fields, in UTC. A run that is due while the last is still going is skipped. Omit it to run once.
+                description: |-
+                  A cron line of five fields, in UTC. A run that is due while the last is still going is
+                  skipped. Omit it to run once.
                 maxLength: 200
                 nullable: true
                 type: string
@@ -116,7 +120,9 @@ spec:
                       maxItems: 256
                       type: array
                     table:
-                      description: The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current snapshot is loaded.
+                      description: |-
+                        The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current
+                        snapshot is loaded.
                       nullable: true
                       type: string
                   type: object
@@ -292,7 +298,9 @@ spec:
                 type: integer
               specDigest:
                 default: ''
-                description: Stands for the spec that was run. Any change to that, except to ttlSecondsAfterFinished, runs the job again.
+                description: |-
+                  Stands for the spec that was run. Any change to that, except to ttlSecondsAfterFinished,
+                  runs the job again.
                 type: string
               startTime:
                 description: When the run began.

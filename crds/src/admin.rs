@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde::{Deserialize, Serialize};
 
-use crate::{Figures, Phase, Populate, WarmUpJobSpec};
+use crate::{
+    spec::Populate,
+    warm_up::{Figures, Phase, WarmUpJobSpec},
+};
 
 /// The answer to `GET /api/explain`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,7 +33,7 @@ pub struct Explanation {
     pub size: Option<u64>,
     /// Bytes that are on disk, in memory or both.
     pub cached_bytes: u64,
-    /// The first 1,000.
+    /// The first 1,000 ranges that are cached.
     pub ranges: Vec<CachedRange>,
 }
 
@@ -44,11 +47,12 @@ pub struct Rule {
     pub immutable: bool,
 }
 
+/// Adjacent bytes of an object that one tier holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct CachedRange {
     pub start: u64,
-    /// Exclusive.
+    /// The offset after the range's last byte.
     pub end: u64,
     /// `memory` or `disk`.
     pub tier: String,
@@ -62,14 +66,15 @@ pub struct CachedRange {
 pub struct Profile {
     pub id: String,
     pub node: String,
-    /// By `memory`, `disk`, `peer` and `origin`.
+    /// The reads by their source: `memory`, `disk`, `peer` or `origin`.
     pub sources: BTreeMap<String, SourceProfile>,
-    /// What it brought into the cache.
+    /// The bytes that the query brought into the cache.
     pub written_bytes: u64,
     /// Blocks that it missed and that were not cached, by reason.
     pub fills_skipped: BTreeMap<String, u64>,
 }
 
+/// What one query read from one source.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SourceProfile {
@@ -92,16 +97,18 @@ pub struct QueryProfile {
     pub populate: QueryStage,
     /// Files whose partial result was computed and not stored.
     pub passthrough: QueryStage,
-    /// What was read of the files themselves. Its bytes leave out columns that were in the page cache.
+    /// What was read of the files themselves. Its bytes leave out columns that were in the page
+    /// cache.
     pub scan: QueryStage,
     /// For each aggregation, whether the query cache was used, and why.
     pub query_cache: Vec<String>,
     /// For each scan, whether it filled the block cache, and why.
     pub block_cache: Vec<String>,
-    /// Missing if the agent could not be asked.
+    /// The agent's profile of the query. It is missing if the agent could not be asked.
     pub agent: Option<Profile>,
 }
 
+/// The work that one stage of a query did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct QueryStage {
@@ -109,7 +116,7 @@ pub struct QueryStage {
     pub rows: u64,
     pub bytes: u64,
     pub batches: u64,
-    /// Added up over files, which may overlap in time.
+    /// The time is added up over files, which may overlap in time.
     pub seconds: f64,
 }
 
@@ -139,8 +146,8 @@ pub struct QueryCacheStat {
 
 impl QueryCacheStat {
     pub fn new(usage: u64, capacity: u64, lookup_count: u64, hit_count: u64) -> Self {
-        let [usage_ratio, hit_ratio] = [(usage, capacity), (hit_count, lookup_count)]
-            .map(|(part, whole)| part as f64 / whole.max(1) as f64);
+        let usage_ratio = usage as f64 / capacity.max(1) as f64;
+        let hit_ratio = hit_count as f64 / lookup_count.max(1) as f64;
         Self {
             capacity,
             usage,
@@ -180,10 +187,11 @@ pub struct WarmUpOrder {
     /// The agent answers 409 until its manifest has this revision.
     #[serde(default)]
     pub revision: u64,
-    /// Likewise, until it knows the group by this digest.
+    /// The agent answers 409 until it knows the group by this digest.
     #[serde(default)]
     pub peers_digest: Option<String>,
-    /// Whether the run has had a leader before. A job that follows need then no longer fit as a whole.
+    /// Whether the run has had a leader before. A job that follows need then no longer fit as a
+    /// whole.
     #[serde(default)]
     pub is_resumed: bool,
     /// By name, the groups that `fromCache` names.
@@ -195,11 +203,11 @@ pub struct WarmUpOrder {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Group {
-    /// Its peers file.
+    /// The group's peers file.
     pub peers: String,
-    /// From [`crate::peer_key`].
+    /// The key that signs requests to the group, from [`peer_key`](crate::peers::peer_key).
     pub key: String,
-    /// In PEM, if it serves TLS.
+    /// The agents' certificate in PEM, if they serve TLS.
     #[serde(default)]
     pub certificate: Option<String>,
 }

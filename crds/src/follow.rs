@@ -1,11 +1,12 @@
-//! Following a manifest's file, which `datacache-common` does. This module keeps the released paths.
+//! Following a manifest's file, which `datacache-common` does. This module keeps the released
+//! paths.
 
 use std::path::Path;
 
 use datacache_common::follow::MAX_FILE_BYTES;
 pub use datacache_common::follow::{file, read, secret};
 
-use crate::Manifest;
+use crate::manifest::Manifest;
 
 // A manifest that is too large must be refused, and never cut short and parsed.
 const _: () = assert!(Manifest::MAX_BYTES <= MAX_FILE_BYTES);

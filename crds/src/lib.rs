@@ -1,5 +1,5 @@
-//! The datacache API: the custom resources, their defaults and validation, the manifest file that an agent reads, and
-//! the messages of the agent's admin API.
+//! The datacache API: the custom resources, their defaults and validation, the manifest file that
+//! an agent reads, and the messages of the agent's admin API.
 //!
 //! Everything here is a public contract. Add fields; never rename or remove one.
 
@@ -12,6 +12,7 @@ mod manifest;
 mod peers;
 mod period;
 mod report;
+mod rules;
 mod size;
 mod spec;
 mod status;
@@ -25,20 +26,19 @@ pub use datacache_common::pinned_tls;
 pub use datacache_common::telemetry;
 pub use location::Location;
 pub use manifest::{
-    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, REVISION_ANNOTATION,
-    SECRET_ACCESS_KEY,
+    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, Pem, REVISION_ANNOTATION,
+    SECRET_ACCESS_KEY, SecretData, SecretError,
 };
-pub use manifest::{Pem, SecretData, SecretError};
 pub use peers::{Member, PeersError, parse_peers, peer_key, peers_digest, render_peers};
 pub use period::Period;
-pub use report::{DiskReport, Reads, Report, Sizing, TableReport, percent};
-pub use size::{Size, readable_bytes};
+pub use report::{DiskReport, Reads, Report, Sizing, TableReport};
+pub use rules::{Invalid, Problem};
+pub use size::{Size, percent, readable_bytes};
 pub use spec::*;
 pub use status::{
     AgentCounts, CapacityChange, DataCacheStatus, HitEstimate, Hotspot, NodeStatus, PrefetchUsage,
     QueryCacheUsage, QueueUsage, Usage,
 };
-pub use validate::{Invalid, Problem};
 pub use warm_up::{
     Figures, LastRun, Phase, Placement, WarmUpJob, WarmUpJobSpec, WarmUpJobStatus, WarmUpSource,
 };
@@ -51,5 +51,5 @@ pub const ADMIN_PORT: u16 = 9001;
 pub const QUERY_PORT: u16 = 9002;
 /// The key under which the operator's rendered Secret holds the agents' manifest.
 pub const MANIFEST_KEY: &str = "datacache.yaml";
-/// The key under which it holds their peers file.
+/// The key under which the rendered Secret holds the agents' peers file.
 pub const PEERS_KEY: &str = "peers";

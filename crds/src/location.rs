@@ -13,31 +13,36 @@ const SCHEMES: [&str; 3] = ["s3://", "s3a://", "s3n://"];
 const ALLOWED: &str =
     "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
 
+/// A place in S3: every bucket, one bucket, or a directory in one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
-    /// Empty for every bucket.
+    /// The name is empty in the location that stands for every bucket.
     bucket: String,
     prefix: String,
 }
 
 impl Location {
-    /// Whether `key`, or everything that starts with it, lies in this location. Some origins resolve `..` and take a
-    /// backslash for a slash, so a key that would then lead out of the location does not lie in it.
+    /// Whether `key`, or everything that starts with it, lies in this location. Some origins
+    /// resolve `..` and take a backslash for a slash, so a key that would then lead out of the
+    /// location does not lie in it.
     pub fn covers(&self, bucket: &str, key: &str) -> bool {
-        let descend = |depth: usize, segment: &str| match segment {
-            ".." => depth.checked_sub(1),
-            "" | "." => Some(depth),
-            _ => Some(depth + 1),
+        if self.is_everything() {
+            return true;
+        }
+        if self.bucket != bucket {
+            return false;
+        }
+        let Some(rest) = key.strip_prefix(&self.prefix) else {
+            return false;
         };
-        let stays =
-            |rest: &str, separators: &[char]| rest.split(separators).try_fold(0, descend).is_some();
-        let inside =
-            |rest: &str| !rest.contains("..") || stays(rest, &['/']) && stays(rest, &['/', '\\']);
-        self.is_everything()
-            || self.bucket == bucket && key.strip_prefix(&self.prefix).is_some_and(inside)
+        if !rest.contains("..") {
+            return true;
+        }
+        !climbs_out(rest, &['/']) && !climbs_out(rest, &['/', '\\'])
     }
 
-    /// Whether `key` starts with this location's prefix. Unlike `covers`, it is not fit to decide access.
+    /// Whether `key` starts with this location's prefix. Unlike `covers`, it is not fit to decide
+    /// access.
     pub fn holds(&self, bucket: &str, key: &str) -> bool {
         self.is_everything() || self.bucket == bucket && key.starts_with(&self.prefix)
     }
@@ -50,12 +55,13 @@ impl Location {
         &self.bucket
     }
 
-    /// Empty, or ending with a slash.
+    /// Returns the directory, which is empty or ends with a slash.
     pub fn prefix(&self) -> &str {
         &self.prefix
     }
 
-    /// Whether `key` is the name of this location's directory, or of one above it, without the last slash.
+    /// Whether `key` is the name of this location's directory, or of one above it, without the last
+    /// slash.
     pub fn lies_under(&self, bucket: &str, key: &str) -> bool {
         self.bucket == bucket
             && self
@@ -73,14 +79,15 @@ impl Location {
         self.bucket.is_empty()
     }
 
-    /// The bucket of an S3 URL, and all that follows its slash.
+    /// Splits an S3 URL into its bucket and all that follows the bucket's slash.
     pub fn split(url: &str) -> Option<(&str, &str)> {
         let rest = SCHEMES.iter().find_map(|scheme| url.strip_prefix(scheme))?;
-        Some(rest.split_once('/').unwrap_or((rest, "")))
-            .filter(|(bucket, _)| Self::is_bucket_name(bucket))
+        let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
+        Self::is_bucket_name(bucket).then_some((bucket, key))
     }
 
-    /// Whether `name` can be a bucket. This is wider than AWS's rule for new buckets, as old ones and other stores are.
+    /// Whether `name` can be a bucket. This is wider than AWS's rule for new buckets, as old ones
+    /// and other stores are.
     pub fn is_bucket_name(name: &str) -> bool {
         name.len() <= 255
             && name.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -88,6 +95,20 @@ impl Location {
                 .bytes()
                 .all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
     }
+}
+
+/// Returns whether a relative path has a `..` that leads above the directory where it starts.
+fn climbs_out(path: &str, separators: &[char]) -> bool {
+    let mut depth = 0usize;
+    for segment in path.split(separators) {
+        match segment {
+            ".." if depth == 0 => return true,
+            ".." => depth -= 1,
+            "" | "." => {}
+            _ => depth += 1,
+        }
+    }
+    false
 }
 
 impl FromStr for Location {
@@ -151,7 +172,8 @@ impl JsonSchema for Location {
             "type": "string",
             "maxLength": 1024,
             "x-kubernetes-validations": [{
-                // A pattern that checked the bucket's name too would exceed the API server's budget for rules.
+                // A pattern that checked the bucket's name too would exceed the API server's budget
+                // for rules.
                 "rule": "self.matches('^s3[an]?://[^*]*$')",
                 "message": format!("must be {ALLOWED}"),
             }],

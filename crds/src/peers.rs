@@ -1,19 +1,22 @@
-//! The peers file: one `NAME HOST:ADMIN_PORT` a line, this node included, with new members at the end.
+//! The peers file: one `NAME HOST:ADMIN_PORT` a line, this node included, with new members at the
+//! end.
 
 use std::collections::HashSet;
 
 use sha2::{Digest, Sha256};
 
-use crate::{Location, yaml};
+use crate::{location::Location, yaml};
 
 const MAX_MEMBERS: usize = 5000;
 
+/// One agent of a group: its node's name, and the address of its admin port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
     pub name: String,
     pub address: String,
 }
 
+/// Why a peers file was refused.
 #[derive(Debug, thiserror::Error)]
 pub enum PeersError {
     #[error(transparent)]
@@ -26,9 +29,11 @@ pub enum PeersError {
     },
 }
 
-/// Blank lines, and whatever follows a `#`, are ignored.
+/// Reads a peers file. Blank lines, and whatever follows a `#`, are ignored.
 pub fn parse_peers(file: &[u8]) -> Result<Vec<Member>, PeersError> {
-    let (file, mut members, mut names) = (yaml::decode(file)?, Vec::new(), HashSet::new());
+    let file = yaml::decode(file)?;
+    let mut members = Vec::new();
+    let mut names = HashSet::new();
     for (text, line) in file.lines().zip(1..) {
         let refuse = |allowed| {
             Err(PeersError::Line {
@@ -37,25 +42,18 @@ pub fn parse_peers(file: &[u8]) -> Result<Vec<Member>, PeersError> {
                 allowed,
             })
         };
-        let has_port = |address: &str| {
-            let authority = address.parse::<http::uri::Authority>();
-            authority.is_ok_and(|parsed| {
-                parsed.port_u16().is_some() && !parsed.host().is_empty() && !address.contains('@')
-            })
-        };
-        match text
-            .split('#')
-            .next()
-            .unwrap_or_default()
-            .split_whitespace()
-            .collect::<Vec<_>>()[..]
-        {
+        let before_comment = text.split('#').next().unwrap_or_default();
+        let words: Vec<_> = before_comment.split_whitespace().collect();
+        match words[..] {
             [] => {}
             _ if members.len() == MAX_MEMBERS => {
                 return refuse("a group may have 5,000 members at most");
             }
-            [name, _] if !names.insert(name) => return refuse("an earlier line has the same name"),
-            [name, address] if Location::is_bucket_name(name) && has_port(address) => {
+            [name, _] if names.contains(name) => {
+                return refuse("an earlier line has the same name");
+            }
+            [name, address] if Location::is_bucket_name(name) && is_host_and_port(address) => {
+                names.insert(name);
                 members.push(Member {
                     name: name.into(),
                     address: address.into(),
@@ -67,6 +65,14 @@ pub fn parse_peers(file: &[u8]) -> Result<Vec<Member>, PeersError> {
     Ok(members)
 }
 
+fn is_host_and_port(address: &str) -> bool {
+    let Ok(authority) = address.parse::<http::uri::Authority>() else {
+        return false;
+    };
+    authority.port_u16().is_some() && !authority.host().is_empty() && !address.contains('@')
+}
+
+/// Returns the peers file that lists these members.
 pub fn render_peers(members: &[Member]) -> String {
     members
         .iter()
@@ -74,11 +80,13 @@ pub fn render_peers(members: &[Member]) -> String {
         .collect()
 }
 
+/// Returns a short hash by which agents and the operator tell that they know the same members.
 pub fn peers_digest(members: &[Member]) -> String {
     hex::encode(&Sha256::digest(render_peers(members))[..8])
 }
 
-/// The key that a group's agents sign their requests to each other with. The admin token cannot be had from it.
+/// The key that a group's agents sign their requests to each other with. The admin token cannot be
+/// had from it.
 pub fn peer_key(admin_token: &str) -> String {
     hex::encode(Sha256::digest(format!("datacache peers\n{admin_token}")))
 }

@@ -43,10 +43,8 @@ fn parse(mut text: &str) -> Option<Duration> {
     let mut total = Duration::ZERO;
     loop {
         let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-        let (unit, rest) = rest.split_at(
-            rest.find(|c: char| c.is_ascii_digit())
-                .unwrap_or(rest.len()),
-        );
+        let next_number = rest.find(|c: char| c.is_ascii_digit());
+        let (unit, rest) = rest.split_at(next_number.unwrap_or(rest.len()));
         let millis = match unit {
             "ms" => 1,
             "s" => 1000,

@@ -1,18 +1,23 @@
-//! The answer to `GET /api/report`. An operator reads reports from older and newer agents, so every field has a default
-//! and unknown fields are ignored.
+//! The answer to `GET /api/report`. An operator reads reports from older and newer agents, so every
+//! field has a default and unknown fields are ignored.
 
 use std::collections::BTreeMap;
 
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::{CapacityChange, HitEstimate, Hotspot, Usage};
+use crate::{
+    size::percent,
+    status::{CapacityChange, HitEstimate, Hotspot, Usage},
+};
 
+/// What one agent says of its configuration, its contents and its troubles.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Report {
     pub node: String,
-    /// The revision of the operator's manifest that is in force; 0 for a manifest that a user wrote.
+    /// The revision of the operator's manifest that is in force; 0 for a manifest that a user
+    /// wrote.
     pub revision: u64,
     /// The group as this agent knows it, as a digest of the peers file.
     pub peers_digest: String,
@@ -20,14 +25,15 @@ pub struct Report {
     pub avoided_peers: Vec<String>,
     pub usage: Usage,
     pub sizing: Sizing,
-    /// At most 20, those read most in the last day first.
+    /// At most 20 tables, those read most in the last day first.
     pub hotspots: Vec<TableReport>,
-    /// Object bytes sent to clients. With `hit_bytes`, it lets the hit ratios of several nodes be merged.
+    /// Object bytes sent to clients. With `hit_bytes`, it lets the hit ratios of several nodes be
+    /// merged.
     pub served_bytes: u64,
     /// The part of `served_bytes` that came from the cache.
     pub hit_bytes: u64,
     pub disks: Vec<DiskReport>,
-    /// The latest few of each disk, oldest first.
+    /// The latest few changes of each disk's capacity, oldest first.
     pub capacity_changes: Vec<CapacityChange>,
     /// Why the origin cannot be used, if it cannot.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -37,6 +43,7 @@ pub struct Report {
     pub config_error: Option<String>,
 }
 
+/// The size and the health of one of an agent's disks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct DiskReport {
@@ -53,12 +60,12 @@ pub struct DiskReport {
     pub error: Option<String>,
 }
 
-/// What the estimates of several nodes are merged from.
+/// The sums behind a [`HitEstimate`]. Unlike percentages, those of several nodes can be added.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Sizing {
     pub read_bytes: u64,
-    /// At half, once, twice and four times the capacity.
+    /// The bytes that would have missed at half, once, twice and four times the capacity.
     pub missed_bytes: [u64; 4],
 }
 
@@ -72,6 +79,7 @@ impl Sizing {
         }
     }
 
+    /// Returns the hit percentages, or `None` if nothing has been read.
     pub fn estimate(self) -> Option<HitEstimate> {
         let [half, current, twice, four_times] = self
             .missed_bytes
@@ -85,18 +93,20 @@ impl Sizing {
     }
 }
 
+/// The reads of one table on one node, with the parts that a merge over nodes needs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct TableReport {
     #[serde(flatten)]
     pub hotspot: Hotspot,
-    /// The five that are read most.
+    /// The five partitions that are read most.
     pub partitions: BTreeMap<String, Reads>,
-    /// The same of the clients.
+    /// The five clients that read most.
     pub clients: BTreeMap<String, Reads>,
 }
 
-/// The fields are those of a [`Hotspot`]. A greater value is a hotter one.
+/// Counts of reads, with the meanings that they have in a [`Hotspot`]. A greater value is a hotter
+/// one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Reads {
@@ -120,7 +130,7 @@ impl Reads {
         }
     }
 
-    /// The `count` hottest, hottest first.
+    /// Returns the `count` hottest entries, hottest first.
     pub fn top<'a>(
         all: impl IntoIterator<Item = (&'a str, Self)>,
         count: usize,
@@ -140,7 +150,8 @@ impl TableReport {
         partitions: impl IntoIterator<Item = (&'a str, Reads)>,
         clients: impl IntoIterator<Item = (&'a str, Reads)>,
     ) -> Self {
-        let (partitions, clients) = (Reads::top(partitions, 5), Reads::top(clients, 5));
+        let partitions = Reads::top(partitions, 5);
+        let clients = Reads::top(clients, 5);
         let hotspot = Hotspot {
             table: table.to_owned(),
             top_partition: partitions
@@ -160,15 +171,15 @@ impl TableReport {
                 .map(|&(name, _)| name.to_owned())
                 .collect(),
         };
-        let [partitions, clients] = [partitions, clients].map(|top| {
+        let by_name = |top: Vec<(&str, Reads)>| {
             top.into_iter()
                 .map(|(name, reads)| (name.to_owned(), reads))
                 .collect()
-        });
+        };
         Self {
             hotspot,
-            partitions,
-            clients,
+            partitions: by_name(partitions),
+            clients: by_name(clients),
         }
     }
 
@@ -191,14 +202,5 @@ impl TableReport {
             bytes_read,
             last_access_unix_seconds,
         }
-    }
-}
-
-/// `part` as a percentage of `whole`, to one decimal place; 0 of nothing.
-pub fn percent(part: u64, whole: u64) -> f64 {
-    if whole == 0 {
-        0.0
-    } else {
-        (part as f64 * 1000.0 / whole as f64).round() / 10.0
     }
 }

@@ -57,53 +57,55 @@ impl FromStr for Size {
 }
 
 fn parse(text: &str) -> Option<Amount> {
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
+    let unit_start = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
     if number.starts_with('.') || number.ends_with('.') {
         return None;
     }
     let value: f64 = number.parse().ok()?;
-    let factor = match unit {
-        "%" => return (value <= 100.0).then_some(Amount::Percent(value)),
+    match unit {
+        "%" => (value <= 100.0).then_some(Amount::Percent(value)),
         "" => {
-            return number
-                .parse::<i64>()
-                .ok()
-                .map(|bytes| Amount::Bytes(bytes as u64));
+            let bytes: i64 = number.parse().ok()?;
+            Some(Amount::Bytes(bytes as u64))
         }
         _ => {
-            if let Some(power) = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]
-                .iter()
-                .position(|&known| known == unit)
-            {
-                1024f64.powi(power as i32 + 1)
-            } else if let Some(power) = ["k", "M", "G", "T", "P", "E"]
-                .iter()
-                .position(|&known| known == unit)
-            {
-                1000f64.powi(power as i32 + 1)
-            } else {
-                10f64.powi(unit.strip_prefix(['e', 'E'])?.parse::<u8>().ok()?.into())
-            }
+            let bytes = (value * bytes_in(unit)?).round();
+            (bytes < i64::MAX as f64).then_some(Amount::Bytes(bytes as u64))
         }
-    };
-    let bytes = (value * factor).round();
-    (bytes < i64::MAX as f64).then_some(Amount::Bytes(bytes as u64))
+    }
 }
 
-/// Such as `1.5 GiB`.
-pub fn readable_bytes(bytes: u64) -> String {
-    match bytes.max(1).ilog2() / 10 {
-        0 => format!("{bytes} B"),
-        power => {
-            format!(
-                "{:.1} {}iB",
-                bytes as f64 / 1024f64.powi(power as i32),
-                b"KMGTPE"[power as usize - 1] as char
-            )
+/// Returns the bytes in a unit such as `Mi`, `G` or `e6`.
+fn bytes_in(unit: &str) -> Option<f64> {
+    const BINARY: [&str; 6] = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
+    const DECIMAL: [&str; 6] = ["k", "M", "G", "T", "P", "E"];
+    for (base, units) in [(1024f64, BINARY), (1000f64, DECIMAL)] {
+        if let Some(index) = units.iter().position(|&known| known == unit) {
+            return Some(base.powi(index as i32 + 1));
         }
+    }
+    let exponent: u8 = unit.strip_prefix(['e', 'E'])?.parse().ok()?;
+    Some(10f64.powi(exponent.into()))
+}
+
+/// Formats a number of bytes for people, such as `1.5 GiB`.
+pub fn readable_bytes(bytes: u64) -> String {
+    let power = bytes.max(1).ilog2() / 10;
+    if power == 0 {
+        return format!("{bytes} B");
+    }
+    let value = bytes as f64 / 1024f64.powi(power as i32);
+    let prefix = b"KMGTPE"[power as usize - 1] as char;
+    format!("{value:.1} {prefix}iB")
+}
+
+/// Returns `part` as a percentage of `whole`, to one decimal place, or 0 if `whole` is 0.
+pub fn percent(part: u64, whole: u64) -> f64 {
+    if whole == 0 {
+        0.0
+    } else {
+        (part as f64 * 1000.0 / whole as f64).round() / 10.0
     }
 }
 
@@ -167,11 +169,12 @@ impl JsonSchema for Size {
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         let quantity = "[0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)";
         let percentage = "(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%";
+        let pattern = format!("^({quantity}|{percentage})$");
         json_schema!({
             "x-kubernetes-int-or-string": true,
             "maxLength": 32,
             "x-kubernetes-validations": [{
-                "rule": format!("type(self) == int ? self >= 0 : self.matches('^({quantity}|{percentage})$')"),
+                "rule": format!("type(self) == int ? self >= 0 : self.matches('{pattern}')"),
                 "message": format!("must be {ALLOWED}"),
             }],
         })

@@ -6,10 +6,12 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::size::percent;
+
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-// Without it, kstatus takes a resource that no operator has seen for a ready one.
+// Without this default, kstatus takes a resource that no operator has seen for a ready one.
 #[schemars(extend("default" = {"observedGeneration": -1}))]
 pub struct DataCacheStatus {
     /// The generation of the spec that this status describes.
@@ -76,6 +78,7 @@ pub struct HitEstimate {
     pub four_times: f64,
 }
 
+/// The `observedGeneration` of a resource that no operator has seen.
 pub(crate) fn never_observed() -> i64 {
     -1
 }
@@ -137,13 +140,13 @@ pub struct PrefetchUsage {
 }
 
 impl PrefetchUsage {
-    /// `None` until something has been prefetched.
+    /// Returns the usage, or `None` until something has been prefetched.
     pub fn of(fetched_bytes: u64, used_bytes: u64) -> Option<Self> {
         let used_bytes = used_bytes.min(fetched_bytes);
         (fetched_bytes > 0).then(|| Self {
             fetched_bytes,
             used_bytes,
-            used_percent: crate::percent(used_bytes, fetched_bytes),
+            used_percent: percent(used_bytes, fetched_bytes),
         })
     }
 }

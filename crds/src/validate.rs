@@ -1,107 +1,22 @@
-//! The rules that types alone do not enforce. The agent and the operator both apply them, so a manifest that `check`
-//! accepts is one that a cluster accepts.
+//! The rules that types alone do not enforce. The agent and the operator both apply them, so a
+//! manifest that `check` accepts is one that a cluster accepts.
 
 use std::{
     collections::HashSet,
-    fmt,
-    ops::RangeInclusive,
     path::{Component, Path},
 };
 
-use crate::DataCache;
-
-/// What each rule allows, worded once for the CRD and for `validate`.
-pub(crate) mod allowed {
-    pub const NAME: &str = "must be at most 63 lower-case letters, digits and dashes, and start with a letter, because it names a Service";
-    pub const CLIENT: &str = "must be at most 63 lower-case letters, digits and dashes";
-    pub const SECRET: &str =
-        "must be the name of a Secret: lower-case letters, digits, dashes and dots";
-    pub const ENDPOINT: &str =
-        "must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user";
-    pub const REGION: &str = "must be a region name such as us-east-1";
-    pub const BLOCK_SIZE: &str = "must be from 64Ki to 16Mi";
-    pub const SHARES: &str = "the four shares must total 100";
-    pub const AHEAD: &str = "stopPercent must be below startPercent";
-    pub const LEVELS: &str =
-        "must have lowPercent < safePercent < highPercent, where unset levels are 60, 80 and 90";
-    pub const TABLE: &str = "must be at most 63 letters, digits, dots, dashes and underscores";
-    pub const IN_A_BUCKET: &str =
-        "must be s3://BUCKET/ or s3://BUCKET/PREFIX/, of at most 400 characters";
-    pub const DISJOINT: &str = "must not lie in or around another table's";
-    pub const PATH: &str = "must be an absolute path without ..";
-}
-
-/// One field that breaks a rule.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Problem {
-    pub field: String,
-    pub value: String,
-    pub allowed: String,
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}: {:?} is not valid: {}",
-            self.field, self.value, self.allowed
-        )
-    }
-}
-
-/// Every problem of one DataCache.
-#[derive(Clone, Debug, Default, PartialEq, Eq, thiserror::Error)]
-#[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("; "))]
-pub struct Invalid(pub Vec<Problem>);
-
-impl Invalid {
-    pub(crate) fn require(
-        &mut self,
-        holds: bool,
-        field: impl Into<String>,
-        value: impl fmt::Display,
-        allowed: &str,
-    ) {
-        if !holds {
-            self.0.push(Problem {
-                field: field.into(),
-                value: value.to_string(),
-                allowed: allowed.to_owned(),
-            });
-        }
-    }
-
-    pub(crate) fn count(&mut self, field: &str, entries: usize, range: RangeInclusive<usize>) {
-        let allowed = format!("must have {} to {} entries", range.start(), range.end());
-        self.require(
-            range.contains(&entries),
-            field,
-            format_args!("{entries} entries"),
-            &allowed,
-        );
-    }
-
-    fn percent(&mut self, field: impl Into<String>, value: u8, least: u8) {
-        self.require(
-            (least..=100).contains(&value),
-            field,
-            value,
-            &format!("must be from {least} to 100"),
-        );
-    }
-
-    fn secret(&mut self, field: impl Into<String>, name: Option<&str>) {
-        if let Some(name) = name {
-            let holds = name.len() <= 253 && name.split('.').all(is_dns_word);
-            self.require(holds, field, name, allowed::SECRET);
-        }
-    }
-}
+use crate::{
+    rules::{Invalid, allowed},
+    spec::{DataCache, Origin},
+};
 
 impl DataCache {
+    /// Checks every rule, and returns all the problems at once.
     pub fn validate(&self) -> Result<(), Invalid> {
         let mut found = Invalid::default();
-        let (name, namespace) = (self.name(), self.namespace_or_default());
+        let name = self.name();
+        let namespace = self.namespace_or_default();
         let starts_with_letter = name.starts_with(|c: char| c.is_ascii_lowercase());
         found.require(
             is_label(name) && starts_with_letter,
@@ -117,7 +32,8 @@ impl DataCache {
         );
         self.check_origin(&mut found);
         self.check_clients(&mut found);
-        self.check_tiers(&mut found);
+        self.check_disks(&mut found);
+        self.check_page_caches(&mut found);
         self.check_eviction(&mut found);
         self.check_tables(&mut found);
         self.check_query_cache(&mut found);
@@ -125,11 +41,7 @@ impl DataCache {
             "spec.tls.secret",
             self.spec.tls.as_ref().map(|tls| tls.secret.as_str()),
         );
-        if found.0.is_empty() {
-            Ok(())
-        } else {
-            Err(found)
-        }
+        found.into_result()
     }
 
     fn check_origin(&self, found: &mut Invalid) {
@@ -147,7 +59,7 @@ impl DataCache {
             );
         }
         found.require(
-            crate::Origin::is_region(&origin.region),
+            Origin::is_region(&origin.region),
             "spec.origin.region",
             &origin.region,
             allowed::REGION,
@@ -161,7 +73,8 @@ impl DataCache {
 
     fn check_clients(&self, found: &mut Invalid) {
         found.count("spec.clients", self.spec.clients.len(), 1..=64);
-        let (mut names, mut secrets) = (HashSet::new(), HashSet::new());
+        let mut names = HashSet::new();
+        let mut secrets = HashSet::new();
         for (index, client) in self.spec.clients.iter().enumerate() {
             let field = |name| format!("spec.clients[{index}].{name}");
             found.require(
@@ -174,17 +87,17 @@ impl DataCache {
             found.count(&field("read"), client.read.len(), 0..=64);
             found.count(&field("write"), client.write.len(), 0..=64);
             found.percent(field("queryQuotaPercent"), client.query_quota_percent, 1);
-            let new_name = names.insert(&client.name);
+            let is_new_name = names.insert(&client.name);
             found.require(
-                new_name,
+                is_new_name,
                 field("name"),
                 &client.name,
                 "must differ from the other clients' names",
             );
             let secret = self.client_secret(client);
-            let new_secret = secrets.insert(secret.clone()) || !new_name;
+            let is_new_secret = secrets.insert(secret.clone()) || !is_new_name;
             found.require(
-                new_secret,
+                is_new_secret,
                 field("secret"),
                 secret,
                 "must differ from the other clients' Secrets",
@@ -192,7 +105,7 @@ impl DataCache {
         }
     }
 
-    fn check_tiers(&self, found: &mut Invalid) {
+    fn check_disks(&self, found: &mut Invalid) {
         let blocks = &self.spec.block_cache;
         let in_range = blocks
             .block_size
@@ -207,14 +120,12 @@ impl DataCache {
         found.count("spec.blockCache.disks", blocks.disks.len(), 1..=32);
         let mut paths = HashSet::new();
         for (index, disk) in blocks.disks.iter().enumerate() {
-            let (field, path) = (
-                format!("spec.blockCache.disks[{index}].path"),
-                Path::new(&disk.path),
-            );
-            let plain =
+            let field = format!("spec.blockCache.disks[{index}].path");
+            let path = Path::new(&disk.path);
+            let is_plain =
                 path.has_root() && path.components().all(|part| part != Component::ParentDir);
             found.require(
-                plain && !disk.path.contains(char::is_control),
+                is_plain && !disk.path.contains(char::is_control),
                 &field,
                 &disk.path,
                 allowed::PATH,
@@ -226,7 +137,9 @@ impl DataCache {
                 "must differ from the other disks' paths",
             );
         }
+    }
 
+    fn check_page_caches(&self, found: &mut Invalid) {
         let overrides = &self.spec.node_overrides;
         found.count("spec.nodeOverrides", overrides.len(), 0..=64);
         let mut page_sizes = vec![("spec.pageCache.size".to_owned(), &self.spec.page_cache.size)];
@@ -236,12 +149,9 @@ impl DataCache {
                 entry.node_selector.len(),
                 1..=16,
             );
-            page_sizes.extend(
-                entry
-                    .page_cache_size
-                    .iter()
-                    .map(|size| (format!("spec.nodeOverrides[{index}].pageCacheSize"), size)),
-            );
+            if let Some(size) = &entry.page_cache_size {
+                page_sizes.push((format!("spec.nodeOverrides[{index}].pageCacheSize"), size));
+            }
         }
         if let Some(limit) = self.spec.agent.resources.memory_limit()
             && let Some(bytes) = limit.bytes()
@@ -249,9 +159,9 @@ impl DataCache {
         {
             let allowed =
                 format!("must be less than spec.agent.resources.limits.memory, which is {limit}");
-            page_sizes.into_iter().for_each(|(field, size)| {
-                found.require(size.of(bytes) < bytes, field, size, &allowed)
-            });
+            for (field, size) in page_sizes {
+                found.require(size.of(bytes) < bytes, field, size, &allowed);
+            }
         }
     }
 
@@ -266,10 +176,8 @@ impl DataCache {
             allowed::SHARES,
         );
 
-        let (start, stop) = (
-            blocks.evict_ahead.start_percent,
-            blocks.evict_ahead.stop_percent,
-        );
+        let start = blocks.evict_ahead.start_percent;
+        let stop = blocks.evict_ahead.stop_percent;
         found.percent("spec.blockCache.evictAhead.startPercent", start, 1);
         found.percent("spec.blockCache.evictAhead.stopPercent", stop, 1);
         found.require(
@@ -315,10 +223,8 @@ impl DataCache {
         let tables = &self.spec.tables;
         found.count("spec.tables", tables.len(), 0..=100);
         for (index, table) in tables.iter().enumerate().take(100) {
-            let (field, location) = (
-                |name| format!("spec.tables[{index}].{name}"),
-                &table.location,
-            );
+            let field = |name| format!("spec.tables[{index}].{name}");
+            let location = &table.location;
             let is_plain = table
                 .name
                 .bytes()
@@ -354,19 +260,30 @@ impl DataCache {
                     other.name,
                     other.location
                 );
-                found.require(false, field("location"), location, &allowed);
+                found.add(field("location"), location, &allowed);
             }
         }
     }
 }
 
-impl crate::Origin {
-    /// Whether `name` can be a region, and so is safe in a host name and a signature's scope.
+impl Origin {
+    /// Returns whether `name` can be a region, and so is safe in a host name and a signature's
+    /// scope.
     pub fn is_region(name: &str) -> bool {
         (1..=63).contains(&name.len())
             && name
                 .bytes()
                 .all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+    }
+}
+
+impl Invalid {
+    /// Requires that a name, if there is one, can be that of a Secret.
+    fn secret(&mut self, field: impl Into<String>, name: Option<&str>) {
+        if let Some(name) = name {
+            let holds = name.len() <= 253 && name.split('.').all(is_dns_word);
+            self.require(holds, field, name, allowed::SECRET);
+        }
     }
 }
 

@@ -1,4 +1,5 @@
-//! The WarmUpJob resource. Doc comments here become the descriptions in the CRD, so they speak to users.
+//! The WarmUpJob resource. Doc comments here become the descriptions in the CRD, so they speak to
+//! users.
 
 #![expect(
     clippy::duplicated_attributes,
@@ -15,7 +16,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Invalid, Location, Period, Size};
+use crate::{location::Location, period::Period, rules::Invalid, size::Size};
 
 const ONE_KIND: &str = "must have exactly one of location, table and fromCache";
 const OF_A_TABLE: &str = "may have partitions and columns only with table";
@@ -46,7 +47,9 @@ const URL: &str = "must be s3://BUCKET/PREFIX/ or s3://BUCKET/KEY";
     printcolumn(name = "Message", type_ = "string", json_path = ".status.message")
 )]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [{"rule": "!(has(self.schedule) && self.follow)", "message": NOT_BOTH}]))]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!(has(self.schedule) && self.follow)", "message": NOT_BOTH,
+}]))]
 pub struct WarmUpJobSpec {
     /// The DataCache to warm, in this namespace.
     #[schemars(length(min = 1, max = 63))]
@@ -56,7 +59,8 @@ pub struct WarmUpJobSpec {
     pub sources: Vec<WarmUpSource>,
     #[serde(default)]
     pub placement: Placement,
-    /// A cron line of five fields, in UTC. A run that is due while the last is still going is skipped. Omit it to run once.
+    /// A cron line of five fields, in UTC. A run that is due while the last is still going is
+    /// skipped. Omit it to run once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 200))]
     pub schedule: Option<String>,
@@ -72,7 +76,8 @@ pub struct WarmUpJobSpec {
     /// When true, a job that is larger than the cache loads what fits instead of failing.
     #[serde(default)]
     pub force: bool,
-    /// When true, the job loads nothing, and reports its size, what is already cached and whether it fits.
+    /// When true, the job loads nothing, and reports its size, what is already cached and whether
+    /// it fits.
     #[serde(default)]
     pub dry_run: bool,
     /// When true, the job stops. What it has loaded stays.
@@ -92,8 +97,15 @@ fn a_week() -> u32 {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "[has(self.location), has(self.table), has(self.fromCache)].exists_one(given, given)", "message": ONE_KIND},
-    {"rule": "has(self.table) || !has(self.partitions) && !has(self.columns)", "message": OF_A_TABLE},
+    {
+        "rule": "[has(self.location), has(self.table), has(self.fromCache)]\
+                 .exists_one(given, given)",
+        "message": ONE_KIND,
+    },
+    {
+        "rule": "has(self.table) || !has(self.partitions) && !has(self.columns)",
+        "message": OF_A_TABLE,
+    },
 ]))]
 pub struct WarmUpSource {
     /// One object, or everything in a directory.
@@ -102,7 +114,8 @@ pub struct WarmUpSource {
         "rule": "self.matches('^s3[an]?://[A-Za-z0-9]')", "message": URL,
     }]))]
     pub location: Option<String>,
-    /// The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current snapshot is loaded.
+    /// The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current
+    /// snapshot is loaded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// Patterns such as dt=2026-12-* or region=eu/year=2026. Omit it for all partitions.
@@ -118,8 +131,8 @@ pub struct WarmUpSource {
     pub from_cache: Option<String>,
 }
 
-/// Spread puts each block on the node that owns it. EveryNode puts all of them on each node, as Spread also does where
-/// the DataCache has sharing turned off.
+/// Spread puts each block on the node that owns it. EveryNode puts all of them on each node, as
+/// Spread also does where the DataCache has sharing turned off.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Placement {
     #[default]
@@ -214,7 +227,8 @@ pub struct WarmUpJobStatus {
     /// The node whose agent leads the run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub coordinator: Option<String>,
-    /// Stands for the spec that was run. Any change to that, except to ttlSecondsAfterFinished, runs the job again.
+    /// Stands for the spec that was run. Any change to that, except to ttlSecondsAfterFinished,
+    /// runs the job again.
     pub spec_digest: String,
     /// Orders the jobs that were created in one second.
     #[schemars(with = "i64")]
@@ -240,14 +254,13 @@ pub struct LastRun {
 }
 
 impl WarmUpJobSpec {
+    /// Checks every rule, and returns all the problems at once.
     pub fn validate(&self) -> Result<(), Invalid> {
         let mut found = Invalid::default();
         found.count("spec.sources", self.sources.len(), 1..=64);
         for (index, source) in self.sources.iter().enumerate() {
-            let (field, text) = (
-                format!("spec.sources[{index}]"),
-                serde_json::to_string(source).unwrap_or_default(),
-            );
+            let field = format!("spec.sources[{index}]");
+            let text = serde_json::to_string(source).unwrap_or_default();
             let kinds = [&source.location, &source.table, &source.from_cache]
                 .into_iter()
                 .flatten()
@@ -279,8 +292,7 @@ impl WarmUpJobSpec {
         if let Some(line) = &self.schedule {
             found.require(!self.follow, "spec", "schedule and follow", NOT_BOTH);
             if let Err(why) = next_run(line, Timestamp::now()) {
-                found.require(
-                    false,
+                found.add(
                     "spec.schedule",
                     line,
                     &format!("must be a cron line such as \"0 6 * * *\" ({why})"),
@@ -296,11 +308,7 @@ impl WarmUpJobSpec {
                 "must be at least 64Ki, and not a percentage",
             );
         }
-        if found.0.is_empty() {
-            Ok(())
-        } else {
-            Err(found)
-        }
+        found.into_result()
     }
 
     /// When the schedule is first due after `time`.
@@ -316,7 +324,6 @@ fn next_run(line: &str, time: Timestamp) -> Result<Timestamp, Box<dyn std::error
         .build()
         .parse(line)?;
     let time = DateTime::from_timestamp(time.as_second(), 0).ok_or("the clock is out of range")?;
-    Ok(Timestamp::from_second(
-        cron.find_next_occurrence(&time, false)?.timestamp(),
-    )?)
+    let next = cron.find_next_occurrence(&time, false)?;
+    Ok(Timestamp::from_second(next.timestamp())?)
 }

@@ -1,4 +1,5 @@
-//! The CRD files and their reference are the ones that the Rust types generate. `UPDATE=1` rewrites them.
+//! The CRD files and their reference are the ones that the Rust types generate. `UPDATE=1` rewrites
+//! them.
 
 use std::{collections::BTreeMap, env, fs, path::Path};
 
@@ -23,19 +24,26 @@ fn assert_current(path: &str, expected: &str) {
     );
 }
 
-/// Drops empty lists, which the API server drops too, and which would show as a difference in every diff.
+/// Drops empty lists, which the API server drops too, and which would show as a difference in every
+/// diff.
 fn without_empty_lists(value: &mut Value) {
     match value {
         Value::Object(map) => {
             map.retain(|_, child| child.as_array().is_none_or(|list| !list.is_empty()));
-            map.values_mut().for_each(without_empty_lists);
+            for child in map.values_mut() {
+                without_empty_lists(child);
+            }
         }
-        Value::Array(list) => list.iter_mut().for_each(without_empty_lists),
+        Value::Array(list) => {
+            for child in list {
+                without_empty_lists(child);
+            }
+        }
         _ => {}
     }
 }
 
-/// Each with its plural name.
+/// Returns each CRD with its plural name.
 fn crds() -> [(String, Value); 2] {
     [DataCache::crd(), WarmUpJob::crd()].map(|crd| {
         let mut json = serde_json::to_value(&crd).unwrap();
@@ -90,9 +98,15 @@ fn type_of(field: &Value) -> String {
     }
 }
 
-/// A row for each field, in the order of their names. Kubernetes' own types are not opened.
+/// Returns a row for each field, in the order of their names. Kubernetes' own types are not opened.
 fn rows(path: &str, schema: &Value) -> String {
-    let row = |(name, field): (&String, &Value)| {
+    let fields: BTreeMap<_, _> = schema["properties"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .collect();
+    let mut text = String::new();
+    for (name, field) in fields {
         let is_required = schema["required"]
             .as_array()
             .is_some_and(|names| names.contains(&json!(name)));
@@ -101,7 +115,8 @@ fn rows(path: &str, schema: &Value) -> String {
             Some(value) if path.starts_with("spec") => {
                 format!("`{}`", value.as_str().map_or(value.to_string(), Into::into))
             }
-            _ => if is_required { "required" } else { "" }.into(),
+            _ if is_required => "required".into(),
+            _ => String::new(),
         };
         let meaning = field["description"]
             .as_str()
@@ -109,31 +124,21 @@ fn rows(path: &str, schema: &Value) -> String {
             .replace('\n', " ")
             .replace('|', "\\|")
             .replace('*', "\\*");
-        let (inner, mark) = if field["type"] == "array" {
-            (&field["items"], "[]")
+        let type_ = type_of(field);
+        text += &format!("| `{path}.{name}` | {type_} | {default} | {meaning} |\n");
+
+        let is_kubernetes_type = ["affinity", "tolerations", "conditions"].contains(&name.as_str());
+        let is_listed_elsewhere = name == "usage" && path != "status";
+        if is_kubernetes_type || is_listed_elsewhere {
+            continue;
+        }
+        if field["type"] == "array" {
+            text += &rows(&format!("{path}.{name}[]"), &field["items"]);
         } else {
-            (field, "")
-        };
-        let is_opened = !(["affinity", "tolerations", "conditions"].contains(&&**name)
-            || name == "usage" && path != "status");
-        let below = if is_opened {
-            rows(&format!("{path}.{name}{mark}"), inner)
-        } else {
-            String::new()
-        };
-        format!(
-            "| `{path}.{name}` | {} | {default} | {meaning} |\n{below}",
-            type_of(field)
-        )
-    };
-    schema["properties"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .collect::<BTreeMap<_, _>>()
-        .into_iter()
-        .map(row)
-        .collect()
+            text += &rows(&format!("{path}.{name}"), field);
+        }
+    }
+    text
 }
 
 #[test]
@@ -142,11 +147,12 @@ fn the_reference_matches_the_types() {
         "# Resource reference\n\n<!--{}-->\n\nBoth kinds are in `datacache.dev/v1alpha1`. ",
         HEADER[1..].replace('\n', " ")
     );
-    page += "[Configuration](configuration.md) has an example, and says how to write sizes and durations.\n";
+    page += "[Configuration](configuration.md) has an example, \
+             and says how to write sizes and durations.\n";
     for (_, crd) in crds() {
         let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        let [kind, meaning] = [&crd["spec"]["names"]["kind"], &root["description"]]
-            .map(|text| text.as_str().unwrap());
+        let kind = crd["spec"]["names"]["kind"].as_str().unwrap();
+        let meaning = root["description"].as_str().unwrap();
         page += &format!(
             "\n## {kind}\n\n{meaning}\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n"
         );

@@ -46,14 +46,17 @@ fn only_clients_is_required() {
         "enabled": true,
         "origin": {"region": "us-east-1", "requesterPays": false},
         "clients": [{
-            "name": "engines", "secret": "keys", "read": ["s3://lake/a/"], "manageBuckets": false,
-            "populate": "Auto", "queryQuotaPercent": 100,
+            "name": "engines", "secret": "keys", "read": ["s3://lake/a/"],
+            "manageBuckets": false, "populate": "Auto", "queryQuotaPercent": 100,
         }],
         "pageCache": {"enabled": true, "size": "20%"},
         "blockCache": {
-            "enabled": true, "blockSize": "1Mi", "disks": [{"path": "/var/lib/datacache", "size": "100%"}],
-            "evictionPolicy": "Adaptive", "queues": {"ttl": 50, "normal": 40, "index": 5, "disposable": 5},
-            "fill": "Async", "evictAhead": {"enabled": true, "startPercent": 88, "stopPercent": 85},
+            "enabled": true, "blockSize": "1Mi",
+            "disks": [{"path": "/var/lib/datacache", "size": "100%"}],
+            "evictionPolicy": "Adaptive",
+            "queues": {"ttl": 50, "normal": 40, "index": 5, "disposable": 5},
+            "fill": "Async",
+            "evictAhead": {"enabled": true, "startPercent": 88, "stopPercent": 85},
             "clearOnStart": false, "ioAdaptor": true,
             "autoScale": {"enabled": true, "interval": "10s", "expandAfter": "2h", "minSize": 0},
         },
@@ -61,7 +64,9 @@ fn only_clients_is_required() {
         "consistency": {"maxStaleness": "10s", "listingStaleness": "0s", "staleIfError": "0s"},
         "sharing": {"enabled": true, "previousOwnerFor": "10m"},
         "hotspots": {"interval": "1m"},
-        "queryCache": {"enabled": false, "size": "512Mi", "entryMaxBytes": "4Mi", "entryMaxRows": 409600},
+        "queryCache": {
+            "enabled": false, "size": "512Mi", "entryMaxBytes": "4Mi", "entryMaxRows": 409600,
+        },
         "agent": {"resources": {}},
     });
     assert_eq!(spec, expected);

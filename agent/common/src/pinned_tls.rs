@@ -1,5 +1,5 @@
-//! Both ends of TLS to an agent's pod. A pod is reached by its address, which no certificate names, so the agent has to present
-//! the very certificate that it was given.
+//! Both ends of TLS to an agent's pod. A pod is reached by its address, which no certificate names,
+//! so the agent has to present the very certificate that it was given.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 
+/// Returns the cryptography that every TLS connection uses.
 #[expect(
     deprecated,
     reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes to every first build"
@@ -22,6 +23,7 @@ pub fn crypto() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
+/// Returns a server's configuration, from its certificate chain and private key in PEM.
 pub fn server_config(chain: &[u8], key: &[u8]) -> anyhow::Result<ServerConfig> {
     let chain = CertificateDer::pem_slice_iter(chain)
         .collect::<Result<_, _>>()
@@ -39,7 +41,8 @@ pub fn server_config(chain: &[u8], key: &[u8]) -> anyhow::Result<ServerConfig> {
     Ok(config)
 }
 
-/// For a client that has to have a configuration, and is to speak only plain HTTP.
+/// Returns a configuration that accepts no certificate. It is for a client that speaks only plain
+/// HTTP, but whose library insists on one.
 pub fn trusting_nobody() -> Result<ClientConfig, rustls::Error> {
     let builder =
         ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
@@ -48,12 +51,12 @@ pub fn trusting_nobody() -> Result<ClientConfig, rustls::Error> {
         .with_no_client_auth())
 }
 
-/// Trusts the first certificate of `pem`, and nothing else.
+/// Returns a configuration that trusts the first certificate of `pem`, and nothing else.
 pub fn client_config(pem: &[u8]) -> Result<ClientConfig, rustls::Error> {
     let crypto = crypto();
     let certificate = CertificateDer::from_pem_slice(pem)
         .map_err(|_| rustls::Error::General("tls.crt holds no certificate".into()))?;
-    let pinned = Arc::new(Pinned {
+    let pinned = Arc::new(PinnedCertificate {
         certificate,
         algorithms: crypto.signature_verification_algorithms,
     });
@@ -65,13 +68,14 @@ pub fn client_config(pem: &[u8]) -> Result<ClientConfig, rustls::Error> {
         .with_no_client_auth())
 }
 
+/// Accepts one certificate, whatever its names and dates are.
 #[derive(Debug)]
-struct Pinned {
+struct PinnedCertificate {
     certificate: CertificateDer<'static>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ServerCertVerifier for Pinned {
+impl ServerCertVerifier for PinnedCertificate {
     fn verify_server_cert(
         &self,
         presented: &CertificateDer,
@@ -80,9 +84,11 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        (*presented == self.certificate)
-            .then(ServerCertVerified::assertion)
-            .ok_or(CertificateError::UnknownIssuer.into())
+        if *presented == self.certificate {
+            Ok(ServerCertVerified::assertion())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
     fn verify_tls12_signature(

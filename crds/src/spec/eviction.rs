@@ -3,10 +3,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Period, Size, validate::allowed};
+use crate::{period::Period, rules::allowed, size::Size};
 
-/// Which block of the normal and index queues goes first. Adaptive keeps what is read again, whatever scans and loops
-/// pass through. SLRU protects up to 65% that was read twice. LRU keeps what was read last.
+/// Which block of the normal and index queues goes first. Adaptive keeps what is read again,
+/// whatever scans and loops pass through. SLRU protects up to 65% that was read twice. LRU keeps
+/// what was read last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum EvictionPolicy {
     Adaptive,
@@ -20,7 +21,8 @@ pub enum EvictionPolicy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "self.ttl + self.normal + self.index + self.disposable == 100", "message": allowed::SHARES,
+    "rule": "self.ttl + self.normal + self.index + self.disposable == 100",
+    "message": allowed::SHARES,
 }]))]
 pub struct Queues {
     /// For data that is within its table's ttl.
@@ -29,7 +31,8 @@ pub struct Queues {
     /// For all other data.
     #[schemars(with = "i32", range(min = 0, max = 100))]
     pub normal: u8,
-    /// For the footers and page indexes of Parquet and ORC files, and the metadata of table formats.
+    /// For the footers and page indexes of Parquet and ORC files, and the metadata of table
+    /// formats.
     #[schemars(with = "i32", range(min = 0, max = 100))]
     pub index: u8,
     /// For data that is not expected to be read again.
@@ -49,6 +52,7 @@ impl Default for Queues {
 }
 
 impl Queues {
+    /// Returns the shares of the ttl, normal, index and disposable queues, in that order.
     pub fn percents(self) -> [u8; 4] {
         [self.ttl, self.normal, self.index, self.disposable]
     }
@@ -81,22 +85,27 @@ impl Default for EvictAhead {
     }
 }
 
-/// Fits the capacity to what others leave free on each file system. Levels are percentages of the file system.
+/// Fits the capacity to what others leave free on each file system. Levels are percentages of the
+/// file system.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "(has(self.lowPercent) ? self.lowPercent : 60) < (has(self.safePercent) ? self.safePercent : 80) && \
-             (has(self.safePercent) ? self.safePercent : 80) < (has(self.highPercent) ? self.highPercent : 90)",
+    "rule": "(has(self.lowPercent) ? self.lowPercent : 60) < \
+             (has(self.safePercent) ? self.safePercent : 80) && \
+             (has(self.safePercent) ? self.safePercent : 80) < \
+             (has(self.highPercent) ? self.highPercent : 90)",
     "message": allowed::LEVELS,
 }]))]
 pub struct AutoScale {
     /// When false, a disk keeps its size until its file system is 99% full.
     pub enabled: bool,
-    /// Above this the cache shrinks at once. Unset, it is 90, and 80 on the kubelet's own file system.
+    /// Above this the cache shrinks at once. Unset, it is 90, and 80 on the kubelet's own file
+    /// system.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i32>", range(min = 1, max = 100))]
     pub high_percent: Option<u8>,
-    /// The level that the cache shrinks and grows to. Unset, it is 80, and 70 on the kubelet's own file system.
+    /// The level that the cache shrinks and grows to. Unset, it is 80, and 70 on the kubelet's own
+    /// file system.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i32>", range(min = 1, max = 100))]
     pub safe_percent: Option<u8>,
@@ -127,13 +136,13 @@ impl Default for AutoScale {
 }
 
 impl AutoScale {
-    /// High, safe and low.
+    /// Returns the high, the safe and the low level, in that order.
     pub fn levels(&self) -> [u8; 3] {
         self.levels_or([90, 80, 60])
     }
 
-    /// The levels on the kubelet's file system, which collects images at 85%. An unset level that would be out of order
-    /// with those that are set keeps its usual default.
+    /// The levels on the kubelet's file system, which collects images at 85%. An unset level that
+    /// would be out of order with those that are set keeps its usual default.
     pub fn kubelet_levels(&self) -> [u8; 3] {
         let choices = [[80, 70, 50], [90, 70, 50], [80, 80, 50], [90, 80, 50]]
             .map(|defaults| self.levels_or(defaults));

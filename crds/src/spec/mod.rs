@@ -1,4 +1,5 @@
-//! The DataCache resource. Doc comments here become the descriptions in the CRD, so they speak to users.
+//! The DataCache resource. Doc comments here become the descriptions in the CRD, so they speak to
+//! users.
 //!
 //! Each CEL rule has a twin in `validate`, which is what applies where there is no API server.
 
@@ -21,7 +22,7 @@ pub use query_cache::QueryCache;
 pub use tables::{Format, Populate, Table};
 pub use tiers::{BlockCache, Disk, Fill, NodeOverride, PageCache};
 
-use crate::{DataCacheStatus, Location, Period, validate::allowed};
+use crate::{location::Location, period::Period, rules::allowed, status::DataCacheStatus};
 
 /// A cache between query engines and S3: one agent on every selected node, behind one S3 endpoint.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -33,28 +34,51 @@ use crate::{DataCacheStatus, Location, Period, validate::allowed};
     status = "DataCacheStatus",
     shortname = "dcache",
     derive = "PartialEq",
-    doc = "A cache between query engines and S3: one agent on every selected node, behind one S3 endpoint.",
+    doc = "A cache between query engines and S3: one agent on every selected node, \
+           behind one S3 endpoint.",
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')")
         .message(format!("metadata.name {}", allowed::NAME).as_str()),
-    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
-    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
+    ),
+    printcolumn(
+        name = "Reason",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
+    ),
     printcolumn(name = "Agents", type_ = "integer", json_path = ".status.agents.ready"),
     printcolumn(name = "Desired", type_ = "integer", json_path = ".status.agents.desired"),
     printcolumn(name = "Hit%", type_ = "number", json_path = ".status.usage.hitPercent"),
     printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint"),
-    printcolumn(name = "Used", type_ = "integer", json_path = ".status.usage.usedBytes", priority = 1),
-    printcolumn(name = "Capacity", type_ = "integer", json_path = ".status.usage.capacityBytes", priority = 1),
+    printcolumn(
+        name = "Used",
+        type_ = "integer",
+        json_path = ".status.usage.usedBytes",
+        priority = 1
+    ),
+    printcolumn(
+        name = "Capacity",
+        type_ = "integer",
+        json_path = ".status.usage.capacityBytes",
+        priority = 1
+    ),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct DataCacheSpec {
-    /// When false, every request passes through to the origin. Signatures and grants are still checked.
+    /// When false, every request passes through to the origin. Signatures and grants are still
+    /// checked.
     #[serde(default = "yes")]
     pub enabled: bool,
     #[serde(default)]
     pub origin: Origin,
     /// Who may use the endpoint, and for what.
-    #[schemars(length(min = 1, max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    #[schemars(length(min = 1, max = 64), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["name"],
+    ))]
     pub clients: Vec<Client>,
     #[serde(default)]
     pub page_cache: PageCache,
@@ -77,7 +101,8 @@ pub struct DataCacheSpec {
         "x-kubernetes-list-map-keys" = ["name"],
         "x-kubernetes-validations" = [{
             "rule": "self.all(a, self.exists_one(b, a.location == b.location || \
-                     a.location.startsWith(b.location.endsWith('/') ? b.location : b.location + '/')))",
+                     a.location.startsWith(b.location.endsWith('/') ? \
+                     b.location : b.location + '/')))",
             "message": format!("each location {}", allowed::DISJOINT),
         }],
     ))]
@@ -106,17 +131,20 @@ pub struct Origin {
         "rule": "self.matches('^https?://[^/?#@ ]+/?$')", "message": allowed::ENDPOINT,
     }]))]
     pub endpoint: Option<String>,
-    /// The region that requests to the origin are signed for. A bucket in another region is found and remembered.
+    /// The region that requests to the origin are signed for. A bucket in another region is found
+    /// and remembered.
     #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
         "rule": "self.matches('^[A-Za-z0-9_-]+$')", "message": allowed::REGION,
     }]))]
     pub region: String,
-    /// A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and AWS_SESSION_TOKEN if they are
-    /// temporary. Omit it to use the AWS SDK's chain, which includes IRSA and Pod Identity.
+    /// A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and
+    /// AWS_SESSION_TOKEN if they are temporary. Omit it to use the AWS SDK's chain, which includes
+    /// IRSA and Pod Identity.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = secret_name)]
     pub credentials_secret: Option<String>,
-    /// A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the system's.
+    /// A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the
+    /// system's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = secret_name)]
     pub ca_secret: Option<String>,
@@ -153,8 +181,8 @@ pub struct Client {
         "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')", "message": allowed::CLIENT,
     }]))]
     pub name: String,
-    /// A Secret with the client's AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Omit it, and the operator makes the
-    /// Secret CACHE-CLIENT, which also holds AWS_ENDPOINT_URL and AWS_REGION.
+    /// A Secret with the client's AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Omit it, and the
+    /// operator makes the Secret CACHE-CLIENT, which also holds AWS_ENDPOINT_URL and AWS_REGION.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(transform = secret_name)]
     pub secret: Option<String>,
@@ -166,20 +194,20 @@ pub struct Client {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub write: Vec<Location>,
-    /// The client may also set ACLs where it may write, and create, delete and configure buckets that it may write to
-    /// as a whole.
+    /// The client may also set ACLs where it may write, and create, delete and configure buckets
+    /// that it may write to as a whole.
     #[serde(default)]
     pub manage_buckets: bool,
     #[serde(default)]
     pub populate: Populate,
-    /// How much of the block cache one query may fill, before it replaces its own oldest blocks. Requests without an
-    /// x-datacache-query header count as one query.
-    #[serde(default = "all")]
+    /// How much of the block cache one query may fill, before it replaces its own oldest blocks.
+    /// Requests without an x-datacache-query header count as one query.
+    #[serde(default = "whole_cache")]
     #[schemars(with = "i32", range(min = 1, max = 100))]
     pub query_quota_percent: u8,
 }
 
-fn all() -> u8 {
+fn whole_cache() -> u8 {
     100
 }
 
@@ -187,7 +215,8 @@ fn all() -> u8 {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct Prefetch {
-    /// When false, an agent fetches only the blocks that are read, and does not hedge slow requests.
+    /// When false, an agent fetches only the blocks that are read, and does not hedge slow
+    /// requests.
     pub enabled: bool,
 }
 
@@ -201,11 +230,14 @@ impl Default for Prefetch {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct Consistency {
-    /// How long an agent trusts what the origin last said of an object. 0s asks the origin on every read.
+    /// How long an agent trusts what the origin last said of an object. 0s asks the origin on every
+    /// read.
     pub max_staleness: Period,
-    /// How long an agent may repeat a listing. Files that others add stay hidden that long. Commit logs are always listed anew.
+    /// How long an agent may repeat a listing. Files that others add stay hidden that long. Commit
+    /// logs are always listed anew.
     pub listing_staleness: Period,
-    /// How much longer than maxStaleness an agent serves what it has cached while the origin is down.
+    /// How much longer than maxStaleness an agent serves what it has cached while the origin is
+    /// down.
     pub stale_if_error: Period,
 }
 
@@ -227,12 +259,14 @@ pub struct Sharing {
     pub enabled: bool,
     /// For this long after the members change, an owner asks the previous one before the origin.
     pub previous_owner_for: Period,
-    /// How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from 500ms to 1m.
+    /// How long a peer may be silent before it is avoided. Unset it is 1s, and it is kept from
+    /// 500ms to 1m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer_timeout: Option<Period>,
 }
 
 impl Sharing {
+    /// Returns `peerTimeout` or its default, kept within its bounds.
     pub fn timeout(&self) -> Duration {
         let given = self
             .peer_timeout
@@ -272,7 +306,8 @@ impl Default for Hotspots {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
-    /// A Secret with tls.crt and tls.key, for the name CACHE.NAMESPACE.svc. A new certificate takes effect at once.
+    /// A Secret with tls.crt and tls.key, for the name CACHE.NAMESPACE.svc. A new certificate takes
+    /// effect at once.
     #[schemars(transform = secret_name)]
     pub secret: String,
 }
@@ -306,8 +341,8 @@ impl DataCache {
             .unwrap_or_else(|| format!("{}-{}", self.name(), client.name))
     }
 
-    /// The subdirectory of each disk path that belongs to this cache. Neither name can hold an underscore, so no two
-    /// caches share one.
+    /// The subdirectory of each disk path that belongs to this cache. Neither name can hold an
+    /// underscore, so no two caches share one.
     pub fn directory(&self) -> String {
         format!("{}_{}", self.namespace_or_default(), self.name())
     }

@@ -9,7 +9,8 @@ use k8s_openapi::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{DataCache, Size};
+use super::DataCache;
+use crate::size::Size;
 
 /// What an agent needs beside its page cache.
 const OVERHEAD_BYTES: u64 = 256 << 20;
@@ -32,7 +33,8 @@ pub struct Agent {
     /// The agent's image. Omit it to use the operator's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
-    /// An existing ServiceAccount, such as one bound to an IAM role. Omit it, and the operator makes one.
+    /// An existing ServiceAccount, such as one bound to an IAM role. Omit it, and the operator
+    /// makes one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service_account_name: Option<String>,
     /// The pods' priority class.
@@ -50,10 +52,12 @@ pub struct Agent {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Resources {
-    /// Where unset, cpu is 100m, and memory is the limit that is given, or else half of the default limit.
+    /// Where unset, cpu is 100m, and memory is the limit that is given, or else half of the default
+    /// limit.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub requests: BTreeMap<String, Quantity>,
-    /// Where unset, memory is 2Gi, doubled until the page cache and 256Mi take at most three quarters of it.
+    /// Where unset, memory is 2Gi, doubled until the page cache and 256Mi take at most three
+    /// quarters of it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub limits: BTreeMap<String, Quantity>,
 }
@@ -69,30 +73,21 @@ impl Resources {
 }
 
 impl DataCache {
-    /// The agents' memory limit where the spec sets none. It moves in doublings, so that most changes to a page cache's
-    /// size restart no pod, and leaves a quarter free, where the page cache would give way.
+    /// The agents' memory limit where the spec sets none. It moves in doublings, so that most
+    /// changes to a page cache's size restart no pod, and leaves a quarter free, where the page
+    /// cache would give way.
     pub fn default_memory_limit(&self, with_overrides: bool) -> u64 {
-        let overrides = self
-            .spec
-            .node_overrides
-            .iter()
-            .filter(|_| with_overrides)
-            .filter_map(|entry| entry.page_cache_size.as_ref());
-        let largest = overrides
-            .chain([&self.spec.page_cache.size])
-            .map(|size| size.of(0))
-            .max()
-            .unwrap_or(0);
-        let requested = self
-            .spec
-            .agent
-            .resources
-            .memory_request()
-            .and_then(|request| request.bytes())
-            .unwrap_or(0);
-        ((largest.min(1 << 60) + OVERHEAD_BYTES) / 3 * 4)
-            .next_power_of_two()
-            .max(LEAST_LIMIT_BYTES)
-            .max(requested)
+        let mut page_cache = self.spec.page_cache.size.of(0);
+        if with_overrides {
+            for entry in &self.spec.node_overrides {
+                if let Some(size) = &entry.page_cache_size {
+                    page_cache = page_cache.max(size.of(0));
+                }
+            }
+        }
+        let needed = page_cache.min(1 << 60) + OVERHEAD_BYTES;
+        let limit = (needed / 3 * 4).next_power_of_two().max(LEAST_LIMIT_BYTES);
+        let request = self.spec.agent.resources.memory_request();
+        limit.max(request.and_then(|request| request.bytes()).unwrap_or(0))
     }
 }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Size;
+use crate::size::Size;
 
 const LEAST_DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
 
@@ -11,27 +11,29 @@ const LEAST_DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct QueryCache {
-    /// When true, each agent pod has a second container that answers queries. A change restarts the pods.
+    /// When true, each agent pod has a second container that answers queries. A change restarts the
+    /// pods.
     pub enabled: bool,
     /// The memory for cached results on each node: at least 4Mi, and at most half of memoryLimit.
     pub size: Size,
-    /// A query stores no more results once one file's is larger than this. With 0, none is ever stored.
+    /// A query stores no more results once one file's is larger than this. With 0, none is ever
+    /// stored.
     pub entry_max_bytes: Size,
     /// The same for its rows.
     #[schemars(with = "i64", range(min = 0))]
     pub entry_max_rows: u64,
-    /// That container's memory limit, of which it requests half. Unset, it is 2Gi, doubled until it is four times the size.
+    /// That container's memory limit, of which it requests half. Unset, it is 2Gi, doubled until it
+    /// is four times the size.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory_limit: Option<Size>,
 }
 
 impl Default for QueryCache {
     fn default() -> Self {
-        let (size, entry_max_bytes) = (Size::literal("512Mi"), Size::literal("4Mi"));
         Self {
             enabled: false,
-            size,
-            entry_max_bytes,
+            size: Size::literal("512Mi"),
+            entry_max_bytes: Size::literal("4Mi"),
             entry_max_rows: 409_600,
             memory_limit: None,
         }
@@ -39,6 +41,7 @@ impl Default for QueryCache {
 }
 
 impl QueryCache {
+    /// Returns the query container's memory limit, as given or by default.
     pub fn memory_limit_bytes(&self) -> u64 {
         let default = || {
             (self.size.of(0).min(1 << 60) * 4)
@@ -51,12 +54,12 @@ impl QueryCache {
             .unwrap_or_else(default)
     }
 
-    /// A percentage refers to the memory limit.
+    /// Returns `size` in bytes. A percentage refers to the memory limit.
     pub fn size_bytes(&self) -> u64 {
         self.size.of(self.memory_limit_bytes())
     }
 
-    /// A percentage refers to the size.
+    /// Returns `entryMaxBytes` in bytes. A percentage refers to the size.
     pub fn entry_bytes(&self) -> u64 {
         self.entry_max_bytes.of(self.size_bytes())
     }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Location, Period, validate::allowed};
+use crate::{location::Location, period::Period, rules::allowed};
 
 /// The objects under one location.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -25,7 +25,8 @@ pub struct Table {
     /// Cached data stays in the TTL queue until this long after it was written. Omit it for none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Period>,
-    /// When true, an object is never revalidated. The data files of Iceberg and Delta tables never are.
+    /// When true, an object is never revalidated. The data files of Iceberg and Delta tables never
+    /// are.
     #[serde(default)]
     pub immutable: bool,
     #[serde(default)]
@@ -41,9 +42,9 @@ pub enum Format {
     Delta,
 }
 
-/// Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable. Always does not.
-/// Disposable caches them in the disposable queue. Of a client's, a table's and a request's setting, Never wins over
-/// Disposable, that over Always, and that over Auto.
+/// Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable.
+/// Always does not. Disposable caches them in the disposable queue. Of a client's, a table's and a
+/// request's setting, Never wins over Disposable, that over Always, and that over Auto.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
 )]
@@ -56,14 +57,19 @@ pub enum Populate {
 }
 
 impl Populate {
-    /// As `x-datacache-populate` has it.
+    /// Returns the value that stands for this setting in the `x-datacache-populate` header.
     pub fn header(self) -> &'static str {
-        ["auto", "always", "disposable", "never"][self as usize]
+        match self {
+            Self::Auto => "auto",
+            Self::Always => "always",
+            Self::Disposable => "disposable",
+            Self::Never => "never",
+        }
     }
 
     pub fn from_header(text: &str) -> Option<Self> {
         [Self::Auto, Self::Always, Self::Disposable, Self::Never]
             .into_iter()
-            .find(|it| it.header().eq_ignore_ascii_case(text))
+            .find(|populate| populate.header().eq_ignore_ascii_case(text))
     }
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AutoScale, EvictAhead, EvictionPolicy, Queues};
-use crate::{Size, validate::allowed};
+use crate::{rules::allowed, size::Size};
 
 /// The memory tier, for footers and hot ranges.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -14,7 +14,8 @@ use crate::{Size, validate::allowed};
 pub struct PageCache {
     /// When false, nothing is cached in memory.
     pub enabled: bool,
-    /// The most that each agent keeps in memory: a quantity, or a percentage of the agent's memory limit.
+    /// The most that each agent keeps in memory: a quantity, or a percentage of the agent's memory
+    /// limit.
     pub size: Size,
 }
 
@@ -33,16 +34,20 @@ impl Default for PageCache {
 pub struct BlockCache {
     /// When false, nothing is cached on disk, and the pods mount no host path.
     pub enabled: bool,
-    /// The unit in which objects are fetched and stored, from 64Ki to 16Mi. After a change, everything is fetched
-    /// again.
+    /// The unit in which objects are fetched and stored, from 64Ki to 16Mi. After a change,
+    /// everything is fetched again.
     #[schemars(extend("x-kubernetes-validations" = [{
         "rule": "type(self) == int ? self >= 65536 && self <= 16777216 : isQuantity(self) && \
-                 !quantity(self).isLessThan(quantity('64Ki')) && !quantity(self).isGreaterThan(quantity('16Mi'))",
+                 !quantity(self).isLessThan(quantity('64Ki')) && \
+                 !quantity(self).isGreaterThan(quantity('16Mi'))",
         "message": allowed::BLOCK_SIZE,
     }]))]
     pub block_size: Size,
     /// The directories to use on each node. Changing a path restarts the agents.
-    #[schemars(length(min = 1, max = 32), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["path"]))]
+    #[schemars(length(min = 1, max = 32), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["path"],
+    ))]
     pub disks: Vec<Disk>,
     pub eviction_policy: EvictionPolicy,
     pub queues: Queues,
@@ -84,7 +89,8 @@ pub struct Disk {
         "rule": "self.startsWith('/')", "message": allowed::PATH,
     }]))]
     pub path: String,
-    /// The most that the cache stores here: a quantity, or a percentage of the file system. autoScale may allow less.
+    /// The most that the cache stores here: a quantity, or a percentage of the file system.
+    /// autoScale may allow less.
     #[serde(default = "whole_disk")]
     pub size: Size,
 }
@@ -93,8 +99,8 @@ fn whole_disk() -> Size {
     Size::literal("100%")
 }
 
-/// When a missed block is written to disk. With Async a reply does not wait for the write. With Sync a reply ends only
-/// when its blocks are stored.
+/// When a missed block is written to disk. With Async a reply does not wait for the write. With
+/// Sync a reply ends only when its blocks are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Fill {
     Async,
@@ -117,6 +123,7 @@ pub struct NodeOverride {
 }
 
 impl NodeOverride {
+    /// Returns whether a node with these labels has all that the selector asks for.
     pub fn selects(&self, labels: &BTreeMap<String, String>) -> bool {
         self.node_selector
             .iter()

@@ -1,0 +1,260 @@
+//! The keys and certificates in a manifest's Secrets.
+//!
+//! Invariant: no error and no `Debug` output holds a Secret's value.
+
+use std::{collections::BTreeMap, fmt};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde_json::Value;
+
+use super::Manifest;
+use crate::spec::{Client, DataCache};
+
+/// The entry of a Secret that holds an access key's id.
+pub const ACCESS_KEY_ID: &str = "AWS_ACCESS_KEY_ID";
+/// The entry of a Secret that holds the secret half of an access key.
+pub const SECRET_ACCESS_KEY: &str = "AWS_SECRET_ACCESS_KEY";
+const SESSION_TOKEN: &str = "AWS_SESSION_TOKEN";
+
+/// The decoded entries of one Secret.
+pub type SecretData = BTreeMap<String, Vec<u8>>;
+
+/// Certificates or a private key, as text.
+pub type Pem<'a> = &'a [u8];
+
+/// Why a Secret that the DataCache names cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SecretError {
+    #[error("Secret {secret:?} does not exist; {field} needs it")]
+    Missing { secret: String, field: String },
+    #[error("Secret {secret:?}: {key} {fault}")]
+    Entry {
+        secret: String,
+        key: String,
+        fault: &'static str,
+    },
+    #[error("clients {first:?} and {second:?} have the same {ACCESS_KEY_ID}; give each its own")]
+    SharedKey { first: String, second: String },
+}
+
+/// A pair of S3 keys.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Keys {
+    pub access_key_id: String,
+    pub secret_access_key: String,
+    pub session_token: Option<String>,
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keys").finish_non_exhaustive()
+    }
+}
+
+impl SecretError {
+    fn entry(secret: &str, key: &str, fault: &'static str) -> Self {
+        Self::Entry {
+            secret: secret.to_owned(),
+            key: key.to_owned(),
+            fault,
+        }
+    }
+}
+
+impl Manifest {
+    /// The keys for the origin, or `None` where the SDK's chain supplies them.
+    pub fn origin_keys(&self) -> Option<Result<Keys, SecretError>> {
+        let secret = self.cache.spec.origin.credentials_secret.as_deref()?;
+        Some(self.keys(secret, "spec.origin.credentialsSecret"))
+    }
+
+    /// Each client with its keys. Of two that share an access key id the second has none, as a
+    /// request could be either's.
+    pub fn client_keys(&self) -> Vec<(&Client, Result<Keys, SecretError>)> {
+        let mut owners = BTreeMap::new();
+        let mut all = Vec::new();
+        for (index, client) in self.cache.spec.clients.iter().enumerate() {
+            let secret = self.cache.client_secret(client);
+            let mut keys = self.keys(&secret, &format!("spec.clients[{index}]"));
+            if let Ok(Keys { access_key_id, .. }) = &keys {
+                let owner = *owners.entry(access_key_id.clone()).or_insert(&client.name);
+                if *owner != client.name {
+                    keys = Err(SecretError::SharedKey {
+                        first: owner.clone(),
+                        second: client.name.clone(),
+                    });
+                }
+            }
+            all.push((client, keys));
+        }
+        all
+    }
+
+    /// Every fault in the Secrets, except the absence of one that the operator is to make.
+    pub fn secret_errors(&self) -> Vec<SecretError> {
+        let mut errors = Vec::new();
+        if let Some(Err(error)) = self.origin_keys() {
+            errors.push(error);
+        }
+        for (client, keys) in self.client_keys() {
+            match keys {
+                Ok(_) => {}
+                Err(SecretError::Missing { .. }) if client.secret.is_none() => {}
+                Err(error) => errors.push(error),
+            }
+        }
+        for pem in [
+            self.origin_authorities(),
+            self.tls_certificate(),
+            self.tls_key(),
+        ] {
+            if let Some(Err(error)) = pem {
+                errors.push(error);
+            }
+        }
+        errors.dedup();
+        errors
+    }
+
+    /// The authorities to trust for the origin, or `None` for the system's.
+    pub fn origin_authorities(&self) -> Option<Result<Pem<'_>, SecretError>> {
+        let secret = self.cache.spec.origin.ca_secret.as_deref()?;
+        Some(self.pem(secret, "spec.origin.caSecret", "ca.crt"))
+    }
+
+    /// The agents' certificate chain, or `None` for plain HTTP.
+    pub fn tls_certificate(&self) -> Option<Result<Pem<'_>, SecretError>> {
+        let secret = &self.cache.spec.tls.as_ref()?.secret;
+        Some(self.pem(secret, "spec.tls.secret", "tls.crt"))
+    }
+
+    /// The private key of the agents' certificate, or `None` for plain HTTP.
+    pub fn tls_key(&self) -> Option<Result<Pem<'_>, SecretError>> {
+        let secret = &self.cache.spec.tls.as_ref()?.secret;
+        Some(self.pem(secret, "spec.tls.secret", "tls.key"))
+    }
+
+    /// Drops the entries that no agent reads, such as the private key beside an authority's
+    /// certificate.
+    pub fn drop_unused_entries(&mut self) {
+        let tls = self.cache.spec.tls.as_ref().map(|tls| &tls.secret);
+        for (name, data) in &mut self.secrets {
+            data.retain(|key, _| match key.as_str() {
+                "tls.crt" | "tls.key" => Some(name) == tls,
+                key => [ACCESS_KEY_ID, SECRET_ACCESS_KEY, SESSION_TOKEN, "ca.crt"].contains(&key),
+            });
+        }
+    }
+
+    fn pem(&self, name: &str, field: &str, key: &str) -> Result<Pem<'_>, SecretError> {
+        let fault = |fault| SecretError::entry(name, key, fault);
+        let bytes = self
+            .secret(name, field)?
+            .get(key)
+            .ok_or_else(|| fault("is missing"))?;
+        let is_pem = bytes.windows(11).any(|window| window == b"-----BEGIN ");
+        if is_pem {
+            Ok(bytes)
+        } else {
+            Err(fault("must be in PEM format"))
+        }
+    }
+
+    fn secret(&self, name: &str, field: &str) -> Result<&SecretData, SecretError> {
+        self.secrets.get(name).ok_or_else(|| SecretError::Missing {
+            secret: name.to_owned(),
+            field: field.to_owned(),
+        })
+    }
+
+    fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
+        let data = self.secret(name, field)?;
+        let fault = |key: &str, fault| SecretError::entry(name, key, fault);
+        // `echo key | base64` and `--from-file` both leave a newline that is no part of the key.
+        let entry = |key: &str| match data.get(key).map(|value| value.trim_ascii()) {
+            None | Some([]) => Ok(None),
+            Some(value) => match str::from_utf8(value) {
+                Ok(text) if !text.contains(char::is_control) => Ok(Some(text.to_owned())),
+                _ => Err(fault(key, "must be one line of text")),
+            },
+        };
+        let required = |key| entry(key)?.ok_or_else(|| fault(key, "is missing or empty"));
+        let access_key_id = required(ACCESS_KEY_ID)?;
+        if !access_key_id
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && byte != b',')
+        {
+            return Err(fault(
+                ACCESS_KEY_ID,
+                "must be ASCII, without spaces or commas",
+            ));
+        }
+        Ok(Keys {
+            access_key_id,
+            secret_access_key: required(SECRET_ACCESS_KEY)?,
+            session_token: entry(SESSION_TOKEN)?,
+        })
+    }
+}
+
+impl DataCache {
+    /// Every Secret that the agents need.
+    pub fn secret_names(&self) -> Vec<String> {
+        let mut names = Vec::new();
+        names.extend(self.spec.origin.credentials_secret.clone());
+        names.extend(self.spec.origin.ca_secret.clone());
+        names.extend(self.spec.tls.as_ref().map(|tls| tls.secret.clone()));
+        for client in &self.spec.clients {
+            names.push(self.client_secret(client));
+        }
+        names
+    }
+}
+
+/// Decodes the Secrets among `documents` that the cache names and that are in its namespace.
+pub(super) fn collect(
+    cache: &DataCache,
+    documents: &[Value],
+) -> Result<BTreeMap<String, SecretData>, SecretError> {
+    let wanted = cache.secret_names();
+    let mut secrets = BTreeMap::new();
+    for document in documents {
+        let metadata = &document["metadata"];
+        let is_elsewhere = match (metadata["namespace"].as_str(), &cache.metadata.namespace) {
+            (Some(theirs), Some(ours)) => theirs != ours,
+            _ => false,
+        };
+        if document["kind"] == "Secret"
+            && !is_elsewhere
+            && let Some(name) = metadata["name"].as_str()
+            && wanted.iter().any(|wanted| wanted == name)
+        {
+            secrets.insert(name.to_owned(), decode_secret(name, document)?);
+        }
+    }
+    Ok(secrets)
+}
+
+/// Merges `data` and `stringData` as the API server does: `stringData` wins.
+fn decode_secret(name: &str, secret: &Value) -> Result<SecretData, SecretError> {
+    let mut decoded = SecretData::new();
+    for (section, is_base64) in [("data", true), ("stringData", false)] {
+        for (key, value) in secret[section].as_object().into_iter().flatten() {
+            let key_path = format!("{section}.{}", key.escape_debug());
+            let fault = |fault| SecretError::entry(name, &key_path, fault);
+            let text = value
+                .as_str()
+                .ok_or_else(|| fault("must be a string; put it in quotes"))?;
+            let bytes = if is_base64 {
+                let text: String = text.split_ascii_whitespace().collect();
+                BASE64_STANDARD
+                    .decode(text)
+                    .map_err(|_| fault("is not base64; use stringData for plain text"))?
+            } else {
+                text.as_bytes().to_vec()
+            };
+            decoded.insert(key.clone(), bytes);
+        }
+    }
+    Ok(decoded)
+}
