@@ -1,6 +1,8 @@
-//! What it costs the operator to collect and merge the reports of 1,000 agents, some of which never answer.
+//! What it costs the operator to collect and merge the reports of 1,000 agents, some of which never
+//! answer.
 //!
-//! The agents are simulated by a child process, at one loopback address each. Their reports are as large as they get.
+//! The agents are simulated by a child process, at one loopback address each. Their reports are as
+//! large as they get.
 
 use std::{
     env, fs,
@@ -35,7 +37,8 @@ fn report(agent: usize) -> String {
             .map(|at| format!("{kind}-{:060}", (agent + at) % 100))
             .collect::<Vec<_>>()
     };
-    let (partitions, clients) = (names("dt", 5), names("c", 5));
+    let partitions = names("dt", 5);
+    let clients = names("c", 5);
     let table = |name: &String| {
         TableReport::new(
             name,
@@ -54,33 +57,23 @@ fn report(agent: usize) -> String {
 async fn simulate() -> anyhow::Result<()> {
     let mut silent = Vec::new();
     for agent in 0..AGENTS {
-        let listener = TcpListener::bind(SocketAddr::from((
-            [127, 1, (agent / 250) as u8, (agent % 250) as u8 + 1],
-            0,
-        )))
-        .await?;
+        let ip = [127, 1, (agent / 250) as u8, (agent % 250) as u8 + 1];
+        let listener = TcpListener::bind(SocketAddr::from((ip, 0))).await?;
         println!("{}", listener.local_addr()?);
         if agent % SILENT_EVERY == 0 {
             silent.push(listener);
         } else {
             let json = report(agent);
-            tokio::spawn(
-                axum::serve(
-                    listener,
-                    Router::new().route("/api/report", get(async move || json)),
-                )
-                .into_future(),
-            );
+            let routes = Router::new().route("/api/report", get(async move || json));
+            tokio::spawn(axum::serve(listener, routes).into_future());
         }
     }
-    // The parent's end closes this.
-    Ok(
-        tokio::task::spawn_blocking(|| std::io::stdin().read_line(&mut String::new()))
-            .await?
-            .map(drop)?,
-    )
+    // Standard input closes when the parent is done.
+    tokio::task::spawn_blocking(|| std::io::stdin().read_line(&mut String::new())).await??;
+    Ok(())
 }
 
+/// Returns the number that follows `label` in a file of /proc.
 fn figure(file: &str, label: &str) -> f64 {
     let text = fs::read_to_string(file).expect("this benchmark needs Linux");
     text.split_once(label)
@@ -113,15 +106,14 @@ async fn main() -> anyhow::Result<()> {
     let agents = lines
         .map(|(number, line)| Ok((format!("node-{number}"), line?.parse()?)))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let (admin, mut collector) = (
-        Arc::new(AdminClient::new("token", None)?),
-        Collector::default(),
-    );
+    let admin = Arc::new(AdminClient::new("token", None)?);
+    let mut collector = Collector::default();
     println!(
         "| Round | Reporting | Time | CPU time | Peak RSS | Status |\n|---|---|---|---|---|---|"
     );
     for round in ["First", "Later"] {
-        let (since, cpu_before) = (Instant::now(), figure("/proc/self/schedstat", ""));
+        let started = Instant::now();
+        let cpu_before = figure("/proc/self/schedstat", "");
         let states = collector.collect(&admin, agents.clone()).await;
         let reporting = states
             .iter()
@@ -141,10 +133,8 @@ async fn main() -> anyhow::Result<()> {
             &DataCacheStatus::default(),
             &Time(Timestamp::now()),
         ))?;
-        let (time, cpu) = (
-            since.elapsed().as_secs_f64(),
-            (figure("/proc/self/schedstat", "") - cpu_before) / 1e9,
-        );
+        let time = started.elapsed().as_secs_f64();
+        let cpu = (figure("/proc/self/schedstat", "") - cpu_before) / 1e9;
         let peak = figure("/proc/self/status", "VmHWM:") / 1024.0;
         println!(
             "| {round} | {reporting} | {time:.2} s | {cpu:.2} s | {peak:.0} MiB | {} KiB |",

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use bytes::Bytes;
 use datacache_common::pinned_tls;
 use datacache_crds::{
@@ -20,33 +20,38 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-/// Above the time that an agent takes to probe an origin that does not answer.
-const REPORT_LIMIT: Duration = Duration::from_secs(5);
-/// Short, as a cancellation may be waiting behind it.
-const WARM_UP_LIMIT: Duration = Duration::from_secs(2);
+/// This is longer than an agent takes to probe an origin that does not answer.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time for all other requests is short, because a job's cancellation may be waiting behind
+/// one.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
+/// The largest answer of the admin API that is read.
 pub const MAX_ANSWER_BYTES: usize = 1 << 20;
 
-pub const STAT_PATH: &str = "/api/query_cache/stat";
+/// Where the query port serves the query cache's figures.
+pub const QUERY_STAT_PATH: &str = "/api/query_cache/stat";
 
-/// An agent knows nothing of the container beside it, so whoever asks both puts their answers together.
-pub fn with_stat(mut report: Report, stat: Option<QueryCacheStat>) -> Report {
-    report.usage.query_cache = stat.map(|it| QueryCacheUsage {
-        capacity_bytes: it.capacity,
-        used_bytes: it.usage,
-        lookups: it.lookup_count,
-        hit_percent: percent(it.hit_count, it.lookup_count),
+/// Adds the query cache's figures to an agent's report. An agent knows nothing of the container
+/// beside it, so whoever asks both puts their answers together.
+pub fn with_query_stat(mut report: Report, stat: Option<QueryCacheStat>) -> Report {
+    report.usage.query_cache = stat.map(|stat| QueryCacheUsage {
+        capacity_bytes: stat.capacity,
+        used_bytes: stat.usage,
+        lookups: stat.lookup_count,
+        hit_percent: percent(stat.hit_count, stat.lookup_count),
     });
     report
 }
 
+/// An answer whose status is not a success.
 #[derive(Debug, thiserror::Error)]
-#[error("it answered {status}: {why}")]
+#[error("stat answered {status}: {why}")]
 pub struct Refusal {
     pub status: StatusCode,
     pub why: String,
 }
 
-/// What it takes to talk to one cache's agents.
+/// What stat takes to talk to one cache's agents.
 pub struct AdminClient {
     token: String,
     tls: Option<TlsConnector>,
@@ -67,50 +72,56 @@ impl AdminClient {
         })
     }
 
+    /// Fetches an agent's report.
     pub async fn report(&self, agent: SocketAddr) -> anyhow::Result<Report> {
-        let stat = async {
-            let port = self
-                .has_queries
-                .then_some((agent.ip(), QUERY_PORT).into())?;
-            serde_json::from_slice(
-                &self
-                    .send(port, Method::GET, STAT_PATH, Vec::new(), WARM_UP_LIMIT)
-                    .await
-                    .ok()?,
-            )
-            .ok()
-        };
-        let (report, stat) = tokio::join!(
-            self.send(agent, Method::GET, "/api/report", Vec::new(), REPORT_LIMIT),
-            stat
+        let report = self.send(
+            agent,
+            Method::GET,
+            "/api/report",
+            Vec::new(),
+            REPORT_TIMEOUT,
         );
-        Ok(with_stat(serde_json::from_slice(&report?)?, stat))
+        let (report, stat) = tokio::join!(report, self.query_stat(agent));
+        Ok(with_query_stat(serde_json::from_slice(&report?)?, stat))
     }
 
-    pub async fn lead(
+    /// Fetches the figures of the query cache beside an agent, if there is one and it answers.
+    async fn query_stat(&self, agent: SocketAddr) -> Option<QueryCacheStat> {
+        if !self.has_queries {
+            return None;
+        }
+        let address = SocketAddr::new(agent.ip(), QUERY_PORT);
+        let answer = self.send(
+            address,
+            Method::GET,
+            QUERY_STAT_PATH,
+            Vec::new(),
+            SHORT_TIMEOUT,
+        );
+        serde_json::from_slice(&answer.await.ok()?).ok()
+    }
+
+    /// Has an agent lead a warm-up run, or go on leading it, and returns how the run stands.
+    pub async fn order_run(
         &self,
         agent: SocketAddr,
         run: &str,
         order: &WarmUpOrder,
     ) -> anyhow::Result<WarmUpProgress> {
-        let (path, json) = (format!("/api/warmups/{run}"), serde_json::to_vec(order)?);
-        Ok(serde_json::from_slice(
-            &self
-                .send(agent, Method::PUT, &path, json, WARM_UP_LIMIT)
-                .await?,
-        )?)
+        let path = format!("/api/warmups/{run}");
+        let body = serde_json::to_vec(order)?;
+        let answer = self
+            .send(agent, Method::PUT, &path, body, SHORT_TIMEOUT)
+            .await?;
+        Ok(serde_json::from_slice(&answer)?)
     }
 
-    pub async fn end(&self, agent: SocketAddr, run: &str) -> anyhow::Result<()> {
-        self.send(
-            agent,
-            Method::DELETE,
-            &format!("/api/warmups/{run}"),
-            Vec::new(),
-            WARM_UP_LIMIT,
-        )
-        .await
-        .map(drop)
+    /// Has an agent stop a warm-up run, and forget it.
+    pub async fn end_run(&self, agent: SocketAddr, run: &str) -> anyhow::Result<()> {
+        let path = format!("/api/warmups/{run}");
+        self.send(agent, Method::DELETE, &path, Vec::new(), SHORT_TIMEOUT)
+            .await?;
+        Ok(())
     }
 
     async fn send(
@@ -119,22 +130,19 @@ impl AdminClient {
         method: Method,
         path: &str,
         body: Vec<u8>,
-        limit: Duration,
+        time_allowed: Duration,
     ) -> anyhow::Result<Bytes> {
         let send = async {
-            self.send_over(
-                TcpStream::connect(agent).await?,
-                self.request(method, path, body)?,
-                MAX_ANSWER_BYTES,
-            )
-            .await
+            let stream = TcpStream::connect(agent).await?;
+            let request = self.request(method, path, body)?;
+            self.send_over(stream, request, MAX_ANSWER_BYTES).await
         };
-        timeout(limit, send)
+        timeout(time_allowed, send)
             .await
             .context("no answer in time; does a NetworkPolicy block port 9001?")?
     }
 
-    /// A request that carries the admin token.
+    /// Builds a request that carries the admin token.
     pub fn request(
         &self,
         method: Method,
@@ -148,7 +156,8 @@ impl AdminClient {
             .body(body.into())
     }
 
-    /// One request, on a new connection to a pod. An answer that is no success is a [`Refusal`].
+    /// Sends one request on a new connection to a pod. An answer that is no success is a
+    /// [`Refusal`].
     pub async fn send_over(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
@@ -158,18 +167,12 @@ impl AdminClient {
         request
             .headers_mut()
             .insert(header::HOST, HeaderValue::from_static("agent"));
-        match &self.tls {
-            // The certificate is pinned, so the name plays no part.
-            Some(tls) => {
-                exchange(
-                    tls.connect("agent".try_into()?, stream).await?,
-                    request,
-                    max_bytes,
-                )
-                .await
-            }
-            None => exchange(stream, request, max_bytes).await,
-        }
+        let Some(tls) = &self.tls else {
+            return exchange(stream, request, max_bytes).await;
+        };
+        // The certificate is pinned, so the name plays no part.
+        let stream = tls.connect("agent".try_into()?, stream).await?;
+        exchange(stream, request, max_bytes).await
     }
 }
 
@@ -183,26 +186,21 @@ async fn exchange(
     let has_token = request
         .headers()
         .get(header::AUTHORIZATION)
-        .is_some_and(|it| it.as_bytes().starts_with(b"Bearer "));
+        .is_some_and(|value| value.as_bytes().starts_with(b"Bearer "));
     let exchange = async move {
-        let (head, body) = sender
-            .send_request(request.map(Full::new))
-            .await?
-            .into_parts();
-        let body = Limited::new(body, max_bytes)
-            .collect()
-            .await
-            .map_err(|error| {
-                anyhow!(
-                    "its answer broke off, or has more than {} MiB: {error}",
-                    max_bytes >> 20
-                )
-            })?
-            .to_bytes();
+        let response = sender.send_request(request.map(Full::new)).await?;
+        let (head, body) = response.into_parts();
+        let body = match Limited::new(body, max_bytes).collect().await {
+            Ok(body) => body.to_bytes(),
+            Err(error) => bail!(
+                "its answer broke off, or has more than {} MiB: {error}",
+                max_bytes >> 20
+            ),
+        };
         match head.status {
             status if status.is_success() => Ok(body),
             StatusCode::UNAUTHORIZED if has_token => {
-                bail!("it refuses the admin token; if that was replaced, restart the pod")
+                bail!("stat refuses the admin token; if that was replaced, restart the pod")
             }
             status => bail!(Refusal {
                 status,
@@ -210,5 +208,7 @@ async fn exchange(
             }),
         }
     };
-    tokio::join!(exchange, connection).0
+    // The connection has to be polled too, and any failure of it shows in the answer.
+    let (answer, _) = tokio::join!(exchange, connection);
+    answer
 }

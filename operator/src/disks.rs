@@ -1,7 +1,8 @@
 //! Which directory of a node an agent gets.
 //!
-//! Invariant: creating a DataCache hands out one new directory below an allowed path, and nothing else. A pod's hostPath
-//! is always an allowed path itself. Only this program sees all of it; the agent mounts its own directory by subPath.
+//! Invariant: creating a DataCache hands out one new directory below an allowed path, and nothing
+//! else. A pod's hostPath is always an allowed path itself. Only this program sees all of it; the
+//! agent mounts its own directory by subPath.
 
 use std::{
     fs::{self, DirEntry, File, TryLockError},
@@ -13,18 +14,21 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use datacache_crds::DataCache;
+use datacache_crds::{DataCache, Disk};
 use rustix::{
     fs::{Mode, OFlags, fstat, mkdirat, open, openat},
     io::Errno,
 };
 use serde::{Deserialize, Serialize};
 
+/// The user that agents run as.
 pub const AGENT_UID: u32 = 65532;
-/// From preparing a directory until the agent has locked it, or the operator has called off the sweep.
-pub const START_LIMIT: Duration = Duration::from_secs(10);
+/// How long a sweep spares a directory that was just prepared. By then the agent has locked it, or
+/// the operator has called off the sweep.
+pub const START_GRACE: Duration = Duration::from_secs(10);
 const SWEEP_TRIES: usize = 60;
 
+/// A cache's directory on a node, split into the hostPath and the subPath that lead to it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Mount {
     /// One of the allowed paths.
@@ -40,34 +44,44 @@ impl Mount {
     }
 }
 
-/// A mount for each of the cache's disks, or why one of them is not allowed.
+/// Returns a mount for each of the cache's disks, or says why one of them is not allowed.
 pub fn mounts(cache: &DataCache, allowed: &[PathBuf]) -> Result<Vec<Mount>, String> {
-    let mount = |path: &str| {
-        let within = allowed
+    // `spec.enabled` plays no part, so that turning the cache off and on restarts no pod.
+    let block_cache = &cache.spec.block_cache;
+    if !block_cache.enabled {
+        return Ok(Vec::new());
+    }
+    let mut mounts = Vec::new();
+    for Disk { path, .. } in &block_cache.disks {
+        let roots = allowed
             .iter()
             .filter_map(|root| Some((root, Path::new(path).strip_prefix(root).ok()?)));
-        // The deepest root, so that an administrator can allow a symlink or a mount point by naming it.
-        let (root, rest) = within.min_by_key(|(_, rest)| rest.components().count()).ok_or_else(|| {
-            format!("spec.blockCache.disks: {path:?} is not under the chart's allowedHostPaths, which are {allowed:?}")
-        })?;
-        Ok(Mount {
+        // The deepest root wins, so that an administrator can allow a symlink or a mount point by
+        // naming it.
+        let Some((root, rest)) = roots.min_by_key(|(_, rest)| rest.components().count()) else {
+            return Err(format!(
+                "spec.blockCache.disks: {path:?} is not under the chart's allowedHostPaths, \
+                 which are {allowed:?}"
+            ));
+        };
+        mounts.push(Mount {
             root: root.clone(),
             below: rest.join(cache.directory()).components().collect(),
-        })
-    };
-    // Also while `spec.enabled` is false, so that turning the cache off and on restarts no pod.
-    let blocks = &cache.spec.block_cache;
-    blocks
-        .disks
-        .iter()
-        .filter(|_| blocks.enabled)
-        .map(|disk| mount(&disk.path))
-        .collect()
+        });
+    }
+    Ok(mounts)
 }
 
-/// Opens `below` under `root`, following no symlink on the way, and locks it against the other of `prepare` and `sweep`.
-/// `None` if it does not exist and is not to be made.
-fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>> {
+/// What to do about a directory that does not exist.
+#[derive(Clone, Copy, PartialEq)]
+enum IfMissing {
+    Create,
+    GiveUp,
+}
+
+/// Opens `below` under `root`, following no symlink on the way, and locks it so that `prepare` and
+/// `sweep` take turns. Returns `None` if it does not exist and is not to be made.
+fn open_locked(root: &Path, below: &Path, if_missing: IfMissing) -> anyhow::Result<Option<File>> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let mut directory = open(root, flags, Mode::empty())?;
     for part in below.components() {
@@ -78,12 +92,16 @@ fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>>
             fstat(&directory)?.st_uid != AGENT_UID,
             "the path leads through another cache's directory"
         );
-        match makes.then(|| mkdirat(&directory, name, Mode::RWXU)) {
-            None | Some(Ok(()) | Err(Errno::EXIST)) => {}
-            Some(Err(error)) => bail!("cannot make {name:?}: {error}"),
+        if if_missing == IfMissing::Create {
+            match mkdirat(&directory, name, Mode::RWXU) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(error) => bail!("cannot make {name:?}: {error}"),
+            }
         }
         directory = match openat(&directory, name, flags | OFlags::NOFOLLOW, Mode::empty()) {
-            Err(Errno::NOENT | Errno::LOOP | Errno::NOTDIR) if !makes => return Ok(None),
+            Err(Errno::NOENT | Errno::LOOP | Errno::NOTDIR) if if_missing == IfMissing::GiveUp => {
+                return Ok(None);
+            }
             Err(Errno::LOOP | Errno::NOTDIR) => {
                 bail!("{name:?} is a symlink or a file; name the real directory instead")
             }
@@ -92,9 +110,9 @@ fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>>
     }
     let directory = File::from(directory);
     directory.lock()?;
-    // A sweep had the lock first.
+    // A sweep that had the lock first has removed the directory, so start again.
     if directory.metadata()?.nlink() == 0 {
-        enter(root, below, makes)
+        open_locked(root, below, if_missing)
     } else {
         Ok(Some(directory))
     }
@@ -103,38 +121,42 @@ fn enter(root: &Path, below: &Path, makes: bool) -> anyhow::Result<Option<File>>
 /// Makes `below` under `root` and gives it to `owner`.
 pub fn prepare(root: &Path, below: &Path, owner: u32) -> anyhow::Result<()> {
     let make = || {
-        let directory = enter(root, below, true)?.context("it has gone")?;
-        // Also where it has that owner already: the new change time holds off a sweep until the agent has started.
+        let directory = open_locked(root, below, IfMissing::Create)?.context("it has gone")?;
+        // This is done even if the owner is right already, because the new change time holds off a
+        // sweep until the agent has started.
         anyhow::Ok(fchown(directory, Some(owner), Some(owner))?)
     };
     make().with_context(|| format!("cannot prepare {below:?} under an allowed host path"))
 }
 
-/// Removes what `prepare` made, unless an agent uses it. One that was prepared within `start_limit` is waited for.
-pub fn sweep(root: &Path, below: &Path, owner: u32, start_limit: Duration) -> anyhow::Result<()> {
+/// Removes what `prepare` made, unless an agent uses it. One that was prepared within `start_grace`
+/// is waited for.
+pub fn sweep(root: &Path, below: &Path, owner: u32, start_grace: Duration) -> anyhow::Result<()> {
     let remove = || {
         for _ in 0..SWEEP_TRIES {
-            let Some(directory) = enter(root, below, false)? else {
+            let Some(directory) = open_locked(root, below, IfMissing::GiveUp)? else {
                 return Ok(());
             };
-            let (path, found) = (root.join(below), directory.metadata()?);
-            // No agent ever had it.
+            let path = root.join(below);
+            let found = directory.metadata()?;
+            // A directory with another owner was never an agent's.
             if found.uid() != owner {
                 return Ok(());
             }
             let changed_at = UNIX_EPOCH + Duration::from_secs(found.ctime().max(0) as u64);
-            if !changed_at.elapsed().is_ok_and(|age| age < start_limit) && !is_in_use(&path)? {
+            let is_new = changed_at.elapsed().is_ok_and(|age| age < start_grace);
+            if !is_new && !is_in_use(&path)? {
                 return Ok(fs::remove_dir_all(path)?);
             }
             drop(directory);
-            thread::sleep(start_limit / 10);
+            thread::sleep(start_grace / 10);
         }
         bail!("an agent still uses it")
     };
     remove().with_context(|| format!("cannot remove {below:?} under an allowed host path"))
 }
 
-/// An agent holds the lock on `NODE/lock`.
+/// Returns whether an agent runs in a directory, which it shows by holding the lock on `NODE/lock`.
 fn is_in_use(directory: &Path) -> io::Result<bool> {
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let is_held = |entry: DirEntry| {
@@ -143,7 +165,7 @@ fn is_in_use(directory: &Path) -> io::Result<bool> {
     };
     Ok(fs::read_dir(directory)?
         .flatten()
-        .filter(|entry| entry.file_type().is_ok_and(|it| it.is_dir()))
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
         .any(is_held))
 }
 
@@ -155,7 +177,8 @@ mod tests {
 
     #[test]
     fn a_symlink_is_never_followed() {
-        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let root = tempfile::tempdir().unwrap();
+        let outside = tempfile::tempdir().unwrap();
         let me = rustix::process::getuid().as_raw();
         prepare(root.path(), Path::new("nvme/lake_a"), me).unwrap();
         prepare(root.path(), Path::new("nvme/lake_a"), me).unwrap();
@@ -172,28 +195,25 @@ mod tests {
 
     #[test]
     fn a_sweep_takes_only_an_agents_directory_that_is_not_in_use() {
-        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let (me, own) = (
-            rustix::process::getuid().as_raw(),
-            root.path().join("lake_a"),
-        );
+        let root = tempfile::tempdir().unwrap();
+        let outside = tempfile::tempdir().unwrap();
+        let me = rustix::process::getuid().as_raw();
+        let own = root.path().join("lake_a");
         let sweep =
             |below: &str, owner| sweep(root.path(), Path::new(below), owner, Duration::ZERO);
-        [own.join("node"), outside.path().join("lake_a")]
-            .iter()
-            .for_each(|path| fs::create_dir_all(path).unwrap());
-        [&own, root.path()]
-            .iter()
-            .for_each(|at| symlink(outside.path(), at.join("link")).unwrap());
+        fs::create_dir_all(own.join("node")).unwrap();
+        fs::create_dir_all(outside.path().join("lake_a")).unwrap();
+        symlink(outside.path(), own.join("link")).unwrap();
+        symlink(outside.path(), root.path().join("link")).unwrap();
         let lock = File::create(own.join("node/lock")).unwrap();
         lock.lock().unwrap();
         assert!(format!("{:#}", sweep("lake_a", me).unwrap_err()).contains("still uses it"));
         drop(lock);
         sweep("lake_a", me + 1).unwrap();
         assert!(own.exists());
-        ["link/lake_a", "link", "lake_a", "lake_a"]
-            .iter()
-            .for_each(|below| sweep(below, me).unwrap());
+        for below in ["link/lake_a", "link", "lake_a", "lake_a"] {
+            sweep(below, me).unwrap();
+        }
         assert!(!own.exists() && outside.path().join("lake_a").exists());
     }
 }

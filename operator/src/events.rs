@@ -1,8 +1,9 @@
 //! Events, for changes of conditions and phases, and for those that agents report.
 //!
-//! An event's name comes from what it says, so one that a restarted operator sends again is refused as a duplicate.
+//! An event's name comes from what it says, so one that a restarted operator sends again is refused
+//! as a duplicate.
 
-use std::{collections::HashSet, fmt::Display, time::Duration};
+use std::{collections::HashSet, time::Duration};
 
 use datacache_crds::{CapacityChange, DataCache};
 use k8s_openapi::{
@@ -10,114 +11,99 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::{SignedDuration, Timestamp},
 };
-use kube::{Api, Client, Resource, api::ObjectMeta};
+use kube::{Api, Client, Resource, ResourceExt, api::ObjectMeta};
 use sha2::{Digest, Sha256};
 
-use crate::{
-    plan::MANAGER,
-    status::{AgentState, printable},
-};
+use crate::{notice::Notice, plan::MANAGER, status::AgentState};
 
-/// The API server forgets an event after an hour, and an older change would then be announced again.
+/// The API server forgets an event after an hour, and an older change would then be announced
+/// again.
 const MAX_AGE: SignedDuration = SignedDuration::from_mins(30);
-/// In one reconciliation. The rest wait for the next.
+/// The most events that one reconciliation sends. The rest wait for the next.
 const MAX_SENT: usize = 50;
-const SEND_LIMIT: Duration = Duration::from_secs(2);
+const SEND_TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Saying {
-    pub reason: String,
-    pub message: String,
+/// An event's `type`.
+#[derive(Clone, Copy)]
+pub enum Severity {
+    Normal,
+    Warning,
 }
 
-impl Saying {
-    pub fn new(reason: &str, message: impl Display) -> Self {
-        Self {
-            reason: reason.into(),
-            message: printable(&message.to_string(), 1024),
-        }
+/// Returns the events that a change of a DataCache's conditions deserves.
+pub fn transitions(before: &[Condition], after: &[Condition]) -> Vec<(Severity, Notice)> {
+    after
+        .iter()
+        .filter_map(|condition| transition(before, condition))
+        .collect()
+}
+
+fn transition(before: &[Condition], now: &Condition) -> Option<(Severity, Notice)> {
+    let held_before = before
+        .iter()
+        .find(|old| old.type_ == now.type_ && old.status == "True");
+    let notice = Notice::new(&now.reason, &now.message);
+    if now.status == "True" {
+        // The reason for reconciling changes at each step of a rollout, which is no news.
+        let is_news =
+            held_before.is_none_or(|old| old.reason != now.reason && now.type_ != "Reconciling");
+        let severity = match now.type_.as_str() {
+            "Stalled" | "Degraded" => Severity::Warning,
+            _ => Severity::Normal,
+        };
+        return is_news.then_some((severity, notice));
     }
-}
-
-/// What is worth an event between two sets of a DataCache's conditions, each with whether it is a warning.
-pub fn transitions(before: &[Condition], after: &[Condition]) -> Vec<(bool, Saying)> {
-    let said = |now: &Condition| {
-        let was = before
-            .iter()
-            .find(|was| was.type_ == now.type_ && was.status == "True");
-        match (now.status == "True", was, now.type_.as_str()) {
-            (true, was, type_)
-                if was.is_none_or(|was| was.reason != now.reason && type_ != "Reconciling") =>
-            {
-                Some((
-                    matches!(type_, "Stalled" | "Degraded"),
-                    Saying::new(&now.reason, &now.message),
-                ))
-            }
-            (false, Some(was), "Degraded") => Some((
-                false,
-                Saying::new("Recovered", format_args!("{} is over", was.reason)),
-            )),
-            (false, _, "Ready")
-                if now.reason == "NoNodes"
-                    && !before.iter().any(|was| was.reason == now.reason) =>
-            {
-                Some((true, Saying::new(&now.reason, &now.message)))
-            }
-            _ => None,
-        }
-    };
-    after.iter().filter_map(said).collect()
-}
-
-/// Records something that has just happened, and the same words at most once a minute. A failure is only logged.
-pub async fn record(client: &Client, about: ObjectReference, is_warning: bool, what: Saying) {
-    let (api, now) = (
-        Api::<Event>::namespaced(
-            client.clone(),
-            about.namespace.as_deref().unwrap_or_default(),
-        ),
-        Timestamp::now(),
-    );
-    let said = format!("{:?} {what:?} {}", about.uid, now.as_second() / 60);
-    match tokio::time::timeout(
-        SEND_LIMIT,
-        api.create(
-            &Default::default(),
-            &event(about, &said, is_warning, what, Some(Time(now))),
-        ),
-    )
-    .await
+    if now.type_ == "Degraded"
+        && let Some(old) = held_before
     {
+        let message = format!("{} is over", old.reason);
+        return Some((Severity::Normal, Notice::new("Recovered", message)));
+    }
+    let has_no_nodes = now.type_ == "Ready" && now.reason == "NoNodes";
+    let is_new_reason = before.iter().all(|old| old.reason != now.reason);
+    (has_no_nodes && is_new_reason).then_some((Severity::Warning, notice))
+}
+
+/// Records something that has just happened. The same words are recorded at most once a minute, and
+/// a failure is only logged.
+pub async fn record(client: &Client, about: ObjectReference, severity: Severity, notice: Notice) {
+    let namespace = about.namespace.as_deref().unwrap_or_default();
+    let api = Api::<Event>::namespaced(client.clone(), namespace);
+    let now = Timestamp::now();
+    let identity = format!("{:?} {notice:?} {}", about.uid, now.as_second() / 60);
+    let event = event(about, &identity, severity, notice, Some(Time(now)));
+    match tokio::time::timeout(SEND_TIMEOUT, api.create(&Default::default(), &event)).await {
         Ok(Err(kube::Error::Api(refusal))) if matches!(refusal.code, 403 | 409) => {}
         Ok(Err(error)) => tracing::warn!(%error, "cannot record an event"),
         _ => {}
     }
 }
 
-/// `said` is what makes it differ from the object's other events.
+/// Builds an event. Its name is a hash of `identity`, which must tell it from the object's other
+/// events.
 fn event(
     about: ObjectReference,
-    said: &str,
-    is_warning: bool,
-    what: Saying,
+    identity: &str,
+    severity: Severity,
+    notice: Notice,
     time: Option<Time>,
 ) -> Event {
     let stem = format!("{:.200}", about.name.as_deref().unwrap_or_default());
-    let name = format!(
-        "{}.{}",
-        stem.trim_end_matches(['.', '-']),
-        hex::encode(&Sha256::digest(said)[..10])
-    );
+    let hash = hex::encode(&Sha256::digest(identity)[..10]);
+    let name = format!("{}.{hash}", stem.trim_end_matches(['.', '-']));
+    let type_ = match severity {
+        Severity::Normal => "Normal",
+        Severity::Warning => "Warning",
+    };
     Event {
         metadata: ObjectMeta {
             name: Some(name),
             ..Default::default()
         },
         involved_object: about,
-        type_: Some(if is_warning { "Warning" } else { "Normal" }.into()),
-        reason: Some(what.reason),
-        message: Some(what.message),
+        type_: Some(type_.into()),
+        reason: Some(notice.reason),
+        message: Some(notice.message),
         first_timestamp: time.clone(),
         last_timestamp: time,
         count: Some(1),
@@ -129,51 +115,47 @@ fn event(
     }
 }
 
-/// `sent` holds the names of the events that need not be sent again. A failure is left for the next call.
-pub async fn publish(
+/// Records the recent changes of capacity that the agents report. `sent` holds the names of the
+/// events that need not be sent again. What fails is left for the next call.
+pub async fn record_capacity_changes(
     client: &Client,
     cache: &DataCache,
     agents: &[(String, AgentState)],
     sent: &mut HashSet<String>,
 ) {
-    let (api, since) = (
-        Api::<Event>::namespaced(client.clone(), cache.namespace_or_default()),
-        Timestamp::now() - MAX_AGE,
-    );
-    let changes = agents
-        .iter()
-        .filter_map(|(node, state)| Some((node, state.report()?)));
-    let changes = changes.flat_map(|(node, report)| {
-        report
-            .capacity_changes
-            .iter()
-            .map(move |change| (node, change))
-    });
-    let is_news = |change: &CapacityChange| {
-        change.reason != "Started" && change.time.as_ref().is_some_and(|time| time.0 > since)
-    };
-    let events: Vec<_> = changes
-        .filter(|(_, change)| is_news(change))
-        .map(|(node, change)| of_capacity(cache, node, change))
-        .collect();
-    let names: HashSet<_> = events.iter().map(|(name, _)| name).collect();
-    sent.retain(|name| names.contains(name));
-    let due: Vec<_> = events
-        .iter()
-        .filter(|(name, _)| !sent.contains(name))
-        .take(MAX_SENT)
-        .collect();
-    for (name, event) in due {
-        match api.create(&Default::default(), event).await {
-            Err(kube::Error::Api(refusal)) if refusal.code == 409 => {}
-            Err(error) => return tracing::warn!(%error, "cannot record an event"),
-            Ok(_) => {}
+    let oldest = Timestamp::now() - MAX_AGE;
+    let mut events = Vec::new();
+    for (node, state) in agents {
+        let Some(report) = state.report() else {
+            continue;
+        };
+        for change in &report.capacity_changes {
+            let is_recent = change.time.as_ref().is_some_and(|time| time.0 > oldest);
+            if is_recent && change.reason != "Started" {
+                events.push(capacity_event(cache, node, change));
+            }
         }
-        sent.insert(name.clone());
+    }
+    let names: HashSet<_> = events.iter().map(ResourceExt::name_any).collect();
+    sent.retain(|name| names.contains(name));
+    events.retain(|event| !sent.contains(&event.name_any()));
+    events.truncate(MAX_SENT);
+
+    let api = Api::<Event>::namespaced(client.clone(), cache.namespace_or_default());
+    for event in events {
+        match api.create(&Default::default(), &event).await {
+            Ok(_) => {}
+            Err(kube::Error::Api(refusal)) if refusal.code == 409 => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot record an event");
+                return;
+            }
+        }
+        sent.insert(event.name_any());
     }
 }
 
-fn of_capacity(cache: &DataCache, node: &str, change: &CapacityChange) -> (String, Event) {
+fn capacity_event(cache: &DataCache, node: &str, change: &CapacityChange) -> Event {
     let CapacityChange {
         path,
         time,
@@ -189,25 +171,29 @@ fn of_capacity(cache: &DataCache, node: &str, change: &CapacityChange) -> (Strin
         "Inodes" => "the file system's use of inodes has changed",
         _ => "the settings have changed",
     };
-    let [from, to] = [from_bytes, to_bytes].map(|bytes| bytes >> 20);
-    let text = format_args!(
+    let from = from_bytes >> 20;
+    let to = to_bytes >> 20;
+    let message = format!(
         "on {node}, the capacity of {path} went from {from} MiB to {to} MiB: {why} ({reason})"
     );
-    let what = Saying::new(
-        if to_bytes < from_bytes {
-            "CapacityShrunk"
-        } else {
-            "CapacityGrown"
-        },
-        text,
-    );
-    let is_forced = to_bytes < from_bytes && reason != "Configured";
-    let event = event(
+    let has_shrunk = to_bytes < from_bytes;
+    let direction = if has_shrunk {
+        "CapacityShrunk"
+    } else {
+        "CapacityGrown"
+    };
+    let severity = if has_shrunk && reason != "Configured" {
+        Severity::Warning
+    } else {
+        Severity::Normal
+    };
+    let identity = format!("{node} {change:?}");
+    let notice = Notice::new(direction, message);
+    event(
         cache.object_ref(&()),
-        &format!("{node} {change:?}"),
-        is_forced,
-        what,
+        &identity,
+        severity,
+        notice,
         time.clone(),
-    );
-    (event.metadata.name.clone().unwrap_or_default(), event)
+    )
 }

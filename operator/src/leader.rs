@@ -1,7 +1,8 @@
 //! Elects one operator, by a Lease.
 //!
-//! Invariant: a leader that has not renewed for `RENEW_LIMIT` stops, and nobody takes over until they have seen the Lease
-//! unchanged for longer than that. Each goes by its own clock, and every write names the version that it replaces.
+//! Invariant: a leader that has not renewed for `RENEW_TIMEOUT` stops, and nobody takes over until
+//! they have seen the Lease unchanged for longer than that. Each goes by its own clock, and every
+//! write names the version that it replaces.
 
 use std::time::{Duration, Instant};
 
@@ -11,32 +12,45 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::MicroTime,
     jiff::Timestamp,
 };
-use kube::{Api, Client, ResourceExt, api::ObjectMeta};
+use kube::{Api, Client, ResourceExt};
 use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::plan::MANAGER;
 
-const TERM: Duration = Duration::from_secs(15);
-const RENEW_LIMIT: Duration = Duration::from_secs(10);
-const TRY_EVERY: Duration = Duration::from_secs(2);
-const REQUEST_LIMIT: Duration = Duration::from_secs(4);
+/// How long the Lease must stay unchanged before another operator takes it.
+const LEASE_DURATION: Duration = Duration::from_secs(15);
+/// How long a leader goes on after its last renewal.
+const RENEW_TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Whether some operator leads by this Lease, as far as this machine's clock can tell.
+/// Returns whether some operator leads by this Lease, as far as this machine's clock can tell.
 pub fn is_held(lease: &Lease) -> bool {
-    let renewed = lease
-        .spec
-        .as_ref()
-        .filter(|spec| spec.holder_identity.is_some())
-        .and_then(|spec| spec.renew_time.as_ref());
-    renewed.is_some_and(|time| time.0 + TERM > Timestamp::now())
+    let Some(spec) = &lease.spec else {
+        return false;
+    };
+    let is_current = |renewed: &MicroTime| renewed.0 + LEASE_DURATION > Timestamp::now();
+    spec.holder_identity.is_some() && spec.renew_time.as_ref().is_some_and(is_current)
 }
 
+/// Who has the Lease after one attempt to take or renew it.
+#[derive(PartialEq)]
+enum Holder {
+    Us,
+    Another,
+    /// The attempt failed, or lost a race with another write.
+    Unknown,
+}
+
+/// This operator's part in the election.
 pub struct Candidate {
     api: Api<Lease>,
     lease: String,
     identity: String,
-    /// The Lease's version, and since when it has had it.
-    seen: (Option<String>, Instant),
+    /// The Lease's resource version when it was last read.
+    seen_version: Option<String>,
+    /// When that version was first read.
+    seen_since: Instant,
     /// When the last write that succeeded was begun.
     renewed_at: Instant,
 }
@@ -48,113 +62,107 @@ impl Candidate {
             api: Api::default_namespaced(client),
             lease,
             identity,
-            seen: (None, now),
+            seen_version: None,
+            seen_since: now,
             renewed_at: now,
         }
     }
 
     /// Returns once this operator leads.
     pub async fn win(&mut self) {
-        while self.claim().await != Some(true) {
-            sleep(jittered(TRY_EVERY)).await;
+        while self.claim().await != Holder::Us {
+            sleep(jittered(RETRY_INTERVAL)).await;
         }
     }
 
-    /// Returns once it no longer may.
+    /// Keeps renewing the Lease, and returns once this operator may no longer lead.
     pub async fn hold(&mut self) {
         loop {
-            let deadline = self.renewed_at + RENEW_LIMIT;
+            let deadline = self.renewed_at + RENEW_TIMEOUT;
             let renew = async {
-                sleep(TRY_EVERY).await;
+                sleep(RETRY_INTERVAL).await;
                 self.claim().await
             };
-            if matches!(
-                timeout_at(deadline.into(), renew).await,
-                Err(_) | Ok(Some(false))
-            ) {
-                return;
+            match timeout_at(deadline.into(), renew).await {
+                Ok(Holder::Us | Holder::Unknown) => {}
+                Ok(Holder::Another) | Err(_) => return,
             }
         }
     }
 
-    /// Lets another take over at once. If this fails, they wait for the term to end.
+    /// Lets another operator take over at once. If this fails, the others wait for the Lease to run
+    /// out.
     pub async fn resign(&self) {
-        let release = async {
-            let mut lease = self.api.get(&self.lease).await?;
-            let holder = &mut lease.spec.get_or_insert_default().holder_identity;
-            if holder.take_if(|holder| *holder == self.identity).is_some() {
-                self.api
-                    .replace(&self.lease, &Default::default(), &lease)
-                    .await?;
-            }
-            kube::Result::<()>::Ok(())
-        };
-        drop(timeout(REQUEST_LIMIT, release).await);
+        timeout(REQUEST_TIMEOUT, self.release()).await.ok();
     }
 
-    /// Whether this operator holds the Lease now, if that is known.
-    async fn claim(&mut self) -> Option<bool> {
-        match timeout(REQUEST_LIMIT, self.try_claim()).await {
-            Ok(Ok(holds)) => return Some(holds),
+    async fn release(&self) -> kube::Result<()> {
+        let mut lease = self.api.get(&self.lease).await?;
+        let spec = lease.spec.get_or_insert_default();
+        if spec.holder_identity.as_ref() == Some(&self.identity) {
+            spec.holder_identity = None;
+            self.api
+                .replace(&self.lease, &Default::default(), &lease)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Makes one attempt to take or renew the Lease, and logs a failure.
+    async fn claim(&mut self) -> Holder {
+        match timeout(REQUEST_TIMEOUT, self.try_claim()).await {
+            Ok(Ok(holder)) => return holder,
             Ok(Err(kube::Error::Api(refusal))) if refusal.code == 409 => {}
             Ok(Err(error)) => tracing::warn!(lease = self.lease, %error, "cannot claim the lease"),
             Err(_) => tracing::warn!(lease = self.lease, "the API server does not answer"),
         }
-        None
+        Holder::Unknown
     }
 
-    async fn try_claim(&mut self) -> kube::Result<bool> {
-        let began = Instant::now();
-        let new = || Lease {
-            metadata: ObjectMeta {
-                name: Some(self.lease.clone()),
-                ..Default::default()
-            },
-            spec: None,
+    async fn try_claim(&mut self) -> kube::Result<Holder> {
+        let started = Instant::now();
+        let mut lease = self.api.get_opt(&self.lease).await?.unwrap_or_default();
+        if lease.metadata.resource_version != self.seen_version {
+            self.seen_version = lease.metadata.resource_version.clone();
+            self.seen_since = Instant::now();
+        }
+        let previous = lease.spec.take().unwrap_or_default();
+        let holder = previous.holder_identity.as_deref().unwrap_or_default();
+        let is_ours = holder == self.identity;
+        if !holder.is_empty() && !is_ours && self.seen_since.elapsed() < LEASE_DURATION {
+            return Ok(Holder::Another);
+        }
+
+        let now = Some(MicroTime(Timestamp::now()));
+        let transitions = match previous.lease_transitions {
+            None => 0,
+            Some(count) if is_ours => count,
+            Some(count) => count.saturating_add(1),
         };
-        let mut lease = self.api.get_opt(&self.lease).await?.unwrap_or_else(new);
+        lease.metadata.name = Some(self.lease.clone());
         lease
             .labels_mut()
             .insert("app.kubernetes.io/name".into(), MANAGER.into());
-        if lease.metadata.resource_version != self.seen.0 {
-            self.seen = (lease.metadata.resource_version.clone(), Instant::now());
-        }
-        let (spec, now) = (
-            lease.spec.take().unwrap_or_default(),
-            Some(MicroTime(Timestamp::now())),
-        );
-        let holder = spec
-            .holder_identity
-            .as_ref()
-            .filter(|holder| !holder.is_empty());
-        let is_ours = holder == Some(&self.identity);
-        if holder.is_some() && !is_ours && self.seen.1.elapsed() < TERM {
-            return Ok(false);
-        }
         lease.spec = Some(LeaseSpec {
             holder_identity: Some(self.identity.clone()),
-            lease_duration_seconds: Some(TERM.as_secs() as i32),
+            lease_duration_seconds: Some(LEASE_DURATION.as_secs() as i32),
             acquire_time: if is_ours {
-                spec.acquire_time
+                previous.acquire_time
             } else {
                 now.clone()
             },
             renew_time: now,
-            lease_transitions: Some(
-                spec.lease_transitions
-                    .map_or(0, |count| count.saturating_add((!is_ours).into())),
-            ),
+            lease_transitions: Some(transitions),
             ..LeaseSpec::default()
         });
-        match lease.metadata.resource_version {
-            Some(_) => {
-                self.api
-                    .replace(&self.lease, &Default::default(), &lease)
-                    .await?
-            }
-            None => self.api.create(&Default::default(), &lease).await?,
-        };
-        self.renewed_at = began;
-        Ok(true)
+        if lease.metadata.resource_version.is_some() {
+            self.api
+                .replace(&self.lease, &Default::default(), &lease)
+                .await?;
+        } else {
+            self.api.create(&Default::default(), &lease).await?;
+        }
+        self.renewed_at = started;
+        Ok(Holder::Us)
     }
 }

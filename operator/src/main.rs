@@ -1,3 +1,5 @@
+//! `datacache-operator`: the operator itself, and the small jobs that run from its image.
+
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -40,33 +42,33 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => block_on(process::run(options)),
         Command::SelfTest { watch, cache } => block_on(self_test::run(&watch, cache.as_deref())),
-        Command::PrepareDisks { pairs } => on_disks(&pairs, |root, below| {
+        Command::PrepareDisks { pairs } => for_each_disk(&pairs, |root, below| {
             disks::prepare(root, below, disks::AGENT_UID)
         }),
-        Command::SweepDisks { pairs } => on_disks(&pairs, |root, below| {
-            disks::sweep(root, below, disks::AGENT_UID, disks::START_LIMIT)
+        Command::SweepDisks { pairs } => for_each_disk(&pairs, |root, below| {
+            disks::sweep(root, below, disks::AGENT_UID, disks::START_GRACE)
         }),
     };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    if let Err(error) = outcome {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }
 
-fn on_disks(
+fn for_each_disk(
     pairs: &[PathBuf],
-    act: impl Fn(&Path, &Path) -> anyhow::Result<()>,
+    action: impl Fn(&Path, &Path) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let outcome = pairs
-        .as_chunks()
-        .0
-        .iter()
-        .try_for_each(|[root, below]| act(root, below));
-    // The kubelet puts this file in the pod's status, where the operator finds it.
-    outcome.inspect_err(|error| _ = fs::write("/dev/termination-log", format!("{error:#}")))
+    for [root, below] in pairs.as_chunks().0 {
+        if let Err(error) = action(root, below) {
+            // The kubelet puts this file in the pod's status, where the operator finds it.
+            // The error is printed too, so a failure to write it loses little.
+            fs::write("/dev/termination-log", format!("{error:#}")).ok();
+            return Err(error);
+        }
+    }
+    Ok(())
 }
 
 #[tokio::main(flavor = "current_thread")]

@@ -1,7 +1,8 @@
 //! Decides who is in a cache's group.
 //!
-//! Invariant: a node stays a member while its pod is replaced, so a restart changes no ownership. It leaves as soon as the
-//! DaemonSet no longer wants a pod there, which is while that pod can still hand over its blocks.
+//! Invariant: a node stays a member while its pod is replaced, so a restart changes no ownership.
+//! It leaves as soon as the DaemonSet no longer wants a pod there, which is while that pod can
+//! still hand over its blocks.
 
 use std::{
     collections::BTreeMap,
@@ -11,9 +12,9 @@ use std::{
 
 use datacache_crds::Member;
 
-/// One agent pod.
+/// What matters of one agent's pod to the group.
 #[derive(Clone, Debug, Default)]
-pub struct Seat {
+pub struct AgentPod {
     pub node: String,
     pub address: Option<SocketAddr>,
     pub is_ready: bool,
@@ -24,73 +25,81 @@ pub struct Seat {
     pub is_tainted: bool,
 }
 
-/// Since when members have had no pod. While some wanted node can get none at all, only time tells who has left.
+/// Remembers since when each member has had no pod. While some wanted node can get no pod at all,
+/// only time tells which members have left.
 #[derive(Default)]
 pub struct Absences(BTreeMap<String, Instant>);
 
-const ABSENCE_LIMIT: Duration = Duration::from_secs(120);
+const ABSENCE_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Absences {
-    pub fn note(&mut self, members: &[Member], seats: &[Seat], now: Instant) {
-        let mut absent: BTreeMap<_, _> = members
-            .iter()
-            .map(|member| {
-                (
-                    member.name.clone(),
-                    *self.0.get(&member.name).unwrap_or(&now),
-                )
-            })
-            .collect();
-        seats
-            .iter()
-            .filter(|seat| !seat.is_stopping)
-            .for_each(|seat| _ = absent.remove(&seat.node));
+    /// Starts the clock for each member that has no pod, and forgets all others.
+    pub fn note(&mut self, members: &[Member], pods: &[AgentPod], now: Instant) {
+        let mut absent = BTreeMap::new();
+        for member in members {
+            let since = self.0.get(&member.name).copied().unwrap_or(now);
+            absent.insert(member.name.clone(), since);
+        }
+        for pod in pods {
+            if !pod.is_stopping {
+                absent.remove(&pod.node);
+            }
+        }
         self.0 = absent;
     }
 
+    /// Returns the members that have been without a pod for too long.
     pub fn overdue(&self, now: Instant) -> Vec<String> {
         self.0
             .iter()
-            .filter(|&(_, &since)| now - since > ABSENCE_LIMIT)
+            .filter(|&(_, &since)| now - since > ABSENCE_TIMEOUT)
             .map(|(name, _)| name.clone())
             .collect()
     }
 }
 
-/// `desired` is how many nodes the DaemonSet wants a pod on. New members go at the end.
+/// Returns the members that follow `previous`. `desired` is how many nodes the DaemonSet wants a
+/// pod on. New members go at the end.
 pub fn members(
     previous: &[Member],
-    seats: &[Seat],
+    pods: &[AgentPod],
     desired: usize,
     overdue: &[String],
 ) -> Vec<Member> {
-    let mut live: BTreeMap<_, _> = seats
+    let mut live: BTreeMap<_, _> = pods
         .iter()
-        .filter(|seat| !seat.is_stopping)
-        .map(|seat| (&*seat.node, seat))
+        .filter(|pod| !pod.is_stopping)
+        .map(|pod| (&*pod.node, pod))
         .collect();
     // With fewer pods than are wanted, a member without one is taken to be between two.
-    let is_complete = live
+    let counted = live
         .values()
-        .filter(|seat| !seat.is_lost && !seat.is_tainted)
-        .count()
-        >= desired;
-    let address = |seat: &Seat| seat.address.map(|address| address.to_string());
-    let keep = |member: &Member| match live.remove(&*member.name) {
-        Some(seat) => Some(Member {
-            name: member.name.clone(),
-            address: address(seat).unwrap_or(member.address.clone()),
-        }),
-        None => (!is_complete && !overdue.contains(&member.name)).then(|| member.clone()),
-    };
-    let mut members: Vec<_> = previous.iter().filter_map(keep).collect();
-    let new = live.values().filter(|seat| seat.is_ready);
-    members.extend(new.filter_map(|seat| {
-        Some(Member {
-            name: seat.node.clone(),
-            address: address(seat)?,
-        })
-    }));
+        .filter(|pod| !pod.is_lost && !pod.is_tainted)
+        .count();
+    let awaits_pods = counted < desired;
+
+    let mut members = Vec::new();
+    for member in previous {
+        let mut member = member.clone();
+        if let Some(pod) = live.remove(&*member.name) {
+            if let Some(address) = pod.address {
+                member.address = address.to_string();
+            }
+            members.push(member);
+        } else if awaits_pods && !overdue.contains(&member.name) {
+            members.push(member);
+        }
+    }
+    for pod in live.values() {
+        if pod.is_ready
+            && let Some(address) = pod.address
+        {
+            members.push(Member {
+                name: pod.node.clone(),
+                address: address.to_string(),
+            });
+        }
+    }
     members
 }
 
@@ -102,11 +111,9 @@ mod tests {
 
     #[test]
     fn a_member_that_has_had_no_pod_for_two_minutes_leaves() {
-        let (mut absences, known, now) = (
-            Absences::default(),
-            parse_peers(b"a h:1").unwrap(),
-            Instant::now(),
-        );
+        let mut absences = Absences::default();
+        let known = parse_peers(b"a h:1").unwrap();
+        let now = Instant::now();
         for (seconds, expected) in [(0, 1), (100, 1), (130, 0)] {
             let now = now + Duration::from_secs(seconds);
             assert_eq!(
@@ -119,34 +126,33 @@ mod tests {
 
     #[test]
     fn a_member_outlasts_its_pod_and_leaves_when_it_is_no_longer_wanted() {
-        let ready = |node: &str, host| Seat {
+        let ready = |node: &str, host| AgentPod {
             node: node.into(),
             address: Some(([10, 0, 0, host], 1).into()),
             is_ready: true,
-            ..Seat::default()
+            ..AgentPod::default()
         };
-        let (b, c) = (ready("b", 2), ready("c", 3));
-        let (stopping, lost) = (
-            Seat {
-                is_stopping: true,
-                ..c.clone()
-            },
-            Seat {
-                is_lost: true,
-                is_ready: false,
-                ..b.clone()
-            },
-        );
+        let b = ready("b", 2);
+        let c = ready("c", 3);
+        let stopping = AgentPod {
+            is_stopping: true,
+            ..c.clone()
+        };
+        let lost = AgentPod {
+            is_lost: true,
+            is_ready: false,
+            ..b.clone()
+        };
         let both = "c 10.0.0.3:1\nb 10.0.0.2:1\n";
-        for (seats, desired, expected) in [
+        for (pods, desired, expected) in [
             (vec![b.clone(), stopping.clone()], 2, both),
             (vec![b.clone()], 2, both),
             (
                 vec![
                     b.clone(),
-                    Seat {
+                    AgentPod {
                         node: "c".into(),
-                        ..Seat::default()
+                        ..AgentPod::default()
                     },
                 ],
                 2,
@@ -155,7 +161,7 @@ mod tests {
             (vec![lost, stopping.clone()], 1, both),
             (
                 vec![
-                    Seat {
+                    AgentPod {
                         is_tainted: true,
                         ..b.clone()
                     },
@@ -172,7 +178,7 @@ mod tests {
             (vec![b.clone(), stopping], 1, "b 10.0.0.2:1\n"),
             (
                 vec![
-                    Seat {
+                    AgentPod {
                         is_ready: false,
                         ..ready("a", 1)
                     },
@@ -191,12 +197,12 @@ mod tests {
             assert_eq!(
                 render_peers(&members(
                     &parse_peers(both.as_bytes()).unwrap(),
-                    &seats,
+                    &pods,
                     desired,
                     &[]
                 )),
                 expected,
-                "{seats:?}"
+                "{pods:?}"
             );
         }
     }

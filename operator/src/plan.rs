@@ -1,4 +1,5 @@
-//! Decides which objects a DataCache should have. It takes facts and returns a plan, and touches nothing.
+//! Decides which objects a DataCache should have. It takes facts and returns a plan, and touches
+//! nothing.
 //!
 //! Invariant: the same spec and Secrets give the same objects, so a settled cluster sees no writes.
 
@@ -23,23 +24,26 @@ use kube::{
 use serde_json::{Value, json};
 
 use crate::{
-    Options,
     disks::{self, Mount},
-    members::{self, Seat},
-    status::Stall,
+    members::{self, AgentPod},
+    notice::Notice,
+    options::Options,
+    secrets::secret_data,
     workload::{self, CACHE_LABEL, TOKEN_KEY},
 };
 
+/// The operator's name as a field manager, in labels and in events.
 pub const MANAGER: &str = "datacache-operator";
 const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 
-pub struct Facts<'a> {
+/// What a plan depends on, besides the spec and the operator's flags.
+pub struct Facts {
     /// The Secrets that the cache names or owns, by name.
-    pub secrets: &'a BTreeMap<String, Secret>,
-    /// By node, the first entry of `nodeOverrides` that selects it.
+    pub secrets: BTreeMap<String, Secret>,
+    /// For each node, the index of the first entry of `nodeOverrides` that selects it.
     pub overrides: BTreeMap<String, usize>,
-    pub seats: Vec<Seat>,
-    /// The nodes that the DaemonSet wants a pod on, if it has counted them.
+    pub pods: Vec<AgentPod>,
+    /// How many nodes the DaemonSet wants a pod on, if it has counted them.
     pub desired_pods: Option<usize>,
     /// Members that have been without a pod for too long.
     pub overdue: Vec<String>,
@@ -48,16 +52,34 @@ pub struct Facts<'a> {
     pub random: fn(usize) -> String,
 }
 
+impl Facts {
+    fn entry(&self, secret: &str, key: &str) -> Option<&[u8]> {
+        let data = self.secrets.get(secret)?.data.as_ref()?;
+        Some(&data.get(key)?.0)
+    }
+
+    /// Returns an entry of a Secret, or a new random value if it is missing or empty.
+    fn entry_or_random(&self, secret: &str, key: &str, random_bytes: usize) -> Vec<u8> {
+        match self.entry(secret, key) {
+            Some(value) if !value.is_empty() => value.to_vec(),
+            _ => (self.random)(random_bytes).into(),
+        }
+    }
+}
+
+/// One object as the operator applies it.
 #[derive(Debug, PartialEq)]
-pub struct Desired {
+pub struct DesiredObject {
     pub resource: ApiResource,
     pub name: String,
     pub object: Value,
 }
 
+/// The objects that a DataCache should have, and what the rest of the operator needs to know of
+/// them.
 pub struct Plan {
-    /// In the order to apply them.
-    pub objects: Vec<Desired>,
+    /// The objects, in the order to apply them.
+    pub objects: Vec<DesiredObject>,
     /// The Secrets of clients that are gone.
     pub obsolete_secrets: Vec<String>,
     pub manifest: Manifest,
@@ -66,44 +88,51 @@ pub struct Plan {
     pub admin_token: String,
 }
 
-/// Whether the operator may change this object. One that was orphaned keeps its labels, and is taken back.
+/// Whether the operator may change this object. One that was orphaned keeps its labels, and is
+/// taken back.
 pub fn is_ours(cache: &DataCache, object: &ObjectMeta) -> bool {
-    let label = |name| object.labels.as_ref()?.get(name).map(String::as_str);
-    match object
-        .owner_references
-        .iter()
-        .flatten()
-        .find(|owner| owner.controller == Some(true))
-    {
-        Some(owner) => Some(&owner.uid) == cache.metadata.uid.as_ref(),
-        None => label(MANAGED_BY) == Some(MANAGER) && label(CACHE_LABEL) == Some(cache.name()),
+    let mut owners = object.owner_references.iter().flatten();
+    if let Some(owner) = owners.find(|owner| owner.controller == Some(true)) {
+        return Some(&owner.uid) == cache.metadata.uid.as_ref();
     }
+    let label = |name| object.labels.as_ref()?.get(name).map(String::as_str);
+    label(MANAGED_BY) == Some(MANAGER) && label(CACHE_LABEL) == Some(cache.name())
 }
 
+/// Returns the label selector of the objects that the operator made for a cache.
 pub fn owned_selector(cache: &DataCache) -> String {
     format!("{MANAGED_BY}={MANAGER},{CACHE_LABEL}={}", cache.name())
 }
 
+/// Gives an object its kind, its name, and the marks of the cache that owns it.
 fn desired<K: Resource<DynamicType = ()>>(
     cache: &DataCache,
     name: String,
     mut object: Value,
-) -> Desired {
+) -> DesiredObject {
     let resource = ApiResource::erase::<K>(&());
-    (object["apiVersion"], object["kind"]) = (json!(resource.api_version), json!(resource.kind));
     let owner = json!({
-        "apiVersion": DataCache::api_version(&()), "kind": DataCache::kind(&()),
-        "name": cache.name(), "uid": cache.uid(), "controller": true,
+        "apiVersion": DataCache::api_version(&()),
+        "kind": DataCache::kind(&()),
+        "name": cache.name(),
+        "uid": cache.uid(),
+        "controller": true,
     });
-    object["metadata"] = json!({"name": name, "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()}, "ownerReferences": [owner]});
-    Desired {
+    object["apiVersion"] = json!(resource.api_version);
+    object["kind"] = json!(resource.kind);
+    object["metadata"] = json!({
+        "name": name,
+        "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()},
+        "ownerReferences": [owner],
+    });
+    DesiredObject {
         resource,
         name,
         object,
     }
 }
 
-fn secret(cache: &DataCache, name: String, data: &SecretData) -> Desired {
+fn secret(cache: &DataCache, name: String, data: &SecretData) -> DesiredObject {
     let data: BTreeMap<_, _> = data
         .iter()
         .map(|(key, value)| (key, ByteString(value.clone())))
@@ -111,79 +140,49 @@ fn secret(cache: &DataCache, name: String, data: &SecretData) -> Desired {
     desired::<Secret>(cache, name, json!({"data": data}))
 }
 
-/// An error leaves everything as it is, so agents that run go on with the last good spec.
-pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan, Stall> {
+/// Plans a DataCache. After an error nothing is applied, so the agents go on with the last good
+/// spec.
+pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan, Notice> {
     cache
         .validate()
-        .map_err(|invalid| Stall::new("InvalidSpec", invalid))?;
+        .map_err(|invalid| Notice::new("InvalidSpec", invalid))?;
     let mounts = disks::mounts(cache, &options.allowed_host_paths)
-        .map_err(|why| Stall::new("HostPathNotAllowed", why))?;
-    let data_of = |name: &str| -> Option<SecretData> {
-        Some(
-            facts
-                .secrets
-                .get(name)?
-                .data
-                .iter()
-                .flatten()
-                .map(|(key, value)| (key.clone(), value.0.clone()))
-                .collect(),
-        )
-    };
-    let kept_or_new = |name: &str, key: &str, random_bytes| {
-        let kept = data_of(name)
-            .and_then(|mut data| data.remove(key))
-            .filter(|value| !value.is_empty());
-        (
-            key.to_owned(),
-            kept.unwrap_or_else(|| (facts.random)(random_bytes).into()),
-        )
-    };
+        .map_err(|why| Notice::new("HostPathNotAllowed", why))?;
+    let mut objects = Vec::new();
 
-    let (named, mut objects) = (cache.secret_names(), Vec::new());
-    let mut secrets: BTreeMap<_, _> = named
-        .iter()
-        .filter_map(|name| Some((name.clone(), data_of(name)?)))
-        .collect();
-    for client in cache
-        .spec
-        .clients
-        .iter()
-        .filter(|client| client.secret.is_none())
-    {
-        let name = cache.client_secret(client);
-        let data = SecretData::from([
-            kept_or_new(&name, ACCESS_KEY_ID, 10),
-            kept_or_new(&name, SECRET_ACCESS_KEY, 20),
-            ("AWS_ENDPOINT_URL".into(), workload::endpoint(cache).into()),
-            ("AWS_REGION".into(), cache.spec.origin.region.clone().into()),
-        ]);
-        objects.push(secret(cache, name.clone(), &data));
-        secrets.insert(name, data);
+    let named = cache.secret_names();
+    let mut secrets = BTreeMap::new();
+    for name in &named {
+        if let Some(secret) = facts.secrets.get(name) {
+            secrets.insert(name.clone(), secret_data(secret));
+        }
+    }
+    for client in &cache.spec.clients {
+        if client.secret.is_none() {
+            let name = cache.client_secret(client);
+            let data = client_secret_data(cache, &name, facts);
+            objects.push(secret(cache, name.clone(), &data));
+            secrets.insert(name, data);
+        }
     }
 
     let config = workload::config_secret(cache);
-    let previous = data_of(&config).and_then(|mut data| data.remove(MANIFEST_KEY));
-    let manifest = render(cache, secrets, previous.as_deref(), facts);
-    let token = kept_or_new(&config, TOKEN_KEY, 32);
-    let admin_token = String::from_utf8_lossy(&token.1).trim().to_owned();
-    let known = data_of(&config)
-        .and_then(|data| parse_peers(data.get(PEERS_KEY)?).ok())
-        .unwrap_or_default();
-    let members = members::members(
-        &known,
-        &facts.seats,
-        facts.desired_pods.unwrap_or(usize::MAX),
-        &facts.overdue,
-    );
-    let files = [
-        token,
+    let manifest = render(cache, secrets, facts.entry(&config, MANIFEST_KEY), facts);
+    let token = facts.entry_or_random(&config, TOKEN_KEY, 32);
+    let admin_token = String::from_utf8_lossy(&token).trim().to_owned();
+    let peers_file = facts.entry(&config, PEERS_KEY).unwrap_or_default();
+    let known = parse_peers(peers_file).unwrap_or_default();
+    let desired_pods = facts.desired_pods.unwrap_or(usize::MAX);
+    let members = members::members(&known, &facts.pods, desired_pods, &facts.overdue);
+    let files = SecretData::from([
+        (TOKEN_KEY.into(), token),
         (MANIFEST_KEY.into(), manifest.to_yaml().into()),
         (PEERS_KEY.into(), render_peers(&members).into()),
-    ];
-    objects.push(secret(cache, config.clone(), &files.into()));
+    ]);
+    objects.push(secret(cache, config.clone(), &files));
 
-    let (account, name) = (workload::account(cache), cache.name().to_owned());
+    let account = workload::account(cache);
+    let name = cache.name().to_owned();
     if cache.spec.agent.service_account_name.is_none() {
         objects.push(desired::<ServiceAccount>(cache, account.clone(), json!({})));
     }
@@ -193,15 +192,13 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         desired::<Service>(cache, name.clone(), workload::service(cache)),
         desired::<DaemonSet>(cache, name, workload::daemon_set(cache, &mounts, options)),
     ]);
-    let is_obsolete = |&(name, secret): &(&String, &Secret)| {
-        is_ours(cache, &secret.metadata) && *name != config && !named.contains(name)
-    };
-    let obsolete_secrets = facts
-        .secrets
-        .iter()
-        .filter(is_obsolete)
-        .map(|(name, _)| name.clone())
-        .collect();
+
+    let mut obsolete_secrets = Vec::new();
+    for (name, secret) in &facts.secrets {
+        if is_ours(cache, &secret.metadata) && *name != config && !named.contains(name) {
+            obsolete_secrets.push(name.clone());
+        }
+    }
     Ok(Plan {
         objects,
         obsolete_secrets,
@@ -212,8 +209,20 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     })
 }
 
-/// The agents' manifest. Its revision rises when anything else in it changes. The clock keeps it rising even after the
-/// rendered Secret has been deleted.
+/// Returns the entries of a Secret that the operator makes for a client. Keys that it has stay.
+fn client_secret_data(cache: &DataCache, name: &str, facts: &Facts) -> SecretData {
+    let key_id = facts.entry_or_random(name, ACCESS_KEY_ID, 10);
+    let secret_key = facts.entry_or_random(name, SECRET_ACCESS_KEY, 20);
+    SecretData::from([
+        (ACCESS_KEY_ID.into(), key_id),
+        (SECRET_ACCESS_KEY.into(), secret_key),
+        ("AWS_ENDPOINT_URL".into(), workload::endpoint(cache).into()),
+        ("AWS_REGION".into(), cache.spec.origin.region.clone().into()),
+    ])
+}
+
+/// Renders the agents' manifest. Its revision rises when anything else in it changes. The clock
+/// keeps it rising even after the rendered Secret has been deleted.
 fn render(
     cache: &DataCache,
     secrets: BTreeMap<String, SecretData>,
@@ -258,12 +267,13 @@ mod tests {
             spec["clients"] = json!([{"name": "engines"}]);
         }
         let mut cache = DataCache::new("analytics", serde_json::from_value(spec).unwrap());
-        (cache.metadata.namespace, cache.metadata.uid) = (Some("lake".into()), Some("uid".into()));
+        cache.metadata.namespace = Some("lake".into());
+        cache.metadata.uid = Some("uid".into());
         cache
     }
 
     /// Plans on top of what `before` has applied.
-    fn plan_after(before: Option<&Plan>, cache: &DataCache) -> Result<Plan, Stall> {
+    fn plan_after(before: Option<&Plan>, cache: &DataCache) -> Result<Plan, Notice> {
         let applied = before
             .iter()
             .flat_map(|plan| &plan.objects)
@@ -283,13 +293,13 @@ mod tests {
         plan(
             cache,
             &Facts {
-                secrets: &secrets,
-                seats: Vec::new(),
+                secrets,
+                pods: Vec::new(),
                 desired_pods: None,
                 overdue: Vec::new(),
                 overrides: [("large".into(), 0)].into(),
                 now_unix_millis: 1000,
-                random: crate::controller::random_hex,
+                random: crate::random::random_hex,
             },
             &options,
         )

@@ -1,4 +1,5 @@
-//! What `helm test` runs: the resources are served, an operator leads, and the chart's own DataCache is ready.
+//! What `helm test` runs: the resources are served, an operator leads, and the chart's own
+//! DataCache is ready.
 
 use std::time::Duration;
 
@@ -8,36 +9,36 @@ use k8s_openapi::api::coordination::v1::Lease;
 use kube::{Api, Client, api::ListParams};
 use tokio::time::{sleep, timeout};
 
-use crate::{Watch, leader, scope::Scope};
+use crate::{leader, options::Watch, scope::Scope};
 
-const LIMIT: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
-/// `cache` is `NAMESPACE/NAME`.
+/// Repeats the checks until they pass or the time is up. `cache` is `NAMESPACE/NAME`.
 pub async fn run(watch: &Watch, cache: Option<&str>) -> anyhow::Result<()> {
     let client = Client::try_default()
         .await
         .context("cannot reach the cluster")?;
-    let mut last = anyhow::anyhow!("the API server does not answer");
+    let mut last_error = anyhow::anyhow!("the API server does not answer");
     let passes = async {
         while let Err(error) = check(&client, watch, cache).await {
-            last = error;
+            last_error = error;
             sleep(Duration::from_secs(1)).await;
         }
     };
-    timeout(LIMIT, passes).await.map_err(|_| last)
+    timeout(TIMEOUT, passes).await.map_err(|_| last_error)
 }
 
 async fn check(client: &Client, watch: &Watch, cache: Option<&str>) -> anyhow::Result<()> {
-    let one = ListParams::default().limit(1);
+    let one_item = ListParams::default().limit(1);
     for scope in Scope::of(client, &watch.namespaces) {
         scope
             .api::<DataCache>()
-            .list_metadata(&one)
+            .list_metadata(&one_item)
             .await
             .context("the operator cannot list DataCaches")?;
         scope
             .api::<WarmUpJob>()
-            .list_metadata(&one)
+            .list_metadata(&one_item)
             .await
             .context("the operator cannot list WarmUpJobs")?;
     }

@@ -1,17 +1,19 @@
 //! Merges the agents' reports into the figures of a whole group.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use datacache_crds::{
     Hotspot, PrefetchUsage, QueryCacheUsage, Reads, Report, Sizing, TableReport, Usage, percent,
 };
 
-use crate::status::printable;
+use crate::notice::printable;
 
 const MAX_HOTSPOTS: usize = 20;
 const MAX_NAME_BYTES: usize = 200;
+const MAX_CLIENT_BYTES: usize = 63;
 const QUEUES: [&str; 4] = ["ttl", "normal", "index", "disposable"];
 
+/// Adds up the usage of all the agents. Ratios are weighed by their bytes.
 pub fn total(reports: &[&Report]) -> Usage {
     let sum = |of: fn(&Report) -> u64| {
         reports
@@ -40,11 +42,13 @@ pub fn total(reports: &[&Report]) -> Usage {
         ),
         ..Usage::default()
     };
-    let queues = reports
-        .iter()
-        .flat_map(|report| &report.usage.queues)
-        .filter(|(name, _)| QUEUES.contains(&name.as_str()));
-    queues.for_each(|(name, &queue)| usage.add_queue(name, queue));
+    for report in reports {
+        for (name, &queue) in &report.usage.queues {
+            if QUEUES.contains(&name.as_str()) {
+                usage.add_queue(name, queue);
+            }
+        }
+    }
     usage
 }
 
@@ -53,61 +57,63 @@ fn query_cache(reports: &[&Report]) -> Option<QueryCacheUsage> {
         .iter()
         .filter_map(|report| report.usage.query_cache)
         .collect();
+    if all.is_empty() {
+        return None;
+    }
     let sum = |of: fn(&QueryCacheUsage) -> u64| all.iter().map(of).fold(0, u64::saturating_add);
-    let (lookups, hits) = (
-        sum(|it| it.lookups),
-        sum(|it| (it.lookups as f64 * it.hit_percent / 100.0).round() as u64),
-    );
-    let (capacity_bytes, used_bytes) = (sum(|it| it.capacity_bytes), sum(|it| it.used_bytes));
-    (!all.is_empty()).then_some(QueryCacheUsage {
-        capacity_bytes,
-        used_bytes,
+    let lookups = sum(|usage| usage.lookups);
+    let hits = sum(|usage| (usage.lookups as f64 * usage.hit_percent / 100.0).round() as u64);
+    Some(QueryCacheUsage {
+        capacity_bytes: sum(|usage| usage.capacity_bytes),
+        used_bytes: sum(|usage| usage.used_bytes),
         lookups,
         hit_percent: percent(hits, lookups),
     })
 }
 
-/// Each agent reports only its hottest, so a table that is lukewarm on some nodes is undercounted.
+/// The reads of one table, added up over nodes.
+#[derive(Default)]
+struct TableSums<'a> {
+    reads: Reads,
+    partitions: HashMap<&'a str, Reads>,
+    clients: HashMap<&'a str, Reads>,
+}
+
+/// Returns the group's hottest tables. Each agent reports only its own hottest, so a table that is
+/// lukewarm on some nodes is undercounted.
 pub fn hotspots(reports: &[&Report]) -> Vec<Hotspot> {
-    type Parts<'a> = HashMap<&'a str, Reads>;
-    let mut tables = HashMap::<&str, (Reads, [Parts; 2])>::new();
+    let mut tables = HashMap::<&str, TableSums>::new();
     for table in reports.iter().flat_map(|report| &report.hotspots) {
-        let (all, parts) = tables.entry(&table.hotspot.table).or_default();
-        *all = all.plus(table.reads());
-        for (sums, more) in parts.iter_mut().zip([&table.partitions, &table.clients]) {
-            more.iter().for_each(|(name, &reads)| {
-                _ = sums
-                    .entry(name)
-                    .and_modify(|sum| *sum = sum.plus(reads))
-                    .or_insert(reads)
-            });
-        }
+        let sums = tables.entry(&table.hotspot.table).or_default();
+        sums.reads = sums.reads.plus(table.reads());
+        add_reads(&mut sums.partitions, &table.partitions);
+        add_reads(&mut sums.clients, &table.clients);
     }
-    let describe = |(name, reads)| {
-        let [partitions, clients] = tables[name].1.clone();
-        let (hotspot, cut) = (
-            TableReport::new(name, reads, partitions, clients).hotspot,
-            |name: &String| printable(name, MAX_NAME_BYTES),
-        );
-        let top_clients = hotspot
-            .top_clients
-            .iter()
-            .map(|name| printable(name, 63))
-            .collect();
-        Hotspot {
-            table: cut(&hotspot.table),
-            top_partition: cut(&hotspot.top_partition),
-            top_clients,
-            ..hotspot
-        }
-    };
-    Reads::top(
-        tables.iter().map(|(&name, &(reads, _))| (name, reads)),
-        MAX_HOTSPOTS,
-    )
-    .into_iter()
-    .map(describe)
-    .collect()
+    let totals = tables.iter().map(|(&name, sums)| (name, sums.reads));
+    let mut hotspots = Vec::new();
+    for (name, reads) in Reads::top(totals, MAX_HOTSPOTS) {
+        let sums = &tables[name];
+        let merged = TableReport::new(name, reads, sums.partitions.clone(), sums.clients.clone());
+        hotspots.push(with_printable_names(merged.hotspot));
+    }
+    hotspots
+}
+
+/// Adds one node's reads to the sums of the same names.
+pub fn add_reads<'a>(sums: &mut HashMap<&'a str, Reads>, more: &'a BTreeMap<String, Reads>) {
+    for (name, &reads) in more {
+        let sum = sums.entry(name).or_default();
+        *sum = sum.plus(reads);
+    }
+}
+
+fn with_printable_names(mut hotspot: Hotspot) -> Hotspot {
+    hotspot.table = printable(&hotspot.table, MAX_NAME_BYTES);
+    hotspot.top_partition = printable(&hotspot.top_partition, MAX_NAME_BYTES);
+    for client in &mut hotspot.top_clients {
+        *client = printable(client, MAX_CLIENT_BYTES);
+    }
+    hotspot
 }
 
 #[cfg(test)]

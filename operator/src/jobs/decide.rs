@@ -10,18 +10,21 @@ use k8s_openapi::{
 };
 use sha2::{Digest, Sha256};
 
-use crate::status::printable;
+use crate::{
+    job_phase::has_ended,
+    notice::{MAX_MESSAGE_BYTES, printable},
+};
 
-const MAX_MESSAGE_BYTES: usize = 1024;
+const MAX_REASON_BYTES: usize = 64;
 
 /// A job, and the status that it is to have.
-pub struct Course<'a> {
+pub struct JobState<'a> {
     pub job: &'a WarmUpJob,
     pub status: WarmUpJobStatus,
     now: Timestamp,
 }
 
-/// Names a run to its coordinator.
+/// Returns the name by which a run's coordinator knows it.
 pub fn run_id(job: &WarmUpJob, status: &WarmUpJobStatus) -> String {
     let start = status
         .start_time
@@ -34,21 +37,7 @@ pub fn run_id(job: &WarmUpJob, status: &WarmUpJobStatus) -> String {
     )
 }
 
-fn has_ended(phase: Phase) -> bool {
-    !matches!(phase, Phase::Pending | Phase::Running)
-}
-
-/// Whether the job has work to do, and no other job is in its way.
-pub fn is_busy(job: &WarmUpJob, status: &WarmUpJobStatus) -> bool {
-    let reason = status
-        .conditions
-        .first()
-        .map_or("", |condition| &condition.reason);
-    !job.spec.cancel
-        && !has_ended(status.phase)
-        && !["Scheduled", "Queued", "Following"].contains(&reason)
-}
-
+/// Returns a hash of what a job does, which leaves out the fields that only end or delete it.
 fn digest(spec: &WarmUpJobSpec) -> String {
     let what_it_does = WarmUpJobSpec {
         cancel: false,
@@ -58,52 +47,52 @@ fn digest(spec: &WarmUpJobSpec) -> String {
     hex::encode(&Sha256::digest(what_it_does.without_defaults().to_string())[..8])
 }
 
-impl<'a> Course<'a> {
-    /// Takes in what the spec and the clock say.
+impl<'a> JobState<'a> {
+    /// Carries a status forward by what the spec and the clock say.
     pub fn new(job: &'a WarmUpJob, previous: Option<WarmUpJobStatus>, now: Timestamp) -> Self {
-        let (spec, sequence) = (
-            &job.spec,
-            job.metadata
-                .resource_version
-                .as_ref()
-                .and_then(|version| version.parse().ok()),
-        );
-        let new = || WarmUpJobStatus {
-            sequence: sequence.unwrap_or(0),
-            ..Default::default()
-        };
-        let status = previous
-            .filter(|status| status.observed_generation >= 0)
-            .unwrap_or_else(new);
-        let (mut course, digest) = (Self { job, status, now }, digest(spec));
-        course.status.observed_generation = job.metadata.generation.unwrap_or(0);
-        if course.status.spec_digest != digest
-            || course.status.phase == Phase::Cancelled && !spec.cancel
-        {
-            (course.status.spec_digest, course.status.next_run_time) =
-                (digest, spec.next_run(now).map(Time));
-            course.reset();
-            if let Err(invalid) = spec.validate() {
-                course.status.next_run_time = None;
-                course.end(Phase::Failed, "InvalidSpec", &invalid.to_string());
-            } else if spec.schedule.is_some() {
-                course.wait("Scheduled", "waiting for the first run of its schedule");
+        let mut status = match previous {
+            Some(status) if status.observed_generation >= 0 => status,
+            _ => {
+                let version = job.metadata.resource_version.as_deref().unwrap_or_default();
+                WarmUpJobStatus {
+                    sequence: version.parse().unwrap_or(0),
+                    ..Default::default()
+                }
             }
+        };
+        status.observed_generation = job.metadata.generation.unwrap_or(0);
+        let mut state = Self { job, status, now };
+
+        let digest = digest(&job.spec);
+        let is_no_longer_cancelled = state.status.phase == Phase::Cancelled && !job.spec.cancel;
+        if state.status.spec_digest != digest || is_no_longer_cancelled {
+            state.start_over(digest);
         }
-        if spec.cancel && !course.is_over() {
-            course.status.next_run_time = None;
-            course.end(
-                Phase::Cancelled,
-                "Cancelled",
-                "cancelled; what it had loaded stays",
-            );
-        } else if course.is_due() && has_ended(course.status.phase) {
-            course.reset();
+        if job.spec.cancel && !state.is_over() {
+            state.status.next_run_time = None;
+            let message = "cancelled; what it had loaded stays";
+            state.end(Phase::Cancelled, "Cancelled", message);
+        } else if state.is_due() && has_ended(state.status.phase) {
+            state.reset();
         }
-        course
+        state
     }
 
-    /// Whether it should be running now.
+    /// Treats the job as a new one, whose spec has this digest.
+    fn start_over(&mut self, digest: String) {
+        let spec = &self.job.spec;
+        self.status.spec_digest = digest;
+        self.status.next_run_time = spec.next_run(self.now).map(Time);
+        self.reset();
+        if let Err(invalid) = spec.validate() {
+            self.status.next_run_time = None;
+            self.end(Phase::Failed, "InvalidSpec", &invalid.to_string());
+        } else if spec.schedule.is_some() {
+            self.wait("Scheduled", "waiting for the first run of its schedule");
+        }
+    }
+
+    /// Returns whether the job should be running now.
     pub fn is_due(&self) -> bool {
         self.status
             .next_run_time
@@ -111,6 +100,7 @@ impl<'a> Course<'a> {
             .map_or(!has_ended(self.status.phase), |next| next.0 <= self.now)
     }
 
+    /// Returns whether the job has been over for so long that it is to be deleted.
     pub fn is_expired(&self) -> bool {
         let kept_for = SignedDuration::from_secs(self.job.spec.ttl_seconds_after_finished.into());
         self.is_over()
@@ -121,13 +111,13 @@ impl<'a> Course<'a> {
                 .is_some_and(|time| self.now.duration_since(time.0) >= kept_for)
     }
 
-    /// Whether it takes its turn with the other jobs of its group.
+    /// Returns whether the job takes turns with the others of its group. One that follows does not.
     pub fn is_queued(&self) -> bool {
         !self.job.spec.follow
     }
 
-    /// Of the jobs that are due, the least has the turn.
-    pub fn place(&self) -> impl Ord + use<> {
+    /// Returns the key that sorts the queue: a running job first, and then the oldest.
+    pub fn queue_order(&self) -> impl Ord + use<> {
         (
             self.status.phase != Phase::Running,
             self.job.metadata.creation_timestamp.clone(),
@@ -135,38 +125,37 @@ impl<'a> Course<'a> {
         )
     }
 
+    /// Notes the start of a run, unless it has started before.
     pub fn begin(&mut self) {
         self.status.start_time.get_or_insert(Time(self.now));
     }
 
+    /// Takes the job from its coordinator, and makes it Pending.
     pub fn wait(&mut self, reason: &str, message: &str) {
         self.status.coordinator = None;
         self.set(Phase::Pending, reason, message);
     }
 
-    /// The run goes on, but its coordinator has said nothing of it.
+    /// Notes that the coordinator has not answered. The phase stays as it is.
     pub fn stall(&mut self, message: &str) {
         self.set(self.status.phase, "AgentUnavailable", message);
     }
 
-    pub fn advance(
-        &mut self,
-        WarmUpProgress {
+    /// Takes in the coordinator's account of the run.
+    pub fn advance(&mut self, progress: WarmUpProgress) {
+        let WarmUpProgress {
             phase,
             reason,
             message,
             figures,
             bytes_per_second,
-        }: WarmUpProgress,
-    ) {
+        } = progress;
         // A coordinator that has started over knows less than the status does.
         if figures.total_bytes > 0 || self.status.figures.total_bytes == 0 || has_ended(phase) {
             self.status.figures = figures;
         }
-        let (warmed, total) = (
-            self.status.figures.warmed_bytes,
-            self.status.figures.total_bytes,
-        );
+        let warmed = self.status.figures.warmed_bytes;
+        let total = self.status.figures.total_bytes;
         if total > 0 && !self.job.spec.dry_run {
             self.status.progress = format!(
                 "{}% of {}",
@@ -176,7 +165,8 @@ impl<'a> Course<'a> {
         }
         if has_ended(phase) {
             self.status.next_run_time = self.job.spec.next_run(self.now).map(Time);
-            return self.end(phase, &reason, &message);
+            self.end(phase, &reason, &message);
+            return;
         }
         self.set(phase, &reason, &message);
         if let Some(seconds) = total.saturating_sub(warmed).checked_div(bytes_per_second) {
@@ -189,43 +179,43 @@ impl<'a> Course<'a> {
         }
     }
 
+    /// Returns whether the job has ended, and has no further run to come.
     fn is_over(&self) -> bool {
         has_ended(self.status.phase) && self.status.next_run_time.is_none()
     }
 
+    /// Forgets the last run's figures, to make way for the next.
     fn reset(&mut self) {
-        let status = &mut self.status;
-        (
-            status.figures,
-            status.progress,
-            status.start_time,
-            status.completion_time,
-        ) = Default::default();
+        self.status.figures = Default::default();
+        self.status.progress.clear();
+        self.status.start_time = None;
+        self.status.completion_time = None;
         self.wait("Starting", "");
     }
 
     fn end(&mut self, phase: Phase, reason: &str, message: &str) {
         self.set(phase, reason, message);
         let status = &mut self.status;
-        (status.completion_time, status.coordinator) = (Some(Time(self.now)), None);
+        status.completion_time = Some(Time(self.now));
+        status.coordinator = None;
         if status.next_run_time.is_some() {
-            let (start_time, completion_time) =
-                (status.start_time.clone(), status.completion_time.clone());
-            let (message, warmed_bytes) = (status.message.clone(), status.figures.warmed_bytes);
             status.last_run = Some(LastRun {
                 phase,
-                message,
-                warmed_bytes,
-                start_time,
-                completion_time,
+                message: status.message.clone(),
+                warmed_bytes: status.figures.warmed_bytes,
+                start_time: status.start_time.clone(),
+                completion_time: status.completion_time.clone(),
             });
         }
     }
 
+    /// Sets the phase and the message, and the conditions that follow from them.
     fn set(&mut self, phase: Phase, reason: &str, message: &str) {
         let status = &mut self.status;
-        (status.phase, status.message) = (phase, printable(message, MAX_MESSAGE_BYTES));
-        (status.rate, status.time_left) = Default::default();
+        status.phase = phase;
+        status.message = printable(message, MAX_MESSAGE_BYTES);
+        status.rate.clear();
+        status.time_left.clear();
         let condition = |(type_, holds): (&str, bool)| {
             let value = if holds { "True" } else { "False" };
             let unchanged = status
@@ -235,17 +225,19 @@ impl<'a> Course<'a> {
             Condition {
                 type_: type_.into(),
                 status: value.into(),
-                reason: printable(reason, 64),
+                reason: printable(reason, MAX_REASON_BYTES),
                 message: status.message.clone(),
                 observed_generation: None,
                 last_transition_time: unchanged
                     .map_or(Time(self.now), |old| old.last_transition_time.clone()),
             }
         };
-        // A job that follows or repeats never ends, so only a single run holds up whoever waits for it.
+        // A job that follows or repeats never ends, so only a single run holds up whoever waits for
+        // it.
         let is_awaited =
             !has_ended(phase) && !self.job.spec.follow && self.job.spec.schedule.is_none();
-        let (is_complete, has_failed) = (phase == Phase::Succeeded, phase == Phase::Failed);
+        let is_complete = phase == Phase::Succeeded;
+        let has_failed = phase == Phase::Failed;
         status.conditions = [
             ("Complete", is_complete),
             ("Failed", has_failed),
@@ -258,9 +250,9 @@ impl<'a> Course<'a> {
 
     pub fn into_status(mut self) -> WarmUpJobStatus {
         // `kubectl wait` passes over a condition of an older generation.
-        self.status.conditions.iter_mut().for_each(|condition| {
-            condition.observed_generation = Some(self.status.observed_generation)
-        });
+        for condition in &mut self.status.conditions {
+            condition.observed_generation = Some(self.status.observed_generation);
+        }
         self.status
     }
 }
@@ -273,7 +265,8 @@ mod tests {
     use super::*;
 
     fn job(mut spec: Value) -> WarmUpJob {
-        (spec["cache"], spec["sources"]) = (json!("c"), json!([{"table": "t"}]));
+        spec["cache"] = json!("c");
+        spec["sources"] = json!([{"table": "t"}]);
         WarmUpJob::new("j", serde_json::from_value(spec).unwrap())
     }
 
@@ -299,9 +292,9 @@ mod tests {
     #[test]
     fn a_schedule_runs_when_due_skips_what_it_overlaps_and_keeps_the_last_run() {
         let job = job(json!({"schedule": "0 * * * *", "ttlSecondsAfterFinished": 0}));
-        let waiting = Course::new(&job, None, at("21T05:30"));
+        let waiting = JobState::new(&job, None, at("21T05:30"));
         assert!(!waiting.is_due());
-        let mut running = Course::new(&job, Some(waiting.status), at("21T06:00"));
+        let mut running = JobState::new(&job, Some(waiting.status), at("21T06:00"));
         assert!(running.is_due());
         running.advance(progress(Phase::Running));
         assert_eq!(
@@ -312,13 +305,13 @@ mod tests {
             ],
             ["10% of 10.0 GiB", "50.0 MiB/s", "3m"]
         );
-        let mut done = Course::new(&job, Some(running.status), at("21T07:10"));
+        let mut done = JobState::new(&job, Some(running.status), at("21T07:10"));
         done.advance(progress(Phase::Succeeded));
         assert_eq!(
             (done.is_due(), done.is_expired(), &done.status.next_run_time),
             (false, false, &Some(Time(at("21T08:00"))))
         );
-        let again = Course::new(&job, Some(done.status), at("21T08:00")).status;
+        let again = JobState::new(&job, Some(done.status), at("21T08:00")).status;
         assert_eq!(
             (
                 again.phase,
@@ -332,7 +325,7 @@ mod tests {
     #[test]
     fn a_finished_job_runs_again_only_when_what_it_does_changes_and_expires_in_time() {
         let first = job(json!({}));
-        let mut done = Course::new(&first, None, at("01T00:00"));
+        let mut done = JobState::new(&first, None, at("01T00:00"));
         done.advance(progress(Phase::Succeeded));
         for (spec, time, phase, is_expired) in [
             (json!({"cancel": true}), "07T23:59", Phase::Succeeded, false),
@@ -358,9 +351,9 @@ mod tests {
             ),
         ] {
             let job = job(spec);
-            let course = Course::new(&job, Some(done.status.clone()), at(time));
+            let state = JobState::new(&job, Some(done.status.clone()), at(time));
             assert_eq!(
-                (course.status.phase, course.is_expired(), course.is_due()),
+                (state.status.phase, state.is_expired(), state.is_due()),
                 (phase, is_expired, phase == Phase::Pending)
             );
         }

@@ -1,258 +1,150 @@
-//! WarmUpJobs. An agent does the work and holds the plan; the operator says whose turn it is, and copies the progress into
-//! the status. So a job needs no finalizer, and its size costs the operator nothing.
+//! WarmUpJobs. An agent does the work and holds the plan; the operator says whose turn it is, and
+//! copies the progress into the status. So a job needs no finalizer, and its size costs the
+//! operator nothing.
 
 mod decide;
-mod group;
+mod groups;
+mod runs;
+mod step;
+mod write;
 
 use std::{
     collections::HashMap,
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use datacache_crds::{
-    DataCache, Phase, WarmUpJob, WarmUpJobStatus, admin::Group, peer_key, peers_digest,
-    render_peers,
-};
-pub use decide::is_busy;
-use futures::{StreamExt, future};
+use datacache_crds::{Phase, WarmUpJobStatus};
+use futures::StreamExt;
+pub use groups::Groups;
 use kube::{
-    Api, Client, Resource, ResourceExt,
-    api::{ApiResource, DynamicObject, ObjectMeta, Patch, PatchParams},
-    core::DeserializeGuard,
-    runtime::{
-        WatchStreamExt, reflector,
-        reflector::{ObjectRef, Store},
-        watcher,
-    },
+    Client, Resource, ResourceExt,
+    runtime::{WatchStreamExt, reflector, reflector::Store, watcher},
 };
-use parking_lot::Mutex;
-use serde_json::json;
-use tokio::time::timeout;
+use step::GroupState;
+use tokio::{
+    sync::Mutex,
+    time::{sleep, timeout},
+};
 
 use crate::{
-    admin::AdminClient,
-    controller::Guarded,
-    members::Seat,
+    guarded::{GuardedJob, names_unknown_field},
     metrics::Metrics,
-    plan::{MANAGER, Plan},
+    notice::{MAX_MESSAGE_BYTES, printable},
     scope::Scope,
-    status::{self, Observed, printable},
 };
 
-const TICK: Duration = Duration::from_secs(1);
-const STEP_LIMIT: Duration = Duration::from_secs(30);
+const STEP_INTERVAL: Duration = Duration::from_secs(1);
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A DataCache as its last reconciliation saw it.
-struct GroupView {
-    generation: i64,
-    admin: Arc<AdminClient>,
-    /// Those that report, by node.
-    agents: Vec<(String, SocketAddr)>,
-    revision: u64,
-    peers_digest: String,
-    group: Group,
-    /// Since when it has been reconciling.
-    unsettled_since: Option<Instant>,
-}
-
-#[derive(Clone)]
-pub struct Groups {
-    pub caches: Store<Guarded>,
-    /// By uid.
-    views: Arc<Mutex<HashMap<String, Arc<GroupView>>>>,
-}
-
-impl Groups {
-    pub fn new(caches: Store<Guarded>) -> Self {
-        Self {
-            caches,
-            views: Arc::default(),
-        }
-    }
-
-    /// `seats` are in the order of `observed.agents`.
-    pub fn publish(
-        &self,
-        cache: &DataCache,
-        plan: &Plan,
-        admin: Arc<AdminClient>,
-        seats: &[Seat],
-        observed: &Observed,
-    ) {
-        let reporting = seats
-            .iter()
-            .zip(&observed.agents)
-            .filter(|(_, (_, state))| state.report().is_some());
-        let agents: Vec<_> = reporting
-            .filter_map(|(seat, _)| Some((seat.node.clone(), seat.address?)))
-            .collect();
-        let (uid, mut views) = (cache.uid().unwrap_or_default(), self.views.lock());
-        let is_settled = status::is_rolled_out(observed)
-            && agents.len() == seats.len()
-            && plan.members.len() == seats.len();
-        let unsettled_since = views
-            .get(&uid)
-            .and_then(|view| view.unsettled_since)
-            .or(Some(Instant::now()))
-            .filter(|_| !is_settled);
-        let certificate = plan
-            .manifest
-            .tls_certificate()
-            .and_then(Result::ok)
-            .map(|pem| String::from_utf8_lossy(pem).into());
-        let view = GroupView {
-            generation: cache.metadata.generation.unwrap_or(0),
-            admin,
-            agents,
-            revision: plan.manifest.revision().unwrap_or(0),
-            peers_digest: peers_digest(&plan.members),
-            group: Group {
-                peers: render_peers(&plan.members),
-                key: peer_key(&plan.admin_token),
-                certificate,
-            },
-            unsettled_since,
-        };
-        views.insert(uid, view.into());
-        let caches = self.caches.state();
-        if views.len() > caches.len() {
-            views.retain(|uid, _| {
-                caches
-                    .iter()
-                    .any(|cache| cache.meta().uid.as_ref() == Some(uid))
-            });
-        }
-    }
-
-    /// `None` if there is no such DataCache. Otherwise its generation, and its view if it has one yet.
-    fn view(&self, namespace: &str, name: &str) -> Option<(i64, Option<Arc<GroupView>>)> {
-        let cache = self.caches.get(&ObjectRef::new(name).within(namespace))?;
-        Some((
-            cache.meta().generation.unwrap_or(0),
-            self.views.lock().get(&cache.uid()?).cloned(),
-        ))
-    }
-}
-
+/// What the steps of all groups share.
 struct Context {
     client: Client,
     groups: Groups,
     started_at: Instant,
 }
 
+/// A DataCache's namespace and name.
+type GroupKey = (String, String);
+
+/// Runs the WarmUpJobs of one scope. It returns only if a watch ends.
 pub async fn run(scope: Scope, groups: Groups, metrics: Arc<Metrics>) {
     let (jobs, writer) = reflector::store();
-    metrics.show((groups.caches.clone(), jobs.clone()));
-    let events = watcher(
-        scope.api::<DeserializeGuard<WarmUpJob>>(),
-        watcher::Config::default(),
-    );
-    let watch = reflector(writer, events.default_backoff()).for_each(|event| {
-        if let Err(error) = event {
-            tracing::warn!(%error, "the watch on WarmUpJobs failed, and will be retried");
+    metrics.add_watches(groups.caches.clone(), jobs.clone());
+    let events = watcher(scope.api::<GuardedJob>(), watcher::Config::default());
+    let mut events = reflector(writer, events.default_backoff()).boxed();
+    let watch = async {
+        while let Some(event) = events.next().await {
+            if let Err(error) = event {
+                tracing::warn!(%error, "the watch on WarmUpJobs failed, and will be retried");
+            }
         }
-        future::ready(())
+    };
+    let context = Arc::new(Context {
+        client: scope.client,
+        groups,
+        started_at: Instant::now(),
     });
     tokio::select! {
         () = watch => {}
-        () = tick(Arc::new(Context { client: scope.client, groups, started_at: Instant::now() }), jobs) => {}
+        () = keep_stepping(context, jobs) => {}
     }
 }
 
-/// Each group steps in a task of its own, so that one with a slow agent holds up no other.
-async fn tick(context: Arc<Context>, jobs: Store<DeserializeGuard<WarmUpJob>>) {
-    let (mut memos, mut refused) = (
-        HashMap::<_, Arc<tokio::sync::Mutex<group::Memo>>>::new(),
-        HashMap::new(),
-    );
-    while jobs
-        .wait_until_ready()
-        .await
-        .and(context.groups.caches.wait_until_ready().await)
-        .is_ok()
+async fn keep_stepping(context: Arc<Context>, store: Store<GuardedJob>) {
+    let mut states = HashMap::new();
+    let mut failed = HashMap::new();
+    while store.wait_until_ready().await.is_ok()
+        && context.groups.caches.wait_until_ready().await.is_ok()
     {
-        let mut by_group: HashMap<_, Vec<_>> =
-            memos.keys().cloned().map(|key| (key, Vec::new())).collect();
-        let mut still_refused = HashMap::new();
-        for job in jobs
-            .state()
-            .into_iter()
-            .filter(|job| job.meta().deletion_timestamp.is_none())
+        let mut jobs = store.state();
+        jobs.retain(|job| job.meta().deletion_timestamp.is_none());
+        fail_unreadable(&context.client, &jobs, &mut failed).await;
+        start_steps(&context, jobs, &mut states);
+        sleep(STEP_INTERVAL).await;
+    }
+}
+
+/// Marks the jobs whose spec does not deserialise as failed. `failed` maps the uids of those that
+/// are marked already to the generation that was marked.
+async fn fail_unreadable(
+    client: &Client,
+    jobs: &[Arc<GuardedJob>],
+    failed: &mut HashMap<String, i64>,
+) {
+    let failed_before = std::mem::take(failed);
+    for job in jobs {
+        let Err(invalid) = &job.0 else { continue };
+        // The operator that knows the field is on its way.
+        if names_unknown_field(&invalid.error) {
+            continue;
+        }
+        let uid = job.uid().unwrap_or_default();
+        let generation = job.meta().generation.unwrap_or(0);
+        let status = WarmUpJobStatus {
+            observed_generation: generation,
+            phase: Phase::Failed,
+            message: printable(&invalid.error, MAX_MESSAGE_BYTES),
+            ..Default::default()
+        };
+        if failed_before.get(&uid) == Some(&generation)
+            || write::status(client, job.meta(), &status).await.is_ok()
         {
-            match &job.0 {
-                Ok(valid) => by_group
-                    .entry((
-                        job.namespace().unwrap_or_default(),
-                        valid.spec.cache.clone(),
-                    ))
-                    .or_default()
-                    .push(job.clone()),
-                // The operator that knows the field is on its way.
-                Err(invalid) if status::names_unknown_field(&invalid.error) => {}
-                Err(invalid) => {
-                    let (uid, generation) = (job.uid(), job.meta().generation.unwrap_or(0));
-                    let message = printable(&invalid.error, 1024);
-                    let status = WarmUpJobStatus {
-                        observed_generation: generation,
-                        phase: Phase::Failed,
-                        message,
-                        ..Default::default()
-                    };
-                    if refused.get(&uid) == Some(&generation)
-                        || write_status(&context, job.meta(), &status).await
-                    {
-                        still_refused.insert(uid, generation);
-                    }
-                }
-            }
+            failed.insert(uid, generation);
         }
-        refused = still_refused;
-        for (key, jobs) in by_group {
-            let Ok(mut memo) = memos
-                .entry(key.clone())
-                .or_default()
-                .clone()
-                .try_lock_owned()
-            else {
-                continue;
-            };
-            if jobs.is_empty() && memo.is_empty() {
-                memos.remove(&key);
-                continue;
-            }
-            let context = context.clone();
-            tokio::spawn(async move {
-                let jobs: Vec<_> = jobs.iter().filter_map(|job| job.0.as_ref().ok()).collect();
-                timeout(STEP_LIMIT, group::step(&context, &key.0, &jobs, &mut memo)).await
-            });
-        }
-        tokio::time::sleep(TICK).await;
     }
 }
 
-/// Whether it was written. The uid keeps it from landing on a new job of the same name.
-async fn write_status(context: &Context, job: &ObjectMeta, status: &WarmUpJobStatus) -> bool {
-    let (resource, namespace) = (
-        ApiResource::erase::<WarmUpJob>(&()),
-        job.namespace.as_deref().unwrap_or_default(),
-    );
-    let api = Api::<DynamicObject>::namespaced_with(context.client.clone(), namespace, &resource);
-    let patch = json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": {"uid": job.uid}, "status": status});
-    let (name, parameters) = (
-        job.name.as_deref().unwrap_or_default(),
-        PatchParams::apply(MANAGER).force(),
-    );
-    let outcome = timeout(
-        STEP_LIMIT / 6,
-        api.patch_status(name, &parameters, &Patch::Apply(patch)),
-    )
-    .await;
-    if let Ok(Err(error)) = &outcome
-        && !matches!(error, kube::Error::Api(refusal) if refusal.code == 404)
-    {
-        tracing::warn!(namespace, name, %error, "cannot write a job's status");
+/// Starts a step for each group whose last step has ended. Each is a task of its own, so that a
+/// group with a slow agent holds up no other.
+fn start_steps(
+    context: &Arc<Context>,
+    jobs: Vec<Arc<GuardedJob>>,
+    states: &mut HashMap<GroupKey, Arc<Mutex<GroupState>>>,
+) {
+    // A group whose jobs are all gone may still have runs to end.
+    let mut jobs_by_group: HashMap<_, _> =
+        states.keys().map(|key| (key.clone(), Vec::new())).collect();
+    for guarded in jobs {
+        if let Ok(job) = &guarded.0 {
+            let key = (job.namespace().unwrap_or_default(), job.spec.cache.clone());
+            jobs_by_group.entry(key).or_default().push(guarded);
+        }
     }
-    matches!(outcome, Ok(Ok(_)))
+    for (key, jobs) in jobs_by_group {
+        let state = states.entry(key.clone()).or_default().clone();
+        let Ok(mut state) = state.try_lock_owned() else {
+            continue;
+        };
+        if jobs.is_empty() && !state.has_runs() {
+            states.remove(&key);
+            continue;
+        }
+        let context = context.clone();
+        let (namespace, _) = key;
+        tokio::spawn(async move {
+            let jobs: Vec<_> = jobs.iter().filter_map(|job| job.0.as_ref().ok()).collect();
+            timeout(STEP_TIMEOUT, state.step(&context, &namespace, &jobs)).await
+        });
+    }
 }

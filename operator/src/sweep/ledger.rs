@@ -1,4 +1,5 @@
-//! Where one cache has files, and which of them nothing uses any more. It takes facts and touches nothing.
+//! Where one cache has files, and which of them nothing uses any more. It takes facts and touches
+//! nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,25 +7,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::disks::Mount;
 
-/// What a DataCache uses now.
+/// The nodes and the directories that a DataCache uses now.
 #[derive(Clone, Debug, Default)]
-pub struct Claim {
-    /// Nodes with an agent pod.
-    pub seated: BTreeSet<String>,
-    /// Nodes that are between two pods are among these.
+pub struct InUse {
+    /// The nodes that have an agent pod.
+    pub nodes_with_pods: BTreeSet<String>,
+    /// The group's members, which include the nodes that are between two pods.
     pub members: BTreeSet<String>,
     pub mounts: BTreeSet<Mount>,
-    /// Until then, some pods may have the paths of an earlier spec.
+    /// Until the rollout is over, some pods may have the paths of an earlier spec.
     pub is_rolled_out: bool,
 }
 
-impl Claim {
+impl InUse {
     fn has(&self, mount: &Mount) -> bool {
         self.mounts.iter().any(|own| own.path() == mount.path())
     }
 }
 
-/// By node. Its stored form names each set of directories once, so that a ConfigMap holds any number of nodes in use.
+/// The directories that a cache may have on each node. The stored form names each set of
+/// directories once, so that one ConfigMap holds any number of nodes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Vec<Entry>", into = "Vec<Entry>")]
 pub struct Ledger(BTreeMap<String, BTreeSet<Mount>>);
@@ -37,22 +39,22 @@ struct Entry {
 
 impl From<Vec<Entry>> for Ledger {
     fn from(entries: Vec<Entry>) -> Self {
-        let of_entry = |entry: Entry| {
-            entry
-                .nodes
-                .into_iter()
-                .map(move |node| (node, entry.directories.clone()))
-        };
-        Self(entries.into_iter().flat_map(of_entry).collect())
+        let mut by_node = BTreeMap::new();
+        for entry in entries {
+            for node in entry.nodes {
+                by_node.insert(node, entry.directories.clone());
+            }
+        }
+        Self(by_node)
     }
 }
 
 impl From<Ledger> for Vec<Entry> {
     fn from(ledger: Ledger) -> Self {
         let mut by_directories = BTreeMap::<_, Vec<_>>::new();
-        ledger.0.into_iter().for_each(|(node, directories)| {
-            by_directories.entry(directories).or_default().push(node)
-        });
+        for (node, directories) in ledger.0 {
+            by_directories.entry(directories).or_default().push(node);
+        }
         by_directories
             .into_iter()
             .map(|(directories, nodes)| Entry { directories, nodes })
@@ -65,32 +67,35 @@ impl Ledger {
         self.0.is_empty()
     }
 
-    pub fn record(&mut self, claim: &Claim) {
-        for node in claim.seated.iter().filter(|_| !claim.mounts.is_empty()) {
+    /// Adds the directories that the cache's pods have now.
+    pub fn record(&mut self, in_use: &InUse) {
+        if in_use.mounts.is_empty() {
+            return;
+        }
+        for node in &in_use.nodes_with_pods {
             let mounts = self.0.entry(node.clone()).or_default();
-            mounts.retain(|mount| !claim.has(mount));
-            mounts.extend(claim.mounts.iter().cloned());
+            mounts.retain(|mount| !in_use.has(mount));
+            mounts.extend(in_use.mounts.iter().cloned());
         }
     }
 
-    /// By node, the directories to remove.
-    pub fn unused(&self, claim: &Claim) -> Vec<(String, Vec<Mount>)> {
-        let of_node = |(node, mounts): (&String, &BTreeSet<Mount>)| {
-            let has_agent = claim.seated.contains(node) || claim.members.contains(node);
-            let is_unused = |mount: &&Mount| !has_agent || claim.is_rolled_out && !claim.has(mount);
-            (
-                node.clone(),
-                mounts.iter().filter(is_unused).cloned().collect::<Vec<_>>(),
-            )
-        };
-        self.0
-            .iter()
-            .map(of_node)
-            .filter(|(_, unused)| !unused.is_empty())
-            .collect()
+    /// Returns each node that has directories to remove, with those directories.
+    pub fn unused(&self, in_use: &InUse) -> Vec<(String, Vec<Mount>)> {
+        let mut by_node = Vec::new();
+        for (node, mounts) in &self.0 {
+            let has_agent = in_use.nodes_with_pods.contains(node) || in_use.members.contains(node);
+            let is_unused =
+                |mount: &&Mount| !has_agent || (in_use.is_rolled_out && !in_use.has(mount));
+            let unused: Vec<_> = mounts.iter().filter(is_unused).cloned().collect();
+            if !unused.is_empty() {
+                by_node.push((node.clone(), unused));
+            }
+        }
+        by_node
     }
 
-    pub fn strike(&mut self, node: &str, removed: &[Mount]) {
+    /// Forgets directories that are no longer on a node.
+    pub fn remove(&mut self, node: &str, removed: &[Mount]) {
         if let Some(mounts) = self.0.get_mut(node) {
             mounts.retain(|mount| !removed.contains(mount));
         }
@@ -109,12 +114,16 @@ mod tests {
         }
     }
 
-    fn claim(seated: &[&str], members: &[&str], root: &str, is_rolled_out: bool) -> Claim {
-        let [seated, members] =
-            [seated, members].map(|nodes| nodes.iter().map(ToString::to_string).collect());
-        Claim {
-            seated,
-            members,
+    fn in_use(
+        nodes_with_pods: &[&str],
+        members: &[&str],
+        root: &str,
+        is_rolled_out: bool,
+    ) -> InUse {
+        let set = |nodes: &[&str]| nodes.iter().map(ToString::to_string).collect();
+        InUse {
+            nodes_with_pods: set(nodes_with_pods),
+            members: set(members),
             mounts: [mount(root)].into(),
             is_rolled_out,
         }
@@ -123,31 +132,31 @@ mod tests {
     #[test]
     fn files_go_only_when_no_agent_has_them_or_will_come_back_to_them() {
         let mut ledger = Ledger::default();
-        ledger.record(&claim(&["a", "b"], &[], "/old", false));
-        for (claim, expected) in [
-            (claim(&["a"], &["a", "b"], "/old", false), &[][..]),
-            (claim(&["a", "b"], &["a"], "/old", true), &[]),
-            (claim(&["a"], &["a"], "/old", true), &["b"]),
-            (claim(&["a", "b"], &["a", "b"], "/new", false), &[]),
-            (claim(&["a", "b"], &["a", "b"], "/new", true), &["a", "b"]),
+        ledger.record(&in_use(&["a", "b"], &[], "/old", false));
+        for (in_use, expected) in [
+            (in_use(&["a"], &["a", "b"], "/old", false), &[][..]),
+            (in_use(&["a", "b"], &["a"], "/old", true), &[]),
+            (in_use(&["a"], &["a"], "/old", true), &["b"]),
+            (in_use(&["a", "b"], &["a", "b"], "/new", false), &[]),
+            (in_use(&["a", "b"], &["a", "b"], "/new", true), &["a", "b"]),
             (
-                Claim {
+                InUse {
                     mounts: [Mount {
                         root: "/".into(),
                         below: "old/lake_analytics".into(),
                     }]
                     .into(),
-                    ..claim(&["a", "b"], &[], "", true)
+                    ..in_use(&["a", "b"], &[], "", true)
                 },
                 &[],
             ),
-            (Claim::default(), &["a", "b"]),
+            (InUse::default(), &["a", "b"]),
         ] {
             let expected: Vec<_> = expected
                 .iter()
                 .map(|node| (node.to_string(), vec![mount("/old")]))
                 .collect();
-            assert_eq!(ledger.unused(&claim), expected, "{claim:?}");
+            assert_eq!(ledger.unused(&in_use), expected, "{in_use:?}");
         }
     }
 
@@ -157,9 +166,9 @@ mod tests {
             r#"[{"directories":[{"root":"/mnt","below":"lake_analytics"}],"nodes":["a","b"]}]"#;
         let mut ledger: Ledger = serde_json::from_str(stored).unwrap();
         assert_eq!(serde_json::to_string(&ledger).unwrap(), stored);
-        ["a", "b"]
-            .iter()
-            .for_each(|node| ledger.strike(node, &[mount("/mnt")]));
+        for node in ["a", "b"] {
+            ledger.remove(node, &[mount("/mnt")]);
+        }
         assert!(ledger.is_empty());
     }
 }

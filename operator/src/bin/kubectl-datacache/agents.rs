@@ -1,12 +1,13 @@
-//! A cache's agents, asked through port forwards. The API server's proxy would not pass on the admin token.
+//! A cache's agents, asked through port forwards. The API server's proxy would not pass on the
+//! admin token.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
-use datacache_crds::{ADMIN_PORT, DataCache, QUERY_PORT};
+use datacache_crds::{ADMIN_PORT, DataCache, QUERY_PORT, Report};
 use datacache_operator::{
-    admin::{AdminClient, MAX_ANSWER_BYTES, STAT_PATH},
+    admin::{AdminClient, MAX_ANSWER_BYTES, QUERY_STAT_PATH},
     observe,
     workload::{self, TOKEN_KEY},
 };
@@ -16,44 +17,43 @@ use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::{Api, ResourceExt};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
+use tokio::time::timeout;
 
 use crate::{
     cluster::{Cluster, describe},
-    output::plain,
+    output::escaped,
 };
 
 const AT_ONCE: usize = 32;
 
-/// By node.
+/// Each node's answer, or why it gave none.
 pub type Answers<T> = BTreeMap<String, anyhow::Result<T>>;
 
+/// The pods of one cache, and what it takes to ask them.
 pub struct Agents {
     api: Api<Pod>,
     admin: AdminClient,
     pub pods: Vec<Pod>,
-    pub limit: Duration,
+    pub timeout: Duration,
 }
 
+/// Encodes a text for a path or a query string.
 pub fn encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
 impl Agents {
     pub async fn of(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<Self> {
-        let (client, namespace) = (&cluster.client, cache.namespace_or_default());
+        let client = &cluster.client;
+        let namespace = cache.namespace_or_default();
         let no_agents = || {
             format!(
                 "{} has no agents; kubectl datacache doctor says why",
                 cache.name()
             )
         };
-        let pods = observe::pods(
-            client,
-            &observe::daemon_set(client, cache)
-                .await?
-                .with_context(no_agents)?,
-        )
-        .await?;
+        let set = observe::daemon_set(client, cache).await?;
+        let pods = observe::pods(client, &set.with_context(no_agents)?).await?;
         ensure!(!pods.is_empty(), no_agents());
         let entry = async |secret: &str, key: &str| {
             let found = Api::<Secret>::namespaced(client.clone(), namespace)
@@ -76,24 +76,27 @@ impl Agents {
             certificate.as_deref(),
         )?;
         Ok(Self {
-            api: Api::namespaced(cluster.patient.clone(), namespace),
+            api: Api::namespaced(cluster.client_without_timeout.clone(), namespace),
             admin,
             pods,
-            limit: cluster.request_limit,
+            timeout: cluster.request_timeout,
         })
     }
 
+    /// Returns the report of each agent that gives one.
+    pub async fn reports(&self) -> anyhow::Result<BTreeMap<String, Report>> {
+        successful(self.ask(Method::GET, "/api/report").await)
+    }
+
+    /// Sends the same request of the admin API to every pod.
     pub async fn ask<T: DeserializeOwned>(&self, method: Method, path: &str) -> Answers<T> {
-        let of_pod = async |pod: &Pod| {
-            let answer =
-                tokio::time::timeout(self.limit, self.ask_one(pod, method.clone(), path)).await;
-            (
-                observe::seat(pod).node,
-                answer.context("no answer in time").flatten(),
-            )
+        let ask_pod = async |pod: &Pod| {
+            let answer = timeout(self.timeout, self.ask_one(pod, method.clone(), path)).await;
+            let node = observe::agent_pod(pod).node;
+            (node, answer.context("no answer in time").flatten())
         };
         stream::iter(&self.pods)
-            .map(of_pod)
+            .map(ask_pod)
             .buffer_unordered(AT_ONCE)
             .collect()
             .await
@@ -105,23 +108,17 @@ impl Agents {
         method: Method,
         path: &str,
     ) -> anyhow::Result<T> {
-        let port = if path == STAT_PATH {
+        let port = if path == QUERY_STAT_PATH {
             QUERY_PORT
         } else {
             ADMIN_PORT
         };
-        Ok(serde_json::from_slice(
-            &self
-                .send(
-                    pod,
-                    port,
-                    self.admin.request(method, path, Vec::new())?,
-                    MAX_ANSWER_BYTES,
-                )
-                .await?,
-        )?)
+        let request = self.admin.request(method, path, Vec::new())?;
+        let answer = self.send(pod, port, request, MAX_ANSWER_BYTES).await?;
+        Ok(serde_json::from_slice(&answer)?)
     }
 
+    /// Sends one request to a port of one pod, and returns the answer's body.
     pub async fn send(
         &self,
         pod: &Pod,
@@ -129,42 +126,46 @@ impl Agents {
         request: Request<Bytes>,
         max_bytes: usize,
     ) -> anyhow::Result<Bytes> {
-        ensure!(observe::seat(pod).is_ready, "its pod is not ready");
-        let forward =
-            tokio::time::timeout(self.limit, self.api.portforward(&pod.name_any(), &[port]))
-                .await
-                .context("no answer in time")?;
-        let mut forward = forward
+        ensure!(observe::agent_pod(pod).is_ready, "its pod is not ready");
+        let mut forward = timeout(self.timeout, self.api.portforward(&pod.name_any(), &[port]))
+            .await
+            .context("no answer in time")?
             .context("cannot forward a port; that takes get and create on pods/portforward")?;
-        let answer = self
-            .admin
-            .send_over(
-                forward
-                    .take_stream(port)
-                    .context("the port was not forwarded")?,
-                request,
-                max_bytes,
-            )
-            .await;
+        let stream = forward
+            .take_stream(port)
+            .context("the port was not forwarded")?;
+        let answer = self.admin.send_over(stream, request, max_bytes).await;
         forward.abort();
         answer
     }
 }
 
-/// The answers that came. The nodes that gave none are named on standard error, and it is an error if that is all.
-pub fn heard<T>(answers: Answers<T>) -> anyhow::Result<BTreeMap<String, T>> {
-    let (mut heard, mut silent) = (BTreeMap::new(), Vec::new());
+/// Returns the answers that came, and names the nodes that gave none on standard error. It fails if
+/// no node answered.
+pub fn successful<T>(answers: Answers<T>) -> anyhow::Result<BTreeMap<String, T>> {
+    let mut successes = BTreeMap::new();
+    let mut failures = Vec::new();
     for (node, answer) in answers {
         match answer {
-            Ok(answer) => drop(heard.insert(node, answer)),
-            Err(error) => silent.push(format!("{node}: {}", describe(&error))),
+            Ok(answer) => {
+                successes.insert(node, answer);
+            }
+            Err(error) => failures.push(format!("{node}: {}", describe(&error))),
         }
     }
-    if let (true, Some(first)) = (heard.is_empty(), silent.first()) {
+    if successes.is_empty()
+        && let Some(first) = failures.first()
+    {
         bail!("{first}");
     }
-    silent
-        .iter()
-        .for_each(|line| eprintln!("warning: left out {}", plain(line)));
-    Ok(heard)
+    for failure in failures {
+        eprintln!("warning: left out {}", escaped(&failure));
+    }
+    Ok(successes)
+}
+
+/// Warns that the agents could not be asked, so that the figures shown are the resource's own.
+pub fn warn_of_fallback(error: &anyhow::Error) {
+    let why = escaped(&describe(error));
+    eprintln!("warning: showing only what the status has: {why}");
 }

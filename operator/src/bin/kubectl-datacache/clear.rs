@@ -9,14 +9,15 @@ use datacache_operator::observe;
 use http::Method;
 
 use crate::{
-    agents::{Agents, encode, heard},
+    agents::{Agents, encode, successful},
     cluster::Cluster,
-    output::{Format, plain, show, table},
+    output::{Format, escaped, show, table},
 };
 
-/// Above an agent's own.
-const CLEAR_LIMIT: Duration = Duration::from_secs(620);
+/// This is longer than an agent itself waits for a clearing.
+const CLEAR_TIMEOUT: Duration = Duration::from_secs(620);
 
+/// The arguments of `clear`.
 #[derive(Args)]
 pub struct Clear {
     /// Only the keys that start so. Without it, everything.
@@ -48,56 +49,33 @@ impl Clear {
                 agents
                     .pods
                     .iter()
-                    .any(|pod| observe::seat(pod).node == *node),
+                    .any(|pod| observe::agent_pod(pod).node == *node),
                 "{} has no agent on {node:?}",
                 cache.name()
             );
         }
-        agents
-            .pods
-            .retain(|pod| self.nodes.is_empty() || self.nodes.contains(&observe::seat(pod).node));
+        agents.pods.retain(|pod| {
+            self.nodes.is_empty() || self.nodes.contains(&observe::agent_pod(pod).node)
+        });
         if !self.yes {
-            let what = if prefix == "s3://" {
-                "everything".into()
-            } else {
-                format!("what starts with {}", plain(prefix))
-            };
-            let (namespace, count) = (cache.namespace_or_default(), agents.pods.len());
-            eprint!(
-                "Clear {what} from {namespace}/{}, on {count} node(s)? [y/N] ",
-                cache.name()
-            );
-            let answer = io::stdin()
-                .lines()
-                .next()
-                .transpose()?
-                .unwrap_or_default()
-                .trim()
-                .to_lowercase();
-            ensure!(
-                ["y", "yes"].contains(&&*answer),
-                "nothing was cleared; answer y, or pass --yes"
-            );
+            confirm(cache, prefix, agents.pods.len())?;
         }
-        agents.limit = CLEAR_LIMIT;
+        agents.timeout = CLEAR_TIMEOUT;
         let path = format!(
             "/api/file_cache?op=clear&sync=true&prefix={}",
             encode(prefix)
         );
-        let cleared = heard::<Clearing>(agents.ask(Method::POST, &path).await)?;
-        let line = |(node, it): (&String, &Clearing)| {
+        let cleared = successful::<Clearing>(agents.ask(Method::POST, &path).await)?;
+        let rows = cleared.iter().map(|(node, clearing)| {
             [
                 node.clone(),
-                it.blocks.to_string(),
-                readable_bytes(it.disk_bytes),
-                readable_bytes(it.memory_bytes),
+                clearing.blocks.to_string(),
+                readable_bytes(clearing.disk_bytes),
+                readable_bytes(clearing.memory_bytes),
             ]
-        };
+        });
         show(format, &cleared, || {
-            table(
-                ["NODE", "BLOCKS", "DISK", "MEMORY"],
-                cleared.iter().map(line),
-            )
+            table(["NODE", "BLOCKS", "DISK", "MEMORY"], rows)
         })?;
         ensure!(
             cleared.len() == agents.pods.len(),
@@ -105,4 +83,23 @@ impl Clear {
         );
         Ok(())
     }
+}
+
+/// Asks the user, and fails unless the answer is yes.
+fn confirm(cache: &DataCache, prefix: &str, nodes: usize) -> anyhow::Result<()> {
+    let what = if prefix == "s3://" {
+        "everything".into()
+    } else {
+        format!("what starts with {}", escaped(prefix))
+    };
+    let namespace = cache.namespace_or_default();
+    let name = cache.name();
+    eprint!("Clear {what} from {namespace}/{name}, on {nodes} node(s)? [y/N] ");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    ensure!(
+        matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"),
+        "nothing was cleared; answer y, or pass --yes"
+    );
+    Ok(())
 }

@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::{Context, bail};
 use clap::Args;
 use datacache_crds::{DataCache, DataCacheSpec, Keys, Manifest, Period};
+use datacache_operator::secrets::secret_data;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{
     Api, Client, Config, ResourceExt,
@@ -13,6 +14,7 @@ use kube::{
 };
 use serde_json::json;
 
+/// The flags that say which cluster to use and as whom, as kubectl has them.
 #[derive(Args)]
 pub struct Flags {
     /// The namespace, instead of the context's.
@@ -50,11 +52,12 @@ pub struct Flags {
     request_timeout: Period,
 }
 
+/// A connection to the API server.
 pub struct Cluster {
     pub client: Client,
-    /// For what is quiet for longer than a request may take.
-    pub patient: Client,
-    pub request_limit: Duration,
+    /// This client is for port forwards, which may be quiet for longer than a request may take.
+    pub client_without_timeout: Client,
+    pub request_timeout: Duration,
 }
 
 impl Cluster {
@@ -84,25 +87,31 @@ impl Cluster {
                 ..Default::default()
             };
         }
-        let identity = &mut config.auth_info;
-        identity.impersonate = flags.as_user.or(identity.impersonate.take());
-        identity.impersonate_groups = Some(flags.as_group)
-            .filter(|it| !it.is_empty())
-            .or(identity.impersonate_groups.take());
-        config.default_namespace = flags.namespace.unwrap_or(config.default_namespace);
-        config.cluster_url = flags.server.unwrap_or(config.cluster_url);
+        if let Some(user) = flags.as_user {
+            config.auth_info.impersonate = Some(user);
+        }
+        if !flags.as_group.is_empty() {
+            config.auth_info.impersonate_groups = Some(flags.as_group);
+        }
+        if let Some(namespace) = flags.namespace {
+            config.default_namespace = namespace;
+        }
+        if let Some(server) = flags.server {
+            config.cluster_url = server;
+        }
         config.accept_invalid_certs |= flags.insecure_skip_tls_verify;
-        let request_limit = Some(flags.request_timeout.duration())
-            .filter(|it| !it.is_zero())
-            .unwrap_or(Duration::from_hours(1));
-        config.connect_timeout = Some(request_limit);
+        let request_timeout = match flags.request_timeout.duration() {
+            Duration::ZERO => Duration::from_hours(1),
+            given => given,
+        };
+        config.connect_timeout = Some(request_timeout);
         config.read_timeout = None;
-        let patient = Client::try_from(config.clone())?;
-        config.read_timeout = Some(request_limit);
+        let client_without_timeout = Client::try_from(config.clone())?;
+        config.read_timeout = Some(request_timeout);
         Ok(Self {
             client: Client::try_from(config)?,
-            patient,
-            request_limit,
+            client_without_timeout,
+            request_timeout,
         })
     }
 
@@ -120,7 +129,7 @@ impl Cluster {
         listed.into_iter().map(read).collect()
     }
 
-    /// The one of that name, or else the only one.
+    /// Returns the DataCache of that name, or without a name, the namespace's only one.
     pub async fn cache(&self, name: Option<String>) -> anyhow::Result<DataCache> {
         let namespace = self.namespace();
         if let Some(name) = name {
@@ -140,46 +149,28 @@ impl Cluster {
         }
     }
 
-    /// Of the client of that name, or else of the first.
+    /// Returns the keys of the client of that name, or without a name, of the first.
     pub async fn keys(&self, cache: &DataCache, client: Option<&str>) -> anyhow::Result<Keys> {
         let clients = &cache.spec.clients;
-        let Some(at) = clients
-            .iter()
-            .position(|it| client.is_none_or(|name| name == it.name))
-        else {
-            bail!(
-                "choose one of the clients: {}",
-                clients
-                    .iter()
-                    .map(|it| &*it.name)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            );
+        let is_chosen = |name: &str| client.is_none_or(|chosen| chosen == name);
+        let Some(index) = clients.iter().position(|client| is_chosen(&client.name)) else {
+            let names: Vec<_> = clients.iter().map(|client| &*client.name).collect();
+            bail!("choose one of the clients: {}", names.join(", "));
         };
-        let name = cache.client_secret(&clients[at]);
-        let data = Api::<Secret>::default_namespaced(self.client.clone())
-            .get(&name)
-            .await?
-            .data
-            .unwrap_or_default();
-        let secrets = [(
-            name,
-            data.into_iter()
-                .map(|(key, value)| (key, value.0))
-                .collect(),
-        )]
-        .into();
-        Ok(Manifest {
+        let name = cache.client_secret(&clients[index]);
+        let api = Api::<Secret>::default_namespaced(self.client.clone());
+        let data = secret_data(&api.get(&name).await?);
+        let manifest = Manifest {
             cache: cache.clone(),
-            secrets,
-        }
-        .client_keys()
-        .swap_remove(at)
-        .1?)
+            secrets: [(name, data)].into(),
+        };
+        let (_, keys) = manifest.client_keys().swap_remove(index);
+        Ok(keys?)
     }
 
     fn api(&self, of_all_namespaces: bool) -> Api<DynamicObject> {
-        let (client, resource) = (self.client.clone(), ApiResource::erase::<DataCache>(&()));
+        let client = self.client.clone();
+        let resource = ApiResource::erase::<DataCache>(&());
         if of_all_namespaces {
             Api::all_with(client, &resource)
         } else {
@@ -188,20 +179,28 @@ impl Cluster {
     }
 }
 
-/// Only the parts of the spec that the plugin shows, so that a newer CRD or a bad size does not get in its way.
+/// Reads only the parts of the spec that the plugin shows, so that a newer CRD or a bad size does
+/// not get in its way.
 fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     let given = &object.data["spec"];
     let clients = given["clients"].as_array().into_iter().flatten();
     let clients: Vec<_> = clients
         .map(|client| json!({"name": client["name"], "secret": client["secret"]}))
         .collect();
-    let origin = json!({"region": given["origin"]["region"], "credentialsSecret": given["origin"]["credentialsSecret"], "caSecret": given["origin"]["caSecret"]});
-    let blocks = json!({"enabled": given["blockCache"]["enabled"]});
-    let queries = json!({"enabled": given["queryCache"]["enabled"] == true});
     let tls = given["tls"]
         .get("secret")
         .map(|secret| json!({"secret": secret}));
-    let spec = json!({"clients": clients, "origin": origin, "blockCache": blocks, "tls": tls, "queryCache": queries});
+    let spec = json!({
+        "clients": clients,
+        "origin": {
+            "region": given["origin"]["region"],
+            "credentialsSecret": given["origin"]["credentialsSecret"],
+            "caSecret": given["origin"]["caSecret"],
+        },
+        "blockCache": {"enabled": given["blockCache"]["enabled"]},
+        "tls": tls,
+        "queryCache": {"enabled": given["queryCache"]["enabled"] == true},
+    });
     let spec: DataCacheSpec = serde_json::from_value(spec)
         .with_context(|| format!("cannot read {}", object.name_any()))?;
     Ok(DataCache {
@@ -211,7 +210,7 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     })
 }
 
-/// The error and its causes, with the API server's own words for a refusal.
+/// Describes an error and its causes, with the API server's own words for a refusal.
 pub fn describe(error: &anyhow::Error) -> String {
     let mut parts = Vec::<String>::new();
     for cause in error.chain() {
@@ -220,8 +219,10 @@ pub fn describe(error: &anyhow::Error) -> String {
             break;
         }
         let text = cause.to_string();
-        parts
-            .extend(Some(text).filter(|text| parts.last().is_none_or(|last| !last.contains(text))));
+        // Some errors already quote their cause.
+        if parts.last().is_none_or(|last| !last.contains(&text)) {
+            parts.push(text);
+        }
     }
     parts.join(": ")
 }

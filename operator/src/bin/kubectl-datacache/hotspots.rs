@@ -3,97 +3,101 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, ensure};
-use datacache_crds::{DataCache, Hotspot, Reads, Report, TableReport, readable_bytes};
+use datacache_crds::{Hotspot, Reads, TableReport, readable_bytes};
 use datacache_operator::usage;
-use http::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
-    agents::{Agents, heard},
-    cluster::{Cluster, describe},
-    output::{Format, ago, plain, show, table},
+    agents::{Agents, warn_of_fallback},
+    cluster::Cluster,
+    output::{Format, ago, show, table},
 };
 
-fn reads(hotspot: &Hotspot) -> Reads {
-    TableReport {
-        hotspot: hotspot.clone(),
-        ..Default::default()
-    }
-    .reads()
+/// The reads of a group, a table or a partition.
+struct Row {
+    name: String,
+    reads: Reads,
+    /// The part of it that is read most, or nothing if it has no parts.
+    top: String,
 }
 
-/// Each row has a name, its reads, and the hottest part of it.
-fn list(
+fn reads_of(hotspot: &Hotspot) -> Reads {
+    let report = TableReport {
+        hotspot: hotspot.clone(),
+        ..Default::default()
+    };
+    report.reads()
+}
+
+/// Prints rows, hottest first. `kind` and `part` are the heads of the first and the last column.
+fn print_rows(
     format: Option<Format>,
     kind: &str,
     part: &str,
-    mut rows: Vec<(String, Reads, String)>,
+    mut rows: Vec<Row>,
 ) -> anyhow::Result<()> {
-    rows.sort_by(|a, b| (b.1, &a.0).cmp(&(a.1, &b.0)));
-    let entry = |(name, reads, top): &(String, Reads, String)| {
+    rows.sort_by(|a, b| b.reads.cmp(&a.reads).then(a.name.cmp(&b.name)));
+    let mut entries = Vec::new();
+    let mut lines = Vec::new();
+    for Row { name, reads, top } in rows {
         let mut entry = json!(reads);
-        (entry[kind.to_lowercase()], entry["top"]) =
-            (json!(name), json!(Some(top).filter(|top| !top.is_empty())));
-        entry
-    };
-    show(
-        format,
-        &rows.iter().map(entry).collect::<Vec<Value>>(),
-        || {
-            let line = |(name, it, top): &(String, Reads, String)| {
-                let (day, week) = (
-                    readable_bytes(it.bytes_per_day),
-                    readable_bytes(it.bytes_read),
-                );
-                let last = ago(it.last_access_unix_seconds as i64);
-                [
-                    name.clone(),
-                    it.reads_per_day.to_string(),
-                    day,
-                    it.reads_per_week.to_string(),
-                    week,
-                    last,
-                    top.clone(),
-                ]
-            };
-            table(
-                [
-                    kind,
-                    "READS/DAY",
-                    "BYTES/DAY",
-                    "READS/WEEK",
-                    "BYTES/WEEK",
-                    "LAST READ",
-                    part,
-                ],
-                rows.iter().map(line),
-            )
-        },
-    )
+        entry[kind.to_lowercase()] = json!(name);
+        entry["top"] = if top.is_empty() {
+            json!(null)
+        } else {
+            json!(top)
+        };
+        entries.push(entry);
+        lines.push([
+            name,
+            reads.reads_per_day.to_string(),
+            readable_bytes(reads.bytes_per_day),
+            reads.reads_per_week.to_string(),
+            readable_bytes(reads.bytes_read),
+            ago(reads.last_access_unix_seconds as i64),
+            top,
+        ]);
+    }
+    let head = [
+        kind,
+        "READS/DAY",
+        "BYTES/DAY",
+        "READS/WEEK",
+        "BYTES/WEEK",
+        "LAST READ",
+        part,
+    ];
+    show(format, &entries, || table(head, lines))
 }
 
-pub async fn groups(cluster: &Cluster, all: bool, format: Option<Format>) -> anyhow::Result<()> {
-    let row = |cache: DataCache| {
-        let name = if all {
+/// Shows the reads of each group.
+pub async fn groups(
+    cluster: &Cluster,
+    all_namespaces: bool,
+    format: Option<Format>,
+) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    for cache in cluster.caches(all_namespaces).await? {
+        let name = if all_namespaces {
             format!("{}/{}", cache.namespace_or_default(), cache.name())
         } else {
             cache.name().into()
         };
-        let hot = cache.status.unwrap_or_default().hotspots;
-        (
-            name,
-            hot.iter().map(reads).fold(Reads::default(), Reads::plus),
-            hot.first().map(|it| it.table.clone()).unwrap_or_default(),
-        )
-    };
-    list(
-        format,
-        "GROUP",
-        "TOP TABLE",
-        cluster.caches(all).await?.into_iter().map(row).collect(),
-    )
+        let hotspots = cache.status.unwrap_or_default().hotspots;
+        let reads = hotspots
+            .iter()
+            .map(reads_of)
+            .fold(Reads::default(), Reads::plus);
+        let top = hotspots
+            .first()
+            .map(|hottest| hottest.table.clone())
+            .unwrap_or_default();
+        rows.push(Row { name, reads, top });
+    }
+    print_rows(format, "GROUP", "TOP TABLE", rows)
 }
 
+/// Shows the reads of a group's tables, or of the partitions of one of them.
 pub async fn of_group(
     cluster: &Cluster,
     name: String,
@@ -101,55 +105,45 @@ pub async fn of_group(
     format: Option<Format>,
 ) -> anyhow::Result<()> {
     let cache = cluster.cache(Some(name)).await?;
-    let reports = async {
-        heard::<Report>(
-            Agents::of(cluster, &cache)
-                .await?
-                .ask(Method::GET, "/api/report")
-                .await,
-        )
-    }
-    .await;
-    let Some(table) = table else {
-        let hot = reports
-            .map(|reports| usage::hotspots(&reports.values().collect::<Vec<_>>()))
-            .unwrap_or_else(|error| {
-                eprintln!(
-                    "warning: showing only what the status has: {}",
-                    plain(&describe(&error))
-                );
-                cache.status.unwrap_or_default().hotspots
-            });
-        let rows = hot
-            .iter()
-            .map(|it| (it.table.clone(), reads(it), it.top_partition.clone()));
-        return list(format, "TABLE", "TOP PARTITION", rows.collect());
+    let reports = match Agents::of(cluster, &cache).await {
+        Ok(agents) => agents.reports().await,
+        Err(error) => Err(error),
     };
+    let Some(table) = table else {
+        let hotspots = match reports {
+            Ok(reports) => usage::hotspots(&reports.values().collect::<Vec<_>>()),
+            Err(error) => {
+                warn_of_fallback(&error);
+                cache.status.unwrap_or_default().hotspots
+            }
+        };
+        let rows = hotspots.iter().map(|hotspot| Row {
+            name: hotspot.table.clone(),
+            reads: reads_of(hotspot),
+            top: hotspot.top_partition.clone(),
+        });
+        return print_rows(format, "TABLE", "TOP PARTITION", rows.collect());
+    };
+
     let reports = reports.context("only the agents know the partitions")?;
-    let found: Vec<_> = reports
+    let on_nodes: Vec<_> = reports
         .values()
         .flat_map(|report| &report.hotspots)
-        .filter(|it| it.hotspot.table == table)
+        .filter(|report| report.hotspot.table == table)
         .collect();
     ensure!(
-        !found.is_empty(),
+        !on_nodes.is_empty(),
         "{table:?} is not among the hottest tables of {}",
         cache.name()
     );
-    let mut partitions = HashMap::<_, Reads>::new();
-    for (name, &more) in found.iter().flat_map(|it| &it.partitions) {
-        partitions
-            .entry(name.clone())
-            .and_modify(|sum| *sum = sum.plus(more))
-            .or_insert(more);
+    let mut partitions = HashMap::new();
+    for report in on_nodes {
+        usage::add_reads(&mut partitions, &report.partitions);
     }
-    list(
-        format,
-        "PARTITION",
-        "",
-        partitions
-            .into_iter()
-            .map(|(name, reads)| (name, reads, String::new()))
-            .collect(),
-    )
+    let rows = partitions.into_iter().map(|(name, reads)| Row {
+        name: name.into(),
+        reads,
+        top: String::new(),
+    });
+    print_rows(format, "PARTITION", "", rows.collect())
 }

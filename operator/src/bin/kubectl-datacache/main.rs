@@ -6,9 +6,10 @@ mod cluster;
 mod complete;
 mod doctor;
 mod env;
+mod explain;
 mod hotspots;
-mod inspect;
 mod output;
+mod profile;
 mod sql;
 mod status;
 mod warm;
@@ -17,7 +18,7 @@ use std::{io, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use cluster::{Cluster, Flags};
-use output::{Format, plain};
+use output::{Format, escaped};
 
 /// Look into DataCaches, and warm and clear them.
 #[derive(Parser)]
@@ -72,7 +73,8 @@ enum Command {
     Sql(sql::Sql),
     /// Print an engine's settings, with a client's keys.
     Env(env::Env),
-    /// Check the operator, Pod Security, the keys, the agents, their disks and the origin, and say what to do.
+    /// Check the operator, Pod Security, the keys, the agents, their disks and the origin, and say
+    /// what to do.
     Doctor {
         #[arg(value_name = "CACHE")]
         name: Option<String>,
@@ -88,7 +90,7 @@ fn main() -> ExitCode {
     };
     match outcome {
         Err(error) if error.downcast_ref::<output::Closed>().is_none() => {
-            eprintln!("error: {}", plain(&cluster::describe(&error)));
+            eprintln!("error: {}", escaped(&cluster::describe(&error)));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
@@ -96,14 +98,13 @@ fn main() -> ExitCode {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn run(
-    Arguments {
+async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let Arguments {
         command,
         cache,
         output,
         flags,
-    }: Arguments,
-) -> anyhow::Result<()> {
+    } = arguments;
     if let Command::Completion { shell } = command {
         let mut script = io::Cursor::new(Vec::new());
         clap_complete::generate(
@@ -136,10 +137,10 @@ async fn run(
                 .await
         }
         Command::Explain { url } => {
-            inspect::explain(cluster, &cluster.cache(cache).await?, &url, output).await
+            explain::run(cluster, &cluster.cache(cache).await?, &url, output).await
         }
         Command::Profile { id } => {
-            inspect::profile(cluster, &cluster.cache(cache).await?, &id, output).await
+            profile::run(cluster, &cluster.cache(cache).await?, &id, output).await
         }
         Command::Clear(clear) => {
             clear

@@ -1,6 +1,7 @@
 //! What goes to the terminal.
 //!
-//! Invariant: text from the cluster passes through `plain`, so a key or a table's name cannot steer the terminal.
+//! Invariant: text from the cluster passes through `escaped`, so a key or a table's name cannot
+//! steer the terminal.
 
 use std::io::{self, ErrorKind, Write};
 
@@ -10,6 +11,7 @@ use k8s_openapi::jiff::Timestamp;
 use serde::Serialize;
 use tabwriter::TabWriter;
 
+/// What `--output` prints in place of tables.
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
     Json,
@@ -28,7 +30,7 @@ pub fn print(text: &str) -> anyhow::Result<()> {
     }
 }
 
-/// Prints `data` in `format`, or without one, the text.
+/// Prints `data` in `format`, or the text for people if there is no format.
 pub fn show(
     format: Option<Format>,
     data: &impl Serialize,
@@ -41,49 +43,64 @@ pub fn show(
     })
 }
 
-pub fn plain(text: &str) -> String {
-    let steers = |it: char| {
-        it.is_control() || matches!(it, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    text.chars()
-        .map(|it| {
-            if steers(it) {
-                it.escape_default().to_string()
-            } else {
-                it.into()
-            }
-        })
-        .collect()
+/// Escapes the characters that could steer a terminal or turn its text around.
+pub fn escaped(text: &str) -> String {
+    let mut safe = String::new();
+    for character in text.chars() {
+        let sets_direction = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || sets_direction {
+            safe.extend(character.escape_default());
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
 }
 
-/// Aligned columns. A head of empty names is left out.
+/// Lays out rows under a head, in aligned columns.
 pub fn table<const N: usize>(
     head: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let head = Some(head.map(String::from)).filter(|head| !head.concat().is_empty());
-    grid(head.into_iter().chain(rows).map(Vec::from))
+    grid([head.map(String::from)].into_iter().chain(rows))
 }
 
-pub fn grid(rows: impl Iterator<Item = Vec<String>>) -> String {
-    let mut table = TabWriter::new(Vec::new()).padding(3);
+/// Lays out rows in aligned columns.
+pub fn grid<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> String {
+    let mut writer = TabWriter::new(Vec::new()).padding(3);
     for row in rows {
-        writeln!(
-            table,
-            "{}",
-            row.iter()
-                .map(|cell| plain(cell))
-                .collect::<Vec<_>>()
-                .join("\t")
-        )
-        .expect("writing to memory cannot fail");
+        let cells: Vec<_> = row.as_ref().iter().map(|cell| escaped(cell)).collect();
+        writeln!(writer, "{}", cells.join("\t")).expect("writing to memory cannot fail");
     }
-    let text = String::from_utf8_lossy(&table.into_inner().unwrap_or_default()).into_owned();
-    text.lines()
+    let bytes = writer.into_inner().unwrap_or_default();
+    String::from_utf8_lossy(&bytes)
+        .lines()
         .map(|line| format!("{}\n", line.trim_end()))
         .collect()
 }
 
+/// Lines of a name and a value, such as `Size:   1.5 GiB`.
+#[derive(Default)]
+pub struct Summary(Vec<[String; 2]>);
+
+impl Summary {
+    pub fn add(&mut self, name: &str, value: impl Into<String>) {
+        self.0.push([format!("{name}:"), value.into()]);
+    }
+
+    /// Adds a line if there is a value.
+    pub fn add_optional(&mut self, name: &str, value: Option<impl Into<String>>) {
+        if let Some(value) = value {
+            self.add(name, value);
+        }
+    }
+
+    pub fn render(self) -> String {
+        grid(self.0)
+    }
+}
+
+/// Says how long ago something was, such as `5m ago`. The time 0 stands for never.
 pub fn ago(unix_seconds: i64) -> String {
     match (Timestamp::now().as_second() - unix_seconds).max(0) {
         _ if unix_seconds == 0 => "never".into(),

@@ -5,7 +5,7 @@ use std::io;
 use anyhow::{Context, anyhow, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::Args;
-use datacache_crds::{DataCache, QUERY_PORT, admin::QueryProfile};
+use datacache_crds::{DataCache, QUERY_PORT, admin::QueryProfile, yaml};
 use datacache_operator::{admin::Refusal, observe};
 use http::{Request, header};
 use serde::Deserialize;
@@ -14,12 +14,13 @@ use serde_json::{Value, value::RawValue};
 use crate::{
     agents::Agents,
     cluster::Cluster,
-    output::{Format, grid, print, show},
+    output::{Format, grid, print},
 };
 
 /// Larger results are for the query port itself, which streams them.
 const MAX_RESULT_BYTES: usize = 256 << 20;
 
+/// The arguments of `sql`.
 #[derive(Args)]
 pub struct Sql {
     /// The query, or - to read it from standard input.
@@ -38,7 +39,8 @@ pub struct Sql {
     csv: bool,
 }
 
-/// A cell stays text, as a decimal may have more digits than a number does.
+/// The query port's answer. A cell stays text, as a decimal may have more digits than a number
+/// does.
 #[derive(Deserialize)]
 struct Answer {
     columns: Vec<String>,
@@ -63,14 +65,12 @@ impl Sql {
         } else {
             self.query
         };
-        let (keys, agents) = (
-            cluster.keys(cache, self.client.as_deref()).await?,
-            Agents::of(cluster, cache).await?,
-        );
-        let is_chosen = |seat: datacache_operator::observe::Seat| {
-            seat.is_ready && self.node.as_ref().is_none_or(|node| *node == seat.node)
-        };
-        let pod = agents.pods.iter().find(|pod| is_chosen(observe::seat(pod)));
+        let keys = cluster.keys(cache, self.client.as_deref()).await?;
+        let agents = Agents::of(cluster, cache).await?;
+        let pod = agents.pods.iter().find(|pod| {
+            let pod = observe::agent_pod(pod);
+            pod.is_ready && self.node.as_ref().is_none_or(|node| *node == pod.node)
+        });
         let pod = pod.with_context(|| {
             format!(
                 "{} has no ready agent on {}",
@@ -80,89 +80,80 @@ impl Sql {
         })?;
         let basic =
             BASE64_STANDARD.encode(format!("{}:{}", keys.access_key_id, keys.secret_access_key));
+        let accept = if self.csv {
+            "text/csv"
+        } else {
+            "application/json"
+        };
         let request = Request::post(format!("/api/query?cache={}", !self.no_cache))
             .header(header::AUTHORIZATION, format!("Basic {basic}"))
-            .header(
-                header::ACCEPT,
-                if self.csv {
-                    "text/csv"
-                } else {
-                    "application/json"
-                },
-            );
+            .header(header::ACCEPT, accept)
+            .body(text.into())?;
         let answer = agents
-            .send(
-                pod,
-                QUERY_PORT,
-                request.body(text.into())?,
-                MAX_RESULT_BYTES,
-            )
+            .send(pod, QUERY_PORT, request, MAX_RESULT_BYTES)
             .await
-            .map_err(in_its_own_words)?;
-        match (self.csv, format) {
-            (true, _) | (_, Some(Format::Json)) => print(&String::from_utf8_lossy(&answer)),
-            (_, Some(Format::Yaml)) => show(
-                format,
-                &serde_json::from_slice::<Value>(&answer)?,
-                String::new,
-            ),
-            (_, None) => tabulate(serde_json::from_slice(&answer)?),
+            .map_err(query_error)?;
+        if self.csv {
+            return print(&String::from_utf8_lossy(&answer));
+        }
+        match format {
+            Some(Format::Json) => print(&String::from_utf8_lossy(&answer)),
+            Some(Format::Yaml) => {
+                print(&yaml::to_string(&serde_json::from_slice::<Value>(&answer)?))
+            }
+            None => print_table(serde_json::from_slice(&answer)?),
         }
     }
 }
 
-fn in_its_own_words(error: anyhow::Error) -> anyhow::Error {
-    let Some(said) = error
-        .downcast_ref()
-        .and_then(|it: &Refusal| serde_json::from_str::<Value>(&it.why).ok())
-    else {
+/// Turns a refusal by the query port into the message that its JSON holds. Other errors stay as
+/// they are.
+fn query_error(error: anyhow::Error) -> anyhow::Error {
+    let Some(refusal) = error.downcast_ref::<Refusal>() else {
         return error;
     };
-    let place = said
-        .get("position")
-        .map(|it| format!(" (line {}, column {})", it["line"], it["column"]));
-    anyhow!(
-        "{}{}",
-        said["error"]
-            .as_str()
-            .unwrap_or_default()
-            .replace('\n', " "),
-        place.unwrap_or_default()
-    )
+    let Ok(body) = serde_json::from_str::<Value>(&refusal.why) else {
+        return error;
+    };
+    let mut message = body["error"]
+        .as_str()
+        .unwrap_or_default()
+        .replace('\n', " ");
+    if let Some(place) = body.get("position") {
+        message += &format!(" (line {}, column {})", place["line"], place["column"]);
+    }
+    anyhow!(message)
 }
 
-fn tabulate(
-    Answer {
+fn cell_text(cell: &RawValue) -> String {
+    match cell.get() {
+        "null" => "NULL".into(),
+        // A string loses its quotes, and everything else is shown as it came.
+        json => serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()),
+    }
+}
+
+fn print_table(answer: Answer) -> anyhow::Result<()> {
+    let Answer {
         columns,
         rows,
         profile,
-    }: Answer,
-) -> anyhow::Result<()> {
-    let cell = |raw: &RawValue| {
-        serde_json::from_str(raw.get()).unwrap_or_else(|_| {
-            if raw.get() == "null" {
-                "NULL"
-            } else {
-                raw.get()
+    } = answer;
+    let is_explain = columns == ["plan_type", "plan"];
+    let mut lines = vec![columns];
+    for row in &rows {
+        let mut cells: Vec<_> = row.iter().map(|cell| cell_text(cell)).collect();
+        if is_explain {
+            // Each line of a plan gets a row, and only the first has the plan's type.
+            let mut plan_type = std::mem::take(&mut cells[0]);
+            for line in cells[1].lines() {
+                lines.push(vec![std::mem::take(&mut plan_type), line.into()]);
             }
-            .to_owned()
-        })
-    };
-    let mut lines: Vec<Vec<String>> = rows
-        .iter()
-        .map(|row| row.iter().map(|raw| cell(raw)).collect())
-        .collect();
-    if columns == ["plan_type", "plan"] {
-        let split = |row: &Vec<String>| {
-            row[1]
-                .lines()
-                .enumerate()
-                .map(|(at, line)| vec![row[0].repeat(usize::from(at == 0)), line.into()])
-                .collect::<Vec<_>>()
-        };
-        lines = lines.iter().flat_map(split).collect();
+        } else {
+            lines.push(cells);
+        }
     }
-    print(&grid([columns].into_iter().chain(lines)))?;
+    print(&grid(lines))?;
     eprintln!(
         "{} row(s) in {:.3} s; {} file(s) from the query cache, and {} read",
         rows.len(),

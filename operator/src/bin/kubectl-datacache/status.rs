@@ -2,82 +2,73 @@
 
 use std::collections::BTreeMap;
 
-use datacache_crds::{DataCache, DataCacheStatus, Report, Usage, percent, readable_bytes as bytes};
+use datacache_crds::{
+    DataCache, DataCacheStatus, NodeStatus, Report, Usage, percent, readable_bytes as bytes,
+};
 use datacache_operator::{
-    admin::{STAT_PATH, with_stat},
+    admin::{QUERY_STAT_PATH, with_query_stat},
     usage,
 };
 use http::Method;
 use serde_json::json;
 
 use crate::{
-    agents::{Agents, heard},
-    cluster::{Cluster, describe},
-    output::{Format, plain, show, table},
+    agents::{Agents, warn_of_fallback},
+    cluster::Cluster,
+    output::{Format, Summary, show, table},
 };
+
+/// The agents' reports, by node.
+type Reports = BTreeMap<String, Report>;
 
 pub async fn run(
     cluster: &Cluster,
     name: Option<String>,
-    all: bool,
+    all_namespaces: bool,
     format: Option<Format>,
 ) -> anyhow::Result<()> {
     let caches = if name.is_some() {
         vec![cluster.cache(name).await?]
     } else {
-        cluster.caches(all).await?
+        cluster.caches(all_namespaces).await?
     };
-    let mut reports = BTreeMap::new();
-    if let ([cache], false) = (&caches[..], all) {
-        match live(cluster, cache).await {
+    let mut reports = Reports::new();
+    if !all_namespaces && let [cache] = &caches[..] {
+        match live_reports(cluster, cache).await {
             Ok(live) => reports = live,
-            Err(error) => eprintln!(
-                "warning: showing only what the status has: {}",
-                plain(&describe(&error))
-            ),
+            Err(error) => warn_of_fallback(&error),
         }
     }
-    let entry = |cache: &DataCache| json!({"namespace": cache.metadata.namespace, "name": cache.name(), "status": cache.status, "reports": reports});
-    show(
-        format,
-        &caches.iter().map(entry).collect::<Vec<_>>(),
-        || match &caches[..] {
-            [] if all => "No DataCache in any namespace.\n".into(),
-            [] => format!("No DataCache in the namespace {}.\n", cluster.namespace()),
-            [cache] if !all => detail(cache, &reports),
-            _ => table(
-                [
-                    "NAMESPACE",
-                    "NAME",
-                    "READY",
-                    "AGENTS",
-                    "HITS",
-                    "DISK",
-                    "MEMORY",
-                ],
-                caches.iter().map(line),
-            ),
-        },
-    )
+    let mut entries = Vec::new();
+    for cache in &caches {
+        entries.push(json!({
+            "namespace": cache.metadata.namespace,
+            "name": cache.name(),
+            "status": cache.status,
+            "reports": reports,
+        }));
+    }
+    show(format, &entries, || match &caches[..] {
+        [] if all_namespaces => "No DataCache in any namespace.\n".into(),
+        [] => format!("No DataCache in the namespace {}.\n", cluster.namespace()),
+        [cache] if !all_namespaces => detail(cache, &reports),
+        _ => overview(&caches),
+    })
 }
 
-async fn live(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<BTreeMap<String, Report>> {
+async fn live_reports(cluster: &Cluster, cache: &DataCache) -> anyhow::Result<Reports> {
     let agents = Agents::of(cluster, cache).await?;
-    let reports = heard(agents.ask(Method::GET, "/api/report").await)?;
-    let mut stats = if cache.spec.query_cache.enabled {
-        agents.ask(Method::GET, STAT_PATH).await
-    } else {
-        BTreeMap::new()
-    };
-    Ok(reports
-        .into_iter()
-        .map(|(node, report)| {
-            (
-                node.clone(),
-                with_stat(report, stats.remove(&node).and_then(Result::ok)),
-            )
-        })
-        .collect())
+    let reports = agents.reports().await?;
+    let mut stats = BTreeMap::new();
+    if cache.spec.query_cache.enabled {
+        stats = agents.ask(Method::GET, QUERY_STAT_PATH).await;
+    }
+    let mut merged = Reports::new();
+    for (node, report) in reports {
+        let stat = stats.remove(&node).and_then(Result::ok);
+        merged.insert(node, with_query_stat(report, stat));
+    }
+    Ok(merged)
 }
 
 fn fullness(used: u64, capacity: u64) -> String {
@@ -89,170 +80,161 @@ fn fullness(used: u64, capacity: u64) -> String {
     )
 }
 
-fn line(cache: &DataCache) -> [String; 7] {
-    let DataCacheStatus { agents, usage, .. } = cache.status.clone().unwrap_or_default();
-    let ready = cache.condition("Ready").map(|ready| {
-        if ready.status == "True" {
-            "Yes"
-        } else {
-            &ready.reason
-        }
-    });
-    [
-        cache.namespace_or_default().into(),
-        cache.name().into(),
-        ready.unwrap_or("Unknown").into(),
-        format!("{}/{}", agents.ready, agents.desired),
-        format!("{:.1}%", usage.hit_percent),
-        fullness(usage.used_bytes, usage.capacity_bytes),
-        bytes(usage.page_cache_bytes),
-    ]
+/// Returns a line for each of several caches.
+fn overview(caches: &[DataCache]) -> String {
+    let mut rows = Vec::new();
+    for cache in caches {
+        let DataCacheStatus { agents, usage, .. } = cache.status.clone().unwrap_or_default();
+        let ready = match cache.condition("Ready") {
+            Some(ready) if ready.status == "True" => "Yes",
+            Some(ready) => &ready.reason,
+            None => "Unknown",
+        };
+        rows.push([
+            cache.namespace_or_default().into(),
+            cache.name().into(),
+            ready.into(),
+            format!("{}/{}", agents.ready, agents.desired),
+            format!("{:.1}%", usage.hit_percent),
+            fullness(usage.used_bytes, usage.capacity_bytes),
+            bytes(usage.page_cache_bytes),
+        ]);
+    }
+    let head = [
+        "NAMESPACE",
+        "NAME",
+        "READY",
+        "AGENTS",
+        "HITS",
+        "DISK",
+        "MEMORY",
+    ];
+    table(head, rows)
 }
 
-fn detail(cache: &DataCache, reports: &BTreeMap<String, Report>) -> String {
-    let status = cache.status.clone().unwrap_or_default();
-    let usage = if reports.is_empty() {
-        status.usage
-    } else {
-        usage::total(&reports.values().collect::<Vec<_>>())
-    };
-    let ready = cache.condition("Ready").map_or(
-        "Unknown: the operator has yet to see this spec".into(),
-        |ready| {
-            format!(
-                "{}: {}",
-                if ready.status == "True" { "Yes" } else { "No" },
-                ready.message
-            )
-        },
-    );
-    let sizing = usage.estimated_hit_percent.map(|it| {
-        format!(
-            "{:.0}% at half the size, {:.0}% now, {:.0}% at twice, {:.0}% at four times",
-            it.half, it.current, it.twice, it.four_times
-        )
-    });
-    let facts = [
-        (
-            "Name:",
-            Some(format!("{}/{}", cache.namespace_or_default(), cache.name())),
-        ),
-        ("Ready:", Some(ready)),
-        (
-            "Degraded:",
-            cache
-                .condition("Degraded")
-                .filter(|it| it.status == "True")
-                .map(|it| it.message.clone()),
-        ),
-        ("Endpoint:", status.endpoint),
-        (
-            "Agents:",
-            Some(format!(
-                "{} of {} ready",
-                status.agents.ready, status.agents.desired
-            )),
-        ),
-        (
-            "Hit ratio:",
-            Some(format!(
-                "{:.1}% of bytes, with {} from the origin",
-                usage.hit_percent,
-                bytes(usage.origin_bytes)
-            )),
-        ),
-        ("Estimate:", sizing),
-        (
-            "Prefetched:",
-            usage.prefetch.map(|it| {
-                format!(
-                    "{}, of which {:.1}% was read",
-                    bytes(it.fetched_bytes),
-                    it.used_percent
-                )
-            }),
-        ),
-        (
-            "Disk:",
-            Some(fullness(usage.used_bytes, usage.capacity_bytes)),
-        ),
-        ("Memory:", Some(bytes(usage.page_cache_bytes))),
-        (
-            "Query cache:",
-            usage.query_cache.map(|it| {
-                format!(
-                    "{}, with {:.1}% of {} files found",
-                    fullness(it.used_bytes, it.capacity_bytes),
-                    it.hit_percent,
-                    it.lookups
-                )
-            }),
-        ),
+/// Returns all there is to say of one cache. Live figures win over those of the status.
+fn detail(cache: &DataCache, reports: &Reports) -> String {
+    let mut status = cache.status.clone().unwrap_or_default();
+    if !reports.is_empty() {
+        status.usage = usage::total(&reports.values().collect::<Vec<_>>());
+    }
+    let mut sections = vec![
+        summary(cache, &status),
+        node_table(&status, reports),
+        disk_table(reports),
+        queue_table(&status.usage),
     ];
+    // A table that has only its head is left out.
+    sections.retain(|section| section.lines().count() > 1);
+    sections.join("\n")
+}
 
-    let mut nodes: BTreeMap<_, (Usage, _)> = status
-        .nodes
-        .into_iter()
-        .map(|it| (it.name, (it.usage, it.message)))
-        .collect();
-    reports
-        .iter()
-        .for_each(|(node, report)| nodes.entry(node.clone()).or_default().0 = report.usage.clone());
-    let nodes = nodes.into_iter().map(|(node, (it, message))| {
-        let (hits, disk) = (
-            format!("{:.1}%", it.hit_percent),
-            fullness(it.used_bytes, it.capacity_bytes),
+fn summary(cache: &DataCache, status: &DataCacheStatus) -> String {
+    let DataCacheStatus { agents, usage, .. } = status;
+    let mut summary = Summary::default();
+    let namespace = cache.namespace_or_default();
+    summary.add("Name", format!("{namespace}/{}", cache.name()));
+    let ready = match cache.condition("Ready") {
+        Some(ready) if ready.status == "True" => format!("Yes: {}", ready.message),
+        Some(ready) => format!("No: {}", ready.message),
+        None => "Unknown: the operator has yet to see this spec".into(),
+    };
+    summary.add("Ready", ready);
+    if let Some(degraded) = cache.condition("Degraded")
+        && degraded.status == "True"
+    {
+        summary.add("Degraded", &degraded.message);
+    }
+    summary.add_optional("Endpoint", status.endpoint.as_ref());
+    summary.add(
+        "Agents",
+        format!("{} of {} ready", agents.ready, agents.desired),
+    );
+    summary.add(
+        "Hit ratio",
+        format!(
+            "{:.1}% of bytes, with {} from the origin",
+            usage.hit_percent,
+            bytes(usage.origin_bytes)
+        ),
+    );
+    if let Some(hits) = usage.estimated_hit_percent {
+        let text = format!(
+            "{:.0}% at half the size, {:.0}% now, {:.0}% at twice, {:.0}% at four times",
+            hits.half, hits.current, hits.twice, hits.four_times
         );
-        [
-            node,
-            hits,
-            disk,
-            bytes(it.page_cache_bytes),
-            bytes(it.origin_bytes),
+        summary.add("Estimate", text);
+    }
+    if let Some(prefetch) = usage.prefetch {
+        let text = format!(
+            "{}, of which {:.1}% was read",
+            bytes(prefetch.fetched_bytes),
+            prefetch.used_percent
+        );
+        summary.add("Prefetched", text);
+    }
+    summary.add("Disk", fullness(usage.used_bytes, usage.capacity_bytes));
+    summary.add("Memory", bytes(usage.page_cache_bytes));
+    if let Some(queries) = usage.query_cache {
+        let text = format!(
+            "{}, with {:.1}% of {} files found",
+            fullness(queries.used_bytes, queries.capacity_bytes),
+            queries.hit_percent,
+            queries.lookups
+        );
+        summary.add("Query cache", text);
+    }
+    summary.render()
+}
+
+fn node_table(status: &DataCacheStatus, reports: &Reports) -> String {
+    let mut nodes = BTreeMap::new();
+    for node in &status.nodes {
+        nodes.insert(&node.name, node.clone());
+    }
+    for (name, report) in reports {
+        nodes.entry(name).or_default().usage = report.usage.clone();
+    }
+    let mut rows = Vec::new();
+    for (name, NodeStatus { usage, message, .. }) in nodes {
+        rows.push([
+            name.clone(),
+            format!("{:.1}%", usage.hit_percent),
+            fullness(usage.used_bytes, usage.capacity_bytes),
+            bytes(usage.page_cache_bytes),
+            bytes(usage.origin_bytes),
             message.unwrap_or("ok".into()),
-        ]
-    });
-    let disks = reports
-        .iter()
-        .flat_map(|(node, report)| report.disks.iter().map(move |disk| (node, disk)));
-    let disks = disks.map(|(node, it)| {
-        let system = fullness(
-            it.file_system_bytes.saturating_sub(it.available_bytes),
-            it.file_system_bytes,
-        );
-        [
-            node.clone(),
-            it.path.clone(),
-            fullness(it.used_bytes, it.capacity_bytes),
-            system,
-            it.error.clone().unwrap_or("ok".into()),
-        ]
-    });
-    let queues = usage.queues.iter().map(|(name, it)| {
+        ]);
+    }
+    let head = ["NODE", "HITS", "DISK", "MEMORY", "FROM ORIGIN", "STATE"];
+    table(head, rows)
+}
+
+fn disk_table(reports: &Reports) -> String {
+    let mut rows = Vec::new();
+    for (node, report) in reports {
+        for disk in &report.disks {
+            let used_by_all = disk.file_system_bytes.saturating_sub(disk.available_bytes);
+            rows.push([
+                node.clone(),
+                disk.path.clone(),
+                fullness(disk.used_bytes, disk.capacity_bytes),
+                fullness(used_by_all, disk.file_system_bytes),
+                disk.error.clone().unwrap_or("ok".into()),
+            ]);
+        }
+    }
+    table(["NODE", "DISK", "CACHE", "FILE SYSTEM", "STATE"], rows)
+}
+
+fn queue_table(usage: &Usage) -> String {
+    let rows = usage.queues.iter().map(|(name, queue)| {
         [
             name.clone(),
-            bytes(it.used_bytes),
-            format!("{:.0}%", percent(it.used_bytes, usage.capacity_bytes)),
-            it.blocks.to_string(),
+            bytes(queue.used_bytes),
+            format!("{:.0}%", percent(queue.used_bytes, usage.capacity_bytes)),
+            queue.blocks.to_string(),
         ]
     });
-    let tables = [
-        table(
-            [""; 2],
-            facts
-                .into_iter()
-                .filter_map(|(name, value)| Some([name.into(), value?])),
-        ),
-        table(
-            ["NODE", "HITS", "DISK", "MEMORY", "FROM ORIGIN", "STATE"],
-            nodes,
-        ),
-        table(["NODE", "DISK", "CACHE", "FILE SYSTEM", "STATE"], disks),
-        table(["QUEUE", "USED", "OF CAPACITY", "BLOCKS"], queues),
-    ];
-    tables
-        .into_iter()
-        .filter(|table| table.lines().count() > 1)
-        .collect::<Vec<_>>()
-        .join("\n")
+    table(["QUEUE", "USED", "OF CAPACITY", "BLOCKS"], rows)
 }

@@ -16,13 +16,14 @@ use serde_json::{Value, json};
 
 use crate::{
     cluster::Cluster,
-    output::{Format, plain, show},
+    output::{Format, escaped, show},
 };
 
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the API server may fail to answer, and the operator to take up the job.
-const SILENCE_LIMIT: Duration = Duration::from_secs(60);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// The arguments of `warm`.
 #[derive(Args)]
 pub struct Warm {
     /// Names of the DataCache's tables, and locations such as s3://lake/models/.
@@ -68,32 +69,39 @@ pub struct Warm {
 
 impl Warm {
     fn spec(&self, cache: &DataCache) -> anyhow::Result<Value> {
-        let source = |name: &String| match name.contains("://") {
-            true => WarmUpSource {
-                location: Some(name.clone()),
+        let mut sources = Vec::new();
+        for name in &self.sources {
+            let mut source = WarmUpSource::default();
+            if name.contains("://") {
+                source.location = Some(name.clone());
+            } else {
+                source.table = Some(name.clone());
+                source.partitions = self.partitions.clone();
+                source.columns = self.columns.clone();
+            }
+            sources.push(source);
+        }
+        if let Some(name) = &self.from_cache {
+            sources.push(WarmUpSource {
+                from_cache: Some(name.clone()),
                 ..Default::default()
-            },
-            false => WarmUpSource {
-                table: Some(name.clone()),
-                partitions: self.partitions.clone(),
-                columns: self.columns.clone(),
-                ..Default::default()
-            },
-        };
-        let hot = self.from_cache.clone().map(|name| WarmUpSource {
-            from_cache: Some(name),
-            ..Default::default()
-        });
-        let sources: Vec<_> = self.sources.iter().map(source).chain(hot).collect();
+            });
+        }
         let is_narrowed = !self.partitions.is_empty() || !self.columns.is_empty();
         ensure!(
-            !is_narrowed || sources.iter().any(|it| it.table.is_some()),
+            !is_narrowed || sources.iter().any(|source| source.table.is_some()),
             "--partition and --columns need a table"
         );
         let spec: WarmUpJobSpec = serde_json::from_value(json!({
-            "cache": cache.name(), "sources": sources, "placement": if self.every_node { "EveryNode" } else { "Spread" },
-            "ttl": self.ttl, "bandwidthLimit": self.bandwidth_limit, "schedule": self.schedule,
-            "follow": self.follow, "force": self.force, "dryRun": self.dry_run,
+            "cache": cache.name(),
+            "sources": sources,
+            "placement": if self.every_node { "EveryNode" } else { "Spread" },
+            "ttl": self.ttl,
+            "bandwidthLimit": self.bandwidth_limit,
+            "schedule": self.schedule,
+            "follow": self.follow,
+            "force": self.force,
+            "dryRun": self.dry_run,
         }))?;
         spec.validate()?;
         Ok(spec.without_defaults())
@@ -109,11 +117,13 @@ impl Warm {
             cluster.client.clone(),
             &ApiResource::erase::<WarmUpJob>(&()),
         );
-        let metadata = json!({"name": self.name, "generateName": format!("{}-", cache.name())});
-        let job = json!({"apiVersion": WarmUpJob::api_version(&()), "kind": "WarmUpJob", "metadata": metadata, "spec": self.spec(cache)?});
-        let mut job = api
-            .create(&Default::default(), &serde_json::from_value(job)?)
-            .await?;
+        let job = serde_json::from_value(json!({
+            "apiVersion": WarmUpJob::api_version(&()),
+            "kind": "WarmUpJob",
+            "metadata": {"name": self.name, "generateName": format!("{}-", cache.name())},
+            "spec": self.spec(cache)?,
+        }))?;
+        let job = api.create(&Default::default(), &job).await?;
         let name = job.name_any();
         if self.no_wait || self.schedule.is_some() {
             return show(format, &job, || format!("warmupjob/{name} created\n"));
@@ -121,61 +131,63 @@ impl Warm {
         eprintln!(
             "warmupjob/{name} created. It goes on if you stop watching, until you delete it."
         );
-        let style = ProgressStyle::with_template("[{bar:30}] {wide_msg}")?.progress_chars("=> ");
-        let (bar, mut heard_at, mut said) = (
-            ProgressBar::new(1).with_style(style),
-            Instant::now(),
-            String::new(),
-        );
-        loop {
-            let status: WarmUpJobStatus =
-                serde_json::from_value(job.data["status"].clone()).unwrap_or_default();
-            let is_following = status.conditions.iter().any(|it| it.reason == "Following");
-            if is_following || !matches!(status.phase, Phase::Pending | Phase::Running) {
-                bar.finish_and_clear();
-                let has_failed = matches!(status.phase, Phase::Failed | Phase::Cancelled);
-                show(format, &job, || {
-                    if has_failed {
-                        String::new()
-                    } else {
-                        format!("{}\n", plain(&status.message))
-                    }
-                })?;
-                ensure!(!has_failed, "{:?}: {}", status.phase, status.message);
-                return Ok(());
-            }
-            let left =
-                Some(format!("{} left", status.time_left)).filter(|_| !status.time_left.is_empty());
-            let parts = [
-                status.message.clone(),
-                status.progress,
-                status.rate,
-                left.unwrap_or_default(),
-            ];
-            bar.set_length(status.figures.total_bytes.max(1));
-            bar.set_position(status.figures.warmed_bytes);
-            bar.set_message(plain(
-                &parts
-                    .into_iter()
-                    .filter(|it| !it.is_empty())
-                    .collect::<Vec<_>>()
-                    .join(", "),
-            ));
-            if bar.is_hidden() && said != bar.message() {
-                said = bar.message();
-                eprintln!("{said}");
-            }
-            tokio::time::sleep(POLL).await;
-            match api.get_opt(&name).await {
-                Ok(found) => job = found.context("the job was deleted")?,
-                Err(error) if heard_at.elapsed() > SILENCE_LIMIT => return Err(error.into()),
-                Err(_) => continue,
-            }
-            if job.data["status"]["observedGeneration"].as_i64() > Some(0) {
-                heard_at = Instant::now();
-            } else if heard_at.elapsed() > SILENCE_LIMIT {
-                bail!("no operator has taken up the job; kubectl datacache doctor says why");
-            }
+        let job = watch(&api, job).await?;
+        let status = status_of(&job);
+        if matches!(status.phase, Phase::Failed | Phase::Cancelled) {
+            show(format, &job, String::new)?;
+            bail!("{:?}: {}", status.phase, status.message);
+        }
+        show(format, &job, || format!("{}\n", escaped(&status.message)))
+    }
+}
+
+fn status_of(job: &DynamicObject) -> WarmUpJobStatus {
+    serde_json::from_value(job.data["status"].clone()).unwrap_or_default()
+}
+
+/// Shows a job's progress, and returns the job once it has ended or has only new files to wait for.
+async fn watch(api: &Api<DynamicObject>, mut job: DynamicObject) -> anyhow::Result<DynamicObject> {
+    let style = ProgressStyle::with_template("[{bar:30}] {wide_msg}")?.progress_chars("=> ");
+    let bar = ProgressBar::new(1).with_style(style);
+    let name = job.name_any();
+    let mut heard_at = Instant::now();
+    loop {
+        let status = status_of(&job);
+        let is_following = status
+            .conditions
+            .iter()
+            .any(|condition| condition.reason == "Following");
+        if is_following || !matches!(status.phase, Phase::Pending | Phase::Running) {
+            bar.finish_and_clear();
+            return Ok(job);
+        }
+        show_progress(&bar, status);
+        tokio::time::sleep(POLL_INTERVAL).await;
+        match api.get_opt(&name).await {
+            Ok(found) => job = found.context("the job was deleted")?,
+            Err(error) if heard_at.elapsed() > SILENCE_TIMEOUT => return Err(error.into()),
+            Err(_) => continue,
+        }
+        if job.data["status"]["observedGeneration"].as_i64() > Some(0) {
+            heard_at = Instant::now();
+        } else if heard_at.elapsed() > SILENCE_TIMEOUT {
+            bail!("no operator has taken up the job; kubectl datacache doctor says why");
         }
     }
+}
+
+/// Moves the bar. Where there is no terminal to draw it on, each new message is printed as a line.
+fn show_progress(bar: &ProgressBar, status: WarmUpJobStatus) {
+    let mut parts = vec![status.message, status.progress, status.rate];
+    if !status.time_left.is_empty() {
+        parts.push(format!("{} left", status.time_left));
+    }
+    parts.retain(|part| !part.is_empty());
+    let message = escaped(&parts.join(", "));
+    if bar.is_hidden() && message != bar.message() {
+        eprintln!("{message}");
+    }
+    bar.set_length(status.figures.total_bytes.max(1));
+    bar.set_position(status.figures.warmed_bytes);
+    bar.set_message(message);
 }

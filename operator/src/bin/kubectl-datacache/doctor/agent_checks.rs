@@ -1,0 +1,127 @@
+//! The checks that ask the agents: whether they answer, their disks, and the origin.
+
+use std::collections::HashSet;
+
+use anyhow::anyhow;
+use datacache_crds::{DataCache, Report, admin::OriginCheck, readable_bytes};
+use datacache_operator::observe;
+use http::Method;
+
+use super::findings::Findings;
+use crate::{
+    agents::{Agents, Answers},
+    cluster::{Cluster, describe},
+};
+
+/// The origin is tried from only this many nodes, because each try is a listing for each grant.
+const ORIGIN_CHECKS: usize = 8;
+
+pub async fn run(cluster: &Cluster, cache: &DataCache, found: &mut Findings) {
+    let mut agents = match Agents::of(cluster, cache).await {
+        Ok(agents) => agents,
+        Err(error) => {
+            let error = error.context("neither they, their disks nor the origin were checked");
+            return found.skip("agents", error);
+        }
+    };
+    let reports = agents.ask(Method::GET, "/api/report").await;
+    health(&reports, found);
+    disks(&reports, found);
+    agents
+        .pods
+        .retain(|pod| matches!(reports.get(&observe::agent_pod(pod).node), Some(Ok(_))));
+    agents.pods.truncate(ORIGIN_CHECKS);
+    origin(agents.ask(Method::GET, "/api/origin_check").await, found);
+}
+
+fn health(reports: &Answers<Report>, found: &mut Findings) {
+    for (node, report) in reports {
+        let report = match report {
+            Ok(report) => report,
+            Err(error) => {
+                let detail = format!("on {node}: {}", describe(error));
+                found.fail("agents", detail, "kubectl describe its pod");
+                continue;
+            }
+        };
+        if let Some(error) = &report.config_error {
+            let fix = "correct the spec or the Secret; the last good one is in force";
+            found.fail("agents", format!("on {node}: {error}"), fix);
+        } else if !report.avoided_peers.is_empty() {
+            let detail = format!("{node} avoids {}", report.avoided_peers.join(", "));
+            found.warn("agents", detail, "open port 9001 between the agents");
+        }
+    }
+    found.finish("agents", format!("{} answer", reports.len()));
+}
+
+fn disks(reports: &Answers<Report>, found: &mut Findings) {
+    let mut count = 0;
+    let mut shared = 0;
+    let mut capacity = 0;
+    for (node, report) in reports {
+        let Ok(report) = report else { continue };
+        for disk in &report.disks {
+            count += 1;
+            shared += usize::from(disk.shared_with_kubelet);
+            capacity += disk.capacity_bytes;
+            let place = format!("{} on {node}", disk.path);
+            if let Some(error) = &disk.error {
+                let fix = "repair or replace it; it is taken back by itself";
+                found.fail("disks", format!("{place} is out of use: {error}"), fix);
+            } else if disk.capacity_bytes == 0 {
+                let free = readable_bytes(disk.available_bytes);
+                let detail = format!("{place} has no room for the cache, with {free} free");
+                let fix = "free some space, or see spec.blockCache.autoScale";
+                found.fail("disks", detail, fix);
+            }
+        }
+    }
+    if shared > 0 {
+        let detail = format!(
+            "{shared} of {count} share the kubelet's file system, and make way for images and logs"
+        );
+        let fix = "for a steady size, give the cache a disk of its own";
+        found.warn("disks", detail, fix);
+    }
+    let capacity = readable_bytes(capacity);
+    found.finish("disks", format!("{count} in use, with room for {capacity}"));
+}
+
+fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
+    if answers.is_empty() {
+        return found.skip("origin", anyhow!("no agent can be asked"));
+    }
+    let mut failed_locations = HashSet::new();
+    for (node, answer) in answers {
+        let checks = match answer {
+            Ok(checks) => checks,
+            Err(error) => {
+                found.skip("origin", error.context(format!("on {node}")));
+                continue;
+            }
+        };
+        for OriginCheck { location, error } in checks {
+            // A location is reported once, however many nodes cannot list it.
+            if let Some(error) = error
+                && failed_locations.insert(location.clone())
+            {
+                let detail = format!("on {node}, cannot list {location}: {error}");
+                found.fail("origin", detail, origin_fix(&error));
+            }
+        }
+    }
+    found.finish("origin", "the agents can list what the clients may read");
+}
+
+/// Chooses advice by the words of an agent's message, which is all that its answer holds.
+fn origin_fix(error: &str) -> &'static str {
+    let signs_of_bad_keys = ["answered 4", "credentials", "keys"];
+    if error.contains("NoSuchBucket") {
+        "create the bucket, or correct the clients' grants"
+    } else if signs_of_bad_keys.iter().any(|sign| error.contains(sign)) {
+        "give spec.origin.credentialsSecret, or the agents' role, keys that may list and get there"
+    } else {
+        "check spec.origin.endpoint and caSecret, and that the agents' pods can reach it"
+    }
+}

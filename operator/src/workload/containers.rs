@@ -1,0 +1,175 @@
+//! The containers of the agent pods, and of the pods that remove their files.
+
+use datacache_crds::{ADMIN_PORT, DataCache, MANIFEST_KEY, PEERS_KEY, QUERY_PORT, S3_PORT};
+use serde_json::{Value, json};
+
+use super::{TOKEN_KEY, config_secret, scheme};
+use crate::{disks::Mount, options::Options};
+
+/// This gives every kube-proxy time to learn that the pod is going.
+const STOP_DELAY: &str = "--stop-delay=5s";
+/// Queries that are finishing need the agent for 10 seconds more.
+const STOP_DELAY_WITH_QUERIES: &str = "--stop-delay=15s";
+
+fn mebibytes(bytes: u64) -> Value {
+    json!(format!("{}Mi", bytes.div_ceil(1 << 20)))
+}
+
+/// Returns the agent container's resources. One template serves every node, so the limit allows for
+/// the largest override, and the request does not.
+fn resources(cache: &DataCache) -> Value {
+    let given = &cache.spec.agent.resources;
+    let mut requests = json!(given.requests);
+    let mut limits = json!(given.limits);
+    // With a limit alone, Kubernetes requests that much, and a default request might be more.
+    if !given.limits.contains_key("memory") {
+        limits["memory"] = mebibytes(cache.default_memory_limit(true));
+        if !given.requests.contains_key("memory") {
+            requests["memory"] = mebibytes(cache.default_memory_limit(false) / 2);
+        }
+    }
+    if !given.limits.contains_key("cpu") && !given.requests.contains_key("cpu") {
+        requests["cpu"] = json!("100m");
+    }
+    json!({"requests": requests, "limits": limits})
+}
+
+fn config_mount() -> Value {
+    json!({"name": "config", "mountPath": "/etc/datacache", "readOnly": true})
+}
+
+fn token_variable(cache: &DataCache) -> Value {
+    json!({
+        "name": "DATACACHE_ADMIN_TOKEN",
+        "valueFrom": {"secretKeyRef": {"name": config_secret(cache), "key": TOKEN_KEY}},
+    })
+}
+
+pub fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
+    let secret = config_secret(cache);
+    let scheme = scheme(cache).to_uppercase();
+    let probe = |path, period, failures| {
+        json!({
+            "httpGet": {"path": path, "port": "admin", "scheme": scheme},
+            "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures,
+        })
+    };
+    let mut volume_mounts = Vec::new();
+    for (index, mount) in mounts.iter().enumerate() {
+        volume_mounts.push(json!({
+            "name": format!("disk-{index}"),
+            "mountPath": mount.path(),
+            "subPath": mount.below,
+        }));
+    }
+    volume_mounts.push(config_mount());
+    let stop_delay = if cache.spec.query_cache.enabled {
+        STOP_DELAY_WITH_QUERIES
+    } else {
+        STOP_DELAY
+    };
+    json!({
+        "name": "agent",
+        "image": cache.spec.agent.image.as_ref().unwrap_or(&options.image),
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["/usr/local/bin/datacache-agent"],
+        "args": [
+            "serve",
+            format!("--config=/etc/datacache/{MANIFEST_KEY}"),
+            format!("--peers-file=/etc/datacache/{PEERS_KEY}"),
+            format!("--watch-secret={secret}"),
+            format!("--listen=[::]:{S3_PORT}"),
+            format!("--admin-listen=[::]:{ADMIN_PORT}"),
+            "--node=$(NODE_NAME)",
+            stop_delay,
+        ],
+        "env": [
+            {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
+            {
+                "name": "DATACACHE_MEMORY_LIMIT_BYTES",
+                "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}},
+            },
+            token_variable(cache),
+        ],
+        "ports": [
+            {"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"},
+            {"name": "admin", "containerPort": ADMIN_PORT, "protocol": "TCP"},
+        ],
+        "startupProbe": probe("/healthz", 1, 120),
+        "readinessProbe": probe("/readyz", 5, 3),
+        "livenessProbe": probe("/healthz", 10, 6),
+        "resources": resources(cache),
+        "securityContext": {
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": volume_mounts,
+    })
+}
+
+/// Returns the query container, which has the agent's image, configuration, token and restrictions.
+pub fn query_container(cache: &DataCache, agent: &Value) -> Value {
+    let limit = cache.spec.query_cache.memory_limit_bytes();
+    let mut container = agent.clone();
+    container["name"] = json!("query");
+    container["command"] = json!(["/usr/local/bin/datacache-query"]);
+    container["env"] = json!([token_variable(cache)]);
+    container["volumeMounts"] = json!([config_mount()]);
+    container["args"] = json!([
+        format!("--config=/etc/datacache/{MANIFEST_KEY}"),
+        format!("--watch-secret={}", config_secret(cache)),
+        format!("--agent={}://127.0.0.1:{S3_PORT}", scheme(cache)),
+        format!("--listen=[::]:{QUERY_PORT}"),
+        STOP_DELAY,
+    ]);
+    container["ports"] = json!([{"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"}]);
+    container["resources"] = json!({
+        "requests": {"cpu": "100m", "memory": mebibytes(limit / 2)},
+        "limits": {"memory": mebibytes(limit)},
+    });
+    for probe in ["startupProbe", "livenessProbe"] {
+        container[probe]["httpGet"]["port"] = json!("query");
+    }
+    // However busy this container is, it must not take the S3 port out of the Service.
+    container
+        .as_object_mut()
+        .expect("the container was built as an object")
+        .remove("readinessProbe");
+    container
+}
+
+/// Returns a container that makes or removes the agent's directories, and is named after its
+/// `command`. A fresh hostPath belongs to root, so it runs as root, and never from the DataCache's
+/// image.
+pub fn disks_container(command: &str, mounts: &[Mount], options: &Options) -> Value {
+    let mut arguments = Vec::new();
+    let mut volume_mounts = Vec::new();
+    for (index, mount) in mounts.iter().enumerate() {
+        let root = format!("/disks/{index}");
+        volume_mounts.push(json!({"name": format!("disk-{index}"), "mountPath": root}));
+        arguments.push(root);
+        // Kubernetes expands $(NAME) in arguments, and reads $$ as one $.
+        arguments.push(mount.below.to_string_lossy().replace('$', "$$"));
+    }
+    json!({
+        "name": command,
+        "image": options.image,
+        "imagePullPolicy": options.image_pull_policy,
+        "command": ["/usr/local/bin/datacache-operator", command, "--"],
+        "args": arguments,
+        "resources": {
+            "requests": {"cpu": "100m", "memory": "64Mi"},
+            "limits": {"cpu": "100m", "memory": "64Mi"},
+        },
+        "securityContext": {
+            "runAsUser": 0,
+            "runAsNonRoot": false,
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"], "add": ["CHOWN", "DAC_OVERRIDE"]},
+        },
+        "volumeMounts": volume_mounts,
+    })
+}
