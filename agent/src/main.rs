@@ -1,7 +1,9 @@
+//! `datacache-agent`: reads the command line, and runs an agent until it is told to stop.
+
 use std::{
     io::{self, Write},
     net::SocketAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
     thread,
     time::Duration,
@@ -47,7 +49,8 @@ enum Command {
 
 #[derive(Args)]
 struct Serve {
-    /// A YAML file with one DataCache and the Secrets that it names. It is read again when it changes.
+    /// A YAML file with one DataCache and the Secrets that it names. It is read again when it
+    /// changes.
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// The address of the S3 endpoint.
@@ -59,10 +62,12 @@ struct Serve {
     /// This node's name. Agents that share a disk path need different names.
     #[arg(long, value_name = "NAME", default_value = "local", value_parser = node_name)]
     node: String,
-    /// The agents to share blocks with: one NAME HOST:ADMIN_PORT a line, this node included. It is read again when it changes.
+    /// The agents to share blocks with: one NAME HOST:ADMIN_PORT a line, this node included. It
+    /// is read again when it changes.
     #[arg(long, value_name = "FILE")]
     peers_file: Option<PathBuf>,
-    /// In a pod: also watch this Secret of the pod's namespace, where a change shows sooner than in a mounted file.
+    /// In a pod: also watch this Secret of the pod's namespace, where a change shows sooner than in
+    /// a mounted file.
     #[arg(long, value_name = "NAME")]
     watch_secret: Option<String>,
     /// How long to go on accepting connections after SIGTERM, while load balancers catch up.
@@ -70,25 +75,26 @@ struct Serve {
     stop_delay: Period,
 }
 
-/// The name becomes a directory.
+/// Checks a node's name, which becomes a directory.
 fn node_name(name: &str) -> Result<String, &'static str> {
-    let valid = datacache_crds::Location::is_bucket_name(name);
-    valid.then(|| name.to_owned()).ok_or(
-        "must be letters, digits, dots, dashes and underscores, and start with a letter or digit",
-    )
+    if !datacache_crds::Location::is_bucket_name(name) {
+        return Err("must be letters, digits, dots, dashes and underscores, \
+             and start with a letter or digit");
+    }
+    Ok(name.to_owned())
+}
+
+fn check(path: &Path) -> anyhow::Result<()> {
+    let manifest = config::check(path)?;
+    let json = serde_json::to_string_pretty(&manifest.cache.spec)?;
+    Ok(writeln!(io::stdout(), "{json}")?)
 }
 
 fn main() -> ExitCode {
     start_logging();
     let outcome = match Command::parse() {
         Command::Serve(options) => run(options),
-        Command::Check { config } => config::check(&config).and_then(|manifest| {
-            Ok(writeln!(
-                io::stdout(),
-                "{}",
-                serde_json::to_string_pretty(&manifest.cache.spec)?
-            )?)
-        }),
+        Command::Check { config } => check(&config),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -128,10 +134,8 @@ fn run(options: Serve) -> anyhow::Result<()> {
 }
 
 async fn serve(options: Serve) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let (file, manifest) = config::load(&options.config)?;
     let agent = Agent::new(&manifest, Environment::of_process(options.node)?)
         .with_context(|| options.config.display().to_string())?;

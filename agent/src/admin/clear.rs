@@ -1,24 +1,39 @@
-//! `/api/file_cache?op=clear`: empties both tiers, or the part of them under a prefix.
+//! `/api/file_cache?op=clear` empties both tiers, or the part of them under a prefix.
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Query, State},
 };
 use datacache_crds::admin::Clearing;
 use http::StatusCode;
 use serde::Deserialize;
-use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    task::spawn_blocking,
+    time::timeout,
+};
 
-use super::{Refusal, parse_url};
-use crate::Agent;
+use super::{ApiError, parse_url};
+use crate::{agent::Agent, cache::Cache};
 
-pub const MAX_CLEARINGS: usize = 8;
-/// How long a caller waits. The clearing goes on after that.
-const WAIT_LIMIT: Duration = Duration::from_secs(600);
+const MAX_CLEARINGS: usize = 8;
+/// A caller waits this long. The clearing goes on after that.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// A misspelt `prefix` must not clear everything.
+/// Limits the clearings that are under way.
+#[derive(Clone)]
+pub struct Clearings(Arc<Semaphore>);
+
+impl Default for Clearings {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(MAX_CLEARINGS)))
+    }
+}
+
+/// The query of the request. Unknown keys are refused, so that a misspelt `prefix` does not clear
+/// everything.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Parameters {
@@ -35,80 +50,64 @@ enum Operation {
 
 pub async fn clear(
     State(agent): State<Arc<Agent>>,
-    Query(Parameters {
-        op: Operation::Clear,
-        sync,
-        prefix,
-    }): Query<Parameters>,
-) -> Result<Json<Clearing>, Refusal> {
-    let prefix = match prefix.as_deref() {
+    Extension(Clearings(clearings)): Extension<Clearings>,
+    Query(parameters): Query<Parameters>,
+) -> Result<Json<Clearing>, ApiError> {
+    let Operation::Clear = parameters.op;
+    let prefix = match parameters.prefix.as_deref() {
         None | Some("s3://") => String::new(),
         Some(url) => parse_url("prefix", url)?.current_name().to_owned(),
     };
-    let busy = |_| {
-        (
-            StatusCode::TOO_MANY_REQUESTS,
-            format!("{MAX_CLEARINGS} clearings are under way already\n"),
-        )
+    let Ok(permit) = clearings.try_acquire_owned() else {
+        let why = format!("{MAX_CLEARINGS} clearings are under way already");
+        return Err(ApiError::new(StatusCode::TOO_MANY_REQUESTS, why));
     };
-    let place = agent.clearings.clone().try_acquire_owned().map_err(busy)?;
     let task = tokio::spawn(async move {
-        let outcome = run(agent, prefix.clone()).await;
+        let _permit = permit;
+        let outcome = clear_under(agent.cache.clone(), prefix.clone()).await;
         match &outcome {
             Ok(cleared) => tracing::info!(prefix, blocks = cleared.blocks, "cleared the cache"),
-            Err(error) => tracing::warn!(prefix, error, "the cache was not wholly cleared"),
+            Err(error) => tracing::warn!(prefix, %error, "the cache was not wholly cleared"),
         }
-        (outcome, place).0
+        outcome
     });
-    if sync == Some(false) {
+    if parameters.sync == Some(false) {
         return Ok(Json(Clearing::default()));
     }
-    let late = |_| {
-        (
-            StatusCode::GATEWAY_TIMEOUT,
-            format!(
-                "not done after {} s, and still going on\n",
-                WAIT_LIMIT.as_secs()
-            ),
-        )
+    let Ok(outcome) = timeout(WAIT_TIMEOUT, task).await else {
+        let why = format!(
+            "not done after {} s, and still going on",
+            WAIT_TIMEOUT.as_secs()
+        );
+        return Err(ApiError::new(StatusCode::GATEWAY_TIMEOUT, why));
     };
-    let outcome = timeout(WAIT_LIMIT, task)
-        .await
-        .map_err(late)?
-        .unwrap_or_else(|error| Err(error.to_string()));
-    outcome
-        .map(Json)
-        .map_err(|why| (StatusCode::SERVICE_UNAVAILABLE, why + "\n"))
+    match outcome.map_err(anyhow::Error::from).flatten() {
+        Ok(cleared) => Ok(Json(cleared)),
+        Err(error) => Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, error)),
+    }
 }
 
 /// The disks go first, or a hit on one would put its bytes back in memory.
-async fn run(agent: Arc<Agent>, prefix: String) -> Result<Clearing, String> {
-    agent.cache.objects.expire_under(&prefix);
-    agent.cache.listings.drop_under(&prefix);
-    let (done, mut answers) = mpsc::unbounded_channel();
-    let mut missing = agent
-        .cache
-        .blocks
-        .clear(&prefix, move |cleared| _ = done.send(cleared));
+async fn clear_under(cache: Arc<Cache>, prefix: String) -> anyhow::Result<Clearing> {
+    cache.versions.expire_under(&prefix);
+    cache.listings.drop_under(&prefix);
+    let (sender, mut answers) = mpsc::unbounded_channel();
+    let mut silent_disks = cache.blocks.clear(&prefix, move |cleared| {
+        let _ = sender.send(cleared);
+    });
     let mut total = Clearing {
         finished: true,
         ..Clearing::default()
     };
     while let Some(cleared) = answers.recv().await {
-        (total.blocks, total.disk_bytes, missing) = (
-            total.blocks + cleared.blocks,
-            total.disk_bytes + cleared.bytes,
-            missing - 1,
-        );
+        total.blocks += cleared.blocks;
+        total.disk_bytes += cleared.bytes;
+        silent_disks -= 1;
     }
-    total.memory_bytes = spawn_blocking(move || agent.cache.pages.clear(&prefix))
-        .await
-        .map_err(|error| error.to_string())?;
-    if missing == 0 {
-        Ok(total)
-    } else {
-        Err(format!(
-            "{missing} of the disks are out of use and were not cleared; the rest was"
-        ))
-    }
+    total.memory_bytes = spawn_blocking(move || cache.pages.clear(&prefix)).await?;
+    anyhow::ensure!(
+        silent_disks == 0,
+        "{silent_disks} of the disks are out of use and were not cleared; the rest was"
+    );
+    Ok(total)
 }

@@ -1,22 +1,17 @@
-//! `GET /api/origin_check`: whether the agent's own keys can list what its clients may read.
+//! `GET /api/origin_check` finds out whether the agent's own credentials can list what its clients
+//! may read.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use anyhow::{Context, bail};
 use axum::{Json, extract::State};
 use datacache_crds::{Location, admin::OriginCheck};
 use futures::future::join_all;
-use http::{HeaderMap, Method};
 use tokio::time::timeout;
 
-use crate::{
-    Agent, body,
-    origin::{Ask, Pace},
-    target::Target,
-};
+use crate::{agent::Agent, origin::Origin};
 
 const MAX_LOCATIONS: usize = 32;
-const LIMIT: Duration = Duration::from_secs(8);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(8);
 
 pub async fn check(State(agent): State<Arc<Agent>>) -> Json<Vec<OriginCheck>> {
     let settings = agent.settings.load_full();
@@ -27,64 +22,22 @@ pub async fn check(State(agent): State<Arc<Agent>>) -> Json<Vec<OriginCheck>> {
         .iter()
         .flat_map(|client| &client.read);
     let locations: BTreeMap<_, _> = grants.map(|grant| (grant.to_string(), grant)).collect();
-    let agent = &agent;
-    let checks = locations
-        .into_iter()
+    let checks: Vec<_> = locations
+        .into_values()
         .take(MAX_LOCATIONS)
-        .map(|(location, grant)| async move {
-            let outcome = timeout(LIMIT, list(agent, grant))
-                .await
-                .context("the origin does not answer")
-                .flatten();
-            OriginCheck {
-                location,
-                error: outcome.err().map(|error| format!("{error:#}")),
-            }
-        });
-    Json(join_all(checks.collect::<Vec<_>>()).await)
+        .map(|location| check_one(&*settings.origin, location))
+        .collect();
+    Json(join_all(checks).await)
 }
 
-async fn list(agent: &Agent, grant: &Location) -> anyhow::Result<()> {
-    let mut target = Target::new(grant.bucket(), "");
-    if !grant.is_everything() {
-        let query = [
-            ("list-type", "2"),
-            ("max-keys", "1"),
-            ("prefix", grant.prefix()),
-        ];
-        target.query = query
-            .into_iter()
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
-    }
-    let ask = Ask {
-        method: &Method::GET,
-        target: &target,
-        headers: &HeaderMap::new(),
-        pace: Pace::Origin,
+async fn check_one(origin: &dyn Origin, location: &Location) -> OriginCheck {
+    let error = match timeout(CHECK_TIMEOUT, origin.check_access(location)).await {
+        Ok(Ok(())) => None,
+        Ok(Err(error)) => Some(error.to_string()),
+        Err(elapsed) => Some(format!("the origin does not answer: {elapsed}")),
     };
-    let answer = agent
-        .settings
-        .load_full()
-        .origin
-        .fetch(&agent.metrics, ask, 1)
-        .await?;
-    let status = answer.status();
-    if !status.is_success() {
-        // The rest of an S3 error may repeat the signature.
-        let xml = body::next_piece(&mut answer.into_body(), LIMIT)
-            .await
-            .ok()
-            .flatten()
-            .unwrap_or_default();
-        let code = str::from_utf8(&xml)
-            .ok()
-            .and_then(|xml| Some(xml.split_once("<Code>")?.1.split_once('<')?.0));
-        bail!(
-            "the origin answered {} {:.64}",
-            status.as_u16(),
-            code.unwrap_or_default()
-        );
+    OriginCheck {
+        location: location.to_string(),
+        error,
     }
-    Ok(())
 }

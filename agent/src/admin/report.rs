@@ -1,4 +1,4 @@
-//! `GET /api/report`: what the operator merges into a DataCache's status.
+//! `GET /api/report` gives what the operator merges into a DataCache's status.
 
 use std::sync::Arc;
 
@@ -9,62 +9,42 @@ use datacache_crds::{
 use datacache_store::{DiskStats, Queue};
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 
-use super::disk_path;
-use crate::{Agent, metrics::Source};
+use crate::{agent::Agent, metrics::disk_path};
+
+const MAX_AVOIDED_PEERS: usize = 20;
 
 pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
     let settings = agent.settings.load_full();
     let origin_error = settings.origin.problem().await;
+    let metrics = &agent.metrics;
     let disks = agent.cache.blocks.stats();
-    let served_bytes = Source::ALL
-        .iter()
-        .map(|&source| agent.metrics.served(source).get())
-        .sum::<u64>();
-    let hit_bytes = served_bytes.saturating_sub(
-        agent.metrics.served(Source::Origin).get() + agent.metrics.peers.missed_bytes.get(),
-    );
-    let ((read_bytes, missed_bytes), group) =
-        (agent.cache.estimator.bytes(), agent.sharing.group());
+    let served_bytes = metrics.served_bytes();
+    let hit_bytes = served_bytes.saturating_sub(metrics.missed_bytes());
+    let (read_bytes, missed_bytes) = agent.cache.estimator.bytes();
     let sizing = Sizing {
         read_bytes,
         missed_bytes,
     };
-    let mut usage = Usage {
-        capacity_bytes: disks.iter().map(|disk| disk.capacity_bytes).sum(),
-        used_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
+    let usage = Usage {
         page_cache_bytes: agent.cache.pages.used(),
         hit_percent: percent(hit_bytes, served_bytes),
-        origin_bytes: agent.metrics.origin_bytes.get(),
+        origin_bytes: metrics.origin_bytes.get(),
         estimated_hit_percent: sizing.estimate(),
         prefetch: PrefetchUsage::of(
-            agent.metrics.prefetched_bytes.get(),
-            agent.metrics.used_prefetched_bytes.get(),
+            metrics.prefetched_bytes.get(),
+            metrics.used_prefetched_bytes.get(),
         ),
-        ..Usage::default()
+        ..usage_of(&disks)
     };
-    for (disk, queue) in disks
-        .iter()
-        .flat_map(|disk| Queue::ALL.map(|queue| (disk, queue)))
-    {
-        let (used_bytes, blocks) = (
-            disk.queue_bytes[queue as usize],
-            disk.queue_blocks[queue as usize],
-        );
-        usage.add_queue(queue.name(), QueueUsage { used_bytes, blocks });
-    }
-    let mut capacity_changes: Vec<_> = disks.iter().flat_map(changes).collect();
+    let mut capacity_changes: Vec<_> = disks.iter().flat_map(capacity_changes).collect();
     capacity_changes.sort_by_key(|change| change.time.clone());
+    let group = agent.peers.group();
+    let avoided = group.avoided().take(MAX_AVOIDED_PEERS);
     Json(Report {
         node: agent.environment.node.clone(),
         revision: settings.revision.unwrap_or(0),
         peers_digest: group.digest.clone(),
-        avoided_peers: group
-            .peers
-            .iter()
-            .filter(|peer| peer.is_avoided())
-            .take(20)
-            .map(|peer| peer.member.name.clone())
-            .collect(),
+        avoided_peers: avoided.map(|peer| peer.member.name.clone()).collect(),
         usage,
         sizing,
         hotspots: agent.hotspots.report(&settings.cache),
@@ -75,6 +55,22 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
         origin_error,
         config_error: agent.config_error.lock().clone(),
     })
+}
+
+fn usage_of(disks: &[DiskStats]) -> Usage {
+    let mut usage = Usage::default();
+    for disk in disks {
+        usage.capacity_bytes += disk.capacity_bytes;
+        usage.used_bytes += disk.used_bytes;
+        for queue in Queue::ALL {
+            let held = QueueUsage {
+                used_bytes: disk.queue_bytes[queue as usize],
+                blocks: disk.queue_blocks[queue as usize],
+            };
+            usage.add_queue(queue.name(), held);
+        }
+    }
+    usage
 }
 
 fn describe(disk: DiskStats) -> DiskReport {
@@ -90,7 +86,7 @@ fn describe(disk: DiskStats) -> DiskReport {
     }
 }
 
-fn changes(disk: &DiskStats) -> impl Iterator<Item = CapacityChange> {
+fn capacity_changes(disk: &DiskStats) -> impl Iterator<Item = CapacityChange> {
     disk.changes.iter().map(|change| CapacityChange {
         path: disk_path(disk),
         time: Timestamp::from_microsecond(change.unix_micros as i64)

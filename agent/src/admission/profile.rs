@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    mem,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -12,101 +13,108 @@ use std::{
 use datacache_crds::admin::{self, SourceProfile};
 use parking_lot::Mutex;
 
-use crate::metrics::{Skip, Source};
+use crate::metrics::{SkipReason, Source};
 
 /// At least this many of the latest queries are kept, and at most twice as many.
-const GENERATION: usize = 4096;
+const GENERATION_SIZE: usize = 4096;
 
+/// The counters of one query on this node.
 #[derive(Default)]
 pub struct Profile {
-    /// Stands for the client that used the id first, with the id.
+    /// The `RequestPolicy::query` of the client that used the id first.
     pub query: u64,
-    /// By source: bytes, reads and nanoseconds.
-    sources: [[AtomicU64; 3]; Source::ALL.len()],
+    sources: [SourceCounters; Source::ALL.len()],
     written_bytes: AtomicU64,
-    skipped: [AtomicU64; Skip::ALL.len()],
+    skipped: [AtomicU64; SkipReason::ALL.len()],
+}
+
+#[derive(Default)]
+struct SourceCounters {
+    bytes: AtomicU64,
+    reads: AtomicU64,
+    waited_nanos: AtomicU64,
 }
 
 impl Profile {
-    /// `is_first` is whether the request has had nothing from this source before.
-    pub fn read(&self, source: Source, bytes: u64, is_first: bool, waited: Duration) {
-        for (counter, amount) in self.sources[source.index()].iter().zip([
-            bytes,
-            is_first.into(),
-            waited.as_nanos() as u64,
-        ]) {
-            counter.fetch_add(amount, Relaxed);
-        }
+    /// Counts a request that has begun to get bytes from a source.
+    pub fn count_read(&self, source: Source) {
+        self.sources[source.index()].reads.fetch_add(1, Relaxed);
     }
 
-    pub(super) fn wrote(&self, bytes: u64) {
+    pub fn count_bytes(&self, source: Source, bytes: u64) {
+        self.sources[source.index()].bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn count_wait(&self, source: Source, waited: Duration) {
+        self.sources[source.index()]
+            .waited_nanos
+            .fetch_add(waited.as_nanos() as u64, Relaxed);
+    }
+
+    pub(super) fn count_written(&self, bytes: u64) {
         self.written_bytes.fetch_add(bytes, Relaxed);
     }
 
-    pub(super) fn skipped(&self, why: Skip) {
-        self.skipped[why as usize].fetch_add(1, Relaxed);
+    pub(super) fn count_skipped(&self, reason: SkipReason) {
+        self.skipped[reason as usize].fetch_add(1, Relaxed);
     }
 
     pub fn describe(&self, id: String, node: String) -> admin::Profile {
-        let source = |source: Source| {
-            let [bytes, reads, nanos] = self.sources[source.index()]
-                .each_ref()
-                .map(|counter| counter.load(Relaxed));
-            (
-                source.name().to_owned(),
-                SourceProfile {
-                    bytes,
-                    reads,
-                    seconds: nanos as f64 / 1e9,
-                },
-            )
-        };
-        let skip = |why: Skip| {
-            (
-                why.name().to_owned(),
-                self.skipped[why as usize].load(Relaxed),
-            )
-        };
-        let (sources, fills_skipped) = (Source::ALL.map(source).into(), Skip::ALL.map(skip).into());
+        let sources = Source::ALL.map(|source| {
+            let counters = &self.sources[source.index()];
+            let profile = SourceProfile {
+                bytes: counters.bytes.load(Relaxed),
+                reads: counters.reads.load(Relaxed),
+                seconds: counters.waited_nanos.load(Relaxed) as f64 / 1e9,
+            };
+            (source.name().to_owned(), profile)
+        });
+        let fills_skipped = SkipReason::ALL.map(|reason| {
+            let count = self.skipped[reason as usize].load(Relaxed);
+            (reason.name().to_owned(), count)
+        });
         admin::Profile {
             id,
             node,
-            sources,
+            sources: sources.into(),
             written_bytes: self.written_bytes.load(Relaxed),
-            fills_skipped,
+            fills_skipped: fills_skipped.into(),
         }
     }
 }
 
-/// The newer generation, then the older.
+/// The profiles of the latest queries, by their ids.
 #[derive(Default)]
-pub struct Profiles(Mutex<[HashMap<String, Arc<Profile>>; 2]>);
+pub struct Profiles(Mutex<Generations>);
+
+#[derive(Default)]
+struct Generations {
+    newer: HashMap<String, Arc<Profile>>,
+    older: HashMap<String, Arc<Profile>>,
+}
 
 impl Profiles {
+    /// Returns the profile for a query id, which is made if there is none.
     pub fn open(&self, id: &str, query: u64) -> Arc<Profile> {
-        let [newer, older] = &mut *self.0.lock();
+        let Generations { newer, older } = &mut *self.0.lock();
         if let Some(profile) = newer.get(id) {
             return profile.clone();
         }
         let profile = older.remove(id).unwrap_or_else(|| {
-            Profile {
+            Arc::new(Profile {
                 query,
                 ..Profile::default()
-            }
-            .into()
+            })
         });
-        if newer.len() >= GENERATION {
-            *older = std::mem::take(newer);
+        if newer.len() >= GENERATION_SIZE {
+            *older = mem::take(newer);
         }
         newer.insert(id.to_owned(), profile.clone());
         profile
     }
 
     pub fn get(&self, id: &str) -> Option<Arc<Profile>> {
-        self.0
-            .lock()
-            .iter()
-            .find_map(|generation| generation.get(id))
-            .cloned()
+        let Generations { newer, older } = &*self.0.lock();
+        newer.get(id).or_else(|| older.get(id)).cloned()
     }
 }

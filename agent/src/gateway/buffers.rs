@@ -5,66 +5,63 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// The largest XML body of a request, and the largest listing that the agent learns from. Deleting 1,000 keys of 1 KiB,
-/// or completing 10,000 parts, takes less.
+/// This limits the XML body of a request, and the listings that the agent learns from. Deleting
+/// 1,000 keys of 1 KiB, or completing 10,000 parts, takes less.
 pub const MAX_XML_BYTES: usize = 8 << 20;
 const TOTAL_BYTES: usize = 24 << 20;
 
-pub struct Buffers(Arc<Semaphore>);
+/// The memory that all such bodies share. Its clones share it too.
+#[derive(Clone)]
+pub struct XmlBuffers(Arc<Semaphore>);
 
-impl Default for Buffers {
+impl Default for XmlBuffers {
     fn default() -> Self {
         Self(Arc::new(Semaphore::new(TOTAL_BYTES)))
     }
 }
 
-impl Buffers {
-    pub fn start(&self) -> Buffer {
-        let permit = self
-            .0
-            .clone()
-            .try_acquire_many_owned(0)
-            .expect("the semaphore is never closed");
-        Buffer {
+impl XmlBuffers {
+    pub fn start(&self) -> XmlBuffer {
+        let permit = self.0.clone().try_acquire_many_owned(0);
+        XmlBuffer {
             bytes: Vec::new(),
-            permit,
+            permit: permit.expect("the semaphore is never closed"),
         }
     }
 }
 
-/// It takes its share as bytes arrive, so a sender that is slow holds little.
-pub struct Buffer {
+/// One body. It takes its share as its bytes arrive, so a slow sender holds little.
+pub struct XmlBuffer {
     bytes: Vec<u8>,
     permit: OwnedSemaphorePermit,
 }
 
-impl Buffer {
-    /// False, and no change, if this buffer or all of them together would be too large.
-    pub fn push(&mut self, piece: &[u8]) -> bool {
-        let fits = self.bytes.len() + piece.len() <= MAX_XML_BYTES;
-        let more = fits.then(|| {
-            self.permit
-                .semaphore()
-                .clone()
-                .try_acquire_many_owned(piece.len() as u32)
-                .ok()
-        });
-        let Some(more) = more.flatten() else {
-            return false;
-        };
+/// One buffer, or all of them together, would be too large.
+pub struct BufferFull;
+
+impl XmlBuffer {
+    /// Adds a piece. On an error nothing changes.
+    pub fn push(&mut self, piece: &[u8]) -> Result<(), BufferFull> {
+        if self.bytes.len() + piece.len() > MAX_XML_BYTES {
+            return Err(BufferFull);
+        }
+        let all = self.permit.semaphore().clone();
+        let more = all
+            .try_acquire_many_owned(piece.len() as u32)
+            .map_err(|_| BufferFull)?;
         self.permit.merge(more);
         self.bytes.extend_from_slice(piece);
-        true
+        Ok(())
     }
 
-    /// The share is given back when the last copy of the bytes is dropped.
+    /// Returns the bytes. Their share is given back when the last clone of them is dropped.
     pub fn finish(mut self) -> Bytes {
         self.bytes.shrink_to_fit();
         Bytes::from_owner(self)
     }
 }
 
-impl AsRef<[u8]> for Buffer {
+impl AsRef<[u8]> for XmlBuffer {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,4 +1,5 @@
-//! ListObjects and ListObjectVersions: asks the origin and learns from its answer, or under `listingStaleness` repeats one.
+//! ListObjects and ListObjectVersions. The agent asks the origin and learns from its answer, or
+//! under `listingStaleness` repeats an earlier one.
 
 use std::{
     sync::Arc,
@@ -7,160 +8,190 @@ use std::{
 
 use bytes::Bytes;
 use datacache_tables::Listing;
+use futures::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http_body_util::BodyExt;
 
-use super::{
-    forward::{READ_ATTEMPTS, broken, pass_on, relay},
-    operation::Operation,
-};
+use super::{Authorized, Gateway, buffers::XmlBuffers, marked};
 use crate::{
-    Agent,
-    admission::{Terms, layout},
     body::{self, Reply},
-    config::Settings,
-    error::S3Error,
+    cache::{
+        Cache,
+        listings::{CachedPage, PageKey},
+    },
+    layout,
     metrics::Source,
-    origin::{Ask, Pace, READ_LIMIT},
-    read::{self, Page, Question},
-    target::Target,
+    origin::{Origin, OriginError, RawRequest},
+    s3::{Operation, S3Error, Target},
+    settings::Settings,
 };
 
 /// S3's pages have 1,000 keys, which take about a third of this.
 const MAX_KEPT_PAGE_BYTES: usize = 1 << 20;
 
-/// `headers` are those to pass on.
-pub async fn answer(
-    agent: &Arc<Agent>,
-    settings: &Arc<Settings>,
-    terms: &Terms,
-    operation: Operation,
+/// A request for a page, with all that it needs to run in the background.
+struct PageRequest {
+    origin: Arc<dyn Origin>,
+    cache: Arc<Cache>,
+    buffers: XmlBuffers,
     target: Target,
     headers: HeaderMap,
+}
+
+/// `headers` are those to pass on.
+pub async fn answer(
+    gateway: &Gateway,
+    request: &Authorized<'_>,
+    headers: HeaderMap,
 ) -> Result<Reply, S3Error> {
-    let question = Question::new(settings.origin.identity(), &target);
-    if !["continuation-token", "marker"]
-        .iter()
-        .any(|name| target.parameter(name).is_some_and(|at| !at.is_empty()))
-    {
-        agent
-            .scans
-            .listed(terms.query, &question.prefix, Instant::now());
+    let Authorized {
+        settings, target, ..
+    } = request;
+    let path = &gateway.path;
+    let key = PageKey::new(settings.origin.identity(), target);
+    if is_first_page(target) {
+        path.scans
+            .note_listing(request.policy.query, &key.prefix, Instant::now());
     }
     let staleness = settings.cache.spec.consistency.listing_staleness.duration();
-    let may_keep = !staleness.is_zero()
-        && operation == Operation::ListObjects
-        && !headers
-            .keys()
-            .any(|name| name.as_str().starts_with("x-amz-") || name.as_str().starts_with("if-"))
-        && !layout::is_in_commit_log(target.parameter("prefix").unwrap_or_default());
+    let may_keep = !staleness.is_zero() && is_plain(request, &headers);
+    let from_origin = PageRequest {
+        origin: settings.origin.clone(),
+        cache: path.cache.clone(),
+        buffers: gateway.buffers.clone(),
+        target: target.clone(),
+        headers,
+    };
     if !may_keep {
-        return ask(agent, settings, &target, &headers, None).await;
+        return from_origin.send(None).await;
     }
-    // Asking again in time for maxStaleness too revalidates all of the page's objects with one request.
-    let refresh_after = Some(settings.max_staleness)
-        .filter(|age| !age.is_zero())
-        .unwrap_or(Duration::MAX)
-        .min(staleness)
-        / 2;
-    let Some((page, is_due)) = agent
+    let Some(hit) = path
         .cache
         .listings
-        .get(&question, staleness, refresh_after)
+        .get(&key, staleness, refresh_after(settings, staleness))
     else {
-        return ask(agent, settings, &target, &headers, Some(question)).await;
+        return from_origin.send(Some(key)).await;
     };
-    if is_due && let Ok(place) = agent.cache.refreshes.clone().try_acquire_owned() {
-        let (agent, settings) = (agent.clone(), settings.clone());
+    if hit.needs_refresh
+        && let Some(permit) = path.cache.try_begin_refresh()
+    {
         tokio::spawn(async move {
-            drop((
-                ask(&agent, &settings, &target, &headers, Some(question)).await,
-                place,
-            ))
+            let _permit = permit;
+            let _ = from_origin.send(Some(key)).await;
         });
     }
-    agent.metrics.listing_hits.inc();
-    let mut reply = Reply::new(body::full(page.xml.clone()));
+    path.metrics.listing_hits.inc();
+    let mut reply = Reply::new(body::full(hit.page.xml.clone()));
     reply.headers_mut().insert(
         header::CONTENT_TYPE,
         HeaderValue::from_static("application/xml"),
     );
-    Ok(read::mark(reply, Source::Memory))
+    Ok(marked(reply, Source::Memory))
 }
 
-/// The client sees a listing only after the agent has taken in what it shows. With `question` it may be kept.
-async fn ask(
-    agent: &Agent,
-    settings: &Settings,
-    target: &Target,
-    headers: &HeaderMap,
-    mut question: Option<Question>,
-) -> Result<Reply, S3Error> {
-    let (cache, ask) = (
-        &agent.cache,
-        Ask {
+fn is_first_page(target: &Target) -> bool {
+    ["continuation-token", "marker"]
+        .iter()
+        .all(|name| target.parameter(name).is_none_or(str::is_empty))
+}
+
+/// Whether the answer depends on nothing but the URL, and is not of a table's commits.
+fn is_plain(request: &Authorized, headers: &HeaderMap) -> bool {
+    let is_special = |name: &str| name.starts_with("x-amz-") || name.starts_with("if-");
+    request.operation == Operation::ListObjects
+        && !headers.keys().any(|name| is_special(name.as_str()))
+        && !layout::is_in_commit_log(request.target.parameter("prefix").unwrap_or_default())
+}
+
+/// Returns the age at which a page in use is fetched again. Asking in time for `maxStaleness` too
+/// revalidates all of the page's objects with one request.
+fn refresh_after(settings: &Settings, listing_staleness: Duration) -> Duration {
+    if settings.max_staleness.is_zero() {
+        listing_staleness / 2
+    } else {
+        listing_staleness.min(settings.max_staleness) / 2
+    }
+}
+
+impl PageRequest {
+    /// Asks the origin. The client sees the page only after the agent has taken in what it shows.
+    /// With `keep_as` the page may be cached.
+    async fn send(self, mut keep_as: Option<PageKey>) -> Result<Reply, S3Error> {
+        let cache = &self.cache;
+        // In this order, a write is either seen to be in flight, or begins later and drops the entry.
+        if let Some(key) = &keep_as {
+            cache.listings.expect(key);
+            if cache.versions.is_written_under(&key.prefix) {
+                keep_as = None;
+            }
+        }
+        let sent_at = Instant::now();
+        let raw = RawRequest {
             method: &Method::GET,
-            target,
-            headers,
-            pace: Pace::Client,
-        },
-    );
-    // In this order, a write is either seen to be in flight, or begins later and drops the entry.
-    question
-        .iter()
-        .for_each(|question| cache.listings.expect(question));
-    question.take_if(|question| cache.objects.is_written_under(&question.prefix));
-    let sent_at = Instant::now();
-    let answer = settings
-        .origin
-        .read(&agent.metrics, ask, READ_ATTEMPTS)
-        .await?;
-    if answer.status() != StatusCode::OK {
-        return relay(&settings.origin, answer, READ_LIMIT, |_| ()).await;
+            target: &self.target,
+            headers: &self.headers,
+        };
+        let reply = self.origin.forward(raw).await?;
+        if reply.status() != StatusCode::OK {
+            return Ok(reply);
+        }
+
+        let (head, body) = reply.into_parts();
+        let mut pieces = body.into_data_stream().fuse();
+        let mut buffer = self.buffers.start();
+        let mut overflow = None;
+        while overflow.is_none()
+            && let Some(piece) = pieces.next().await
+        {
+            let piece = piece.map_err(OriginError::broke_off)?;
+            if buffer.push(&piece).is_err() {
+                overflow = Some(piece);
+            }
+        }
+        let xml = buffer.finish();
+        let listing = if overflow.is_none() {
+            Listing::parse(&xml)
+        } else {
+            None
+        };
+        self.learn(listing.as_ref(), sent_at);
+        if let Some(key) = keep_as {
+            let listing = listing
+                .filter(|listing| xml.len() <= MAX_KEPT_PAGE_BYTES && may_be_repeated(listing));
+            // The page is a copy, so that the shared buffer is given back.
+            let page = listing.map(|listing| CachedPage {
+                xml: Bytes::copy_from_slice(&xml),
+                listing,
+                sent_at,
+            });
+            cache.listings.keep(&key, page, sent_at);
+        }
+        let body = match overflow {
+            None => body::full(xml),
+            Some(piece) => body::streamed(stream::iter([Ok(xml), Ok(piece)]).chain(pieces)),
+        };
+        Ok(marked(Reply::from_parts(head, body), Source::Origin))
     }
-    let (head, mut body) = answer.into_parts();
-    let (mut buffer, mut overflow) = (agent.buffers.start(), None);
-    while overflow.is_none()
-        && let Some(piece) = body::next_piece(&mut body, READ_LIMIT)
-            .await
-            .map_err(broken)?
-    {
-        overflow = (!buffer.push(&piece)).then_some(piece);
+
+    /// A page that could not be read may show any change, so all that is under its prefix expires.
+    fn learn(&self, listing: Option<&Listing>, sent_at: Instant) {
+        let versions = &self.cache.versions;
+        let Some(listing) = listing else {
+            versions.expire_under(self.target.listed_prefix().current_name());
+            return;
+        };
+        for replaced in versions.learn_listing(&self.target, listing, sent_at) {
+            self.cache.forget(&replaced);
+        }
     }
-    let xml = buffer.finish();
-    let listing = overflow.is_none().then(|| Listing::parse(&xml)).flatten();
-    cache
-        .objects
-        .learn_listing(target, listing.as_ref(), sent_at)
-        .iter()
-        .for_each(|name| cache.forget(name));
-    if let Some(question) = question {
-        let listing =
-            listing.filter(|listing| xml.len() <= MAX_KEPT_PAGE_BYTES && may_be_repeated(listing));
-        // A copy, which gives the shared buffer back.
-        let page = listing.map(|listing| Page {
-            xml: Bytes::copy_from_slice(&xml),
-            listing,
-            sent_at,
-        });
-        cache.listings.keep(&question, page, sent_at);
-    }
-    Ok(read::mark(
-        pass_on(
-            head,
-            [xml].into_iter().chain(overflow).collect(),
-            body,
-            READ_LIMIT,
-            |_| (),
-        ),
-        Source::Origin,
-    ))
 }
 
-/// An empty page is how a client learns "not found".
 fn may_be_repeated(listing: &Listing) -> bool {
+    // An empty page is how a client learns "not found", which is never cached.
+    let is_empty = listing.objects.is_empty() && listing.directories.is_empty();
     let shows_commits = listing
         .objects
         .keys()
         .any(|key| layout::is_in_commit_log(key) || layout::is_pointer(key));
-    !(shows_commits || listing.objects.is_empty() && listing.directories.is_empty())
+    !is_empty && !shows_commits
 }

@@ -1,72 +1,163 @@
-//! The S3 port: verify, classify, check the grant, then read through the cache or forward.
+//! The front door for clients: the S3 port. It authenticates a request, names its operation and
+//! checks the grant. Then it reads through the cache, or sends the request on to the origin.
 //!
 //! Invariant: nothing reaches the cache or the origin before its signature and grant are checked.
 
 mod buffers;
-pub mod chunked;
-mod digest;
-pub mod documents;
 mod forward;
-mod grant;
+mod get;
 mod list;
-mod operation;
 mod own_profile;
-pub mod signature;
-mod signing_key;
-mod upload;
-mod writes;
+pub mod upload;
+mod write;
 
 use std::{
     sync::Arc,
     time::{Instant, SystemTime},
 };
 
-pub use buffers::Buffers;
-pub use forward::relay;
-use http::{Request, header::CONTENT_LENGTH, request::Parts};
+use buffers::XmlBuffers;
+use datacache_crds::Client;
+use http::{HeaderName, HeaderValue, Method, Request, header::CONTENT_LENGTH, request::Parts};
 use hyper::body::Incoming;
-pub use operation::Operation;
-pub use signature::Client;
-pub use writes::Writes;
+use write::Writes;
 
 use crate::{
-    Agent,
-    admission::Terms,
+    admission::{Profiles, RequestPolicy},
+    auth::grants,
     body::Reply,
-    error::{Code, S3Error},
-    metrics::Kind,
-    read,
-    target::Target,
+    hotspots::Hotspots,
+    metrics::{RequestKind, Source},
+    read::ReadPath,
+    s3::{Code, Operation, S3Error, Target},
+    settings::{CurrentSettings, Settings},
+    write_through::WriteThrough,
 };
 
-/// For the URL and the headers together. S3's own limit on headers is 8 KiB.
+/// This limits the URL and the headers together. S3's own limit on headers is 8 KiB.
 const MAX_HEAD_BYTES: usize = 32 << 10;
+const SOURCE_HEADER: HeaderName = HeaderName::from_static("x-datacache");
 
-pub async fn handle(agent: &Arc<Agent>, request: Request<Incoming>) -> Reply {
-    let (arrival, mut kind) = (Instant::now(), Kind::Other);
-    let (mut head, body) = request.into_parts();
-    let reply = route(agent, &mut head, body, arrival, &mut kind).await.unwrap_or_else(|error| {
-        // The query may hold a signature, so only the path is logged.
-        if error.code == Code::ServiceUnavailable {
-            tracing::warn!(method = %head.method, path = head.uri.path(), %error, "a request failed");
-        } else {
-            tracing::debug!(method = %head.method, path = head.uri.path(), %error, "refused a request");
-        }
-        error.to_reply()
-    });
-    agent
-        .metrics
-        .answered(kind, reply.status(), arrival.elapsed());
-    reply
+/// Answers the requests of clients.
+pub struct Gateway {
+    settings: CurrentSettings,
+    path: Arc<ReadPath>,
+    write_through: Arc<WriteThrough>,
+    hotspots: Arc<Hotspots>,
+    pub profiles: Profiles,
+    buffers: XmlBuffers,
+    writes: Writes,
 }
 
-async fn route(
-    agent: &Arc<Agent>,
-    head: &mut Parts,
-    body: Incoming,
+/// A request whose signature and grant hold.
+struct Authorized<'a> {
+    settings: &'a Arc<Settings>,
+    client: &'a Client,
+    policy: RequestPolicy,
+    operation: Operation,
+    head: &'a Parts,
+    target: Target,
     arrival: Instant,
-    kind: &mut Kind,
-) -> Result<Reply, S3Error> {
+}
+
+impl Gateway {
+    pub fn new(
+        settings: CurrentSettings,
+        path: Arc<ReadPath>,
+        write_through: Arc<WriteThrough>,
+        hotspots: Arc<Hotspots>,
+    ) -> Self {
+        Self {
+            settings,
+            path,
+            write_through,
+            hotspots,
+            profiles: Profiles::default(),
+            buffers: XmlBuffers::default(),
+            writes: Writes::default(),
+        }
+    }
+
+    pub async fn handle(&self, request: Request<Incoming>) -> Reply {
+        let arrival = Instant::now();
+        let (mut head, body) = request.into_parts();
+        let mut kind = RequestKind::Other;
+        let reply = match self.route(&mut head, body, arrival, &mut kind).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                log_error(&head, &error);
+                error.to_reply()
+            }
+        };
+        self.path
+            .metrics
+            .count_request(kind, reply.status(), arrival.elapsed());
+        reply
+    }
+
+    /// `kind` is set as soon as it is known, so that a refused request is counted under it too.
+    async fn route(
+        &self,
+        head: &mut Parts,
+        body: Incoming,
+        arrival: Instant,
+        kind: &mut RequestKind,
+    ) -> Result<Reply, S3Error> {
+        check_size(head)?;
+        let settings = self.settings.load_full();
+        let mut target = Target::parse(head.uri.path(), head.uri.query())?;
+        let caller = settings
+            .authenticator
+            .authenticate(head, &mut target, SystemTime::now())?;
+        let client = caller.client;
+        if own_profile::is_asked(head, &target) {
+            return own_profile::answer(self, &settings, client, head, &target);
+        }
+        let operation = Operation::of(&head.method, &target)?;
+        *kind = operation.kind(&head.method);
+        grants::check(client, operation, &target, &mut head.headers)?;
+        let policy = RequestPolicy::of(&settings, &self.profiles, client, &target, &head.headers)?;
+        let request = Authorized {
+            settings: &settings,
+            client,
+            policy,
+            operation,
+            head,
+            target,
+            arrival,
+        };
+
+        let mut cached = None;
+        if operation == Operation::ReadObject && settings.caching {
+            cached = get::serve(&self.path, &request).await?;
+        }
+        let reply = match cached {
+            Some(reply) => reply,
+            // This is boxed, so that a hit does not carry the state of an upload.
+            None => Box::pin(forward::send_on(self, &request, body, caller.chunks)).await?,
+        };
+        self.count_hotspot(&request, &reply);
+        Ok(reply)
+    }
+
+    fn count_hotspot(&self, request: &Authorized, reply: &Reply) {
+        let is_get =
+            request.operation == Operation::ReadObject && request.head.method == Method::GET;
+        if !is_get || !reply.status().is_success() {
+            return;
+        }
+        let length = reply.headers().get(CONTENT_LENGTH);
+        let bytes = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        self.hotspots.note_read(
+            &request.settings.cache,
+            &request.target,
+            &request.client.name,
+            bytes.unwrap_or(0),
+        );
+    }
+}
+
+fn check_size(head: &Parts) -> Result<(), S3Error> {
     let url_bytes = head
         .uri
         .path_and_query()
@@ -80,56 +171,23 @@ async fn route(
         let message = format!("The URL and headers may take {MAX_HEAD_BYTES} bytes at most.");
         return Err(Code::RequestHeaderSectionTooLarge.because(message));
     }
-    let settings = agent.settings.load_full();
-    let mut target = Target::parse(head.uri.path(), head.uri.query())?;
-    let verified = signature::verify(&settings.clients, head, &mut target, SystemTime::now())?;
-    if own_profile::is_asked(head, &target) {
-        return own_profile::answer(agent, &settings, &verified.client.spec, head, &target);
-    }
-    let operation = Operation::of(&head.method, &target)?;
-    *kind = operation.kind(&head.method);
-    grant::check(&verified.client.spec, operation, &target, &mut head.headers)?;
+    Ok(())
+}
 
-    let terms = Terms::of(
-        agent,
-        &settings,
-        &verified.client.spec,
-        &target,
-        &head.headers,
-    )?;
-
-    let (client, is_get) = (verified.client, *kind == Kind::Get);
-    let note_read = |target: &Target, reply: &Reply| {
-        if is_get && reply.status().is_success() {
-            let bytes = reply
-                .headers()
-                .get(CONTENT_LENGTH)
-                .and_then(|length| length.to_str().ok()?.parse().ok());
-            agent.hotspots.note(
-                &settings.cache,
-                target,
-                &client.spec.name,
-                bytes.unwrap_or(0),
-            );
-        }
-    };
-    if operation == Operation::ReadObject
-        && settings.caching
-        && let Some(reply) = read::serve(agent, &settings, head, &target, &terms, arrival).await?
-    {
-        note_read(&target, &reply);
-        return Ok(reply);
+/// The query may hold a signature, so only the path is logged.
+fn log_error(head: &Parts, error: &S3Error) {
+    let path = head.uri.path();
+    if error.code == Code::ServiceUnavailable {
+        tracing::warn!(method = %head.method, path, %error, "a request failed");
+    } else {
+        tracing::debug!(method = %head.method, path, %error, "refused a request");
     }
-    // Boxed, so that a hit does not carry the state of an upload.
-    let forwarded = Box::pin(forward::forward(
-        agent,
-        &settings,
-        &terms,
-        verified,
-        operation,
-        head,
-        target.clone(),
-        body,
-    ));
-    forwarded.await.inspect(|reply| note_read(&target, reply))
+}
+
+/// Adds the header that tells a client where a reply came from.
+fn marked(mut reply: Reply, source: Source) -> Reply {
+    reply
+        .headers_mut()
+        .insert(SOURCE_HEADER, HeaderValue::from_static(source.name()));
+    reply
 }

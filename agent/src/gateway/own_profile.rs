@@ -1,15 +1,16 @@
-//! `GET /?datacache-profile`: a client's view of one of its own queries, for which it needs no admin token.
+//! `GET /?datacache-profile` gives a client its view of one of its own queries, for which it needs
+//! no admin token.
 
 use datacache_crds::Client;
 use http::{HeaderValue, Method, header::CONTENT_TYPE, request::Parts};
 
+use super::Gateway;
 use crate::{
-    Agent,
-    admission::{QUERY, Terms},
+    admission::{QUERY_HEADER, RequestPolicy},
     body::{self, Reply},
-    config::Settings,
-    error::{Code, S3Error},
-    target::Target,
+    headers,
+    s3::{Code, S3Error, Target},
+    settings::Settings,
 };
 
 pub fn is_asked(head: &Parts, target: &Target) -> bool {
@@ -19,24 +20,21 @@ pub fn is_asked(head: &Parts, target: &Target) -> bool {
 }
 
 pub fn answer(
-    agent: &Agent,
+    gateway: &Gateway,
     settings: &Settings,
     client: &Client,
     head: &Parts,
     target: &Target,
 ) -> Result<Reply, S3Error> {
-    let terms = Terms::of(agent, settings, client, target, &head.headers)?;
-    let own = terms
+    let policy = RequestPolicy::of(settings, &gateway.profiles, client, target, &head.headers)?;
+    let own = policy
         .profile
-        .filter(|profile| profile.query == terms.query)
-        .zip(head.headers.get(QUERY));
-    let (profile, id) = own.ok_or_else(|| {
-        Code::AccessDenied.because(format!("{QUERY} must name a query of this client."))
-    })?;
-    let profile = profile.describe(
-        String::from_utf8_lossy(id.as_bytes()).into(),
-        agent.environment.node.clone(),
-    );
+        .filter(|profile| profile.query == policy.query);
+    let Some((profile, id)) = own.zip(headers::text(&head.headers, QUERY_HEADER.as_str())) else {
+        let message = format!("{QUERY_HEADER} must name a query of this client.");
+        return Err(Code::AccessDenied.because(message));
+    };
+    let profile = profile.describe(id.into(), gateway.path.peers.node.clone());
     let mut reply = Reply::new(body::full(serde_json::json!(profile).to_string()));
     reply
         .headers_mut()

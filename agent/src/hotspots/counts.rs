@@ -1,62 +1,93 @@
-//! Reads by table, and within each by partition and by client. Its JSON is the format of the file that keeps it.
+//! Reads by table, and within each table by partition and by client.
+//!
+//! The JSON of these types is the format of the file that keeps them.
 
 use std::collections::BTreeMap;
 
 use datacache_crds::{Reads, TableReport};
 use serde::{Deserialize, Serialize};
 
-/// Past a limit, the coldest quarter goes. A table's own figures do not depend on its partitions'.
+use crate::layout::naming::TablePart;
+
+/// Past this limit or the next, the coldest quarter goes.
 const MAX_TABLES: usize = 1024;
+/// This limits partitions and clients together. A table's own figures do not depend on them.
 const MAX_PARTS: usize = 8192;
 const REPORTED_TABLES: usize = 20;
 const HOUR: u64 = 3600;
-/// A week is counted in quarters of days.
-const QUARTER: u64 = 6 * HOUR;
 
-/// Each entry is the number of a period since 1970, its reads and its bytes. A period without reads has none.
+/// A span of time that is counted in equal periods.
+#[derive(Clone, Copy)]
+struct Span {
+    period_seconds: u64,
+    periods: u64,
+}
+
+const DAY: Span = Span {
+    period_seconds: HOUR,
+    periods: 24,
+};
+const WEEK: Span = Span {
+    period_seconds: 6 * HOUR,
+    periods: 28,
+};
+
+/// Each entry is the number of a period since 1970, its reads and its bytes. A period without reads
+/// has no entry.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Periods(Vec<[u64; 3]>);
+
+impl Periods {
+    fn add(&mut self, span: Span, now: u64, reads: u64, bytes: u64) {
+        let current = now / span.period_seconds;
+        self.0.retain(|&[period, ..]| {
+            current
+                .checked_sub(period)
+                .is_some_and(|age| age < span.periods)
+        });
+        match self.0.last_mut() {
+            Some([period, all_reads, all_bytes]) if *period == current => {
+                *all_reads = all_reads.saturating_add(reads);
+                *all_bytes = all_bytes.saturating_add(bytes);
+            }
+            _ => self.0.push([current, reads, bytes]),
+        }
+    }
+
+    /// Returns the reads and the bytes within the span that ends now.
+    fn totals(&self, span: Span, now: u64) -> (u64, u64) {
+        let current = now / span.period_seconds;
+        let mut all_reads = 0u64;
+        let mut all_bytes = 0u64;
+        for &[period, reads, bytes] in &self.0 {
+            if current.saturating_sub(period) < span.periods {
+                all_reads = all_reads.saturating_add(reads);
+                all_bytes = all_bytes.saturating_add(bytes);
+            }
+        }
+        (all_reads, all_bytes)
+    }
+}
+
+/// The reads of the last day by the hour, and those of the last week by quarters of days.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Window {
-    hours: Vec<[u64; 3]>,
-    quarters: Vec<[u64; 3]>,
+    hours: Periods,
+    quarters: Periods,
+    /// The time of the last read, in seconds since 1970.
     last: u64,
 }
 
 impl Window {
     fn add(&mut self, now: u64, reads: u64, bytes: u64) {
-        for (entries, period, kept) in [
-            (&mut self.hours, now / HOUR, 24),
-            (&mut self.quarters, now / QUARTER, 28),
-        ] {
-            entries.retain(|entry| period.checked_sub(entry[0]).is_some_and(|age| age < kept));
-            match entries.last_mut() {
-                Some([last, all_reads, all_bytes]) if *last == period => {
-                    (*all_reads, *all_bytes) = (
-                        all_reads.saturating_add(reads),
-                        all_bytes.saturating_add(bytes),
-                    );
-                }
-                _ => entries.push([period, reads, bytes]),
-            }
-        }
+        self.hours.add(DAY, now, reads, bytes);
+        self.quarters.add(WEEK, now, reads, bytes);
         self.last = now;
     }
 
     fn reads(&self, now: u64) -> Reads {
-        let sum = |entries: &[[u64; 3]], period: u64, kept| {
-            let recent = entries
-                .iter()
-                .filter(|entry| period.saturating_sub(entry[0]) < kept);
-            recent.fold((0u64, 0u64), |(reads, bytes), entry| {
-                (
-                    reads.saturating_add(entry[1]),
-                    bytes.saturating_add(entry[2]),
-                )
-            })
-        };
-        let ((reads_per_day, bytes_per_day), (reads_per_week, bytes_read)) = (
-            sum(&self.hours, now / HOUR, 24),
-            sum(&self.quarters, now / QUARTER, 28),
-        );
+        let (reads_per_day, bytes_per_day) = self.hours.totals(DAY, now);
+        let (reads_per_week, bytes_read) = self.quarters.totals(WEEK, now);
         Reads {
             reads_per_day,
             reads_per_week,
@@ -74,46 +105,45 @@ struct Table {
     clients: BTreeMap<String, Window>,
 }
 
+/// The reads of each table, by its name.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Counts {
     tables: BTreeMap<String, Table>,
 }
 
-/// The greatest value that is in the coldest quarter.
+/// Returns the greatest value that is in the coldest quarter.
 fn cutoff(all: impl Iterator<Item = Reads>) -> Reads {
     let mut all: Vec<_> = all.collect();
     let quarter = all.len() / 4;
     *all.select_nth_unstable(quarter).1
 }
 
-fn with_reads(windows: &BTreeMap<String, Window>, now: u64) -> impl Iterator<Item = (&str, Reads)> {
+fn read_this_week(
+    windows: &BTreeMap<String, Window>,
+    now: u64,
+) -> impl Iterator<Item = (&str, Reads)> {
     windows
         .iter()
-        .map(move |(name, window)| (&**name, window.reads(now)))
+        .map(move |(name, window)| (name.as_str(), window.reads(now)))
         .filter(|(_, reads)| reads.reads_per_week > 0)
 }
 
 impl Counts {
-    /// `trim` must follow a number of these.
-    pub fn add(
-        &mut self,
-        (table, partition): (String, String),
-        client: &str,
-        now: u64,
-        reads: u64,
-        bytes: u64,
-    ) {
-        let table = self.tables.entry(table).or_default();
-        let partition =
-            (!partition.is_empty()).then(|| table.partitions.entry(partition).or_default());
-        for window in [
-            &mut table.all,
-            table.clients.entry(client.to_owned()).or_default(),
-        ]
-        .into_iter()
-        .chain(partition)
-        {
-            window.add(now, reads, bytes);
+    /// Adds reads. The caller keeps the counts within their limits by calling `trim` now and then.
+    pub fn add(&mut self, part: TablePart, client: &str, now: u64, reads: u64, bytes: u64) {
+        let table = self.tables.entry(part.table).or_default();
+        table.all.add(now, reads, bytes);
+        table
+            .clients
+            .entry(client.to_owned())
+            .or_default()
+            .add(now, reads, bytes);
+        if !part.partition.is_empty() {
+            table
+                .partitions
+                .entry(part.partition)
+                .or_default()
+                .add(now, reads, bytes);
         }
     }
 
@@ -124,12 +154,11 @@ impl Counts {
         }
         while self.parts().count() > MAX_PARTS {
             let cutoff = cutoff(self.parts().map(|window| window.reads(now)));
-            for windows in self
-                .tables
-                .values_mut()
-                .flat_map(|table| [&mut table.partitions, &mut table.clients])
-            {
-                windows.retain(|_, window| window.reads(now) > cutoff);
+            for table in self.tables.values_mut() {
+                table
+                    .partitions
+                    .retain(|_, window| window.reads(now) > cutoff);
+                table.clients.retain(|_, window| window.reads(now) > cutoff);
             }
         }
     }
@@ -138,23 +167,16 @@ impl Counts {
         let tables = self
             .tables
             .iter()
-            .map(|(name, table)| (&**name, table.all.reads(now)));
-        let describe = |(name, reads)| {
-            let table: &Table = &self.tables[name];
-            TableReport::new(
-                name,
-                reads,
-                with_reads(&table.partitions, now),
-                with_reads(&table.clients, now),
-            )
-        };
-        Reads::top(
-            tables.filter(|(_, reads)| reads.reads_per_week > 0),
-            REPORTED_TABLES,
-        )
-        .into_iter()
-        .map(describe)
-        .collect()
+            .map(|(name, table)| (name.as_str(), table.all.reads(now)))
+            .filter(|(_, reads)| reads.reads_per_week > 0);
+        let mut reports = Vec::new();
+        for (name, reads) in Reads::top(tables, REPORTED_TABLES) {
+            let table = &self.tables[name];
+            let partitions = read_this_week(&table.partitions, now);
+            let clients = read_this_week(&table.clients, now);
+            reports.push(TableReport::new(name, reads, partitions, clients));
+        }
+        reports
     }
 
     fn parts(&self) -> impl Iterator<Item = &Window> {
@@ -170,11 +192,18 @@ mod tests {
 
     const START: u64 = 1_800_000_000;
 
+    fn part(table: &str, partition: &str) -> TablePart {
+        TablePart {
+            table: table.into(),
+            partition: partition.into(),
+        }
+    }
+
     #[test]
     fn reads_leave_the_day_and_then_the_week() {
         let mut counts = Counts::default();
-        counts.add(("t".into(), "dt=1".into()), "etl", START, 5, 500);
-        counts.add(("t".into(), "dt=2".into()), "bi", START + 30 * HOUR, 2, 20);
+        counts.add(part("t", "dt=1"), "etl", START, 5, 500);
+        counts.add(part("t", "dt=2"), "bi", START + 30 * HOUR, 2, 20);
         let at = |hours| {
             let hotspot = counts.report(START + hours * HOUR).pop()?.hotspot;
             Some((
@@ -197,23 +226,9 @@ mod tests {
     fn a_hot_table_keeps_its_figures_among_any_number_of_cold_keys() {
         let mut counts = Counts::default();
         for number in 0..40_000 {
-            counts.add(
-                (format!("cold-{number}"), String::new()),
-                "scan",
-                START,
-                1,
-                1,
-            );
-            counts.add(
-                (
-                    "hot".into(),
-                    format!("id={}", if number % 4 == 0 { 0 } else { number }),
-                ),
-                "bi",
-                START,
-                1,
-                1,
-            );
+            counts.add(part(&format!("cold-{number}"), ""), "scan", START, 1, 1);
+            let id = if number % 4 == 0 { 0 } else { number };
+            counts.add(part("hot", &format!("id={id}")), "bi", START, 1, 1);
             if number % 1000 == 0 {
                 counts.trim(START);
                 assert!(counts.tables.len() <= MAX_TABLES && counts.parts().count() <= MAX_PARTS);

@@ -1,4 +1,5 @@
-//! Keeps the counts in `hotspots.json` on each disk. They are advice, so a file that is lost or damaged starts them anew.
+//! Keeps the counts in `hotspots.json` on each disk. They are only advice, so a file that is lost
+//! or damaged starts them anew.
 
 use std::{
     fs::{self, File},
@@ -21,23 +22,30 @@ struct Saved {
     counts: Counts,
 }
 
+/// Returns the counts from the first directory that has a good file.
 pub fn load(directories: &[PathBuf]) -> Option<Counts> {
-    let read = |directory: &PathBuf| {
-        let mut json = Vec::new();
-        File::open(directory.join(NAME))
-            .ok()?
-            .take(MAX_BYTES)
-            .read_to_end(&mut json)
-            .ok()?;
-        let saved = serde_json::from_slice::<Saved>(&json)
-            .ok()
-            .filter(|saved| saved.version == VERSION);
-        if saved.is_none() {
-            tracing::warn!(directory = %directory.display(), "{NAME} is damaged or of another version, and is ignored");
+    directories
+        .iter()
+        .find_map(|directory| load_from(directory))
+}
+
+fn load_from(directory: &Path) -> Option<Counts> {
+    let file = File::open(directory.join(NAME)).ok()?;
+    let mut json = Vec::new();
+    file.take(MAX_BYTES).read_to_end(&mut json).ok()?;
+    match serde_json::from_slice(&json) {
+        Ok(Saved {
+            version: VERSION,
+            counts,
+        }) => Some(counts),
+        _ => {
+            tracing::warn!(
+                directory = %directory.display(),
+                "{NAME} is damaged or of another version, and is ignored"
+            );
+            None
         }
-        saved
-    };
-    directories.iter().find_map(read).map(|saved| saved.counts)
+    }
 }
 
 pub fn save(directories: &[PathBuf], counts: Counts) {
@@ -55,9 +63,11 @@ pub fn save(directories: &[PathBuf], counts: Counts) {
 
 fn replace(directory: &Path, json: &[u8]) -> io::Result<()> {
     let new = directory.join("hotspots.new");
-    fs::write(&new, json)
-        .and_then(|()| fs::rename(&new, directory.join(NAME)))
-        .inspect_err(|_| drop(fs::remove_file(&new)))
+    let outcome = fs::write(&new, json).and_then(|()| fs::rename(&new, directory.join(NAME)));
+    if outcome.is_err() {
+        let _ = fs::remove_file(&new);
+    }
+    outcome
 }
 
 #[cfg(test)]

@@ -1,14 +1,15 @@
 //! Counts what is read, by table.
 //!
-//! A read only adds to a tally of its directory and client. Working out the table is left to `fold`.
+//! A read only adds to a tally of its directory and client. Working out the table is left to
+//! `fold`.
 
 mod counts;
 mod file;
-pub mod naming;
 
 use std::{
     collections::HashMap,
     hash::{BuildHasher, RandomState},
+    mem,
     path::PathBuf,
     sync::{
         Arc,
@@ -19,31 +20,34 @@ use std::{
 
 use counts::Counts;
 use datacache_crds::{DataCache, TableReport};
+use datacache_store::BlockCache;
 use parking_lot::Mutex;
 use tokio::{task::spawn_blocking, time::timeout};
 
-use crate::{Agent, read::unix_seconds, target::Target};
+use crate::{clock::unix_seconds, layout::naming, s3::Target};
 
 const SHARDS: usize = 16;
-/// In one shard. The read that reaches this folds.
+/// The read that brings a shard to this many tallies folds them.
 const MAX_TALLIES: usize = 256;
-const FILE_LIMIT: Duration = Duration::from_secs(2);
+const FILE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// One client's recent reads in one directory.
 struct Tally {
-    /// Some object in the directory.
+    /// Any one of the objects that were read.
     target: Target,
     client: String,
     reads: u64,
     bytes: u64,
 }
 
+/// The reads of the last week on this node.
 #[derive(Default)]
 pub struct Hotspots {
     hasher: RandomState,
     tallies: [Mutex<HashMap<u64, Tally>>; SHARDS],
     counts: Mutex<Counts>,
     is_unsaved: AtomicBool,
-    /// Held by the thread that writes the file, so that a hung disk takes one thread and no more.
+    /// The thread that writes the file holds this, so that a hung disk takes one thread and no more.
     saving: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -52,14 +56,12 @@ fn now() -> u64 {
 }
 
 impl Hotspots {
-    pub fn note(&self, cache: &DataCache, target: &Target, client: &str, bytes: u64) {
-        let hash = self.hasher.hash_one((
-            target
-                .current_name()
-                .rsplit_once('/')
-                .map(|(directory, _)| directory),
-            client,
-        ));
+    pub fn note_read(&self, cache: &DataCache, target: &Target, client: &str, bytes: u64) {
+        let directory = target
+            .current_name()
+            .rsplit_once('/')
+            .map(|(directory, _)| directory);
+        let hash = self.hasher.hash_one((directory, client));
         let mut tallies = self.tallies[hash as usize % SHARDS].lock();
         let tally = tallies.entry(hash).or_insert_with(|| Tally {
             target: target.object(),
@@ -67,79 +69,78 @@ impl Hotspots {
             reads: 0,
             bytes: 0,
         });
-        (tally.reads, tally.bytes) = (tally.reads + 1, tally.bytes.saturating_add(bytes));
+        tally.reads += 1;
+        tally.bytes = tally.bytes.saturating_add(bytes);
         if tallies.len() >= MAX_TALLIES {
             drop(tallies);
             self.fold(cache);
         }
     }
 
+    /// Moves the tallies into the counts of their tables.
     pub fn fold(&self, cache: &DataCache) {
-        let tallies: Vec<_> = self
-            .tallies
-            .iter()
-            .flat_map(|shard| std::mem::take(&mut *shard.lock()).into_values())
-            .collect();
-        if !tallies.is_empty() {
-            let (mut counts, now) = (self.counts.lock(), now());
-            for Tally {
-                target,
-                client,
-                reads,
-                bytes,
-            } in tallies
-            {
-                counts.add(
-                    naming::locate(cache, target.bucket(), target.key()),
-                    &client,
-                    now,
-                    reads,
-                    bytes,
-                );
-            }
-            counts.trim(now);
-            self.is_unsaved.store(true, Relaxed);
+        let mut tallies = Vec::new();
+        for shard in &self.tallies {
+            tallies.extend(mem::take(&mut *shard.lock()).into_values());
         }
+        if tallies.is_empty() {
+            return;
+        }
+        let mut counts = self.counts.lock();
+        let now = now();
+        for Tally {
+            target,
+            client,
+            reads,
+            bytes,
+        } in tallies
+        {
+            let part = naming::locate(cache, target.bucket(), target.key());
+            counts.add(part, &client, now, reads, bytes);
+        }
+        counts.trim(now);
+        self.is_unsaved.store(true, Relaxed);
     }
 
     pub fn report(&self, cache: &DataCache) -> Vec<TableReport> {
         self.fold(cache);
         self.counts.lock().report(now())
     }
-}
 
-impl Agent {
-    pub(crate) async fn load_hotspots(&self) {
-        let directories = self.usable_directories();
-        if let Ok(Ok(Some(mut counts))) =
-            timeout(FILE_LIMIT, spawn_blocking(move || file::load(&directories))).await
-        {
+    /// Takes up the counts that an earlier agent left on the disks.
+    pub async fn load(&self, disks: &BlockCache) {
+        let directories = usable_directories(disks);
+        let loading = spawn_blocking(move || file::load(&directories));
+        if let Ok(Ok(Some(mut counts))) = timeout(FILE_TIMEOUT, loading).await {
             counts.trim(now());
-            *self.hotspots.counts.lock() = counts;
+            *self.counts.lock() = counts;
         }
     }
 
-    pub(crate) async fn save_hotspots(&self) {
-        let hotspots = &self.hotspots;
-        hotspots.fold(&self.settings.load().cache);
+    /// Writes the counts to each disk, if they have changed.
+    pub async fn save(&self, cache: &DataCache, disks: &BlockCache) {
+        self.fold(cache);
         let save = async {
-            let saving = hotspots.saving.clone().lock_owned().await;
-            if hotspots.is_unsaved.swap(false, Relaxed) {
-                let (directories, counts) =
-                    (self.usable_directories(), hotspots.counts.lock().clone());
-                drop(spawn_blocking(move || (file::save(&directories, counts), saving)).await);
+            let saving = self.saving.clone().lock_owned().await;
+            if !self.is_unsaved.swap(false, Relaxed) {
+                return;
             }
+            let directories = usable_directories(disks);
+            let counts = self.counts.lock().clone();
+            let writing = spawn_blocking(move || {
+                let _saving = saving;
+                file::save(&directories, counts);
+            });
+            let _ = writing.await;
         };
-        drop(timeout(FILE_LIMIT, save).await);
+        let _ = timeout(FILE_TIMEOUT, save).await;
     }
+}
 
-    fn usable_directories(&self) -> Vec<PathBuf> {
-        self.cache
-            .blocks
-            .stats()
-            .into_iter()
-            .filter(|disk| disk.error.is_none())
-            .map(|disk| disk.directory)
-            .collect()
-    }
+fn usable_directories(disks: &BlockCache) -> Vec<PathBuf> {
+    let usable = disks
+        .stats()
+        .into_iter()
+        .filter(|disk| disk.error.is_none());
+    usable.map(|disk| disk.directory).collect()
 }

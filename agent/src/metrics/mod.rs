@@ -1,87 +1,29 @@
-//! The agent's metrics. Every series is made at the start, so counting takes no lock and labels are a fixed set.
+//! The agent's metrics.
+//!
+//! Every series is made at the start, so counting takes no lock and labels are a fixed set.
 
 mod disks;
+mod labels;
+mod latency;
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::time::Duration;
 
 use datacache_store::{DiskStats, Event};
+pub use disks::disk_path;
 use http::StatusCode;
+pub use labels::{RequestKind, SkipReason, Source};
+use latency::Latency;
 use prometheus_client::{
-    encoding::{EncodeMetric, MetricEncoder, NoLabelSet, text},
-    metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge},
-    registry::Registry,
+    encoding::text,
+    metrics::{counter::Counter, family::Family, gauge::Gauge},
+    registry::{Metric, Registry},
 };
-
-use crate::read::Adaptor;
 
 type Labels = Vec<(&'static str, &'static str)>;
 
-/// Where bytes came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    Memory,
-    Disk,
-    Peer,
-    Origin,
-    /// A peer that had to ask the origin. It is shown as a peer, and is no hit.
-    PeerMiss,
-}
-
-impl Source {
-    /// Its place in `ALL`.
-    pub fn index(self) -> usize {
-        if self == Self::PeerMiss {
-            Self::Peer as usize
-        } else {
-            self as usize
-        }
-    }
-
-    pub const ALL: [Self; 4] = [Self::Memory, Self::Disk, Self::Peer, Self::Origin];
-
-    pub fn name(self) -> &'static str {
-        ["memory", "disk", "peer", "origin"][self.index()]
-    }
-}
-
-/// Why bytes that passed through were not cached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Skip {
-    Never,
-    /// The queue's share, the quota or the capacity left none.
-    NoRoom,
-    /// The memory for fills was in use, or the client was too slow for the cache to hold its blocks.
-    Busy,
-}
-
-impl Skip {
-    pub const ALL: [Self; 3] = [Self::Never, Self::NoRoom, Self::Busy];
-
-    pub fn name(self) -> &'static str {
-        ["never", "no_room", "busy"][self as usize]
-    }
-}
-
-/// The kind of a request, coarse enough for a label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Get,
-    Head,
-    List,
-    Write,
-    Other,
-}
-
-const KINDS: [&str; 5] = ["get", "head", "list", "write", "other"];
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
+/// Every counter and gauge of one agent.
 pub struct Metrics {
     registry: Registry,
     requests: [[Counter; 4]; 5],
@@ -111,6 +53,7 @@ pub struct Metrics {
     pub gauges: Gauges,
 }
 
+/// Counts the reads between this agent and its peers.
 pub struct PeerCounters {
     pub reads: Counter,
     pub failures: Counter,
@@ -120,7 +63,7 @@ pub struct PeerCounters {
     pub sent_bytes: Counter,
 }
 
-/// Set just before each scrape.
+/// These are set just before each scrape.
 pub struct Gauges {
     pub page_used_bytes: Gauge,
     pub page_capacity_bytes: Gauge,
@@ -134,11 +77,7 @@ pub struct Gauges {
     pub avoided_peers: Gauge,
 }
 
-fn register<M: Default + Clone + prometheus_client::registry::Metric>(
-    to: &mut Registry,
-    name: &str,
-    help: &str,
-) -> M {
+fn register<M: Default + Clone + Metric>(to: &mut Registry, name: &str, help: &str) -> M {
     let metric = M::default();
     to.register(name, help, metric.clone());
     metric
@@ -159,13 +98,14 @@ impl Default for Metrics {
                 .clone()
         };
         Self {
-            requests: KINDS.map(|kind| STATUS_CLASSES.map(|class| request(kind, class))),
+            requests: RequestKind::ALL
+                .map(|kind| STATUS_CLASSES.map(|class| request(kind.name(), class))),
             served_bytes: Source::ALL.map(|source| {
                 served
                     .get_or_create(&vec![("source", source.name())])
                     .clone()
             }),
-            skipped_fills: Skip::ALL
+            skipped_fills: SkipReason::ALL
                 .map(|why| skipped.get_or_create(&vec![("reason", why.name())]).clone()),
             diverted_reads: register(
                 r,
@@ -317,29 +257,26 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    pub fn answered(&self, kind: Kind, status: StatusCode, elapsed: Duration) {
-        self.requests[kind as usize][usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
-        if kind == Kind::Get {
+    pub fn count_request(&self, kind: RequestKind, status: StatusCode, elapsed: Duration) {
+        let class = usize::from(status.as_u16() / 100).clamp(2, 5) - 2;
+        self.requests[kind as usize][class].inc();
+        if kind == RequestKind::Get {
             self.first_byte.observe(elapsed);
         }
     }
 
-    pub fn served(&self, source: Source) -> &Counter {
-        &self.served_bytes[source.index()]
-    }
-
     pub fn count_served(&self, source: Source, bytes: u64) {
-        self.served(source).inc_by(bytes);
+        self.served_bytes[source.index()].inc_by(bytes);
         if source == Source::PeerMiss {
             self.peers.missed_bytes.inc_by(bytes);
         }
     }
 
-    pub fn skipped(&self, why: Skip) -> &Counter {
-        &self.skipped_fills[why as usize]
+    pub fn count_skipped_fill(&self, reason: SkipReason) {
+        self.skipped_fills[reason as usize].inc();
     }
 
-    pub fn store_event(&self, event: Event) {
+    pub fn count_store_event(&self, event: Event) {
         match event {
             Event::Stored { bytes } => self.stored_bytes.inc_by(bytes),
             Event::Evicted => self.evictions.inc(),
@@ -348,55 +285,22 @@ impl Metrics {
         };
     }
 
-    pub fn encode(&self, disks: &[DiskStats], adaptor: &Adaptor) -> String {
+    /// Returns the object bytes that have been sent to clients, from all sources.
+    pub fn served_bytes(&self) -> u64 {
+        self.served_bytes.iter().map(Counter::get).sum()
+    }
+
+    /// Returns how many of those the origin had to give, to this node or to a peer.
+    pub fn missed_bytes(&self) -> u64 {
+        self.served_bytes[Source::Origin.index()].get() + self.peers.missed_bytes.get()
+    }
+
+    /// Renders the metrics page. `is_slow` says whether hits are avoiding a disk.
+    pub fn encode(&self, disks: &[DiskStats], is_slow: impl Fn(&DiskStats) -> bool) -> String {
         let mut page = String::new();
-        let written = text::encode_registry(&mut page, &self.registry);
-        written
-            .and_then(|()| text::encode(&mut page, &disks::registry(disks, adaptor)))
+        text::encode_registry(&mut page, &self.registry)
+            .and_then(|()| text::encode(&mut page, &disks::registry(disks, is_slow)))
             .expect("writing to a string cannot fail");
         page
-    }
-}
-
-const BOUNDS_MICROS: [u64; 12] = [
-    50, 100, 250, 1000, 2500, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 10_000_000,
-];
-
-/// A histogram of atomics. The library's own takes a lock for each observation.
-#[derive(Clone, Debug, Default)]
-struct Latency {
-    counts: Arc<[AtomicU64; BOUNDS_MICROS.len() + 1]>,
-    sum_nanos: Arc<AtomicU64>,
-}
-
-impl Latency {
-    fn observe(&self, elapsed: Duration) {
-        let nanos = elapsed.as_nanos() as u64;
-        self.counts[BOUNDS_MICROS.partition_point(|&bound| bound * 1000 < nanos)]
-            .fetch_add(1, Relaxed);
-        self.sum_nanos.fetch_add(nanos, Relaxed);
-    }
-}
-
-impl EncodeMetric for Latency {
-    fn encode(&self, mut encoder: MetricEncoder) -> fmt::Result {
-        let bounds = BOUNDS_MICROS
-            .iter()
-            .map(|&micros| micros as f64 / 1e6)
-            .chain([f64::INFINITY]);
-        let buckets: Vec<_> = bounds
-            .zip(self.counts.iter().map(|count| count.load(Relaxed)))
-            .collect();
-        let count = buckets.iter().map(|(_, count)| count).sum();
-        encoder.encode_histogram::<NoLabelSet>(
-            self.sum_nanos.load(Relaxed) as f64 / 1e9,
-            count,
-            &buckets,
-            None,
-        )
-    }
-
-    fn metric_type(&self) -> MetricType {
-        MetricType::Histogram
     }
 }

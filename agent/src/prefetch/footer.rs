@@ -1,7 +1,8 @@
 //! Reads where the column chunks lie from a Parquet footer, which is Thrift's compact encoding.
 //!
-//! Any object that a client reads may come here, and the `parquet` crate allocates whatever a footer claims to hold. So
-//! this walks the bytes itself: memory follows the bytes that are there, and nesting is limited.
+//! Any object that a client reads may come here, and the `parquet` crate allocates whatever a
+//! footer claims to hold. So this walks the bytes itself: memory follows the bytes that are there,
+//! and nesting is limited.
 
 use std::{
     hash::{DefaultHasher, Hasher},
@@ -11,11 +12,13 @@ use std::{
 const MAX_CHUNKS: usize = 100_000;
 const MAX_DEPTH: u8 = 16;
 
+// These are Thrift's numbers for its types.
 const I64: u8 = 6;
 const BINARY: u8 = 8;
 const LIST: u8 = 9;
 const STRUCT: u8 = 12;
 
+/// The bytes of one column in one row group.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Chunk {
     pub bytes: Range<u64>,
@@ -24,10 +27,12 @@ pub struct Chunk {
     pub row_group: u32,
 }
 
-/// The chunks that end by `end`, in order and without overlaps. `None` if there are none, or the footer is damaged.
+/// Returns the chunks that end by `end`, in order and without overlaps. It is `None` if there are
+/// none, or if the footer is damaged.
 pub fn chunks(footer: &[u8], end: u64) -> Option<Vec<Chunk>> {
-    let (mut chunks, mut row_group) = (Vec::new(), 0);
-    // FileMetaData.row_groups, RowGroup.columns and ColumnChunk.meta_data.
+    let mut chunks = Vec::new();
+    let mut row_group = 0;
+    // The path is FileMetaData.row_groups, then RowGroup.columns, then ColumnChunk.meta_data.
     Input(footer).within((4, LIST), |input| {
         input.structs(|input| {
             input.within((1, LIST), |input| {
@@ -46,19 +51,25 @@ pub fn chunks(footer: &[u8], end: u64) -> Option<Vec<Chunk>> {
     let mut reached = 0;
     chunks.retain(|Chunk { bytes, .. }| {
         let fits = reached <= bytes.start && !bytes.is_empty() && bytes.end <= end;
-        reached = if fits { bytes.end } else { reached };
+        if fits {
+            reached = bytes.end;
+        }
         fits
     });
     chunks.shrink_to_fit();
     Some(chunks).filter(|chunks| !chunks.is_empty())
 }
 
+/// The bytes that have not been read yet.
 struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
-    /// A ColumnMetaData.
+    /// Reads a ColumnMetaData.
     fn chunk(&mut self, row_group: u32) -> Option<Chunk> {
-        let (mut path, mut length, mut data, mut dictionary) = (DefaultHasher::new(), 0, 0, 0);
+        let mut path = DefaultHasher::new();
+        let mut length = 0;
+        let mut data = 0;
+        let mut dictionary = 0;
         self.fields(|input, field| {
             match field {
                 (3, LIST) => {
@@ -116,7 +127,7 @@ impl<'a> Input<'a> {
         (0..self.list()?.0).try_for_each(|_| read(self))
     }
 
-    /// The count and the type of a list's items.
+    /// Reads the count and the type of a list's items.
     fn list(&mut self) -> Option<(u64, u8)> {
         let header = self.take(1)?[0];
         Some((
@@ -151,7 +162,7 @@ impl<'a> Input<'a> {
         self.varint().and_then(|bytes| self.take(bytes))
     }
 
-    /// An integer, with 0 for one that is negative.
+    /// Reads an integer, and gives 0 for one that is negative.
     fn natural(&mut self) -> Option<u64> {
         self.varint()
             .map(|zigzag| if zigzag & 1 == 0 { zigzag >> 1 } else { 0 })
@@ -182,7 +193,7 @@ mod tests {
 
     use super::*;
 
-    /// A footer, and its chunks as the `parquet` crate has them.
+    /// Returns a footer, and its chunks as the `parquet` crate has them.
     fn written() -> (Vec<u8>, Vec<Range<u64>>) {
         let schema = parse_message_type(
             "message m { required int64 a; required group g { required int64 a; } }",
@@ -236,7 +247,8 @@ mod tests {
     #[test]
     fn a_footer_that_claims_too_much_nests_too_deep_or_ends_early_gives_nothing() {
         let (footer, _) = written();
-        let (huge_list, nested) = ([0x49, 0xfc, 0xff, 0xff, 0xff, 0xff, 0x07], [0x1c; 100_000]);
+        let huge_list = [0x49, 0xfc, 0xff, 0xff, 0xff, 0xff, 0x07];
+        let nested = [0x1c; 100_000];
         assert_eq!(
             [
                 chunks(&huge_list, 9),

@@ -1,85 +1,103 @@
 //! Starts the fills for blocks that nobody has asked for yet.
 //!
-//! Invariant: it never waits. Without credit, spare memory or a place, the blocks are left to the reads that need them.
+//! Invariant: it never waits. Without credit or spare memory, the blocks are left to the reads that
+//! need them.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
-use crate::{metrics::Source, read::Fill};
+use super::Prefetcher;
+use crate::{
+    metrics::Source,
+    read::{Prefetch, RangeRead},
+};
 
-impl Fill {
-    /// Fetches the missing blocks of `ranges`, other than those that this read wants itself.
-    pub(super) fn prefetch(&self, ranges: impl IntoIterator<Item = Range<u64>>) {
-        let (object, ledger) = (&self.object, &self.agent.prefetcher.ledger);
-        let ranges = ranges
-            .into_iter()
-            .map(|range| range.start..range.end.min(object.size()));
-        let mut blocks: Vec<_> = ranges
-            .filter(|range| !range.is_empty())
-            .flat_map(|range| object.blocks_of(&range))
-            .collect();
-        blocks.dedup();
-        // A small cache or quota would evict blocks before their turn came.
-        let room = self.agent.cache.capacity() / 3200
-            * self.terms.quota.map_or(100, |quota| quota.percent.into());
-        blocks.truncate((room / u64::from(self.settings.block_bytes)) as usize);
-        let whole = Fill {
-            wanted: 0..object.size(),
-            ..self.clone()
-        };
-        blocks.retain(|&block| {
-            let key = object.id.block(block);
-            let is_coming = if self.owner(block).is_some() {
-                ledger.is_marked(key)
-            } else {
-                self.agent.cache.is_filling(key)
-            };
-            !(object.blocks_of(&self.wanted).contains(&block)
-                || is_coming
-                || whole.is_cached(block))
-        });
-        for run in blocks
-            .chunk_by(|&block, &next| next == block + 1 && next < self.settings.stripe_end(block))
-        {
+impl Prefetcher {
+    /// Fetches the missing blocks of `ranges`, other than those that `read` wants itself.
+    pub(super) fn issue(
+        self: &Arc<Self>,
+        read: &RangeRead,
+        ranges: impl IntoIterator<Item = Range<u64>>,
+    ) {
+        let settings = &read.settings;
+        let blocks = self.missing_blocks(read, ranges);
+        let is_same_run =
+            |&block: &u32, &next: &u32| next == block + 1 && next < settings.stripe_end(block);
+        for run in blocks.chunk_by(is_same_run) {
             let affordable =
-                ledger.credit(self.terms.account) / u64::from(self.settings.block_bytes);
+                self.ledger.credit(read.policy.account) / u64::from(settings.block_bytes);
             let run = run[0]..run[0] + affordable.min(run.len() as u64) as u32;
             if run.is_empty() {
                 return;
             }
-            let fill = Fill {
-                wanted: self.bytes_of(&run),
-                ..self.clone()
+            let ahead = RangeRead {
+                range: read.object.bytes_of(&run),
+                ..read.clone()
             };
-            if fill.owner(run.start).is_some() {
-                run.for_each(|block| fill.prompt_owner(block));
-            } else if !fill.start_spare(run) {
+            if ahead.owner(run.start).is_some() {
+                for block in run {
+                    self.prompt_owner(&ahead, block);
+                }
+            } else if ahead.prefetch(run) == Prefetch::NoSpareMemory {
                 return;
             }
         }
     }
 
-    /// A read of one byte has the owner fetch the block, and brings nothing here that may go unread.
-    fn prompt_owner(&self, block: u32) {
-        let (prefetcher, key, bytes) = (
-            &self.agent.prefetcher,
-            self.object.id.block(block),
-            self.object.block_range(block),
-        );
-        let Ok(place) = prefetcher.prompts.clone().try_acquire_owned() else {
+    fn missing_blocks(
+        &self,
+        read: &RangeRead,
+        ranges: impl IntoIterator<Item = Range<u64>>,
+    ) -> Vec<u32> {
+        let object = &read.object;
+        let mut blocks = Vec::new();
+        for range in ranges {
+            let range = range.start..range.end.min(object.size());
+            if !range.is_empty() {
+                blocks.extend(object.blocks_of(&range));
+            }
+        }
+        blocks.dedup();
+
+        // A small cache or quota would evict blocks before their turn came, so they may take a 32nd
+        // of it.
+        let quota_percent = read.policy.quota.map_or(100, |quota| quota.percent.into());
+        let room = read.path.cache.capacity() / 100 / 32 * quota_percent;
+        blocks.truncate((room / u64::from(read.settings.block_bytes)) as usize);
+
+        let wanted = object.blocks_of(&read.range);
+        let whole = RangeRead {
+            range: 0..object.size(),
+            ..read.clone()
+        };
+        blocks.retain(|&block| {
+            let key = object.id.block(block);
+            let is_coming = match read.owner(block) {
+                Some(_) => self.ledger.is_marked(key),
+                None => read.path.is_filling(key),
+            };
+            !wanted.contains(&block) && !is_coming && !whole.is_cached(block)
+        });
+        blocks
+    }
+
+    /// Has a block's owner fetch it. That brings nothing to this node that may go unread.
+    fn prompt_owner(self: &Arc<Self>, read: &RangeRead, block: u32) {
+        let Ok(permit) = self.prompts.clone().try_acquire_owned() else {
             return;
         };
-        let (fill, length) = (self.clone(), bytes.end - bytes.start);
-        prefetcher.ledger.mark(key, self.terms.account, length);
+        let key = read.object.id.block(block);
+        let bytes = read.object.block_length(block);
+        self.ledger.mark(key, read.policy.account, bytes);
+        let prefetcher = self.clone();
+        let read = read.clone();
         tokio::spawn(async move {
-            let (agent, source) = (
-                &fill.agent,
-                fill.ask_owner_for(bytes.start..bytes.start + 1).await,
-            );
-            // If a read has taken the mark meanwhile, it has counted as a use.
-            if source == Some(Source::PeerMiss) || !agent.prefetcher.ledger.unmark(key, length) {
-                agent.metrics.prefetched_bytes.inc_by(length);
+            let _permit = permit;
+            // A block that the owner had already is refunded. But if a read has taken its mark
+            // meanwhile, it has counted as used, and so must count as prefetched.
+            let was_fetched = read.prompt_owner(block).await == Some(Source::PeerMiss);
+            if was_fetched || !prefetcher.ledger.unmark(key, bytes) {
+                read.path.metrics.prefetched_bytes.inc_by(bytes);
             }
-            drop(place);
         });
     }
 }

@@ -1,15 +1,14 @@
-//! Fetches blocks before they are asked for: the rest of a small object, what follows a sequential read, and the columns
-//! of a Parquet file that the query has been reading.
+//! Fetches blocks before they are asked for: the rest of a small object, what follows a sequential
+//! read, and the columns of a Parquet file that the query has been reading.
 //!
-//! It learns only from cold reads, which are those that missed or were the first to use a prefetched block. So a warm
-//! cache pays nothing for it.
+//! It learns only from cold reads, which are those that missed or were the first to use a
+//! prefetched block. So a warm cache pays nothing for it.
 
+mod columns;
 pub mod footer;
-mod habit;
 mod issue;
 mod layouts;
 mod ledger;
-pub mod opening;
 mod streams;
 
 use std::{
@@ -18,10 +17,10 @@ use std::{
     sync::Arc,
 };
 
+use columns::ColumnPattern;
 use datacache_crds::Populate;
-use habit::Habit;
-use layouts::{Layout, Layouts};
-pub use ledger::Account;
+use datacache_store::BlockKey;
+use layouts::{FileLayout, Layouts};
 use ledger::Ledger;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -29,25 +28,27 @@ use streams::Streams;
 use tokio::sync::Semaphore;
 
 use crate::{
-    admission::{Role, Terms},
-    hotspots::naming,
-    read::Fill,
+    admission::Role,
+    layout::naming,
+    read::{RangeRead, ReadObserver},
 };
 
 const SMALL_OBJECT_BYTES: u64 = 4 << 20;
-/// How far ahead of one read blocks are fetched.
+/// Blocks are fetched at most this far ahead of one read.
 const MAX_WINDOW_BYTES: u64 = 32 << 20;
-const MAX_HABITS: NonZero<usize> = NonZero::new(512).unwrap();
+const MAX_PATTERNS: NonZero<usize> = NonZero::new(512).unwrap();
 const MAX_FOOTER_READS: usize = 8;
+/// This many owners may be being prompted to fetch a block at once.
 const MAX_PROMPTS: usize = 64;
 
+/// Watches cold reads, and starts the fills for what is likely to be read next.
 pub struct Prefetcher {
-    pub ledger: Ledger,
+    ledger: Ledger,
     streams: Streams,
     layouts: Layouts,
     hasher: RandomState,
-    /// By query and table.
-    habits: Mutex<LruCache<u64, Habit>>,
+    /// The key is a hash of the query and the table.
+    patterns: Mutex<LruCache<u64, ColumnPattern>>,
     footer_reads: Arc<Semaphore>,
     prompts: Arc<Semaphore>,
 }
@@ -59,113 +60,116 @@ impl Default for Prefetcher {
             streams: Streams::default(),
             layouts: Layouts::default(),
             hasher: RandomState::new(),
-            habits: LruCache::new(MAX_HABITS).into(),
+            patterns: LruCache::new(MAX_PATTERNS).into(),
             footer_reads: Arc::new(Semaphore::new(MAX_FOOTER_READS)),
             prompts: Arc::new(Semaphore::new(MAX_PROMPTS)),
         }
     }
 }
 
-impl Prefetcher {
-    /// Acts on a client's cold read.
-    pub fn follow(&self, read: &Fill) {
-        let (object, wanted, size) = (&read.object, &read.wanted, read.object.size());
-        if !read.settings.prefetches()
-            || read.terms.populate == Populate::Never
-            || *wanted == (0..size)
-        {
-            return;
-        }
-        let read = Fill {
-            terms: Terms {
-                role: Role::Prefetch,
-                ..read.terms.clone()
-            },
-            ..read.clone()
-        };
-        if size <= SMALL_OBJECT_BYTES {
-            return read.prefetch(Some(0..size));
-        }
-        let slot = self.layouts.get(object.id);
-        // Hive and Trino name their files with no suffix, so only a read of the end shows that there may be a footer.
-        let is_of_end = wanted.end == size && size - wanted.start <= SMALL_OBJECT_BYTES;
-        if let Some(layout) = slot.as_ref().and_then(|slot| slot.get()) {
-            self.foresee(&read, layout.as_ref());
-        } else if !is_of_end && !object.is_columnar() {
-            self.foresee(&read, None);
-        } else if self.ledger.credit(read.terms.account) > 0
-            && let Ok(place) = self.footer_reads.clone().try_acquire_owned()
-        {
-            tokio::spawn(async move {
-                let prefetcher = &read.agent.prefetcher;
-                let slot = prefetcher.layouts.load(&read).await;
-                slot.get()
-                    .inspect(|layout| prefetcher.foresee(&read, layout.as_ref()));
-                drop(place);
-            });
+impl ReadObserver for Prefetcher {
+    fn is_unread_prefetch(&self, key: BlockKey) -> bool {
+        self.ledger.is_marked(key)
+    }
+
+    fn on_first_use(&self, read: &RangeRead, block: u32) {
+        let bytes = read.object.block_length(block);
+        if self.ledger.note_used(read.object.id.block(block), bytes) {
+            read.path.metrics.used_prefetched_bytes.inc_by(bytes);
         }
     }
 
-    fn foresee(&self, read: &Fill, layout: Option<&Layout>) {
-        let Some(layout) = layout else {
-            return read.prefetch(Some(self.streams.ahead_of(read)));
-        };
-        let Fill {
-            object, settings, ..
-        } = read;
-        let (table, _) =
-            naming::locate(&settings.cache, object.target.bucket(), object.target.key());
-        let key = self.hasher.hash_one((read.terms.query, table));
-        let ranges = self
-            .habits
-            .lock()
-            .get_or_insert_mut(key, Habit::default)
-            .foresee(
-                object.id.name,
-                layout,
-                &read.wanted,
-                settings.block_bytes.into(),
-            );
-        read.prefetch(ranges);
-    }
-}
-
-impl Fill {
-    /// Keeps the books for a block that this node begins to fetch.
-    pub fn note_fetch(&self, block: u32) {
-        let (ledger, key, bytes) = (
-            &self.agent.prefetcher.ledger,
-            self.object.id.block(block),
-            self.object.block_range(block),
-        );
-        let is_guess = match self.terms.role {
+    fn on_fetch(&self, read: &RangeRead, block: u32) {
+        let key = read.object.id.block(block);
+        let is_guess = match read.policy.role {
             Role::Prefetch => true,
-            Role::Client => self.object.within(block, &self.wanted).is_empty(),
+            Role::Client => read.object.within(block, &read.range).is_empty(),
             _ => false,
         };
         if is_guess {
-            ledger.mark(key, self.terms.account, bytes.end - bytes.start);
-            self.agent
-                .metrics
-                .prefetched_bytes
-                .inc_by(bytes.end - bytes.start);
+            let bytes = read.object.block_length(block);
+            self.ledger.mark(key, read.policy.account, bytes);
+            read.path.metrics.prefetched_bytes.inc_by(bytes);
         } else {
-            // If it was prefetched, it was evicted unread.
-            ledger.unmark(key, 0);
+            // If the block was prefetched before, it has been evicted unread.
+            self.ledger.unmark(key, 0);
         }
     }
 
-    /// Keeps the books for the first read of a prefetched block.
-    pub fn note_first_use(&self, block: u32) {
-        let (ledger, bytes) = (
-            &self.agent.prefetcher.ledger,
-            self.object.block_range(block),
-        );
-        if ledger.note_used(self.object.id.block(block), bytes.end - bytes.start) {
-            self.agent
-                .metrics
-                .used_prefetched_bytes
-                .inc_by(bytes.end - bytes.start);
+    fn on_miss(&self, read: &RangeRead, bytes: u64) {
+        self.ledger.note_missed(read.policy.account, bytes);
+    }
+
+    fn on_cold_read(self: Arc<Self>, read: &RangeRead) {
+        let size = read.object.size();
+        if !read.settings.prefetches()
+            || read.policy.populate == Populate::Never
+            || read.range == (0..size)
+        {
+            return;
         }
+        let mut read = read.clone();
+        read.policy.role = Role::Prefetch;
+        if size <= SMALL_OBJECT_BYTES {
+            self.issue(&read, Some(0..size));
+            return;
+        }
+        if let Some(slot) = self.layouts.get(read.object.id)
+            && let Some(layout) = slot.get()
+        {
+            self.predict(&read, layout);
+            return;
+        }
+        // Hive and Trino name their files with no suffix, so only a read of the end shows that
+        // there may be a footer.
+        let is_of_end = read.range.end == size && size - read.range.start <= SMALL_OBJECT_BYTES;
+        if is_of_end || read.object.is_columnar() {
+            self.predict_after_footer(read);
+        } else {
+            self.predict(&read, &FileLayout::Other);
+        }
+    }
+}
+
+impl Prefetcher {
+    /// Reads the file's footer in the background, and then predicts from it.
+    fn predict_after_footer(self: Arc<Self>, read: RangeRead) {
+        if self.ledger.credit(read.policy.account) == 0 {
+            return;
+        }
+        let Ok(permit) = self.footer_reads.clone().try_acquire_owned() else {
+            return;
+        };
+        tokio::spawn(async move {
+            let _permit = permit;
+            let slot = self.layouts.load(&read).await;
+            if let Some(layout) = slot.get() {
+                self.predict(&read, layout);
+            }
+        });
+    }
+
+    fn predict(self: &Arc<Self>, read: &RangeRead, layout: &FileLayout) {
+        let FileLayout::Parquet(layout) = layout else {
+            self.issue(read, Some(self.streams.ahead_of(read)));
+            return;
+        };
+        let RangeRead {
+            object, settings, ..
+        } = read;
+        let table =
+            naming::locate(&settings.cache, object.target.bucket(), object.target.key()).table;
+        let key = self.hasher.hash_one((read.policy.query, table));
+        let ranges = self
+            .patterns
+            .lock()
+            .get_or_insert_mut(key, ColumnPattern::default)
+            .predict(
+                object.id.name,
+                layout,
+                &read.range,
+                settings.block_bytes.into(),
+            );
+        self.issue(read, ranges);
     }
 }

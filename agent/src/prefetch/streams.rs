@@ -7,13 +7,13 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::MAX_WINDOW_BYTES;
-use crate::read::Fill;
+use crate::read::RangeRead;
 
 const MAX_STREAMS: NonZero<usize> = NonZero::new(1024).unwrap();
 /// A reader that goes on in order enters a block at its start, or no further in than this.
 const MAX_SKIP_BYTES: u64 = 64 << 10;
 
-/// Where each stream began, by its query and the block that it would need next.
+/// The offset at which each stream began, by its query and the block that it would need next.
 pub struct Streams(Mutex<LruCache<(u64, BlockKey), u64>>);
 
 impl Default for Streams {
@@ -23,34 +23,38 @@ impl Default for Streams {
 }
 
 impl Streams {
-    /// The bytes to fetch after this read: twice what its stream has read, and none if it continues no stream.
-    pub fn ahead_of(
-        &self,
-        Fill {
-            object,
-            wanted,
-            terms,
-            settings,
-            ..
-        }: &Fill,
-    ) -> Range<u64> {
-        let blocks = object.blocks_of(wanted);
+    /// Returns the bytes to fetch after this read. They are twice as many as its stream has read,
+    /// and none if it continues no stream.
+    pub fn ahead_of(&self, read: &RangeRead) -> Range<u64> {
+        let end = read.range.end;
+        let window = match self.advance(read) {
+            Some(began_at) => (2 * (end - began_at)).min(MAX_WINDOW_BYTES),
+            None => 0,
+        };
+        // A long window moves a stripe at a time, which takes fewer requests.
+        let stripe_bytes = u64::from(read.settings.stripe_blocks() * read.settings.block_bytes);
+        let step = if window >= 2 * stripe_bytes {
+            stripe_bytes
+        } else {
+            1
+        };
+        end..((end + window) / step * step).min(read.object.size())
+    }
+
+    /// Records the read, and returns where the stream that it continues began, if there is one.
+    fn advance(&self, read: &RangeRead) -> Option<u64> {
+        let object = &read.object;
+        let key_of = |block| (read.policy.query, object.id.block(block));
+        let blocks = object.blocks_of(&read.range);
         let entered = blocks
             .clone()
             .take(2)
-            .filter(|&block| wanted.start <= object.block_range(block).start + MAX_SKIP_BYTES);
+            .filter(|&block| read.range.start <= object.block_range(block).start + MAX_SKIP_BYTES);
         let mut streams = self.0.lock();
-        let began = entered
-            .filter_map(|block| streams.pop(&(terms.query, object.id.block(block))))
+        let began_at = entered
+            .filter_map(|block| streams.pop(&key_of(block)))
             .min();
-        streams.put(
-            (terms.query, object.id.block(blocks.end)),
-            began.unwrap_or(wanted.start),
-        );
-        let window = began.map_or(0, |began| (2 * (wanted.end - began)).min(MAX_WINDOW_BYTES));
-        // A long window moves a stripe at a time, which takes fewer requests.
-        let stripe = u64::from(settings.stripe_blocks() * settings.block_bytes);
-        let step = if window >= 2 * stripe { stripe } else { 1 };
-        wanted.end..((wanted.end + window) / step * step).min(object.size())
+        streams.put(key_of(blocks.end), began_at.unwrap_or(read.range.start));
+        began_at
     }
 }

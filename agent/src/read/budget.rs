@@ -8,9 +8,11 @@ use tokio::{
 };
 
 /// A read that waits this long for the budget goes around the cache instead.
-const BUDGET_LIMIT: Duration = Duration::from_secs(10);
-const TOP_UP_LIMIT: Duration = Duration::from_millis(500);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
+/// This wait is short, because others may be waiting with permits of their own.
+const TOP_UP_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// An amount of memory, of which each fill holds a permit for its bytes.
 pub struct Budget {
     permits: Arc<Semaphore>,
     bytes: usize,
@@ -24,41 +26,43 @@ impl Budget {
         }
     }
 
+    /// Waits for `bytes` for a read that a client waits for.
     pub async fn wait_for(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
-        timeout(
-            BUDGET_LIMIT,
-            self.permits.clone().acquire_many_owned(bytes as u32),
-        )
-        .await
-        .ok()?
-        .ok()
+        self.acquire(bytes, WAIT_TIMEOUT).await
     }
 
-    /// Raises `permit` to `bytes`. The wait is short, because others may be waiting with permits of their own.
+    /// Raises `permit` to `bytes`.
     pub async fn top_up(
         &self,
         mut permit: OwnedSemaphorePermit,
         bytes: u64,
     ) -> Option<OwnedSemaphorePermit> {
         let lacking = bytes.saturating_sub(permit.num_permits() as u64);
-        permit.merge(timeout(TOP_UP_LIMIT, self.wait_for(lacking)).await.ok()??);
+        permit.merge(self.acquire(lacking, TOP_UP_TIMEOUT).await?);
         Some(permit)
     }
 
-    /// For reading ahead, which leaves a quarter to the reads that clients wait for.
-    pub fn spare(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
-        self.permits
+    /// Takes `bytes` for reading ahead, if that leaves a quarter to the reads that clients wait for.
+    pub fn try_spare(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
+        let permit = self
+            .permits
             .clone()
             .try_acquire_many_owned(bytes as u32)
-            .ok()
-            .filter(|_| !self.is_short())
+            .ok()?;
+        (!self.is_short()).then_some(permit)
     }
 
     pub fn used_bytes(&self) -> u64 {
         (self.bytes - self.permits.available_permits()) as u64
     }
 
+    /// Whether less than a quarter is free.
     pub fn is_short(&self) -> bool {
         self.permits.available_permits() < self.bytes / 4
+    }
+
+    async fn acquire(&self, bytes: u64, limit: Duration) -> Option<OwnedSemaphorePermit> {
+        let permit = self.permits.clone().acquire_many_owned(bytes as u32);
+        timeout(limit, permit).await.ok()?.ok()
     }
 }

@@ -1,96 +1,80 @@
-//! A range of one version of an object, from peers or the origin, resumed where it breaks.
+//! Fetches a range of one version of an object from peers or the origin, and resumes where that
+//! breaks.
 //!
-//! Invariant: bytes are accepted only from an answer with this version's ETag and size, which starts where it should, or
-//! from a peer that was asked for this version.
+//! Invariant: bytes are accepted only from an answer that has this version's ETag and size and
+//! starts where it should, or from a peer that was asked for this version.
 
-use std::{ops::Range, sync::Arc, time::Instant};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use datacache_crds::Populate;
-use http::{HeaderMap, Method, StatusCode, header};
-use hyper::body::Incoming;
+use futures::StreamExt;
 
-use super::{fill::Fill, object::extent, plan::range_header};
+use super::{FetchError, RangeRead};
 use crate::{
     admission::Role,
-    body,
+    clock::unix_seconds,
     metrics::Source,
-    origin::{ATTEMPTS, Ask, OriginError, Pace, READ_LIMIT, backoff},
-    sharing::{Peer, reads::PeerRead},
+    origin::{Answer, ByteStream, OriginError, Pace, READ_ATTEMPTS, READ_BACKOFF, ReadRequest},
+    peers::{Peer, PeerRead, PeerReadRequest},
 };
 
 /// A try that brings this much starts the count of failures anew.
 const PROGRESS_BYTES: u64 = 16 << 10;
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum FetchError {
-    /// Look the object up again.
-    #[error("the object changed while it was being read")]
-    Changed,
-    /// Let the origin tell the client why.
-    #[error("the origin answered {0}")]
-    Refused(StatusCode),
-    /// Only for a read that may not go to the origin.
-    #[error("the bytes are not cached")]
-    Absent,
-    #[error(transparent)]
-    Origin(#[from] OriginError),
-}
-
-/// Whom a download may ask before the origin.
+/// Which peers a download may ask before the origin.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum PeerScope {
     Nobody,
-    /// Peers that answer from what they hold. They never wait for this node, so its fills cannot wait in a circle.
+    /// It may ask peers that answer from what they hold. They never wait for this node, so its
+    /// fills cannot wait in a circle.
     Holders,
-    /// The owner, or for this node's own stripes the holders.
+    /// It may ask the owner, or for this node's own stripes the holders.
     Owner,
 }
 
+/// The bytes of a range, piece by piece. In a group it goes one stripe at a time, since each stripe
+/// has other peers to ask.
 pub struct Download {
-    fill: Fill,
+    read: RangeRead,
     /// What is still to come.
     range: Range<u64>,
-    reach: Reach,
-    /// Where the stripe ends that the sources below are for.
-    leg_end: u64,
-    /// Those still to try, the next one last.
-    peers: Vec<(Arc<Peer>, Populate)>,
-    peer: Option<PeerRead>,
-    body: Option<Incoming>,
+    scope: PeerScope,
     pace: Pace,
+    /// The sources below are for the bytes up to here.
+    stripe_end: u64,
+    untried_peers: VecDeque<(Arc<Peer>, Populate)>,
+    from_peer: Option<PeerRead>,
+    from_origin: Option<ByteStream>,
     failures: u32,
+    /// The offset at which the origin last broke off.
     failed_at: u64,
 }
 
 impl Download {
-    /// `body` is an answer from the origin that is open already, and starts at `range`.
+    /// `opened` is an answer from the origin that has begun already, and starts at `range`.
     pub fn new(
-        fill: &Fill,
+        read: &RangeRead,
         range: Range<u64>,
         pace: Pace,
-        reach: Reach,
-        body: Option<Incoming>,
+        scope: PeerScope,
+        opened: Option<ByteStream>,
     ) -> Self {
-        let (fill, leg_end) = (
-            fill.clone(),
-            if body.is_some() {
+        Self {
+            read: read.clone(),
+            scope,
+            pace,
+            stripe_end: if opened.is_some() {
                 range.end
             } else {
                 range.start
             },
-        );
-        Self {
-            fill,
+            untried_peers: VecDeque::new(),
+            from_peer: None,
+            from_origin: opened,
+            failures: 0,
             failed_at: range.start,
             range,
-            reach,
-            leg_end,
-            peers: Vec::new(),
-            peer: None,
-            body,
-            pace,
-            failures: 0,
         }
     }
 
@@ -98,175 +82,192 @@ impl Download {
         self.range.is_empty()
     }
 
-    /// The next bytes: at least one, so the range must not be used up.
+    /// Returns the next bytes, which are at least one. The download must not be done.
     pub async fn next_piece(&mut self) -> Result<(Bytes, Source), FetchError> {
-        if self.range.start == self.leg_end {
-            self.begin_leg();
+        if self.range.start == self.stripe_end {
+            self.begin_stripe();
         }
+        let is_donor_only =
+            matches!(&self.read.policy.role, Role::Load(load) if load.is_donor_only);
         let (mut piece, source) = match self.next_from_peers().await {
             Some(found) => found,
-            None if matches!(&self.fill.terms.role, Role::WarmUp(warming) if warming.is_donor_only) =>
-            {
-                return Err(FetchError::Absent);
-            }
+            None if is_donor_only => return Err(FetchError::Absent),
             None => (self.next_from_origin().await?, Source::Origin),
         };
-        piece.truncate((self.leg_end - self.range.start).min(piece.len() as u64) as usize);
+        piece.truncate((self.stripe_end - self.range.start).min(piece.len() as u64) as usize);
         self.range.start += piece.len() as u64;
-        self.peer
-            .take_if(|_| self.range.start == self.leg_end)
-            .into_iter()
-            .for_each(PeerRead::finish);
+        if self.range.start == self.stripe_end {
+            self.finish_peer();
+        }
         Ok((piece, source))
     }
 
     pub async fn collect(mut self) -> Result<Vec<u8>, FetchError> {
         let mut bytes = Vec::with_capacity((self.range.end - self.range.start) as usize);
         while !self.is_done() {
-            bytes.extend_from_slice(&self.next_piece().await?.0);
+            let (piece, _) = self.next_piece().await?;
+            bytes.extend_from_slice(&piece);
         }
         Ok(bytes)
     }
 
-    fn begin_leg(&mut self) {
-        let (fill, mut peers) = (&self.fill, Vec::new());
-        let (block, holder) = (fill.object.block_at(self.range.start), |peer| {
-            (peer, Populate::Never)
-        });
-        (self.leg_end, self.body) = (self.range.end, None);
-        if let Role::WarmUp(warming) = &fill.terms.role {
-            peers.extend(warming.donor.clone().map(holder));
+    /// Lists the peers to ask for the stripe that the download has reached.
+    fn begin_stripe(&mut self) {
+        let read = &self.read;
+        self.stripe_end = self.range.end;
+        self.from_origin = None;
+        self.untried_peers.clear();
+        if let Role::Load(load) = &read.policy.role
+            && let Some(donor) = &load.donor
+        {
+            self.untried_peers
+                .push_back((donor.clone(), Populate::Never));
         }
-        if let Some(group) = fill.group().filter(|_| self.reach != Reach::Nobody) {
-            self.leg_end = self
-                .leg_end
-                .min(fill.bytes_of(&(block..fill.settings.stripe_end(block))).end);
-            match fill.owner(block).filter(|_| self.reach == Reach::Owner) {
-                Some(owner) => peers.push((owner, fill.populate_at_owner())),
-                None => {
-                    let window = fill.settings.previous_owner_for();
-                    peers.extend(
-                        group
-                            .previous_owners(fill.stripe(block), window)
-                            .into_iter()
-                            .map(holder),
-                    );
-                }
-            }
+        let Some(group) = read.group().filter(|_| self.scope != PeerScope::Nobody) else {
+            return;
+        };
+        let block = read.object.block_at(self.range.start);
+        let rest_of_stripe = read
+            .object
+            .bytes_of(&(block..read.settings.stripe_end(block)));
+        self.stripe_end = self.range.end.min(rest_of_stripe.end);
+        if self.scope == PeerScope::Owner
+            && let Some(owner) = read.owner(block)
+        {
+            self.untried_peers
+                .push_back((owner, read.populate_at_owner()));
+            return;
         }
-        peers.reverse();
-        self.peers = peers;
+        for holder in group.previous_owners(read.stripe(block), read.settings.previous_owner_for())
+        {
+            self.untried_peers.push_back((holder, Populate::Never));
+        }
     }
 
     async fn next_from_peers(&mut self) -> Option<(Bytes, Source)> {
         loop {
-            if let Some(peer) = &mut self.peer
-                && let Some(found) = peer.next_piece(&self.fill.agent.metrics).await
+            if let Some(peer) = &mut self.from_peer
+                && let Some(found) = peer.next_piece(&self.read.path.metrics).await
             {
                 return Some(found);
             }
-            self.peer.take().into_iter().for_each(PeerRead::finish);
-            let (peer, populate) = self.peers.pop()?;
-            self.peer = Some(PeerRead::new(
-                peer,
-                &self.fill,
-                self.range.start..self.leg_end,
-                populate,
-            ));
+            self.finish_peer();
+            let (peer, populate) = self.untried_peers.pop_front()?;
+            let request = peer_request(&self.read, self.range.start..self.stripe_end, populate);
+            let timeout = self.read.settings.cache.spec.sharing.timeout();
+            self.from_peer = Some(PeerRead::new(peer, &request, timeout));
+        }
+    }
+
+    fn finish_peer(&mut self) {
+        if let Some(peer) = self.from_peer.take() {
+            peer.finish();
         }
     }
 
     async fn next_from_origin(&mut self) -> Result<Bytes, FetchError> {
         loop {
-            let (fill, pace, rest) = (&self.fill, self.pace, self.range.start..self.leg_end);
-            let body = match &mut self.body {
-                Some(body) => body,
-                None => self.body.insert(open(fill, rest.clone(), pace).await?),
+            let read = &self.read;
+            let pace = self.pace;
+            let rest = self.range.start..self.stripe_end;
+            let mut stream = match self.from_origin.take() {
+                Some(stream) => stream,
+                None => open_pinned(read, rest.clone(), pace).await?,
             };
-            let piece = async { (body::next_piece(body, READ_LIMIT).await, None) };
-            let again = async {
-                let mut body = Box::pin(open(fill, rest, pace)).await.ok()?;
-                Some((
-                    Ok(Some(body::next_piece(&mut body, READ_LIMIT).await.ok()??)),
-                    Some(body),
-                ))
+            let first = async { (stream.next().await, stream) };
+            let second = async {
+                let mut stream = Box::pin(open_pinned(read, rest, pace)).await.ok()?;
+                let piece = stream.next().await?.ok()?;
+                Some((Some(Ok(piece)), stream))
             };
-            let (piece, faster) = fill
+            let (piece, stream) = read
                 .settings
                 .origin
-                .hedge_body(&fill.agent.metrics, piece, again)
+                .hedging()
+                .race_body(first, second)
                 .await;
-            self.body = faster.or(self.body.take());
             let cause = match piece {
-                Ok(Some(piece)) if piece.is_empty() => continue,
-                Ok(Some(piece)) => {
-                    self.fill
-                        .agent
-                        .metrics
-                        .origin_bytes
-                        .inc_by(piece.len() as u64);
+                Some(Ok(piece)) => {
+                    self.from_origin = Some(stream);
+                    if piece.is_empty() {
+                        continue;
+                    }
+                    read.path.metrics.origin_bytes.inc_by(piece.len() as u64);
                     return Ok(piece);
                 }
-                Ok(None) => "it ended early".to_owned(),
-                Err(error) => error.to_string(),
+                Some(Err(error)) => error.to_string(),
+                None => "it ended early".to_owned(),
             };
-            self.body = None;
-            self.fill.agent.metrics.origin_failures.inc();
-            self.failures = if self.range.start - self.failed_at >= PROGRESS_BYTES {
-                1
-            } else {
-                self.failures + 1
-            };
-            self.failed_at = self.range.start;
-            if self.failures >= ATTEMPTS {
-                return Err(OriginError::Unavailable(format!(
-                    "its answer keeps breaking off: {cause}"
-                ))
-                .into());
-            }
-            tokio::time::sleep(backoff(self.failures)).await;
+            drop(stream);
+            self.back_off(&cause).await?;
         }
+    }
+
+    /// Waits before the next try, or gives up after too many without progress.
+    async fn back_off(&mut self, cause: &str) -> Result<(), OriginError> {
+        self.read.path.metrics.origin_failures.inc();
+        if self.range.start - self.failed_at >= PROGRESS_BYTES {
+            self.failures = 0;
+        }
+        self.failures += 1;
+        self.failed_at = self.range.start;
+        if self.failures >= READ_ATTEMPTS {
+            let cause = format!("its answer keeps breaking off: {cause}");
+            return Err(OriginError::Unavailable(cause));
+        }
+        tokio::time::sleep(READ_BACKOFF.after(self.failures)).await;
+        Ok(())
     }
 }
 
-async fn open(fill: &Fill, range: Range<u64>, pace: Pace) -> Result<Incoming, FetchError> {
-    let Fill {
-        agent,
-        settings,
-        object,
-        ..
-    } = fill;
-    let headers = HeaderMap::from_iter([
-        (header::RANGE, range_header(&range)),
-        (header::IF_MATCH, object.etag.clone()),
-    ]);
-    let (ask, sent_at) = (
-        Ask {
-            method: &Method::GET,
-            target: &object.target,
-            headers: &headers,
-            pace,
-        },
-        Instant::now(),
-    );
-    let answer = settings.origin.fetch(&agent.metrics, ask, ATTEMPTS).await?;
-    agent.cache.adaptor.origin_took(sent_at.elapsed());
-    // Some origins ignore If-Match, so the answer's own headers decide.
-    let in_place = extent(&answer)
-        .is_some_and(|(sent, size)| sent.start == range.start && size == object.size());
-    if in_place && answer.headers().get(header::ETAG) == Some(&object.etag) {
-        // An owner looks nothing up, and learns only here that its other versions are old.
-        if matches!(fill.terms.role, Role::Peer) {
-            agent.cache.blocks.forget(object.id.name, Some(object.id));
-        }
-        return Ok(answer.into_body());
+fn peer_request(read: &RangeRead, range: Range<u64>, populate: Populate) -> PeerReadRequest {
+    let label = &read.object.label;
+    PeerReadRequest {
+        origin: read.settings.origin.identity().into(),
+        name: label.name.clone(),
+        version: label.version.clone(),
+        size: label.size,
+        written_unix_seconds: unix_seconds(read.object.written()),
+        range,
+        populate,
+        quota: read.policy.quota.map(|quota| (quota.query, quota.percent)),
     }
-    agent.cache.objects.doubt(object);
-    let is_gone =
-        answer.status().is_success() || matches!(answer.status().as_u16(), 404 | 412 | 416);
-    Err(if is_gone {
-        FetchError::Changed
-    } else {
-        FetchError::Refused(answer.status())
-    })
+}
+
+/// Asks the origin for `range` of the read's version, and for no other version's bytes.
+async fn open_pinned(
+    read: &RangeRead,
+    range: Range<u64>,
+    pace: Pace,
+) -> Result<ByteStream, FetchError> {
+    let object = &read.object;
+    let cache = &read.path.cache;
+    let request = ReadRequest {
+        target: &object.target,
+        range: range.clone().into(),
+        expected_etag: Some(&object.etag),
+        pace,
+    };
+    let sent_at = Instant::now();
+    let answer = read.settings.origin.read(request).await?;
+    cache.adaptor.note_origin_latency(sent_at.elapsed());
+
+    let error = match answer {
+        // Some origins ignore the expected ETag, so what the answer says of itself decides.
+        Answer::Found(opened)
+            if opened.info.etag == object.etag
+                && opened.info.size == object.size()
+                && opened.start == range.start =>
+        {
+            // An owner looks nothing up, so it learns only here that its other versions are old.
+            if matches!(read.policy.role, Role::Peer) {
+                cache.blocks.forget(object.id.name, Some(object.id));
+            }
+            return Ok(opened.bytes);
+        }
+        Answer::Refused(refusal) => FetchError::Refused(refusal.status),
+        _ => FetchError::Changed,
+    };
+    cache.versions.doubt(object);
+    Err(error)
 }

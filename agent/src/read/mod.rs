@@ -1,168 +1,160 @@
-//! GetObject and HeadObject through the cache.
+//! The read path. It finds the version of an object that a read may use, and then its bytes.
 //!
-//! Invariant: a reply is built from one `Object`, and every byte of it comes from a block named by that object's
-//! version. If the origin no longer has that version, the read starts again or, once headers are out, breaks off.
+//! Invariant: a read is of one [`Object`], and every byte of it comes from a block that is named by
+//! that object's version. If the origin no longer has that version, the read fails with
+//! [`FetchError::Changed`].
 
-mod adaptor;
 mod budget;
-mod cache;
 mod download;
+mod error;
 mod fill;
 mod flight;
-mod listed;
-mod listings;
+mod internal;
 mod lookup;
-mod object;
-mod objects;
-pub mod own;
+mod opening;
 mod placement;
-pub mod plan;
 mod reader;
 
-use std::{sync::Arc, time::Instant};
-
-pub use adaptor::Adaptor;
-pub use cache::Cache;
-pub use download::FetchError;
-pub use fill::Fill;
-use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
-pub use listings::{Page, Question};
-use lookup::{Found, Lookup};
-pub use object::Object;
-pub use object::{unix_seconds, version_of};
-use plan::{Plan, Wanted};
-pub use reader::Reader;
-
-use crate::{
-    Agent,
-    admission::Terms,
-    body::{self, Reply},
-    config::Settings,
-    error::{Code, S3Error},
-    headers::first,
-    metrics::Source,
-    target::Target,
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::AtomicUsize},
+    thread::available_parallelism,
 };
 
-const SOURCE: HeaderName = HeaderName::from_static("x-datacache");
-const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
-/// After this many versions have slipped away under one read, it goes straight to the origin.
-const MAX_RESTARTS: usize = 3;
+use arc_swap::Guard;
+use datacache_store::BlockKey;
+pub use error::FetchError;
+pub use fill::Flights;
+use flight::{FlightPool, Ownership};
+pub use internal::{Prefetch, open};
+pub use lookup::{Found, Lookup, Need};
+pub use reader::Reader;
+use tokio::{sync::Semaphore, task::yield_now};
 
-pub fn mark(mut reply: Reply, source: Source) -> Reply {
-    reply
-        .headers_mut()
-        .insert(SOURCE, HeaderValue::from_static(source.name()));
-    reply
+use crate::{
+    admission::{RequestPolicy, Scans},
+    cache::{Cache, Object},
+    metrics::Metrics,
+    peers::{Group, Peers},
+    settings::Settings,
+};
+
+const OWNED_FILL_BYTES: usize = 64 << 20;
+const REMOTE_FILL_BYTES: usize = 48 << 20;
+
+/// The parts that all reads share.
+pub struct ReadPath {
+    pub cache: Arc<Cache>,
+    pub peers: Arc<Peers>,
+    pub metrics: Arc<Metrics>,
+    pub scans: Scans,
+    /// The open connections on the S3 port, which the server counts. Pieces shrink as this grows.
+    pub connections: AtomicUsize,
+    observer: Arc<dyn ReadObserver>,
+    owned_flights: FlightPool,
+    remote_flights: FlightPool,
+    fill_turns: Semaphore,
 }
 
-/// Whether only the origin can answer: the agent keeps no parts, keys or owners, and the version `null` can be replaced.
-fn passes_through(head: &Parts, target: &Target) -> bool {
-    let special = |name: &str| {
-        name.starts_with("x-amz-server-side-encryption") || name == "x-amz-expected-bucket-owner"
-    };
-    head.headers.keys().any(|name| special(name.as_str()))
-        || target.parameter("partNumber").is_some()
-        || matches!(target.parameter("versionId"), Some("null" | ""))
+/// A read of some bytes of one version of an object.
+#[derive(Clone)]
+pub struct RangeRead {
+    pub path: Arc<ReadPath>,
+    pub settings: Arc<Settings>,
+    pub policy: RequestPolicy,
+    pub object: Arc<Object>,
+    /// All the bytes that were asked for.
+    pub range: Range<u64>,
 }
 
-/// The reply to a read, or `None` if the request must be forwarded instead.
-pub async fn serve(
-    agent: &Arc<Agent>,
-    settings: &Arc<Settings>,
-    head: &Parts,
-    target: &Target,
-    terms: &Terms,
-    arrival: Instant,
-) -> Result<Option<Reply>, S3Error> {
-    if passes_through(head, target) {
-        return Ok(None);
-    }
-    let wanted = Wanted::of(&head.headers);
-    let with_checksums = wanted == Wanted::Whole
-        && first(&head.headers, &CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED");
-    let mut lookup = Lookup::new(agent, settings, target, terms, arrival, with_checksums);
-    for _ in 0..MAX_RESTARTS {
-        let (object, source, started) = match lookup.find(head, wanted).await? {
-            Found::Known(object) => (object, Source::Memory, None),
-            Found::Fetched(object, started) => (object, Source::Origin, started),
-            Found::Refused(reply) => return Ok(Some(mark(*reply, Source::Origin))),
-            Found::Uncacheable => return Ok(None),
-        };
-        let (range, partial) = match plan::plan(&head.headers, wanted, &object.validators()) {
-            Plan::Send { range, partial } => (range, partial),
-            // The client may know of a newer version than the agent does.
-            Plan::PreconditionFailed if source == Source::Memory && lookup.distrust() => continue,
-            Plan::PreconditionFailed => {
-                return Err(Code::PreconditionFailed.because("A precondition does not hold."));
-            }
-            Plan::NotModified => return Ok(Some(mark(object.not_modified(), source))),
-            Plan::Unsatisfiable => {
-                let mut reply = Code::InvalidRange
-                    .because(format!("The object has {} bytes.", object.size()))
-                    .to_reply();
-                reply.headers_mut().insert(
-                    header::CONTENT_RANGE,
-                    plan::content_range(None, object.size()),
-                );
-                return Ok(Some(mark(reply, source)));
-            }
-        };
-        let mut reply = describe(&object, target, with_checksums)?;
-        reply
-            .headers_mut()
-            .insert(header::CONTENT_LENGTH, (range.end - range.start).into());
-        if partial {
-            *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
-            reply.headers_mut().insert(
-                header::CONTENT_RANGE,
-                plan::content_range(Some(&range), object.size()),
-            );
-        }
-        if head.method == Method::HEAD || range.is_empty() {
-            return Ok(Some(mark(reply, source)));
-        }
-        // The first piece is read before any header is sent, so that a failure can still be a proper error.
-        let fill = Fill {
-            agent: agent.clone(),
-            settings: settings.clone(),
-            terms: terms.clone(),
-            object,
-            wanted: range,
-        };
-        let mut reader = Reader::new(fill, started);
-        if source == Source::Origin {
-            terms
-                .profile
-                .as_ref()
-                .inspect(|profile| profile.read(source, 0, false, arrival.elapsed()));
-        }
-        match reader.next_piece().await {
-            Ok((piece, source)) => {
-                *reply.body_mut() = reader.into_body(piece);
-                return Ok(Some(mark(reply, source)));
-            }
-            Err(FetchError::Changed | FetchError::Refused(_) | FetchError::Absent) => {}
-            Err(FetchError::Origin(error)) => return Err(error.into()),
-        }
-    }
-    Ok(None)
+/// Hears of the reads that the cache could not serve unaided. Prefetch learns from these.
+pub trait ReadObserver: Send + Sync {
+    /// Whether a block was prefetched and has not been read since. Every hit asks this, so it must
+    /// take no lock.
+    fn is_unread_prefetch(&self, key: BlockKey) -> bool;
+
+    /// A client has read a prefetched block for the first time.
+    fn on_first_use(&self, read: &RangeRead, block: u32);
+
+    /// This node begins to fetch a block that it owns.
+    fn on_fetch(&self, read: &RangeRead, block: u32);
+
+    /// The whole group lacked this many bytes that a client needed.
+    fn on_miss(&self, read: &RangeRead, bytes: u64);
+
+    /// A client's read has missed, or has used a prefetched block. This is called once for a read.
+    fn on_cold_read(self: Arc<Self>, read: &RangeRead);
 }
 
-/// A reply with the object's headers, and those that the query overrides.
-fn describe(object: &Object, target: &Target, with_checksums: bool) -> Result<Reply, S3Error> {
-    let mut reply = Reply::new(body::empty());
-    object.describe(reply.headers_mut(), with_checksums);
-    for (parameter, value) in &target.query {
-        if let Some(name) = parameter.strip_prefix("response-") {
-            let invalid = || {
-                Code::InvalidArgument.because(format!("{parameter} is not a valid header value."))
-            };
-            let name = HeaderName::try_from(name).map_err(|_| invalid())?;
-            reply
-                .headers_mut()
-                .insert(name, value.try_into().map_err(|_| invalid())?);
+impl ReadPath {
+    pub fn new(
+        cache: Arc<Cache>,
+        peers: Arc<Peers>,
+        metrics: Arc<Metrics>,
+        observer: Arc<dyn ReadObserver>,
+    ) -> Self {
+        Self {
+            cache,
+            peers,
+            metrics,
+            scans: Scans::default(),
+            connections: AtomicUsize::new(0),
+            observer,
+            owned_flights: FlightPool::new(Ownership::Owned, OWNED_FILL_BYTES),
+            remote_flights: FlightPool::new(Ownership::Remote, REMOTE_FILL_BYTES),
+            fill_turns: Semaphore::new(available_parallelism().map_or(1, usize::from)),
         }
     }
-    Ok(reply)
+
+    /// Returns the group that this node shares blocks with, or `None` if it caches for itself.
+    pub fn sharing_group(&self, settings: &Settings) -> Option<Guard<Arc<Group>>> {
+        let group = self.peers.group();
+        (settings.cache.spec.sharing.enabled && group.has_others()).then_some(group)
+    }
+
+    /// Returns the memory that is reserved for blocks in flight.
+    pub fn fill_bytes(&self) -> u64 {
+        self.owned_flights.budget.used_bytes() + self.remote_flights.budget.used_bytes()
+    }
+
+    /// Whether this node is fetching a block that it owns.
+    pub fn is_filling(&self, key: BlockKey) -> bool {
+        self.owned_flights.join(key).is_some()
+    }
+
+    fn flights(&self, ownership: Ownership) -> &FlightPool {
+        match ownership {
+            Ownership::Owned => &self.owned_flights,
+            Ownership::Remote => &self.remote_flights,
+        }
+    }
+
+    /// Waits for the turn to take one piece of a fill.
+    ///
+    /// One piece for each core passes in a round of the scheduler, so that hits never queue behind
+    /// all the fills at once. With no hits the rounds are short, and this costs little.
+    async fn await_fill_turn(&self) {
+        let _turn = self.fill_turns.acquire().await;
+        yield_now().await;
+    }
+}
+
+impl RangeRead {
+    /// Returns how many bytes were asked for.
+    fn length(&self) -> u64 {
+        self.range.end.saturating_sub(self.range.start)
+    }
+
+    fn is_shorter_than_a_block(&self) -> bool {
+        self.length() < self.settings.block_bytes.into()
+    }
+
+    /// Whether the wanted part of `block` is on this node.
+    pub fn is_cached(&self, block: u32) -> bool {
+        let cache = &self.path.cache;
+        let key = self.object.id.block(block);
+        let wanted = self.object.within(block, &self.range);
+        cache.blocks.locate(key).is_some()
+            || !wanted.is_empty() && cache.pages.contains(key, wanted)
+    }
 }

@@ -1,132 +1,128 @@
-//! Where the blocks of one read belong: on which node, in which tier and in which queue.
+//! Decides where the blocks of one read belong: on which node, in which tier and in which queue.
 
-use std::{sync::Arc, time::SystemTime};
+use std::sync::Arc;
 
 use arc_swap::Guard;
 use datacache_crds::Populate;
 use datacache_store::{Admission, Class};
 
-use super::{fill::Fill, flight::Lane, object::unix_seconds};
+use super::{RangeRead, flight::FlightPool};
 use crate::{
     admission::Role,
-    sharing::{Group, Peer, ownership::Stripe},
+    clock::unix_seconds,
+    peers::{Group, Peer, Stripe},
 };
 
 /// With a disk to serve it, a longer read does not enter the page cache.
 const MAX_PAGED_READ_BYTES: u64 = 16 << 20;
 
-impl Fill {
-    /// `None` if this node caches for itself.
-    pub fn group(&self) -> Option<Guard<Arc<Group>>> {
-        self.agent.group(&self.settings)
+impl RangeRead {
+    /// Returns the group, or `None` if this node caches for itself.
+    pub(super) fn group(&self) -> Option<Guard<Arc<Group>>> {
+        self.path.sharing_group(&self.settings)
     }
 
-    pub fn stripe(&self, block: u32) -> Stripe {
+    pub(super) fn stripe(&self, block: u32) -> Stripe {
         Stripe::new(self.object.id.name, block / self.settings.stripe_blocks())
     }
 
-    /// The peer that fills `block` for this read, unless this node does. A peer's read is never passed on.
+    /// Returns the peer that fills `block` for this read, unless this node does. A peer's read is
+    /// never passed on.
     pub fn owner(&self, block: u32) -> Option<Arc<Peer>> {
-        match &self.terms.role {
+        match &self.policy.role {
             Role::Peer => None,
-            Role::WarmUp(warming) if warming.is_owner => None,
+            Role::Load(load) if load.is_owner => None,
             _ => self.group()?.acting_owner(self.stripe(block)),
         }
     }
 
-    pub fn lane(&self, block: u32) -> &Lane {
-        if self.owner(block).is_some() {
-            &self.agent.cache.borrowed
-        } else {
-            &self.agent.cache.owned
+    pub(super) fn pool(&self, block: u32) -> &FlightPool {
+        match self.owner(block) {
+            Some(_) => &self.path.remote_flights,
+            None => &self.path.owned_flights,
         }
     }
 
-    pub fn populate_at_owner(&self) -> Populate {
+    /// Returns what the owner is told to do with the blocks. Only this node sees the whole query,
+    /// so the owner does not look for scans itself.
+    pub(super) fn populate_at_owner(&self) -> Populate {
         if self.is_disposable() {
             Populate::Disposable
         } else {
-            self.terms.populate.max(Populate::Always)
+            self.policy.populate.max(Populate::Always)
         }
     }
 
     /// Whether this read's bytes enter the page cache. One long scan must not empty it.
-    pub fn is_paged(&self) -> bool {
-        let (cache, bytes) = (
-            &self.agent.cache,
-            self.wanted.end.saturating_sub(self.wanted.start),
-        );
+    pub(super) fn enters_page_cache(&self) -> bool {
+        let cache = &self.path.cache;
         let capacity = cache.pages.capacity();
-        match self.terms.role {
-            _ if capacity == 0 || self.terms.populate == Populate::Never => false,
-            _ if self.is_disposable() => {
-                !cache.blocks.is_usable() && cache.pages.used() + bytes <= capacity / 10 * 9
-            }
-            Role::WarmUp(_) | Role::Prefetch => !cache.blocks.is_usable(),
-            // Whole blocks are what a peer asks for in a long read.
-            Role::Peer if bytes >= self.settings.block_bytes.into() => !cache.blocks.is_usable(),
+        if capacity == 0 || self.policy.populate == Populate::Never {
+            return false;
+        }
+        let bytes = self.length();
+        let is_only_tier = || !cache.blocks.is_usable();
+        if self.is_disposable() {
+            return is_only_tier() && cache.pages.used() + bytes <= capacity / 10 * 9;
+        }
+        match self.policy.role {
+            Role::Load(_) | Role::Prefetch => is_only_tier(),
+            // A peer asks for whole blocks when its own read is a long one.
+            Role::Peer if !self.is_shorter_than_a_block() => is_only_tier(),
             _ => {
                 bytes <= MAX_PAGED_READ_BYTES.min(capacity / 4)
-                    || bytes <= capacity / 2 && !cache.blocks.is_usable()
+                    || bytes <= capacity / 2 && is_only_tier()
             }
         }
     }
 
-    /// Whether a hit counts as a use.
-    pub fn refreshes(&self) -> bool {
-        self.terms.refreshes()
-            && !matches!(self.terms.role, Role::Prefetch)
+    /// Whether a hit counts towards keeping its block.
+    pub(super) fn counts_as_use(&self) -> bool {
+        self.policy.counts_as_use()
+            && !matches!(self.policy.role, Role::Prefetch)
             && !self.is_disposable()
     }
 
-    /// What a hit makes of a block that is disposable or a copy.
-    pub fn class_of_hit(&self, block: u32) -> Class {
-        let is_anothers = |group: Guard<Arc<Group>>| {
-            group
+    /// Returns the class that a hit gives to a block that was disposable or a copy.
+    pub(super) fn class_of_hit(&self, block: u32) -> Class {
+        if !matches!(self.policy.role, Role::Peer)
+            && let Some(group) = self.group()
+            && group
                 .owner(self.stripe(block))
-                .is_some_and(|owner| owner.seat != group.me)
-        };
-        if !matches!(self.terms.role, Role::Peer) && self.group().is_some_and(is_anothers) {
-            Class::Copy
-        } else {
-            self.class_of(block)
+                .is_some_and(|owner| owner.id != group.me)
+        {
+            return Class::Copy;
         }
+        self.class_of(block)
     }
 
-    pub fn admission(&self, block: u32) -> Admission {
+    /// Says how a disk is to keep a block that this read has fetched.
+    pub(super) fn admission(&self, block: u32) -> Admission {
         // A scan reads footers like any query, and the next query will too.
         let class = match self.class_of(block) {
-            Class::Index if self.terms.refreshes() => Class::Index,
+            Class::Index if self.policy.counts_as_use() => Class::Index,
             _ if self.is_disposable() => Class::Disposable,
             class => class,
         };
-        let (offset, written_unix_seconds) = (
-            self.object.within(block, &self.wanted).start,
-            unix_seconds(self.written()),
-        );
-        let plain = Admission {
+        let mut admission = Admission {
             class,
-            written_unix_seconds,
-            offset,
-            quota: self.terms.quota,
+            written_unix_seconds: unix_seconds(self.object.written()),
+            offset: self.object.within(block, &self.range).start,
+            quota: self.policy.quota,
             ..Admission::default()
         };
-        match &self.terms.role {
-            Role::WarmUp(warming) => Admission {
-                is_wanted: warming.is_wanted,
-                pinned_until_unix_seconds: warming.pinned_until_unix_seconds,
-                ..plain
-            },
-            _ => plain,
+        if let Role::Load(load) = &self.policy.role {
+            admission.is_wanted = load.is_wanted;
+            admission.pinned_until_unix_seconds = load.pinned_until_unix_seconds;
         }
+        admission
     }
 
     fn class_of(&self, block: u32) -> Class {
         // Where the agent's own runs begin says nothing of what is in them.
-        let offset = if matches!(self.terms.role, Role::WarmUp(_) | Role::Prefetch) {
-            0
-        } else {
-            self.wanted.start
+        let offset = match self.policy.role {
+            Role::Load(_) | Role::Prefetch => 0,
+            _ => self.range.start,
         };
         if self.object.is_index(block, offset) {
             Class::Index
@@ -136,18 +132,14 @@ impl Fill {
     }
 
     fn is_disposable(&self) -> bool {
-        match self.terms.populate {
+        match self.policy.populate {
             Populate::Auto => {
-                self.agent
+                self.path
                     .scans
-                    .is_scanning(self.terms.query, &self.object.label.name)
-                    && !self.terms.ttl_holds(self.written())
+                    .is_scanning(self.policy.query, &self.object.label.name)
+                    && !self.policy.ttl_holds(self.object.written())
             }
             populate => populate == Populate::Disposable,
         }
-    }
-
-    fn written(&self) -> SystemTime {
-        self.object.modified.unwrap_or_else(SystemTime::now)
     }
 }

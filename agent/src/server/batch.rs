@@ -1,7 +1,7 @@
 //! Sends small replies in batches while a thread is busy.
 //!
-//! Each write may have to wake its client, which costs more than the reply did. Writes that follow each other share a
-//! wake-up, and the kernel's code for them stays in the processor's cache.
+//! Each write may have to wake its client, which costs more than the reply did. Writes that follow
+//! each other share a wake-up, and the kernel's code for them stays in the processor's cache.
 
 use std::{cell::Cell, future::poll_fn, task::Poll};
 
@@ -16,29 +16,37 @@ thread_local! {
     static IS_BUSY: Cell<bool> = const { Cell::new(false) };
 }
 
-/// For the runtime to call when a thread runs out of work. Its next reply then leaves at once, so a lone client never waits.
+/// The runtime calls this when a thread runs out of work. That thread's next reply then leaves at
+/// once, so a lone client never waits.
 pub fn note_idle_thread() {
     IS_BUSY.set(false);
 }
 
-/// Lets the tasks that are ready now go first. It waits for nothing else.
+/// Holds a small reply back until the tasks that are ready now have run. It waits for nothing else.
 pub async fn gather(reply: Reply) -> Reply {
-    let mut must_wait = reply
+    let is_small = reply
         .body()
         .size_hint()
         .exact()
-        .is_some_and(|bytes| bytes <= MAX_BYTES)
-        && IS_BUSY.replace(true);
-    // Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
+        .is_some_and(|bytes| bytes <= MAX_BYTES);
+    if is_small && IS_BUSY.replace(true) {
+        let_ready_tasks_run().await;
+    }
+    reply
+}
+
+/// Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
+async fn let_ready_tasks_run() {
+    let mut has_waited = false;
     let turn = poll_fn(|context| {
-        if !std::mem::take(&mut must_wait) {
+        if has_waited {
             return Poll::Ready(());
         }
+        has_waited = true;
         context.waker().wake_by_ref();
         Poll::Pending
     });
     turn.await;
-    reply
 }
 
 #[cfg(test)]

@@ -2,8 +2,9 @@
 
 use std::{
     convert::Infallible,
+    io,
     pin::pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -22,23 +23,27 @@ use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use super::{
     batch,
-    watchdog::{Activity, HEAD_LIMIT, Watched},
+    watchdog::{Activity, HEAD_TIMEOUT, Watched},
 };
-use crate::{Agent, body::Reply, error::Code, gateway};
+use crate::{agent::Agent, body::Reply, causes::with_causes, s3::Code};
 
-/// Bounds a request's head, and what is queued for a client that reads slowly.
+/// This bounds a request's head, and what is queued for a client that reads slowly.
 const BUFFER_BYTES: usize = 48 << 10;
-/// What the kernel may hold unsent for a client. Bytes that wait there leave the processor's cache before they are read.
+/// The kernel may hold this much unsent for a client. Bytes that wait there leave the processor's
+/// cache before they are read.
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 128 << 10;
-/// Closing with unread input resets the connection, and the client would lose the error that it was just sent.
+/// Input is read for this long before a close. Closing with unread input resets the connection, and
+/// the client would lose the error that it was just sent.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// What a connection is served with.
 #[derive(Clone)]
 pub enum Port {
     S3,
@@ -49,43 +54,55 @@ pub enum Port {
     },
 }
 
-struct Counted<'a>(&'a Agent);
+/// Counts a connection for as long as it lives.
+struct Counted<'a>(&'a AtomicUsize);
 
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.connections.fetch_sub(1, Relaxed);
+impl<'a> Counted<'a> {
+    fn new(connections: &'a AtomicUsize) -> Self {
+        connections.fetch_add(1, Relaxed);
+        Self(connections)
     }
 }
 
-pub async fn serve(agent: Arc<Agent>, socket: TcpStream, port: Port, closing: CancellationToken) {
-    let _counted = matches!(port, Port::S3).then(|| {
-        agent.connections.fetch_add(1, Relaxed);
-        Counted(&agent)
-    });
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+pub async fn serve(agent: &Agent, socket: TcpStream, port: &Port, closing: CancellationToken) {
+    let _counted = match port {
+        Port::S3 => Some(Counted::new(&agent.read_path.connections)),
+        _ => None,
+    };
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES);
     let tls = agent.settings.load().tls.clone();
     match tls {
-        None => speak_http(&agent, socket, &port, closing).await,
-        Some(tls) => {
-            let secure = async {
-                match closing
-                    .run_until_cancelled(timeout(HEAD_LIMIT, tls.accept(socket)))
-                    .await
-                {
-                    Some(Ok(Ok(stream))) => speak_http(&agent, stream, &port, closing).await,
-                    Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
-                    _ => {}
-                }
-            };
-            Box::pin(secure).await;
-        }
+        None => speak_http(agent, socket, port, closing).await,
+        // This is boxed, so that a plain connection does not carry the state of TLS.
+        Some(tls) => Box::pin(speak_https(agent, tls, socket, port, closing)).await,
+    }
+}
+
+async fn speak_https(
+    agent: &Agent,
+    tls: TlsAcceptor,
+    socket: TcpStream,
+    port: &Port,
+    closing: CancellationToken,
+) {
+    let handshake = timeout(HEAD_TIMEOUT, tls.accept(socket));
+    match closing.run_until_cancelled(handshake).await {
+        Some(Ok(Ok(stream))) => speak_http(agent, stream, port, closing).await,
+        Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
+        Some(Err(_)) | None => {}
     }
 }
 
 async fn speak_http(
-    agent: &Arc<Agent>,
+    agent: &Agent,
     mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
     port: &Port,
     closing: CancellationToken,
@@ -96,7 +113,7 @@ async fn speak_http(
         answer(agent, port, request)
             .map(|reply| Ok::<_, Infallible>(reply.map(|body| serving.until_end_of(body))))
     });
-    let may_have_input = {
+    let outcome = {
         let io = TokioIo::new(Watched::new(&mut stream, &activity));
         let mut connection = pin!(
             http1::Builder::new()
@@ -111,49 +128,47 @@ async fn speak_http(
         loop {
             tokio::select! {
                 biased;
-                outcome = &mut connection => {
-                    if let Err(error) = &outcome {
-                        tracing::debug!(error = crate::error::with_causes(error), "a connection broke");
-                    }
-                    break outcome.err().is_none_or(|error| error.is_parse());
-                }
+                outcome = &mut connection => break outcome,
                 () = &mut closed => connection.as_mut().graceful_shutdown(),
                 () = &mut overdue => return,
             }
         }
     };
-    if may_have_input {
-        let drain = async {
-            (
-                stream.shutdown().await,
-                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await,
-            )
-        };
-        closing.run_until_cancelled(timeout(LINGER, drain)).await;
+    if let Err(error) = outcome {
+        tracing::debug!(error = with_causes(&error), "a connection broke");
+        // Only after a request that could not be parsed is there a reply for the client to get.
+        if !error.is_parse() {
+            return;
+        }
     }
+    let drain = async {
+        let _ = stream.shutdown().await;
+        let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
+    };
+    closing.run_until_cancelled(timeout(LINGER, drain)).await;
 }
 
-async fn answer(agent: &Arc<Agent>, port: &Port, request: Request<Incoming>) -> Reply {
-    let (expects_continue, is_empty) = (
-        request.headers().contains_key(EXPECT),
-        request.body().is_end_stream(),
-    );
+async fn answer(agent: &Agent, port: &Port, request: Request<Incoming>) -> Reply {
+    let expects_continue = request.headers().contains_key(EXPECT);
+    let is_empty = request.body().is_end_stream();
     let mut reply = match port {
-        Port::S3 => batch::gather(gateway::handle(agent, request).await).await,
+        Port::S3 => batch::gather(agent.gateway.handle(request).await).await,
         Port::Admin(router) => {
             let Ok(reply) = Box::pin(router.clone().call(request)).await;
-            return reply
-                .map(|body| Either::Right(body.map_err(std::io::Error::other).boxed_unsync()));
+            return reply.map(|body| Either::Right(body.map_err(io::Error::other).boxed_unsync()));
         }
-        Port::Full { limit } => Code::SlowDown
-            .because(format!("The agent has its limit of {limit} connections."))
-            .to_reply(),
+        Port::Full { limit } => {
+            let message = format!("The agent has its limit of {limit} connections.");
+            Code::SlowDown.because(message).to_reply()
+        }
     };
-    // No 100 Continue goes before an early refusal, and hyper sends none for an empty body. The AWS CLI then takes this
-    // reply's status line for the next one's too, and hangs, unless the connection is closed.
+    // No 100 Continue goes before an early refusal, and hyper sends none for an empty body. The AWS
+    // CLI then takes this reply's status line for the next one's too, and hangs, unless the
+    // connection is closed.
     let skips_continue = expects_continue && (is_empty || !reply.status().is_success());
-    // While the agent drains, clients move to another before this one closes a connection under them.
-    if skips_continue || matches!(port, Port::Full { .. }) || agent.draining.load(Relaxed) {
+    // While the agent drains, clients move to another before this one closes a connection under
+    // them.
+    if skips_continue || matches!(port, Port::Full { .. }) || agent.is_draining() {
         reply
             .headers_mut()
             .insert(CONNECTION, HeaderValue::from_static("close"));

@@ -7,7 +7,7 @@ mod watchdog;
 use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     time::Duration,
 };
 
@@ -23,22 +23,31 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Agent, admin, housekeeping};
+use crate::{admin, agent::Agent};
 
 const MAX_S3_CONNECTIONS: usize = 4096;
 const MAX_ADMIN_CONNECTIONS: usize = 8192;
-/// Connections past the limit that are being told so. Any more are closed without a word.
+/// This many connections past the limit are told so. Any more are closed without a word.
 const MAX_REFUSALS: usize = 256;
 /// After this the agent serves anyway, and disks join as they become ready.
-const DISK_OPEN_LIMIT: Duration = Duration::from_secs(30);
-/// How long replies in flight and a handover get to finish when the agent stops.
-const REPLY_LIMIT: Duration = Duration::from_secs(45);
-/// How long fills get to finish after that, and then the disks.
-const FILL_LIMIT: Duration = Duration::from_secs(3);
+const DISK_OPEN_TIMEOUT: Duration = Duration::from_secs(30);
+/// When the agent stops, replies in flight and a handover get this long to finish.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(45);
+/// Fills then get this long, and after them the disks.
+const FILL_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The sockets of the S3 port and the admin port.
 pub struct Listeners {
     s3: TcpListener,
     admin: TcpListener,
+}
+
+/// The open connections of one port.
+#[derive(Default)]
+struct Connections {
+    tasks: TaskTracker,
+    /// Cancelling this has each connection close after the reply that it is sending.
+    closing: CancellationToken,
 }
 
 impl Listeners {
@@ -48,15 +57,17 @@ impl Listeners {
         s3: SocketAddr,
         admin: SocketAddr,
     ) -> anyhow::Result<Self> {
-        let opening = agent.clone();
-        spawn_blocking(move || opening.cache.blocks.await_open(DISK_OPEN_LIMIT)).await?;
-        agent.load_hotspots().await;
+        let cache = agent.cache.clone();
+        spawn_blocking(move || cache.blocks.await_open(DISK_OPEN_TIMEOUT)).await?;
+        agent.hotspots.load(&agent.cache.blocks).await;
         let bind = |address| listen(address).with_context(|| format!("cannot listen on {address}"));
         let listeners = Self {
             s3: bind(s3)?,
             admin: bind(admin)?,
         };
-        tracing::info!(s3 = %listeners.s3_address()?, admin = %listeners.admin_address()?, "listening");
+        let s3 = listeners.s3_address()?;
+        let admin = listeners.admin_address()?;
+        tracing::info!(%s3, %admin, "listening");
         Ok(listeners)
     }
 
@@ -68,46 +79,49 @@ impl Listeners {
         self.admin.local_addr()
     }
 
-    /// Serves until `delay` after `stop` completes, then finishes the replies and fills that are in flight.
+    /// Serves until `delay` after `stop` completes, and then finishes the replies and fills that
+    /// are in flight. The admin port stays open to the end, for probes and for peers.
     pub async fn serve(self, agent: &Arc<Agent>, stop: impl Future<Output = ()>, delay: Duration) {
-        let (replies, closing) = (TaskTracker::new(), CancellationToken::new());
-        let s3 = async {
-            let stopped = async {
+        let serve_s3 = async {
+            let drained = async {
                 stop.await;
                 tracing::info!("stopping");
-                agent.draining.store(true, Relaxed);
-                agent.warm_ups.end_all();
+                agent.begin_draining();
                 sleep(delay).await;
             };
+            let clients = Connections::default();
             tokio::select! {
-                () = accept(self.s3, agent, Port::S3, MAX_S3_CONNECTIONS, &replies, &closing) => {}
-                () = stopped => {}
+                () = accept(self.s3, agent, Port::S3, MAX_S3_CONNECTIONS, &clients) => {}
+                () = drained => {}
             }
-            closing.cancel();
-            replies.close();
-            agent.handovers.close();
-            if timeout(REPLY_LIMIT, join(replies.wait(), agent.handovers.wait()))
-                .await
-                .is_err()
-            {
-                tracing::warn!(
-                    connections = replies.len(),
-                    "cut off the replies that had not finished"
-                );
-            }
-            let _ = timeout(FILL_LIMIT, agent.cache.finish_fills()).await;
-            agent.save_hotspots().await;
-            let agent = agent.clone();
-            let _ = spawn_blocking(move || agent.cache.blocks.close(FILL_LIMIT)).await;
+            shut_down(agent, &clients).await;
         };
-        let (probes, never) = (TaskTracker::new(), CancellationToken::new());
         let admin = Port::Admin(admin::router(agent.clone()));
+        let admin_connections = Connections::default();
         tokio::select! {
-            () = s3 => {}
-            never = housekeeping::run(agent) => match never {},
-            () = accept(self.admin, agent, admin, MAX_ADMIN_CONNECTIONS, &probes, &never) => {}
+            () = serve_s3 => {}
+            never = agent.keep_house() => match never {},
+            () = accept(self.admin, agent, admin, MAX_ADMIN_CONNECTIONS, &admin_connections) => {}
         }
     }
+}
+
+async fn shut_down(agent: &Agent, clients: &Connections) {
+    let handovers = &agent.transfers.handovers;
+    clients.closing.cancel();
+    clients.tasks.close();
+    handovers.close();
+    let finished = join(clients.tasks.wait(), handovers.wait());
+    if timeout(REPLY_TIMEOUT, finished).await.is_err() {
+        tracing::warn!(
+            connections = clients.tasks.len(),
+            "cut off the replies that had not finished"
+        );
+    }
+    let _ = timeout(FILL_TIMEOUT, agent.cache.finish_fills()).await;
+    agent.save_hotspots().await;
+    let cache = agent.cache.clone();
+    let _ = spawn_blocking(move || cache.blocks.close(FILL_TIMEOUT)).await;
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -131,13 +145,10 @@ async fn accept(
     agent: &Arc<Agent>,
     port: Port,
     limit: usize,
-    tasks: &TaskTracker,
-    closing: &CancellationToken,
+    connections: &Connections,
 ) {
-    let (places, refusals) = (
-        Arc::new(Semaphore::new(limit)),
-        Arc::new(Semaphore::new(MAX_REFUSALS)),
-    );
+    let admitted = Arc::new(Semaphore::new(limit));
+    let refused = Arc::new(Semaphore::new(MAX_REFUSALS));
     loop {
         let socket = match listener.accept().await {
             Ok((socket, _)) => socket,
@@ -147,21 +158,23 @@ async fn accept(
                 continue;
             }
         };
-        let admitted = places
-            .clone()
-            .try_acquire_owned()
-            .map(|place| (place, port.clone()))
-            .or_else(|_| {
+        let (permit, port) = match admitted.clone().try_acquire_owned() {
+            Ok(permit) => (permit, port.clone()),
+            Err(_) => {
                 agent.metrics.refused_connections.inc();
-                refusals
-                    .clone()
-                    .try_acquire_owned()
-                    .map(|place| (place, Port::Full { limit }))
-            });
-        if let Ok((place, port)) = admitted {
-            // A token of its own, so that connections do not share a lock each time they are polled.
-            let serve = connection::serve(agent.clone(), socket, port, closing.child_token());
-            tasks.spawn(async move { (serve.await, place).0 });
-        }
+                let Ok(permit) = refused.clone().try_acquire_owned() else {
+                    continue;
+                };
+                (permit, Port::Full { limit })
+            }
+        };
+        // Each connection has a token of its own, so that they do not share a lock each time that
+        // they are polled.
+        let closing = connections.closing.child_token();
+        let agent = agent.clone();
+        connections.tasks.spawn(async move {
+            let _permit = permit;
+            connection::serve(&agent, socket, &port, closing).await;
+        });
     }
 }

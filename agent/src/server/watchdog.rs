@@ -1,4 +1,5 @@
-//! Ends connections that have stopped making progress. The request path only bumps counters; no timer is set for it.
+//! Ends connections that have stopped making progress. A request only bumps counters, and no timer
+//! is set for it.
 
 use std::{
     io::{self, IoSlice},
@@ -16,24 +17,26 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::body::Body;
 
-/// From a request's first byte to the end of its headers. It also bounds a TLS handshake.
-pub const HEAD_LIMIT: Duration = Duration::from_secs(20);
-/// For a connection between requests, and for a client that takes none of its reply. It is above the idle time of the
-/// SDKs' pools, so that they close first.
-const IDLE_LIMIT: Duration = Duration::from_secs(120);
-const CHECK_EVERY: Duration = Duration::from_secs(2);
+/// A request has this long from its first byte to the end of its headers. So has a TLS handshake.
+pub const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
+/// A connection may be idle between requests for this long, and a client may take none of its
+/// reply. It is above the idle time of the SDKs' pools, so that they close first.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
+// These are the phases of a connection.
 const IN_HEAD: u8 = 0;
 const SERVING: u8 = 1;
 const IDLE: u8 = 2;
 
+/// What one connection is doing, and how far it has come.
 #[derive(Clone, Default)]
 pub struct Activity(Arc<Counters>);
 
 #[derive(Default)]
 struct Counters {
     phase: AtomicU8,
-    /// Requests begun and writes completed.
+    /// This counts the requests that have begun and the writes that have completed.
     steps: AtomicU32,
     write_is_blocked: AtomicBool,
 }
@@ -54,19 +57,20 @@ impl Activity {
                 self.0.write_is_blocked.load(Relaxed),
             )
         };
-        let (mut last, mut waited) = (observe(), Duration::ZERO);
+        let mut last = observe();
+        let mut waited = Duration::ZERO;
         loop {
-            tokio::time::sleep(CHECK_EVERY).await;
+            tokio::time::sleep(CHECK_INTERVAL).await;
             let now = observe();
             waited = if now == last {
-                waited + CHECK_EVERY
+                waited + CHECK_INTERVAL
             } else {
                 Duration::ZERO
             };
             last = now;
             let limit = match now {
-                (_, _, true) | (IDLE, ..) => IDLE_LIMIT,
-                (IN_HEAD, ..) => HEAD_LIMIT,
+                (_, _, true) | (IDLE, ..) => IDLE_TIMEOUT,
+                (IN_HEAD, ..) => HEAD_TIMEOUT,
                 // Waits for the origin and for a request's body have limits of their own.
                 _ => Duration::MAX,
             };
@@ -101,6 +105,7 @@ impl Drop for Serving {
     }
 }
 
+/// A reply's body, which marks its request as being served until it has been sent.
 pub struct ServedBody {
     body: Body,
     _serving: Serving,
@@ -203,8 +208,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_trickle_of_header_bytes_does_not_keep_a_connection() {
-        let (activity, (mut near, mut far), start) =
-            (Activity::default(), duplex(8), Instant::now());
+        let activity = Activity::default();
+        let (mut near, mut far) = duplex(8);
+        let start = Instant::now();
         let trickle = async {
             while far.write_all(b"x").await.is_ok()
                 && Watched::new(&mut near, &activity).read_u8().await.is_ok()
@@ -213,22 +219,23 @@ mod tests {
             }
         };
         tokio::select! { () = trickle => {}, () = activity.stalled() => {} }
-        assert_eq!(start.elapsed(), HEAD_LIMIT);
+        assert_eq!(start.elapsed(), HEAD_TIMEOUT);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_origin_is_tolerated_but_an_idle_or_deaf_client_is_not() {
-        let (activity, (mut near, _far)) = (Activity::default(), duplex(8));
+        let activity = Activity::default();
+        let (mut near, _far) = duplex(8);
         let serving = activity.begin_request();
-        assert!(timeout(IDLE_LIMIT * 3, activity.stalled()).await.is_err());
+        assert!(timeout(IDLE_TIMEOUT * 3, activity.stalled()).await.is_err());
         drop(serving);
         assert!(
-            timeout(IDLE_LIMIT - CHECK_EVERY, activity.stalled())
+            timeout(IDLE_TIMEOUT - CHECK_INTERVAL, activity.stalled())
                 .await
                 .is_err()
         );
         assert!(
-            timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled())
+            timeout(IDLE_TIMEOUT + CHECK_INTERVAL, activity.stalled())
                 .await
                 .is_ok()
         );
@@ -236,14 +243,14 @@ mod tests {
         let _serving = activity.begin_request();
         assert!(
             timeout(
-                CHECK_EVERY,
+                CHECK_INTERVAL,
                 Watched::new(&mut near, &activity).write_all(&[0; 9])
             )
             .await
             .is_err()
         );
         assert!(
-            timeout(IDLE_LIMIT + CHECK_EVERY, activity.stalled())
+            timeout(IDLE_TIMEOUT + CHECK_INTERVAL, activity.stalled())
                 .await
                 .is_ok()
         );

@@ -1,124 +1,77 @@
-//! The origin, as a warm-up's planner sees it: through the cache, and within the clients' grants.
+//! The origin as a warm-up's planner sees it: through the cache, and within the clients' grants.
 
 use std::{ops::Range, sync::Arc};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use async_trait::async_trait;
 use bytes::Bytes;
 use datacache_crds::Populate;
-use datacache_tables::{File, Lake};
-use http::{HeaderMap, Method};
+use datacache_tables::{File, Lake, Page, Resume};
 
-use super::Failure;
+use super::failure::JobFailure;
 use crate::{
-    Agent,
-    admission::{Role, Terms},
-    body,
-    config::Settings,
-    origin::{ATTEMPTS, Ask, Pace, READ_LIMIT, backoff},
-    read::{FetchError, Fill, own},
-    target::Target,
+    admission::{RequestPolicy, Role},
+    cache::Object,
+    read::{self, FetchError, RangeRead, ReadPath},
+    s3::Target,
+    settings::Settings,
 };
 
-const MAX_PAGE_BYTES: usize = 8 << 20;
-
+/// What the table formats' libraries list and read through.
 #[derive(Clone)]
 pub struct CachedLake {
-    pub agent: Arc<Agent>,
+    pub path: Arc<ReadPath>,
     pub settings: Arc<Settings>,
 }
 
 impl CachedLake {
-    /// The origin's credentials may reach further than any client, and a job must not.
+    /// Whether any client may read this key. The origin's credentials may reach further than every
+    /// client, and a job must not.
     pub fn is_granted(&self, bucket: &str, key: &str) -> bool {
-        self.settings
-            .cache
-            .spec
-            .clients
-            .iter()
+        let clients = self.settings.cache.spec.clients.iter();
+        clients
             .flat_map(|client| &client.read)
             .any(|grant| grant.covers(bucket, key))
     }
 
-    pub fn check_grant(&self, bucket: &str, key: &str) -> Result<()> {
-        let refusal = || {
-            Failure::new(
-                "NotGranted",
-                format_args!("no client of the DataCache may read s3://{bucket}/{key}"),
-            )
-        };
+    pub fn check_grant(&self, bucket: &str, key: &str) -> Result<(), JobFailure> {
         if self.is_granted(bucket, key) {
-            Ok(())
-        } else {
-            Err(refusal().into())
+            return Ok(());
         }
+        let message = format!("no client of the DataCache may read s3://{bucket}/{key}");
+        Err(JobFailure::new("NotGranted", message))
     }
 
-    async fn page(&self, target: &Target) -> Result<Option<Vec<u8>>> {
-        let ask = Ask {
-            method: &Method::GET,
-            target,
-            headers: &HeaderMap::new(),
-            pace: Pace::Origin,
-        };
-        let (answer, mut xml) = (
-            self.settings
-                .origin
-                .fetch(&self.agent.metrics, ask, ATTEMPTS)
-                .await?,
-            Vec::new(),
-        );
-        ensure!(
-            answer.status().is_success(),
-            "the origin answered {}",
-            answer.status()
-        );
-        let mut body = answer.into_body();
-        while let Ok(piece) = body::next_piece(&mut body, READ_LIMIT).await {
-            let Some(piece) = piece else {
-                return Ok(Some(xml));
-            };
-            ensure!(
-                xml.len() + piece.len() <= MAX_PAGE_BYTES,
-                "a page has more than {} MiB",
-                MAX_PAGE_BYTES >> 20
-            );
-            xml.extend_from_slice(&piece);
-        }
-        Ok(None)
-    }
-
-    async fn whole_page(&self, target: &Target) -> Result<Vec<u8>> {
-        for attempt in 1..=ATTEMPTS {
-            match self.page(target).await? {
-                Some(xml) => return Ok(xml),
-                None => tokio::time::sleep(backoff(attempt)).await,
+    /// Refuses a key of a table that is never to be cached.
+    pub fn check_populate(&self, bucket: &str, key: &str) -> Result<(), JobFailure> {
+        match self.settings.cache.table_of(bucket, key) {
+            Some(table) if table.populate == Populate::Never => {
+                let message = format!("the table {:?} has populate: Never", table.name);
+                Err(JobFailure::new("NeverCached", message))
             }
+            _ => Ok(()),
         }
-        bail!("the origin's answer keeps breaking off")
+    }
+
+    async fn current(&self, bucket: &str, key: &str) -> Result<Option<Arc<Object>>> {
+        self.check_grant(bucket, key)?;
+        let target = Target::new(bucket, key);
+        let current = read::open(&self.path, &self.settings, &target, None).await?;
+        Ok(current.map(|current| current.object))
     }
 }
 
 #[async_trait]
 impl Lake for CachedLake {
-    async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
+    async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>) -> Result<Page> {
         self.check_grant(bucket, prefix)?;
-        let mut target = Target::new(bucket, "");
-        target.query = query
-            .iter()
-            .map(|&(name, value)| (name.into(), value.into()))
-            .collect();
-        Ok(self
-            .whole_page(&target)
-            .await
-            .with_context(|| format!("cannot list s3://{bucket}/{prefix}"))?
-            .into())
+        let page = self.settings.origin.list(bucket, prefix, from).await;
+        page.with_context(|| format!("cannot list s3://{bucket}/{prefix}"))
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {
-        self.check_grant(bucket, key)?;
-        let found = own::open(&self.agent, &self.settings, &Target::new(bucket, key), None).await?;
-        Ok(found.map(|(object, _)| File {
+        let object = self.current(bucket, key).await?;
+        Ok(object.map(|object| File {
             bucket: bucket.into(),
             key: key.into(),
             size: object.size(),
@@ -126,34 +79,26 @@ impl Lake for CachedLake {
         }))
     }
 
-    async fn read(
-        &self,
-        File {
-            bucket, key, size, ..
-        }: &File,
-        wanted: Range<u64>,
-    ) -> Result<Option<Bytes>> {
-        self.check_grant(bucket, key)?;
-        let found = own::open(&self.agent, &self.settings, &Target::new(bucket, key), None).await?;
-        let Some((object, _)) = found.filter(|(object, _)| object.size() == *size) else {
+    async fn read(&self, file: &File, range: Range<u64>) -> Result<Option<Bytes>> {
+        let object = self.current(&file.bucket, &file.key).await?;
+        let Some(object) = object.filter(|object| object.size() == file.size) else {
             return Ok(None);
         };
-        // The plan has these bytes too. Filling now would come before the job is known to fit, and at full speed.
-        let terms = Terms {
+        // The plan has these bytes too. Filling now would come before the job is known to fit, and
+        // would go at full speed.
+        let policy = RequestPolicy {
             role: Role::Planner,
             populate: Populate::Never,
-            ..Terms::default()
+            ..RequestPolicy::default()
         };
-        match (Fill {
-            agent: self.agent.clone(),
+        let read = RangeRead {
+            path: self.path.clone(),
             settings: self.settings.clone(),
-            terms,
+            policy,
             object,
-            wanted,
-        })
-        .collect()
-        .await
-        {
+            range,
+        };
+        match read.collect().await {
             Err(FetchError::Changed) => Ok(None),
             outcome => Ok(Some(outcome?)),
         }

@@ -2,208 +2,216 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use anyhow::{bail, ensure};
 use futures::future::join_all;
 use parking_lot::Mutex;
 
-use super::{
-    batch::{Manner, Order, Tally},
-    crew,
-    plan::Plan,
+use super::plan::{Batch, Plan};
+use crate::transfer::{
+    Transfers,
+    batch::{BatchOptions, BatchProgress, BatchRequest},
 };
-use crate::Agent;
 
-/// How long a member may fail before the job goes on without it. A pod's restart takes less.
-const ABSENCE_LIMIT: Duration = Duration::from_secs(45);
-const RETRY_EVERY: Duration = Duration::from_secs(1);
-/// Each needs the members to have changed.
+/// A member may fail for this long before the job goes on without it. A pod's restart takes less.
+const ABSENCE_TIMEOUT: Duration = Duration::from_secs(45);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// A pass begins again only when the members have changed, and at most this often.
 const MAX_RESTARTS: usize = 20;
 
-/// A pass so far.
+/// What the members do with a batch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PassKind {
+    /// They count what is cached, and change nothing.
+    Count,
+    Load,
+}
+
+/// What the members have done in a pass so far.
 #[derive(Clone, Default)]
-pub struct Sums {
-    /// By member.
-    pub tallies: BTreeMap<String, Tally>,
+pub struct PassTotals {
+    /// Each member's total of the batches that are finished.
+    pub members: BTreeMap<String, BatchProgress>,
     pub batches: u64,
-    /// The members' parts of the batch under way.
-    current: Vec<Arc<Mutex<Tally>>>,
+    /// The members' parts of the batch that is under way.
+    current: Vec<Arc<Mutex<BatchProgress>>>,
     /// How many members hold each byte.
     copies: u64,
 }
 
-impl Sums {
-    /// A figure of all members, for one copy of the data.
-    pub fn of(&self, figure: fn(&Tally) -> u64) -> u64 {
-        let all = self
-            .tallies
-            .values()
-            .map(figure)
-            .chain(self.current.iter().map(|tally| figure(&tally.lock())));
-        all.sum::<u64>() / self.copies.max(1)
+impl PassTotals {
+    /// Adds a figure up over all members, for one copy of the data.
+    pub fn sum(&self, figure: fn(&BatchProgress) -> u64) -> u64 {
+        let finished: u64 = self.members.values().map(figure).sum();
+        let under_way: u64 = self.current.iter().map(|part| figure(&part.lock())).sum();
+        (finished + under_way) / self.copies.max(1)
     }
 
-    fn add(&mut self, member: &str, more: Tally) {
-        let sum = self.tallies.entry(member.into()).or_default();
-        *sum = Tally {
-            bytes: sum.bytes + more.bytes,
-            cost_bytes: sum.cost_bytes + more.cost_bytes,
-            cached_bytes: sum.cached_bytes + more.cached_bytes,
-            loaded_bytes: sum.loaded_bytes + more.loaded_bytes,
-            error: more.error.or(sum.error.take()),
-            vanished: BTreeSet::new(),
-            ..more
-        };
+    fn add(&mut self, member: &str, part: BatchProgress) {
+        let total = self.members.entry(member.into()).or_default();
+        total.bytes += part.bytes;
+        total.cost_bytes += part.cost_bytes;
+        total.cached_bytes += part.cached_bytes;
+        total.loaded_bytes += part.loaded_bytes;
+        total.room_bytes = part.room_bytes;
+        total.ttl_bytes = part.ttl_bytes;
+        if part.error.is_some() {
+            total.error = part.error;
+        }
     }
 }
 
+/// What the passes of one round share.
 pub struct Passes<'a> {
-    pub agent: &'a Arc<Agent>,
-    /// For all but `loads` and `members`.
-    pub manner: Manner,
+    pub transfers: &'a Transfers,
+    /// Each pass sets `loads` and `members` itself.
+    pub options: BatchOptions,
+    /// Whether each block goes to its owner alone, and not to every member.
     pub is_spread: bool,
     /// The members that the job goes on without, until they answer at the start of a pass.
     pub lost: &'a mut BTreeSet<String>,
 }
 
 impl Passes<'_> {
-    /// `sums` shows the progress. A pass begins again when the members change, and skips what is cached.
+    /// Runs a pass, whose progress shows in `totals`. It begins again when the members change, and
+    /// then skips what is cached.
     pub async fn run(
         &mut self,
         plan: &mut Plan,
-        loads: bool,
-        sums: &Mutex<Sums>,
-    ) -> anyhow::Result<Sums> {
+        kind: PassKind,
+        totals: &Mutex<PassTotals>,
+    ) -> anyhow::Result<PassTotals> {
         self.readmit().await;
         'pass: for _ in 0..MAX_RESTARTS {
             let members = self.members();
-            anyhow::ensure!(!members.is_empty(), "no agent is left to load anything");
-            let manner = Manner {
-                loads,
-                members: if self.is_spread {
-                    members.clone()
-                } else {
-                    Vec::new()
-                },
-                ..self.manner.clone()
-            };
-            *sums.lock() = Sums {
+            ensure!(!members.is_empty(), "no agent is left to load anything");
+            let mut options = self.options.clone();
+            options.loads = kind == PassKind::Load;
+            if self.is_spread {
+                options.members = members.clone();
+            }
+            *totals.lock() = PassTotals {
                 copies: if self.is_spread {
                     1
                 } else {
                     members.len() as u64
                 },
-                ..Sums::default()
+                ..PassTotals::default()
             };
             for batch in &mut plan.batches {
-                let order = Order {
-                    manner: manner.clone(),
-                    items: batch.items.clone(),
-                    skip: batch.vanished.clone(),
-                };
-                let tallies: Vec<_> = members.iter().map(|_| Arc::default()).collect();
-                sums.lock().current = tallies.clone();
-                let work: Vec<_> = members
-                    .iter()
-                    .zip(&tallies)
-                    .map(|(member, tally)| self.insist(member, &order, tally))
-                    .collect();
-                let (outcomes, mut sums) = (join_all(work).await, sums.lock());
-                for ((member, tally), outcome) in members.iter().zip(tallies).zip(outcomes) {
-                    let tally = std::mem::take(&mut *tally.lock());
-                    batch.vanished.extend(&tally.vanished);
-                    sums.add(member, tally);
-                    if let Err(error) = outcome {
-                        tracing::warn!(
-                            member,
-                            error = format!("{error:#}"),
-                            "a warm-up goes on without a member"
-                        );
-                        self.lost.insert(member.clone());
-                    }
-                }
-                sums.batches += 1;
+                self.run_batch(batch, &options, &members, totals).await;
                 if self.members() != members {
                     continue 'pass;
                 }
             }
-            return Ok(sums.lock().clone());
+            return Ok(totals.lock().clone());
         }
-        anyhow::bail!("the group's members keep changing")
+        bail!("the group's members keep changing")
     }
 
-    pub fn members(&self) -> Vec<String> {
-        let mut members: Vec<_> = self
-            .agent
-            .sharing
-            .group()
-            .peers
+    async fn run_batch(
+        &mut self,
+        batch: &mut Batch,
+        options: &BatchOptions,
+        members: &[String],
+        totals: &Mutex<PassTotals>,
+    ) {
+        let request = BatchRequest {
+            options: options.clone(),
+            items: batch.items.clone(),
+            skip: batch.vanished.clone(),
+        };
+        let parts: Vec<_> = members.iter().map(|_| Arc::default()).collect();
+        totals.lock().current = parts.clone();
+        let work: Vec<_> = members
             .iter()
-            .map(|peer| peer.member.name.clone())
+            .zip(&parts)
+            .map(|(member, part)| self.assign_patiently(member, &request, part))
             .collect();
+        let outcomes = join_all(work).await;
+
+        let mut totals = totals.lock();
+        for ((member, part), outcome) in members.iter().zip(parts).zip(outcomes) {
+            let part = mem::take(&mut *part.lock());
+            batch.vanished.extend(&part.vanished);
+            totals.add(member, part);
+            if let Err(error) = outcome {
+                tracing::warn!(
+                    member,
+                    error = format!("{error:#}"),
+                    "a warm-up goes on without a member"
+                );
+                self.lost.insert(member.clone());
+            }
+        }
+        totals.batches += 1;
+    }
+
+    fn members(&self) -> Vec<String> {
+        let peers = &self.transfers.path.peers;
+        let mut members = peers.group().member_names();
         if members.is_empty() {
-            members.push(self.agent.environment.node.clone());
+            members.push(peers.node.clone());
         }
         members.retain(|member| !self.lost.contains(member));
         members
     }
 
+    /// Takes back the lost members that answer now.
     async fn readmit(&mut self) {
-        let lost: Vec<_> = self
-            .agent
-            .sharing
-            .group()
-            .peers
+        let mut lost = self.transfers.path.peers.group().peers.clone();
+        lost.retain(|peer| self.lost.contains(&peer.member.name));
+        let probes: Vec<_> = lost
             .iter()
-            .filter(|peer| self.lost.contains(&peer.member.name))
-            .cloned()
+            .map(|peer| peer.answers_within(RETRY_INTERVAL))
             .collect();
-        let answers = join_all(
-            lost.iter()
-                .map(|peer| peer.answers_within(RETRY_EVERY))
-                .collect::<Vec<_>>(),
-        )
-        .await;
-        *self.lost = lost
-            .iter()
-            .zip(answers)
-            .filter(|(_, answers)| !answers)
-            .map(|(peer, _)| peer.member.name.clone())
-            .collect();
+        let answers = join_all(probes).await;
+        self.lost.clear();
+        for (peer, has_answered) in lost.iter().zip(answers) {
+            if !has_answered {
+                self.lost.insert(peer.member.name.clone());
+            }
+        }
     }
 
     /// Tries again for as long as the member may be restarting, at whatever address it has by then.
-    async fn insist(
+    async fn assign_patiently(
         &self,
         member: &str,
-        order: &Order,
-        tally: &Mutex<Tally>,
+        request: &BatchRequest,
+        progress: &Mutex<BatchProgress>,
     ) -> anyhow::Result<()> {
+        let peers = &self.transfers.path.peers;
         let mut failing_since = None;
         loop {
-            let peer = self
-                .agent
-                .sharing
-                .group()
-                .peers
-                .iter()
-                .find(|peer| peer.member.name == member)
-                .cloned();
-            let is_me = member == self.agent.environment.node;
-            anyhow::ensure!(is_me || peer.is_some(), "it has left the group");
-            let outcome =
-                crew::assign(self.agent, peer.as_deref().filter(|_| !is_me), order, tally).await;
-            failing_since.take_if(|_| tally.lock().loaded_bytes > 0);
-            match outcome {
-                Err(_)
-                    if failing_since.get_or_insert_with(Instant::now).elapsed() < ABSENCE_LIMIT =>
-                {
-                    tokio::time::sleep(RETRY_EVERY).await
-                }
-                outcome => return outcome,
+            let mut peer = None;
+            if member != peers.node {
+                let group = peers.group();
+                peer = group
+                    .peers
+                    .iter()
+                    .find(|peer| peer.member.name == member)
+                    .cloned();
+                ensure!(peer.is_some(), "it has left the group");
             }
+            let Err(error) = self
+                .transfers
+                .assign(peer.as_deref(), request, progress)
+                .await
+            else {
+                return Ok(());
+            };
+            if progress.lock().loaded_bytes > 0 {
+                failing_since = None;
+            }
+            if failing_since.get_or_insert_with(Instant::now).elapsed() >= ABSENCE_TIMEOUT {
+                return Err(error);
+            }
+            tokio::time::sleep(RETRY_INTERVAL).await;
         }
     }
 }

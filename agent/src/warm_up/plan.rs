@@ -1,25 +1,32 @@
-//! What one run is to load, in batches. It is made once, so that what is checked at the end is what was asked for.
+//! What one round is to load, in batches. The plan is made once, so that what is checked at the end
+//! is what was asked for.
 
-use std::collections::{BTreeSet, HashSet};
+use std::{
+    collections::{BTreeSet, HashSet},
+    mem,
+};
 
 use anyhow::{Result, ensure};
 use datacache_store::NameHash;
 
-use super::batch::{Item, Packed};
+use crate::transfer::batch::{Item, Packed};
 
 const BATCH_BYTES: u64 = 10 << 30;
 const BATCH_ITEMS: usize = 10_000;
-/// Of names and ranges, which bounds a batch's request.
+/// This limits the text of a batch's names and ranges, and so the size of its request.
 const BATCH_TEXT_BYTES: usize = 4 << 20;
-/// About 3 million objects.
+/// This holds about 3 million objects.
 const MAX_PLAN_BYTES: usize = 160 << 20;
 
+/// The items that all members work on at one time.
 #[derive(Clone)]
 pub struct Batch {
     pub items: Packed,
+    /// The positions of the items whose version is gone from the origin.
     pub vanished: BTreeSet<usize>,
 }
 
+/// Batches in the order in which they are loaded, and their total size.
 #[derive(Clone, Default)]
 pub struct Plan {
     pub batches: Vec<Batch>,
@@ -27,13 +34,43 @@ pub struct Plan {
     pub objects: u64,
 }
 
+/// The part of a plan that has vanished from the origin.
+pub struct Vanished {
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+impl Plan {
+    pub fn vanished(&self) -> Result<Vanished> {
+        let mut names = HashSet::new();
+        let mut bytes = 0;
+        for batch in self
+            .batches
+            .iter()
+            .filter(|batch| !batch.vanished.is_empty())
+        {
+            let items = batch.items.items()?;
+            for item in batch.vanished.iter().filter_map(|&at| items.get(at)) {
+                names.insert(NameHash::of(&item.name));
+                bytes += item.bytes();
+            }
+        }
+        Ok(Vanished {
+            objects: names.len() as u64,
+            bytes,
+        })
+    }
+}
+
+/// Builds a plan, item by item.
 pub struct Planner {
     block_bytes: u64,
     plan: Plan,
+    names: HashSet<NameHash>,
+    /// The items of the batch that is still open.
     items: Vec<Item>,
     batch_bytes: u64,
     text_bytes: usize,
-    names: HashSet<NameHash>,
 }
 
 impl Planner {
@@ -41,10 +78,10 @@ impl Planner {
         Self {
             block_bytes: block_bytes.into(),
             plan: Plan::default(),
+            names: HashSet::new(),
             items: Vec::new(),
             batch_bytes: 0,
             text_bytes: 0,
-            names: HashSet::new(),
         }
     }
 
@@ -52,34 +89,24 @@ impl Planner {
         self.names.len() as u64
     }
 
+    /// Adds an item, which is split if it does not fit in the open batch.
     pub fn push(&mut self, mut item: Item) -> Result<()> {
         item.align(self.block_bytes);
         while !item.ranges.is_empty() {
             self.names.insert(NameHash::of(&item.name));
             let front = item.split_front(BATCH_BYTES - self.batch_bytes, self.block_bytes);
-            (self.plan.bytes, self.batch_bytes) = (
-                self.plan.bytes + front.bytes(),
-                self.batch_bytes + front.bytes(),
-            );
+            self.plan.bytes += front.bytes();
+            self.batch_bytes += front.bytes();
             self.text_bytes += front.name.len() + 100 + 20 * front.ranges.len();
-            self.items
-                .extend(Some(front).filter(|front| !front.ranges.is_empty()));
-            if !item.ranges.is_empty()
+            if !front.ranges.is_empty() {
+                self.items.push(front);
+            }
+            let is_full = !item.ranges.is_empty()
                 || self.items.len() == BATCH_ITEMS
-                || self.text_bytes > BATCH_TEXT_BYTES
-            {
+                || self.text_bytes > BATCH_TEXT_BYTES;
+            if is_full {
                 self.close_batch();
-                let held: usize = self
-                    .plan
-                    .batches
-                    .iter()
-                    .map(|batch| batch.items.bytes())
-                    .sum();
-                ensure!(
-                    held + 16 * self.names.len() <= MAX_PLAN_BYTES,
-                    "the sources have more objects than one job can plan, which is about {}",
-                    self.objects()
-                );
+                self.check_size()?;
             }
         }
         Ok(())
@@ -94,42 +121,57 @@ impl Planner {
     }
 
     fn close_batch(&mut self) {
-        let (items, bytes) = (
-            std::mem::take(&mut self.items),
-            std::mem::take(&mut self.batch_bytes),
-        );
+        let items = mem::take(&mut self.items);
+        if self.batch_bytes > 0 {
+            self.plan.batches.push(Batch {
+                items: Packed::of(&items),
+                vanished: BTreeSet::new(),
+            });
+        }
+        self.batch_bytes = 0;
         self.text_bytes = 0;
-        self.plan.batches.extend((bytes > 0).then(|| Batch {
-            items: Packed::of(&items),
-            vanished: BTreeSet::new(),
-        }));
+    }
+
+    fn check_size(&self) -> Result<()> {
+        let packed_bytes: usize = self
+            .plan
+            .batches
+            .iter()
+            .map(|batch| batch.items.bytes())
+            .sum();
+        ensure!(
+            packed_bytes + 16 * self.names.len() <= MAX_PLAN_BYTES,
+            "the sources have more objects than one job can plan, which is about {}",
+            self.objects()
+        );
+        Ok(())
     }
 }
 
-/// All that a job's sources hold.
-pub struct Wishes {
-    /// What it names, in its order.
+/// All that a job's sources hold, before it is cut to fit the cache.
+pub struct Selection {
+    /// What the job names, in its order.
     pub named: Plan,
     /// What other groups find hot, hottest first.
     pub hot: Vec<Item>,
     pub block_bytes: u32,
 }
 
-impl Wishes {
+impl Selection {
     pub fn bytes(&self) -> u64 {
         self.named.bytes + self.hot.iter().map(Item::bytes).sum::<u64>()
     }
 
-    /// The first `bytes` of what is named and then of what is hot. The hot part is loaded hottest last, so that it is
-    /// evicted last.
-    pub fn cut(&self, mut bytes: u64) -> Result<Plan> {
-        if self.hot.is_empty() && bytes >= self.named.bytes {
+    /// Plans the first `room` bytes of what is named and then of what is hot. The hot part is
+    /// loaded hottest last, so that it is evicted last.
+    pub fn cut(&self, mut room: u64) -> Result<Plan> {
+        if self.hot.is_empty() && room >= self.named.bytes {
             return Ok(self.named.clone());
         }
-        let mut take = |mut item: Item| {
-            let front = item.split_front(bytes, self.block_bytes.into());
-            bytes = if item.ranges.is_empty() {
-                bytes - front.bytes()
+        let mut take_what_fits = |mut item: Item| {
+            let front = item.split_front(room, self.block_bytes.into());
+            room = if item.ranges.is_empty() {
+                room - front.bytes()
             } else {
                 0
             };
@@ -137,46 +179,38 @@ impl Wishes {
         };
         let mut planner = Planner::new(self.block_bytes);
         for batch in &self.named.batches {
-            batch
-                .items
-                .items()?
-                .into_iter()
-                .try_for_each(|item| planner.push(take(item)))?;
+            for item in batch.items.items()? {
+                planner.push(take_what_fits(item))?;
+            }
         }
         let hot: Vec<_> = self
             .hot
             .iter()
             .cloned()
-            .map(take)
+            .map(take_what_fits)
             .take_while(|item| !item.ranges.is_empty())
             .collect();
-        hot.into_iter()
-            .rev()
-            .try_for_each(|item| planner.push(item))?;
+        for item in hot.into_iter().rev() {
+            planner.push(item)?;
+        }
         Ok(planner.finish())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{super::batch::Version, *};
+    use super::*;
+    use crate::transfer::batch::Version;
 
     fn item(name: &str, size: u64) -> Item {
-        Item {
-            name: name.into(),
-            size,
-            version: Version::Any,
-            ranges: std::iter::once(0..size).collect(),
-            donor: None,
-        }
+        Item::new(name.into(), size, Version::Any, 0..size)
     }
 
     #[test]
     fn batches_have_about_10_gib_and_a_cut_keeps_the_named_and_then_the_hottest() {
         let mut planner = Planner::new(1 << 20);
-        [item("b/large", 25 << 30), item("b/small", 5)]
-            .into_iter()
-            .for_each(|item| planner.push(item).unwrap());
+        planner.push(item("b/large", 25 << 30)).unwrap();
+        planner.push(item("b/small", 5)).unwrap();
         let named = planner.finish();
         assert_eq!(
             named
@@ -192,14 +226,14 @@ mod tests {
                 .collect::<Vec<_>>(),
             [10 << 30, 10 << 30, (5 << 30) + 5]
         );
-        let wishes = Wishes {
+        let selection = Selection {
             hot: ["b/hot", "b/warm", "b/cold"]
                 .map(|name| item(name, 100))
                 .into(),
             named,
             block_bytes: 1 << 20,
         };
-        let plan = wishes.cut(wishes.bytes() - 1).unwrap();
+        let plan = selection.cut(selection.bytes() - 1).unwrap();
         let names: Vec<_> = plan.batches[2]
             .items
             .items()
@@ -216,6 +250,6 @@ mod tests {
                     .into()
             )
         );
-        assert_eq!(wishes.cut((3 << 20) + 9).unwrap().bytes, 3 << 20);
+        assert_eq!(selection.cut((3 << 20) + 9).unwrap().bytes, 3 << 20);
     }
 }

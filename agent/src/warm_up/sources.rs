@@ -1,107 +1,128 @@
 //! Turns a job's sources into the objects and ranges that they mean.
 
 use std::{
+    cmp::Reverse,
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
     sync::Arc,
 };
 
-use anyhow::{Context, Result};
-use datacache_crds::{Location, Populate, WarmUpSource, admin::WarmUpOrder};
+use anyhow::{Context, Result, bail};
+use datacache_crds::{Location, WarmUpSource, admin::WarmUpOrder};
 use datacache_tables::{File, Lake, Layout, Part, Table, Walked, walk};
 
 use super::{
-    Failure,
-    batch::{Item, Version},
-    hot_set,
+    failure::JobFailure,
     lake::CachedLake,
-    plan::{Planner, Wishes},
-    worker::peers_of,
+    plan::{Planner, Selection},
 };
-use crate::target::Target;
+use crate::{
+    s3::Target,
+    transfer::{
+        Transfers,
+        batch::{Item, Version},
+        hot_set::{self, HotItem},
+    },
+};
 
-/// What earlier rounds of a job that follows have dealt with.
+/// What the earlier rounds of a job that follows have dealt with.
 #[derive(Clone, Default)]
 pub struct Seen {
     hasher: RandomState,
-    /// By source: the table's version, and the hashes of its files.
-    sources: HashMap<usize, (Option<String>, Arc<HashSet<u64>>)>,
+    /// The key is the source's position in the job.
+    sources: HashMap<usize, SeenSource>,
 }
 
-/// Finds what is not in `seen`, and adds it there. `counted` hears the number of objects so far.
-pub async fn find(
+#[derive(Clone, Default)]
+struct SeenSource {
+    /// The version of an Iceberg or Delta table.
+    version: Option<String>,
+    /// The hashes of its files.
+    files: Arc<HashSet<u64>>,
+}
+
+/// Finds what is not in `seen`, and adds it there. `show_count` hears the number of objects so far.
+pub async fn select(
     lake: &CachedLake,
+    transfers: &Transfers,
     order: &WarmUpOrder,
     seen: &mut Seen,
-    counted: impl Fn(u64) + Send + Sync,
-) -> Result<Wishes> {
-    let (block_bytes, is_first, mut hot) = (
-        lake.settings.block_bytes,
-        seen.sources.is_empty(),
-        Vec::new(),
-    );
-    // Sources may overlap. A file is planned once for each choice of columns, and not at all after it has been whole.
-    let (mut planner, mut planned) = (Planner::new(block_bytes), HashSet::new());
-    for (number, source) in order.spec.sources.iter().enumerate() {
-        let (known_version, known) = seen.sources.entry(number).or_default().clone();
+    show_count: impl Fn(u64) + Send + Sync,
+) -> Result<Selection> {
+    let spec = &order.spec;
+    let block_bytes = lake.settings.block_bytes;
+    let is_first = seen.sources.is_empty();
+    let mut hot = Vec::new();
+    let mut planner = Planner::new(block_bytes);
+    // Sources may overlap. A file is planned once for each choice of columns, and not at all after
+    // it has been planned whole.
+    let mut planned = HashSet::new();
+    for (position, source) in spec.sources.iter().enumerate() {
+        let known = seen.sources.entry(position).or_default().clone();
         if let Some(name) = &source.from_cache {
-            hot.extend(if is_first {
-                hot_items(lake, order, name).await?
-            } else {
-                Vec::new()
-            });
+            if is_first {
+                hot.extend(hot_items(lake, transfers, order, name).await?);
+            }
             continue;
         }
-        let (hasher, mut present, mut has_repeats) = (&seen.hasher, HashSet::new(), false);
+        let hasher = &seen.hasher;
+        let mut present = HashSet::new();
+        let mut has_repeats = false;
         let is_new = |file: &File| {
             let hash = hasher.hash_one(file);
-            present.extend(order.spec.follow.then_some(hash));
-            let planned_as =
-                |columns: &[String]| hasher.hash_one((&file.bucket, &file.key, columns));
-            let is_repeated = order.spec.sources.len() > 1
-                && (planned.contains(&planned_as(&[]))
-                    || !planned.insert(planned_as(&source.columns)));
+            if spec.follow {
+                present.insert(hash);
+            }
+            let with = |columns: &[String]| hasher.hash_one((&file.bucket, &file.key, columns));
+            let is_repeated = spec.sources.len() > 1
+                && (planned.contains(&with(&[])) || !planned.insert(with(&source.columns)));
             has_repeats |= is_repeated;
-            !known.contains(&hash) && !is_repeated
+            !known.files.contains(&hash) && !is_repeated
         };
-        let take = |Part { file, ranges }| {
-            lake.check_grant(&file.bucket, &file.key)?;
-            let (name, version) = (
-                Target::new(&file.bucket, &file.key).current_name().into(),
-                file.etag.map_or(Version::Any, Version::ETag),
-            );
-            let ranges = ranges.unwrap_or_else(|| std::iter::once(0..file.size).collect());
-            planner.push(Item {
-                name,
-                size: file.size,
-                version,
-                ranges,
-                donor: None,
-            })?;
-            counted(planner.objects());
+        let take = |part: Part| {
+            lake.check_grant(&part.file.bucket, &part.file.key)?;
+            planner.push(item_of(part))?;
+            show_count(planner.objects());
             Ok(())
         };
-        let mut walked = walk_source(lake, source, known_version.clone(), is_new, take).await?;
-        // Without a schema a column shows only in footers, and those of repeated files were not read.
-        walked
-            .unknown_column
-            .take_if(|_| has_repeats && walked.version.is_none());
-        if is_first {
-            judge(source, &walked, order.spec.follow)?;
+        let mut walked = walk_source(lake, source, known.version.clone(), is_new, take).await?;
+        // Without a schema a column shows only in footers, and those of repeated files were not
+        // read.
+        if has_repeats && walked.version.is_none() {
+            walked.unknown_column = None;
         }
-        if walked.version.is_none() || walked.version != known_version {
-            seen.sources
-                .insert(number, (walked.version, present.into()));
+        if is_first {
+            check_matches(source, &walked, spec.follow)?;
+        }
+        if walked.version.is_none() || walked.version != known.version {
+            seen.sources.insert(
+                position,
+                SeenSource {
+                    version: walked.version,
+                    files: present.into(),
+                },
+            );
         }
     }
-    hot.sort_by_key(|hot| std::cmp::Reverse(hot.rank));
-    Ok(Wishes {
+    hot.sort_by_key(|hot| Reverse(hot.rank));
+    Ok(Selection {
         named: planner.finish(),
         hot: hot.into_iter().map(|hot| hot.item).collect(),
         block_bytes,
     })
 }
 
+fn item_of(Part { file, ranges }: Part) -> Item {
+    let name = Target::new(&file.bucket, &file.key).current_name().into();
+    let version = file.etag.map_or(Version::Any, Version::ETag);
+    let mut item = Item::new(name, file.size, version, 0..file.size);
+    if let Some(ranges) = ranges {
+        item.ranges = ranges;
+    }
+    item
+}
+
+/// Gives `take` each file of a source that `is_new` accepts.
 async fn walk_source(
     lake: &CachedLake,
     source: &WarmUpSource,
@@ -110,23 +131,13 @@ async fn walk_source(
     mut take: impl FnMut(Part) -> Result<()> + Send,
 ) -> Result<Walked> {
     let cache = &lake.settings.cache;
-    let (layout, bucket, prefix) = match (
-        &source.table,
-        source.location.as_deref().and_then(Location::split),
-    ) {
+    let location = source.location.as_deref().and_then(Location::split);
+    let (layout, bucket, prefix) = match (&source.table, location) {
         (Some(name), _) => {
-            let unknown = || {
-                Failure::new(
-                    "UnknownTable",
-                    format_args!("the DataCache {:?} has no table {name:?}", cache.name()),
-                )
+            let Some(table) = cache.spec.tables.iter().find(|table| table.name == *name) else {
+                let message = format!("the DataCache {:?} has no table {name:?}", cache.name());
+                bail!(JobFailure::new("UnknownTable", message));
             };
-            let table = cache
-                .spec
-                .tables
-                .iter()
-                .find(|table| table.name == *name)
-                .ok_or_else(unknown)?;
             (
                 table.format.into(),
                 table.location.bucket(),
@@ -136,11 +147,12 @@ async fn walk_source(
         (None, Some((bucket, key))) if key.is_empty() || key.ends_with('/') => {
             (Layout::Prefix, bucket, key.to_owned())
         }
+        // A location without a slash at its end is an object if there is one, and else a directory.
         (None, Some((bucket, key))) => {
             if lake.is_granted(bucket, key)
                 && let Some(file) = lake.stat(bucket, key).await?
             {
-                check_populate(lake, bucket, key)?;
+                lake.check_populate(bucket, key)?;
                 if is_new(&file) {
                     take(Part { file, ranges: None })?;
                 }
@@ -151,10 +163,10 @@ async fn walk_source(
             }
             (Layout::Prefix, bucket, format!("{key}/"))
         }
-        (None, None) => anyhow::bail!("a source names nothing"),
+        (None, None) => bail!("a source names nothing"),
     };
     lake.check_grant(bucket, &prefix)?;
-    check_populate(lake, bucket, &prefix)?;
+    lake.check_populate(bucket, &prefix)?;
     let table = Table {
         layout,
         bucket: bucket.into(),
@@ -163,85 +175,62 @@ async fn walk_source(
         columns: source.columns.clone(),
     };
     // A prefix may hold a table that is never to be cached.
-    let is_due =
-        |file: &File| check_populate(lake, &file.bucket, &file.key).is_ok() && is_new(file);
+    let is_due = |file: &File| lake.check_populate(&file.bucket, &file.key).is_ok() && is_new(file);
     walk(Arc::new(lake.clone()), &table, known_version, is_due, take).await
 }
 
-fn check_populate(lake: &CachedLake, bucket: &str, key: &str) -> Result<(), Failure> {
-    let never = lake
-        .settings
-        .cache
-        .table_of(bucket, key)
-        .filter(|table| table.populate == Populate::Never);
-    never.map_or(Ok(()), |table| {
-        Err(Failure::new(
-            "NeverCached",
-            format_args!("the table {:?} has populate: Never", table.name),
-        ))
-    })
-}
-
-/// A job that follows may start before the files and partitions that it is for.
-fn judge(source: &WarmUpSource, walked: &Walked, follows: bool) -> Result<(), Failure> {
-    let name = source.table.as_ref().map_or_else(
-        || source.location.clone().unwrap_or_default(),
-        |name| format!("the table {name:?}"),
-    );
-    let has_schema = walked.version.is_some() || walked.data_files > 0;
-    match (&walked.unknown_partition, &walked.unknown_column) {
-        (Some(pattern), _) if !follows => Err(Failure::new(
-            "UnknownPartition",
-            format_args!("{name} has no partition {pattern:?}"),
-        )),
-        (_, Some(column)) if has_schema => Err(Failure::new(
-            "UnknownColumn",
-            format_args!("{name} has no column {column:?}"),
-        )),
-        _ if walked.data_files == 0 && !follows => Err(Failure::new(
-            "NothingMatched",
-            format_args!("{name} holds no data"),
-        )),
-        _ => Ok(()),
+/// Refuses a source that names what is not there. A job that follows may start before the files and
+/// partitions that it is for.
+fn check_matches(source: &WarmUpSource, walked: &Walked, follows: bool) -> Result<(), JobFailure> {
+    let name = match &source.table {
+        Some(table) => format!("the table {table:?}"),
+        None => source.location.clone().unwrap_or_default(),
+    };
+    if let Some(pattern) = &walked.unknown_partition
+        && !follows
+    {
+        let message = format!("{name} has no partition {pattern:?}");
+        return Err(JobFailure::new("UnknownPartition", message));
     }
+    let has_schema = walked.version.is_some() || walked.data_files > 0;
+    if let Some(column) = &walked.unknown_column
+        && has_schema
+    {
+        let message = format!("{name} has no column {column:?}");
+        return Err(JobFailure::new("UnknownColumn", message));
+    }
+    if walked.data_files == 0 && !follows {
+        let message = format!("{name} holds no data");
+        return Err(JobFailure::new("NothingMatched", message));
+    }
+    Ok(())
 }
 
+/// Returns what the DataCache `name` finds hot, and a client of this one may read.
 async fn hot_items(
     lake: &CachedLake,
+    transfers: &Transfers,
     order: &WarmUpOrder,
     name: &str,
-) -> Result<Vec<hot_set::HotItem>> {
-    let found = order
+) -> Result<Vec<HotItem>> {
+    let position = order
         .groups
-        .iter()
-        .enumerate()
-        .find(|(_, (known, _))| *known == name);
-    let (number, (_, group)) = found
+        .keys()
+        .position(|known| known == name)
         .with_context(|| format!("the order does not say how to reach the DataCache {name:?}"))?;
-    let (peers, settings) = (peers_of(&lake.agent, group)?, &lake.settings);
-    let asked = hot_set::of_group(
-        settings.origin.identity(),
-        settings.block_bytes.into(),
-        number,
-        &peers,
-    )
-    .await;
-    let mut items =
-        asked.with_context(|| format!("no agent of the DataCache {name:?} says what is hot"))?;
+    let peers = transfers.peers_of(&order.groups[name])?;
+    let mut items = hot_set::of_group(&lake.settings, position, &peers)
+        .await
+        .with_context(|| format!("no agent of the DataCache {name:?} says what is hot"))?;
     let is_allowed = |target: Target| {
         lake.is_granted(target.bucket(), target.key())
-            && check_populate(lake, target.bucket(), target.key()).is_ok()
+            && lake.check_populate(target.bucket(), target.key()).is_ok()
     };
     items.retain(|hot| Target::named(&hot.item.name).is_some_and(is_allowed));
-    let nothing = || {
-        Failure::new(
-            "NothingMatched",
-            format_args!("the DataCache {name:?} holds nothing that a client of this one may read"),
-        )
-    };
     if items.is_empty() {
-        Err(nothing().into())
-    } else {
-        Ok(items)
+        let message =
+            format!("the DataCache {name:?} holds nothing that a client of this one may read");
+        bail!(JobFailure::new("NothingMatched", message));
     }
+    Ok(items)
 }

@@ -8,47 +8,60 @@ use std::{
 use parking_lot::Mutex;
 
 use super::staging::Staged;
-use crate::{read::plan::unquoted, target::Target};
+use crate::s3::{Target, documents::ListedPart, is_same_etag};
 
-/// Past either limit, or after the idle limit, the upload that was heard of longest ago is not cached.
+// Past any of these limits, the upload that was heard of longest ago is not cached.
 const MAX_UPLOADS: usize = 1024;
 const MAX_PARTS: usize = 50_000;
-const IDLE_LIMIT: Duration = Duration::from_hours(1);
+const IDLE_TIMEOUT: Duration = Duration::from_hours(1);
+
+/// A part's bytes, and the ETag that the origin gave them.
+pub struct StagedPart {
+    pub staged: Staged,
+    pub etag: String,
+}
 
 struct Upload {
-    /// By number, with its ETag.
-    parts: BTreeMap<u32, (Staged, String)>,
+    parts: BTreeMap<u32, StagedPart>,
     active_at: Instant,
 }
 
-#[derive(Default)]
-pub struct Uploads(Mutex<HashMap<(String, String), Upload>>);
-
-fn id(target: &Target) -> (String, String) {
-    (
-        target.current_name().to_owned(),
-        target.parameter("uploadId").unwrap_or_default().to_owned(),
-    )
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct UploadKey {
+    object: String,
+    id: String,
 }
 
+impl UploadKey {
+    fn of(target: &Target) -> Self {
+        Self {
+            object: target.current_name().to_owned(),
+            id: target.parameter("uploadId").unwrap_or_default().to_owned(),
+        }
+    }
+}
+
+/// The uploads that this agent has parts of.
+#[derive(Default)]
+pub struct Uploads(Mutex<HashMap<UploadKey, Upload>>);
+
 impl Uploads {
-    /// Notes that the origin has accepted a part. One that was not captured still replaces an earlier one.
-    pub fn add(&self, target: &Target, part: Option<(Staged, String)>) {
-        let Some(number) = target
-            .parameter("partNumber")
-            .and_then(|number| number.parse().ok())
-        else {
+    /// Notes that the origin has accepted a part. One that was not captured still replaces an
+    /// earlier part with its number.
+    pub fn add(&self, target: &Target, part: Option<StagedPart>) {
+        let Some(Ok(number)) = target.parameter("partNumber").map(str::parse) else {
             return;
         };
-        let (mut uploads, now) = (self.0.lock(), Instant::now());
+        let key = UploadKey::of(target);
+        let mut uploads = self.0.lock();
         let Some(part) = part else {
-            return drop(
-                uploads
-                    .get_mut(&id(target))
-                    .map(|upload| upload.parts.remove(&number)),
-            );
+            if let Some(upload) = uploads.get_mut(&key) {
+                upload.parts.remove(&number);
+            }
+            return;
         };
-        let upload = uploads.entry(id(target)).or_insert_with(|| Upload {
+        let now = Instant::now();
+        let upload = uploads.entry(key).or_insert_with(|| Upload {
             parts: BTreeMap::new(),
             active_at: now,
         });
@@ -59,41 +72,50 @@ impl Uploads {
     }
 
     pub fn trim(&self) {
-        let (mut uploads, now) = (self.0.lock(), Instant::now());
-        while let Some((stalest, upload)) =
-            uploads.iter().min_by_key(|(_, upload)| upload.active_at)
-            && (now - upload.active_at > IDLE_LIMIT
-                || uploads.len() > MAX_UPLOADS
-                || uploads
-                    .values()
-                    .map(|upload| upload.parts.len())
-                    .sum::<usize>()
-                    > MAX_PARTS)
-        {
-            let stalest = stalest.clone();
-            uploads.remove(&stalest);
+        let mut uploads = self.0.lock();
+        while let Some((key, stalest)) = uploads.iter().min_by_key(|(_, upload)| upload.active_at) {
+            let parts: usize = uploads.values().map(|upload| upload.parts.len()).sum();
+            let is_idle = stalest.active_at.elapsed() > IDLE_TIMEOUT;
+            if !is_idle && uploads.len() <= MAX_UPLOADS && parts <= MAX_PARTS {
+                return;
+            }
+            let key = key.clone();
+            uploads.remove(&key);
         }
     }
 
-    /// Of the parts so far.
+    /// Returns the size of an upload's parts so far.
     pub fn bytes_of(&self, target: &Target) -> u64 {
-        self.0.lock().get(&id(target)).map_or(0, |upload| {
-            upload.parts.values().map(|(part, _)| part.bytes).sum()
-        })
+        let uploads = self.0.lock();
+        let Some(upload) = uploads.get(&UploadKey::of(target)) else {
+            return 0;
+        };
+        upload.parts.values().map(|part| part.staged.bytes).sum()
     }
 
     pub fn has(&self, target: &Target) -> bool {
-        self.0.lock().contains_key(&id(target))
+        self.0.lock().contains_key(&UploadKey::of(target))
     }
 
-    /// Ends an upload. Its parts come back only if this agent has every one of `listed`, in rising order, under the
-    /// ETag that is listed.
-    pub fn take(&self, target: &Target, listed: &[(u32, String)]) -> Option<Vec<Staged>> {
-        let mut parts = self.0.lock().remove(&id(target))?.parts;
-        let part = |(number, etag): &(u32, String)| {
-            let (staged, ours) = parts.remove(number)?;
-            (unquoted(ours.as_bytes()) == unquoted(etag.as_bytes())).then_some(staged)
+    pub fn abort(&self, target: &Target) {
+        self.remove(target);
+    }
+
+    /// Ends an upload. Its parts come back only if `listed` is in rising order, and this agent has
+    /// every one of them under the ETag that is listed.
+    pub fn take(&self, target: &Target, listed: &[ListedPart]) -> Option<Vec<Staged>> {
+        let mut parts = self.remove(target)?.parts;
+        if listed.is_empty() || !listed.is_sorted() {
+            return None;
+        }
+        let take_part = |listed: &ListedPart| {
+            let ours = parts.remove(&listed.number)?;
+            is_same_etag(&ours.etag, &listed.etag).then_some(ours.staged)
         };
-        (!listed.is_empty() && listed.is_sorted()).then(|| listed.iter().map(part).collect())?
+        listed.iter().map(take_part).collect()
+    }
+
+    fn remove(&self, target: &Target) -> Option<Upload> {
+        self.0.lock().remove(&UploadKey::of(target))
     }
 }

@@ -32,6 +32,24 @@ pub enum Resume<'a> {
     Token(&'a str),
 }
 
+impl<'a> Resume<'a> {
+    /// Returns the parameters of the ListObjectsV2 that gives this page of `prefix`.
+    pub fn query(self, prefix: &'a str) -> Vec<(&'static str, &'a str)> {
+        let resume = match self {
+            Self::After(key) => ("start-after", key),
+            Self::Token(token) => ("continuation-token", token),
+        };
+        let mut query = vec![
+            ("list-type", "2"),
+            ("encoding-type", "url"),
+            ("prefix", prefix),
+            resume,
+        ];
+        query.retain(|(_, value)| !value.is_empty());
+        query
+    }
+}
+
 /// One page of the objects under a prefix.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Page {
@@ -46,18 +64,7 @@ pub struct Page {
 pub trait Lake: Send + Sync {
     /// Lists one page of the objects under `prefix`. By default it parses [`Lake::list_page`].
     async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>) -> Result<Page> {
-        let resume = match from {
-            Resume::After(key) => ("start-after", key),
-            Resume::Token(token) => ("continuation-token", token),
-        };
-        let mut query = vec![
-            ("list-type", "2"),
-            ("encoding-type", "url"),
-            ("prefix", prefix),
-            resume,
-        ];
-        query.retain(|(_, value)| !value.is_empty());
-        let xml = self.list_page(bucket, prefix, &query).await?;
+        let xml = self.list_page(bucket, prefix, &from.query(prefix)).await?;
         Page::parse(&xml, bucket).with_context(|| cannot_list(bucket, prefix))
     }
 
@@ -103,7 +110,8 @@ impl fmt::Display for File {
 }
 
 impl Page {
-    fn parse(xml: &[u8], bucket: &str) -> Result<Self> {
+    /// Reads the answer to a ListObjectsV2 of `bucket`.
+    pub fn parse(xml: &[u8], bucket: &str) -> Result<Self> {
         let listing = Listing::parse(xml).context("the origin's answer is not a listing")?;
         let next_token = if listing.truncated {
             Some(listing.next_token.context(NO_NEXT_PAGE)?)

@@ -1,7 +1,11 @@
-//! Concurrent reads, writes through and behind the agent, listings, clearings, resizes, restarts, and disk and origin
-//! faults, all checked against a model that knows every version. `SEEDS=100` runs more than the usual three.
+//! Concurrent reads, writes through and behind the agent, listings, clearings, resizes, restarts,
+//! and disk and origin faults, all checked against a model that knows every version.
 //!
-//! A seed fixes what each actor does. How their steps interleave is up to the scheduler.
+//! A read may fail only if the origin failed for its key meanwhile, or if the version that it was
+//! sending has been replaced. Nothing that happens to a disk excuses a failure.
+//!
+//! A seed fixes what each actor does, and how their steps interleave is up to the scheduler.
+//! `SEEDS=100` runs more than the usual three.
 
 mod node;
 mod origin;
@@ -40,20 +44,19 @@ struct World {
     node: RwLock<Node>,
     disk: TempDir,
     faults: FaultHook,
-    /// For each key, the newest version that a write or a listing through the agent has shown to exist.
+    /// For each key, the newest version that a write or a listing through the agent has shown.
     promised: [AtomicUsize; KEYS],
-    /// The same, of writes alone.
+    /// For each key, the newest version that a write through the agent has made.
     written: [AtomicUsize; KEYS],
     outcomes: Mutex<BTreeMap<String, usize>>,
 }
 
 impl World {
     async fn start(random: &mut Rng, faults: FaultHook) -> Self {
-        let (origin, listener) = (
-            Origin::new(random.u64(..)),
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-        );
-        let (origin_address, disk) = (listener.local_addr().unwrap(), tempfile::tempdir().unwrap());
+        let origin = Origin::new(random.u64(..));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let origin_address = listener.local_addr().unwrap();
+        let disk = tempfile::tempdir().unwrap();
         let listener = listener.tap_io(|socket| socket.set_nodelay(true).unwrap());
         tokio::spawn(axum::serve(listener, origin.router()).into_future());
         let node = Node::start(
@@ -62,29 +65,28 @@ impl World {
         )
         .await
         .into();
-        let (promised, written) = Default::default();
         Self {
             origin,
             origin_address,
             node,
             disk,
             faults,
-            promised,
-            written,
+            promised: Default::default(),
+            written: Default::default(),
             outcomes: Mutex::default(),
         }
     }
 
-    /// With no page cache, and room on the disks for everything.
+    /// Starts a world with no page cache, and with room on the disks for everything.
     async fn start_on_disks(random: &mut Rng, faults: FaultHook) -> Self {
         let world = Self::start(random, faults).await;
         let mut manifest = node::manifest(world.origin_address, world.disk.path(), random);
         let spec = &mut manifest.cache.spec;
-        (spec.page_cache.enabled, spec.block_cache.enabled) = (false, true);
-        spec.block_cache
-            .disks
-            .iter_mut()
-            .for_each(|disk| disk.size = "64Mi".parse().unwrap());
+        spec.page_cache.enabled = false;
+        spec.block_cache.enabled = true;
+        for disk in &mut spec.block_cache.disks {
+            disk.size = "64Mi".parse().unwrap();
+        }
         world.node.read().await.agent.reload(&manifest).unwrap();
         world
     }
@@ -93,7 +95,9 @@ impl World {
         let key = random.usize(..KEYS);
         match random.u32(..1000) {
             ..40 => self.write(key, random.u8(..6) > 0).await,
-            40..55 => _ = self.origin.write(key, random.u8(..6) > 0),
+            40..55 => {
+                self.origin.write(key, random.u8(..6) > 0);
+            }
             55..75 => self.list().await,
             75..85 => self.damage_a_disk(random),
             85..90 => {
@@ -148,10 +152,8 @@ impl World {
     }
 
     async fn list(&self) {
-        let (node, due) = (
-            self.node.read().await,
-            self.written.each_ref().map(|version| version.load(SeqCst)),
-        );
+        let node = self.node.read().await;
+        let due = self.written.each_ref().map(|version| version.load(SeqCst));
         let Some(answer) = node
             .send("GET", "/lake", None)
             .await
@@ -179,10 +181,8 @@ impl World {
     }
 
     fn damage_a_disk(&self, random: &mut Rng) {
-        let (disk, file) = (
-            random.choice(["a", "b"]).unwrap(),
-            random.choice(["segment-00000", "catalog"]).unwrap(),
-        );
+        let disk = random.choice(["a", "b"]).unwrap();
+        let file = random.choice(["segment-00000", "catalog"]).unwrap();
         if let Ok(file) = fs::File::options().write(true).open(
             self.disk
                 .path()
@@ -228,9 +228,23 @@ impl World {
                 .any(|(number, v)| explains(number, v.exists))
         };
 
+        let faults_before = self.origin.faults(key);
+        // `version` is the one that was being sent, or the oldest that it can have been.
+        let broken = |version: usize, how: &str| {
+            let (current, _) = self.origin.current(key);
+            if current > version {
+                return "replaced".to_owned();
+            }
+            assert!(
+                self.origin.faults(key) > faults_before,
+                "key {key}: {how}, though the origin was well and version {version} is current"
+            );
+            "origin failed".to_owned()
+        };
+
         let range = format!("bytes={start}-{}", end - 1);
         let Some(answer) = node.send("GET", &format!("/lake/{key}"), Some(range)).await else {
-            return "broken".into();
+            return broken(oldest_allowed, "the connection broke");
         };
         let (head, mut body) = answer.into_parts();
         match head.status.as_u16() {
@@ -242,7 +256,7 @@ impl World {
             {
                 return "absent".into();
             }
-            503 => return "broken".into(),
+            503 if self.origin.faults(key) > faults_before => return "origin failed".into(),
             status => panic!("key {key}: no version from {oldest_allowed} on explains {status}"),
         }
         let version = version_in(&head.headers);
@@ -254,7 +268,7 @@ impl World {
         let mut expected = &data[start..end.min(data.len())];
         while let Some(frame) = body.frame().await {
             let Ok(frame) = frame else {
-                return "broken".into();
+                return broken(version, "the body broke off");
             };
             expected = expected
                 .strip_prefix(&frame.into_data().unwrap()[..])
@@ -280,7 +294,8 @@ async fn run(seed: u64) -> BTreeMap<String, usize> {
     };
     let world = Arc::new(World::start(&mut random, Arc::new(faults)).await);
     let actor = |_| {
-        let (world, mut random) = (world.clone(), random.fork());
+        let world = world.clone();
+        let mut random = random.fork();
         async move {
             for _ in 0..STEPS {
                 world.step(&mut random).await;
@@ -301,10 +316,9 @@ async fn every_answer_is_one_allowed_version_of_the_object() {
     let mut total = BTreeMap::<String, usize>::new();
     for seed in 0..env::var("SEEDS").map_or(3, |seeds| seeds.parse().unwrap()) {
         println!("seed {seed}");
-        run(seed)
-            .await
-            .into_iter()
-            .for_each(|(outcome, count)| *total.entry(outcome).or_default() += count);
+        for (outcome, count) in run(seed).await {
+            *total.entry(outcome).or_default() += count;
+        }
     }
     println!("{total:?}");
     let reads: usize = total.values().sum();
@@ -314,17 +328,12 @@ async fn every_answer_is_one_allowed_version_of_the_object() {
             .all(|&source| total[source] > reads / 50),
         "a tier was hardly tested"
     );
-    assert!(
-        total
-            .get("broken")
-            .is_none_or(|&broken| broken < reads / 10),
-        "too many reads failed"
-    );
 }
 
 #[tokio::test]
 async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards() {
-    let (slow, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
+    let slow = Arc::new(AtomicBool::new(false));
+    let mut random = Rng::with_seed(1);
     let switch = slow.clone();
     let delay = move |operation| {
         thread::sleep(Duration::from_millis(
@@ -370,7 +379,8 @@ async fn hits_go_to_the_origin_while_a_disk_is_slow_and_return_to_it_afterwards(
 
 #[tokio::test]
 async fn reads_go_on_while_the_disks_hang_and_use_them_again_afterwards() {
-    let (hung, mut random) = (Arc::new(AtomicBool::new(false)), Rng::with_seed(1));
+    let hung = Arc::new(AtomicBool::new(false));
+    let mut random = Rng::with_seed(1);
     let switch = hung.clone();
     let world = World::start_on_disks(
         &mut random,

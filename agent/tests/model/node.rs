@@ -72,14 +72,14 @@ impl Node {
             kubelet_paths: Vec::new(),
             disk_faults: Some(faults),
         };
-        let (agent, any_port) = (
-            Agent::new(manifest, environment).unwrap(),
-            ([127, 0, 0, 1], 0).into(),
-        );
+        let agent = Agent::new(manifest, environment).unwrap();
+        let any_port = ([127, 0, 0, 1], 0).into();
         let listeners = Listeners::bind(&agent, any_port, any_port).await.unwrap();
-        let (address, stop) = (listeners.s3_address().unwrap(), CancellationToken::new());
+        let address = listeners.s3_address().unwrap();
+        let stop = CancellationToken::new();
         let admin = listeners.admin_address().unwrap();
-        let (served, stopped) = (agent.clone(), stop.clone().cancelled_owned());
+        let served = agent.clone();
+        let stopped = stop.clone().cancelled_owned();
         let server =
             tokio::spawn(async move { listeners.serve(&served, stopped, Duration::ZERO).await });
         Self {

@@ -1,8 +1,12 @@
-//! The model: an origin that remembers every version of every key, and misbehaves at random.
+//! The model: an origin that remembers every version of every key, misbehaves at random, and counts
+//! each time that it does.
 
 use std::{
     ops::Range,
-    sync::{Arc, LazyLock},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
     time::{Duration, Instant},
 };
 
@@ -21,17 +25,16 @@ use parking_lot::Mutex;
 pub const KEYS: usize = 6;
 pub const MAX_SIZE: usize = 400_000;
 
-/// Bytes that differ by key, version and offset. Versions come in pairs of one size, so size tells nothing.
+/// Returns bytes that differ by key, version and offset. Versions come in pairs of one size, so the
+/// size tells nothing.
 pub fn content(key: usize, version: usize) -> Bytes {
     static POOL: LazyLock<Bytes> = LazyLock::new(|| {
         let mut pool = vec![0; 2 * MAX_SIZE];
         fastrand::Rng::with_seed(0).fill(&mut pool);
         pool.into()
     });
-    let (start, size) = (
-        version * KEYS + key,
-        fastrand::Rng::with_seed((version / 2 * KEYS + key) as u64).usize(1..MAX_SIZE),
-    );
+    let start = version * KEYS + key;
+    let size = fastrand::Rng::with_seed((version / 2 * KEYS + key) as u64).usize(1..MAX_SIZE);
     POOL.slice(start..start + size)
 }
 
@@ -51,6 +54,8 @@ pub struct Version {
 
 pub struct Origin {
     pub versions: [Mutex<Vec<Version>>; KEYS],
+    /// For each key, how many answers have been refused or cut short on purpose.
+    faults: [AtomicUsize; KEYS],
     random: Mutex<fastrand::Rng>,
 }
 
@@ -58,9 +63,12 @@ impl Origin {
     pub fn new(seed: u64) -> Arc<Self> {
         let origin = Self {
             versions: Default::default(),
+            faults: Default::default(),
             random: fastrand::Rng::with_seed(seed).into(),
         };
-        (0..KEYS).for_each(|key| _ = origin.write(key, true));
+        for key in 0..KEYS {
+            origin.write(key, true);
+        }
         Arc::new(origin)
     }
 
@@ -80,10 +88,23 @@ impl Origin {
         versions.len() - 1
     }
 
-    /// The newest version, and whether it is an object or a deletion.
+    /// Returns the newest version, and whether it is an object or a deletion.
     pub fn current(&self, key: usize) -> (usize, bool) {
         let versions = self.versions[key].lock();
         (versions.len() - 1, versions[versions.len() - 1].exists)
+    }
+
+    pub fn faults(&self, key: usize) -> usize {
+        self.faults[key].load(SeqCst)
+    }
+
+    /// Decides whether to inject a fault for `key`, and counts it.
+    fn fails_one_in(&self, key: usize, chances: u32) -> bool {
+        let fails = self.one_in(chances);
+        if fails {
+            self.faults[key].fetch_add(1, SeqCst);
+        }
+        fails
     }
 
     fn one_in(&self, chances: u32) -> bool {
@@ -136,9 +157,10 @@ async fn object(
         .into_response(),
         _ => read(&origin, key, &headers),
     };
-    // The answer is out of date by the time that it arrives, and a write may succeed and still report a failure.
+    // The answer is out of date by the time that it arrives, and a write may succeed and still
+    // report a failure.
     origin.dawdle().await;
-    if origin.one_in(40) {
+    if origin.fails_one_in(key, 40) {
         StatusCode::SERVICE_UNAVAILABLE.into_response()
     } else {
         answer
@@ -149,7 +171,8 @@ fn read(origin: &Origin, key: usize, headers: &HeaderMap) -> Response {
     let (version, true) = origin.current(key) else {
         return StatusCode::NOT_FOUND.into_response();
     };
-    let (data, etag) = (content(key, version), format!("\"{version}\""));
+    let data = content(key, version);
+    let etag = format!("\"{version}\"");
     if headers
         .get(header::IF_MATCH)
         .is_some_and(|wanted| *wanted != etag)
@@ -175,7 +198,7 @@ fn read(origin: &Origin, key: usize, headers: &HeaderMap) -> Response {
         (header::CONTENT_RANGE, content_range),
         (header::CONTENT_LENGTH, range.len().to_string()),
     ];
-    let body = if origin.one_in(20) {
+    let body = if origin.fails_one_in(key, 20) {
         let cut = stream::once(tokio::time::sleep(Duration::from_millis(1))).map(|()| Err("cut"));
         Body::from_stream(
             stream::iter([Ok(data.slice(range.start..range.start + range.len() / 2))]).chain(cut),

@@ -1,4 +1,4 @@
-//! A reader's pieces from this node's memory and disks.
+//! Reads a reader's pieces from this node's memory and disks.
 
 use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Instant};
 
@@ -8,118 +8,149 @@ use datacache_store::{BlockKey, Located, Span};
 use tokio::time::timeout;
 
 use super::Reader;
-use crate::{
-    admission::Role,
-    metrics::Source,
-    read::{adaptor::Route, download::Reach},
-};
+use crate::{admission::Role, cache::adaptor::Route, metrics::Source, read::download::PeerScope};
 
 /// The pieces that wait for slow clients take about this much in all.
 const ALL_PIECES_BYTES: usize = 16 << 20;
+const MAX_PIECE_BYTES: usize = 512 << 10;
+/// One checksum on a disk covers this much. It is also the smallest piece.
+const CHUNK_BYTES: u32 = 16 << 10;
+
+/// Whether a hit may count towards keeping its block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Visit {
+    Use,
+    Peek,
+}
 
 impl Reader {
-    /// With `is_use` a hit counts towards keeping the block. The pieces after the first of a block never do.
+    /// Returns the start of `range` from the page cache, or from a disk's file that the kernel has
+    /// in memory.
     pub(super) fn read_without_waiting(
         &mut self,
         key: BlockKey,
         range: Range<u32>,
-        is_use: bool,
+        visit: Visit,
     ) -> Option<(Bytes, Source)> {
-        let cache = &self.fill.agent.cache;
-        if !is_use || !self.fill.refreshes() {
+        let cache = &self.read.path.cache;
+        if visit == Visit::Peek || !self.read.counts_as_use() {
             if let Some(bytes) = cache.pages.peek(key, range.clone()) {
                 return Some((bytes, Source::Memory));
             }
         } else if let Some(hit) = cache.pages.get(key, range.clone()) {
             self.is_repeat = !hit.heartbeat;
-            if hit.heartbeat {
-                cache
-                    .blocks
-                    .locate(key)
-                    .inspect(|located| self.touch(located, key, range.start));
+            if hit.heartbeat
+                && let Some(located) = cache.blocks.locate(key)
+            {
+                self.touch(&located, range.start);
             }
             return Some((hit.bytes, Source::Memory));
         }
-        // Even a read that does not wait has the kernel fetch the bytes, and would keep a slow disk busy.
-        let located = cache
-            .blocks
-            .locate(key)
-            .filter(|located| !cache.adaptor.is_crowded(located.disk_id()))?;
+        let located = cache.blocks.locate(key)?;
+        // Even a read that does not wait has the kernel fetch the bytes, and would keep a slow disk
+        // busy.
+        if cache.adaptor.is_crowded(located.disk_id()) {
+            return None;
+        }
         let span = located.read_now(self.one_piece(range.clone())).ok()?;
-        if is_use {
-            self.touch(&located, key, range.start);
+        if visit == Visit::Use {
+            self.touch(&located, range.start);
         }
         Some((self.admit(key, span, range), Source::Disk))
     }
 
-    pub(super) fn touch(&self, located: &Located, key: BlockKey, offset: u32) {
-        if self.fill.refreshes()
-            && !self.is_first_use
-            && (offset == 0 || self.position == self.fill.wanted.start)
-        {
-            located.touch(offset, self.fill.class_of_hit(key.block));
+    /// Returns the start of `range` from a disk. It is `None` if no disk has the block, if the read
+    /// fails, or if the read has been diverted to the origin.
+    pub(super) async fn read_disk(
+        &mut self,
+        key: BlockKey,
+        range: Range<u32>,
+        visit: Visit,
+    ) -> Option<(Bytes, Source)> {
+        let located = self.read.path.cache.blocks.locate(key)?;
+        if visit == Visit::Use {
+            self.touch(&located, range.start);
         }
+        let span = self.read_or_divert(located, &range).await?;
+        Some((self.admit(key, span, range), Source::Disk))
     }
 
-    /// The start of `range` from the disk. `None` if that fails, or if the read has been diverted to the origin.
-    pub(super) async fn read_disk(&mut self, located: Located, range: &Range<u32>) -> Option<Span> {
-        let (agent, piece) = (self.fill.agent.clone(), self.one_piece(range.clone()));
-        let (cache, mut _turn) = (&agent.cache, None);
-        if located.can_read_now() && !cache.adaptor.is_crowded(located.disk_id()) {
-            let _waiting = cache.adaptor.begin(located.disk_id(), piece.len() as u64);
+    async fn read_or_divert(&mut self, located: Located, range: &Range<u32>) -> Option<Span> {
+        let cache = self.read.path.cache.clone();
+        let disk = located.disk_id();
+        let piece = self.one_piece(range.clone());
+        let piece_bytes = piece.len() as u64;
+        let mut _turn = None;
+        if located.can_read_now() && !cache.adaptor.is_crowded(disk) {
+            let _waiting = cache.adaptor.begin(disk, piece_bytes);
             _turn = cache.await_disk_turn().await;
             if let Ok(span) = located.read_now(piece.clone()) {
                 return Some(span);
             }
         }
-        let is_donor = matches!(self.fill.terms.role, Role::Peer)
-            && self.fill.terms.populate == Populate::Never;
-        let adapts =
-            self.may_divert && !is_donor && self.fill.settings.cache.spec.block_cache.io_adaptor;
-        match adapts.then(|| {
-            cache
-                .adaptor
-                .route(located.disk_id(), piece.len() as u64, Instant::now())
-        }) {
-            None | Some(Route::Disk) => return cache.read_disk(located, piece).await,
-            Some(Route::Hedged(patience)) => {
-                if let Ok(read) =
-                    timeout(patience, tokio::spawn(cache.read_disk(located, piece))).await
-                {
-                    return read.ok()?;
+        let route = if self.can_divert() {
+            cache.adaptor.route(disk, piece_bytes, Instant::now())
+        } else {
+            Route::Disk
+        };
+        match route {
+            Route::Disk => return cache.read_disk(located, piece).await,
+            Route::Hedged(limit) => {
+                let read = tokio::spawn(cache.read_disk(located, piece));
+                if let Ok(outcome) = timeout(limit, read).await {
+                    return outcome.ok()?;
                 }
             }
-            Some(Route::Origin { probe }) => {
-                drop(probe.then(|| tokio::spawn(cache.read_disk(located, piece))))
+            Route::Origin { probe: true } => {
+                tokio::spawn(cache.read_disk(located, piece));
             }
+            Route::Origin { probe: false } => {}
         }
-        self.fill.agent.metrics.diverted_reads.inc();
-        self.go_direct(self.position + range.len() as u64, Reach::Nobody);
+        self.read.path.metrics.diverted_reads.inc();
+        self.begin_bypass(self.position + range.len() as u64, PeerScope::Nobody);
         None
     }
 
-    /// The start of `range`. A piece stays in memory until its client takes it, so pieces shrink as clients multiply.
-    pub(super) fn one_piece(&self, range: Range<u32>) -> Range<u32> {
-        let share = ALL_PIECES_BYTES / self.fill.agent.connections.load(Relaxed).max(1);
-        let bytes = 1 << share.clamp(16 << 10, 512 << 10).ilog2();
-        // Ending on a multiple of 16 KiB keeps the disk from reading the chunk at the boundary twice.
-        if range.len() as u32 <= bytes {
-            range
-        } else {
-            range.start..range.start / (16 << 10) * (16 << 10) + bytes
+    /// Whether the origin may stand in for a slow disk. It may not when a peer has asked only for
+    /// what this node holds.
+    fn can_divert(&self) -> bool {
+        let policy = &self.read.policy;
+        let is_donor = matches!(policy.role, Role::Peer) && policy.populate == Populate::Never;
+        self.may_divert && !is_donor && self.read.settings.cache.spec.block_cache.io_adaptor
+    }
+
+    /// Tells a disk's eviction policy of a hit. Only a read's first piece in a block counts.
+    fn touch(&self, located: &Located, offset: u32) {
+        if self.read.counts_as_use() && !self.is_first_use && self.enters_block(offset) {
+            located.touch(offset, self.read.class_of_hit(located.key().block));
         }
+    }
+
+    /// Returns as much of the start of `range` as one piece may hold. A piece stays in memory until
+    /// its client takes it, so pieces shrink as clients multiply.
+    pub(super) fn one_piece(&self, range: Range<u32>) -> Range<u32> {
+        let share = ALL_PIECES_BYTES / self.read.path.connections.load(Relaxed).max(1);
+        let bytes = 1 << share.clamp(CHUNK_BYTES as usize, MAX_PIECE_BYTES).ilog2();
+        if range.len() as u32 <= bytes {
+            return range;
+        }
+        // Ending between two chunks keeps the disk from reading the one at the boundary twice.
+        range.start..range.start / CHUNK_BYTES * CHUNK_BYTES + bytes
     }
 
     /// Offers `span` to the page cache, and returns the part of `range` that it holds.
     pub(super) fn admit(&self, key: BlockKey, span: Span, range: Range<u32>) -> Bytes {
-        let pages = &self.fill.agent.cache.pages;
-        let bytes = if self.fill.is_paged() {
-            pages.insert(key, &self.fill.object.label, span.start, span.data)
+        let bytes = if self.read.enters_page_cache() {
+            self.read
+                .path
+                .cache
+                .pages
+                .insert(key, &self.read.object.label, span.start, span.data)
         } else {
             span.data.into()
         };
-        bytes.slice(
-            (range.start - span.start) as usize..bytes.len().min((range.end - span.start) as usize),
-        )
+        let start = (range.start - span.start) as usize;
+        let end = bytes.len().min((range.end - span.start) as usize);
+        bytes.slice(start..end)
     }
 }

@@ -1,4 +1,5 @@
-//! Gets the blocks that a reader lacks on their way: as fills, ahead of the client, or around the cache.
+//! Gets the blocks that a reader lacks on their way: as fills, ahead of the client, or around the
+//! cache.
 
 use std::{ops::Range, time::Duration};
 
@@ -10,212 +11,251 @@ use tokio::time::timeout;
 use super::Reader;
 use crate::{
     admission::Role,
-    metrics::{Skip, Source},
+    metrics::{SkipReason, Source},
     origin::Pace,
-    prefetch::opening,
     read::{
-        download::{Download, FetchError, Reach},
-        fill::{Fill, Started},
-        flight::Flight,
+        FetchError,
+        download::{Download, PeerScope},
+        fill::Flights,
+        flight::{Flight, Ownership},
+        opening,
     },
 };
 
-/// How far ahead of the client blocks are fetched. It starts at a quarter of this, and grows as the client keeps reading.
-const WINDOW_BYTES: u64 = 64 << 20;
-/// How long the origin gets for bytes that a slow disk has too.
-const DIVERSION_LIMIT: Duration = Duration::from_secs(1);
-/// How far a read that may not fill looks ahead for a block that is cached.
+/// Blocks are fetched up to this far ahead of the client. The window starts at a quarter of this,
+/// and grows as the client keeps reading.
+const MAX_WINDOW_BYTES: u64 = 64 << 20;
+/// The origin gets this long for bytes that a slow disk has too.
+const DIVERSION_TIMEOUT: Duration = Duration::from_secs(1);
+/// A read that may not fill looks this far ahead for a block that is cached.
 const MAX_UNFILLED_RUN_BLOCKS: u32 = 1024;
-/// After this many fills of one block have brought the reader nothing, it stops relying on them.
+/// After this many fills of one block have brought the reader nothing, it stops relying on fills.
 const MAX_FILLS_OF_A_BLOCK: u8 = 2;
 
-/// Bytes that go around the cache: it may not keep them, cannot for as long as the client takes, or has a slow disk.
-pub struct Direct {
+/// Bytes that go around this node's cache. It may not keep them, cannot keep them for as long as
+/// the client takes, or has them on a slow disk.
+pub struct Bypass {
     download: Download,
+    /// A read that was diverted from a slow disk may be given up, since the disk has the bytes too.
     is_diversion: bool,
 }
 
+/// What came of trying to get a block in flight.
+#[derive(PartialEq, Eq)]
+enum Fetch {
+    Followed,
+    NoMemory,
+}
+
 impl Reader {
-    /// Has the bytes up to `end` go around this node's cache. With `Reach::Nobody` it is a diversion, which may be given up.
-    pub(super) fn go_direct(&mut self, end: u64, reach: Reach) {
-        let download = Download::new(&self.fill, self.position..end, Pace::Client, reach, None);
-        self.direct = Some(Box::new(Direct {
+    /// Has the bytes up to `end` go around the cache. With `PeerScope::Nobody` it is a diversion.
+    pub(super) fn begin_bypass(&mut self, end: u64, scope: PeerScope) {
+        let download = Download::new(&self.read, self.position..end, Pace::Client, scope, None);
+        self.bypass = Some(Box::new(Bypass {
             download,
-            is_diversion: reach == Reach::Nobody,
+            is_diversion: scope == PeerScope::Nobody,
         }));
     }
 
-    pub(super) async fn read_directly(&mut self) -> Result<Option<(Bytes, Source)>, FetchError> {
-        let Some(mut direct) = self.direct.take() else {
+    /// Returns the next piece of the bypass, or `None` if there is no bypass or it has been given
+    /// up.
+    pub(super) async fn read_bypass(&mut self) -> Result<Option<(Bytes, Source)>, FetchError> {
+        let Some(mut bypass) = self.bypass.take() else {
             return Ok(None);
         };
-        let piece = if direct.is_diversion {
-            let Ok(Ok(piece)) = timeout(DIVERSION_LIMIT, direct.download.next_piece()).await else {
-                self.fill.agent.cache.adaptor.origin_took(DIVERSION_LIMIT);
+        let (piece, source) = if bypass.is_diversion {
+            let Ok(Ok(found)) = timeout(DIVERSION_TIMEOUT, bypass.download.next_piece()).await
+            else {
+                self.read
+                    .path
+                    .cache
+                    .adaptor
+                    .note_origin_latency(DIVERSION_TIMEOUT);
                 self.may_divert = false;
                 return Ok(None);
             };
-            piece
+            found
         } else {
-            direct.download.next_piece().await?
+            bypass.download.next_piece().await?
         };
-        if piece.1 == Source::PeerMiss {
-            self.fill.note_miss(piece.0.len() as u64);
+        if source == Source::PeerMiss {
+            self.read.note_miss(piece.len() as u64);
         }
-        self.direct = Some(direct).filter(|direct| !direct.download.is_done());
-        Ok(Some(piece))
+        if !bypass.download.is_done() {
+            self.bypass = Some(bypass);
+        }
+        Ok(Some((piece, source)))
     }
 
-    /// Gets the block that the client waits for on its way, in the manner that suits the read.
-    pub(super) async fn miss(
+    /// Gets the block that the client waits for on its way. `lost` is the block's flight, if this
+    /// reader followed one and no tier has kept its bytes.
+    pub(super) async fn handle_miss(
         &mut self,
         key: BlockKey,
         range: &Range<u32>,
         lost: Option<Flight>,
     ) -> Result<(), FetchError> {
-        let (agent, fill) = (self.fill.agent.clone(), &self.fill);
-        let (block_end, wanted_end) = (self.position + range.len() as u64, fill.wanted.end);
-        if fill.terms.populate == Populate::Never {
-            if matches!(fill.terms.role, Role::Peer) {
+        let read = &self.read;
+        let block_end = self.position + range.len() as u64;
+        if read.policy.populate == Populate::Never {
+            if matches!(read.policy.role, Role::Peer) {
                 return Err(FetchError::Absent);
             }
-            fill.terms.skipped(&agent, Skip::Never);
-            let end = fill
-                .bytes_of(
-                    &self.missing_run(key.block, key.block.saturating_add(MAX_UNFILLED_RUN_BLOCKS)),
-                )
-                .end;
-            self.go_direct(end.min(wanted_end), Reach::Owner);
-        } else if lost.as_ref().is_some_and(|flight| flight.is_borrowed) {
-            self.go_direct(block_end, Reach::Owner);
-        } else if wanted_end - fill.wanted.start < fill.settings.block_bytes.into()
-            && fill.owner(key.block).is_some()
-            && !agent.sharing.heat.is_warm(key)
+            read.policy
+                .count_skipped(&read.path.metrics, SkipReason::Never);
+            let run =
+                self.missing_run(key.block, key.block.saturating_add(MAX_UNFILLED_RUN_BLOCKS));
+            let end = read.object.bytes_of(&run).end.min(read.range.end);
+            self.begin_bypass(end, PeerScope::Owner);
+            return Ok(());
+        }
+        if lost
+            .as_ref()
+            .is_some_and(|flight| flight.ownership == Ownership::Remote)
         {
-            // A short read takes only its own bytes from the owner, until the block is hot here.
-            if fill.refreshes() {
-                agent.sharing.heat.note(key);
+            self.begin_bypass(block_end, PeerScope::Owner);
+            return Ok(());
+        }
+        // A short read takes only its own bytes from the owner, until the block is hot here.
+        let heat = &read.path.peers.heat;
+        if read.is_shorter_than_a_block()
+            && read.owner(key.block).is_some()
+            && !heat.is_nearly_hot(key)
+        {
+            if read.counts_as_use() {
+                heat.note_read(key);
             }
-            self.go_direct(block_end, Reach::Owner);
-        } else if lost.is_some()
-            || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK
-            || !self.fetch(key).await
-        {
-            // A block that was fetched and is nowhere would be lost again, and so would the rest.
-            self.fill.terms.skipped(&agent, Skip::Busy);
+            self.begin_bypass(block_end, PeerScope::Owner);
+            return Ok(());
+        }
+        // A block that was fetched and is nowhere would be lost again, and so would the rest.
+        let fills_are_futile = lost.is_some() || self.fills_of_this_block == MAX_FILLS_OF_A_BLOCK;
+        if fills_are_futile || self.fetch(key).await == Fetch::NoMemory {
+            self.read
+                .policy
+                .count_skipped(&self.read.path.metrics, SkipReason::Busy);
             self.flights.clear();
-            self.go_direct(wanted_end, Reach::Owner);
+            self.begin_bypass(self.read.range.end, PeerScope::Owner);
         }
         Ok(())
     }
 
-    /// Follows a block, fetching it if nobody is. False if there is no memory for that.
-    async fn fetch(&mut self, key: BlockKey) -> bool {
+    /// Follows a block, and fetches it if nobody else is.
+    async fn fetch(&mut self, key: BlockKey) -> Fetch {
         self.fills_of_this_block += 1;
-        let (lane, mut started) = (self.fill.lane(key.block), Started::new());
-        if lane.join(key).is_none() {
+        let pool = self.read.pool(key.block);
+        let mut flights = Flights::new();
+        if pool.join(key).is_none() {
+            let object = &self.read.object;
             let blocks = self.missing_run(key.block, self.run_end(key.block));
-            let asked = self.first_byte(key.block)..self.fill.bytes_of(&blocks).end;
-            let bytes = self.fill.bytes_of(&self.fill.object.blocks_of(&asked));
-            let Some(mut permit) = lane.budget.wait_for(bytes.end - bytes.start).await else {
-                return false;
+            let asked = self.first_byte(key.block)..object.bytes_of(&blocks).end;
+            let Some(mut permit) = pool.budget.wait_for(object.covering_length(&asked)).await
+            else {
+                return Fetch::NoMemory;
             };
-            started = self.fill.start(lane, asked, &mut permit, None);
-            started.retain(|&(block, _)| block >= key.block);
+            flights = self.read.start_fill(pool, asked, &mut permit, None);
+            flights.retain(|&(block, _)| block >= key.block);
         }
-        if started.is_empty() {
-            started.extend(lane.join(key).map(|flight| (key.block, flight)));
+        if flights.is_empty()
+            && let Some(flight) = pool.join(key)
+        {
+            flights.push_back((key.block, flight));
         }
-        let next = key.block + started.len() as u32;
-        started.extend(self.flights.drain(..).filter(|&(block, _)| block >= next));
-        (self.flights, self.planned) = (started, self.planned.max(next));
-        true
+        let next = key.block + flights.len() as u32;
+        flights.extend(self.flights.drain(..).filter(|&(block, _)| block >= next));
+        self.flights = flights;
+        self.planned_until = self.planned_until.max(next);
+        Fetch::Followed
     }
 
-    /// Where the request for `block`, which the client waits for, begins.
+    /// Returns the offset at which to begin the request for `block`, which the client waits for.
     fn first_byte(&self, block: u32) -> u64 {
-        let (fill @ Fill { object, wanted, .. }, start) =
-            (&self.fill, self.fill.object.block_range(block).start);
+        let read = &self.read;
+        let object = &read.object;
+        let block_start = object.block_range(block).start;
+        let is_first_try = self.position == read.range.start && self.fills_of_this_block <= 1;
+        if !is_first_try || read.owner(block).is_some() {
+            return block_start;
+        }
         let first = opening::first_byte(
-            &fill.settings,
+            &read.settings,
             object.target.key(),
-            &(self.position..wanted.end),
+            &read.range,
             Some(object.size()),
         );
-        let is_free = |block| {
-            let cache = &fill.agent.cache;
-            !cache.is_filling(object.id.block(block))
-                && cache.blocks.locate(object.id.block(block)).is_none()
-        };
-        let may_reach_back = || {
-            matches!(fill.terms.role, Role::Client)
-                && fill.group().is_none()
-                && fill.agent.cache.blocks.is_usable()
-                && is_free(block - 1)
-        };
-        let is_plain = self.position != wanted.start
-            || self.fills_of_this_block > 1
-            || fill.owner(block).is_some();
-        if is_plain || first < start && !may_reach_back() {
-            start
+        if first < block_start && !self.may_also_fetch(block - 1) {
+            block_start
         } else {
             first
         }
     }
 
-    /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget has room.
+    /// Whether a block that the client has not asked for may be fetched along with its own.
+    fn may_also_fetch(&self, block: u32) -> bool {
+        let path = &self.read.path;
+        let key = self.read.object.id.block(block);
+        self.is_for_client()
+            && self.read.group().is_none()
+            && path.cache.blocks.is_usable()
+            && !path.is_filling(key)
+            && path.cache.blocks.locate(key).is_none()
+    }
+
+    /// Starts to fetch the blocks that the client will need soon, in parallel, as far as the budget
+    /// has room.
     pub(super) fn read_ahead(&mut self) {
-        let fill = &self.fill;
-        let is_short = fill.wanted.end - fill.wanted.start < fill.settings.block_bytes.into();
-        if fill.terms.populate == Populate::Never || is_short && fill.group().is_some() {
+        let read = &self.read;
+        if read.policy.populate == Populate::Never
+            || read.is_shorter_than_a_block() && read.group().is_some()
+        {
             return;
         }
-        let mut window = (WINDOW_BYTES / 4 + (self.position - fill.wanted.start)).min(WINDOW_BYTES);
-        // A small disk would evict blocks before their turn came.
-        if let capacity @ 1.. = fill.agent.cache.blocks.capacity() {
-            window = window.min(capacity / 32);
-        }
-        let last = fill
-            .object
-            .block_at((self.position + window).min(fill.wanted.end - 1));
-        self.planned = self.planned.max(fill.object.block_at(self.position) + 1);
-        while self.planned <= last {
-            let (block, lane) = (self.planned, fill.lane(self.planned));
-            if let Some(flight) = lane.join(fill.object.id.block(block)) {
+        let window_end = (self.position + self.window_bytes()).min(read.range.end - 1);
+        let last = read.object.block_at(window_end);
+        self.planned_until = self
+            .planned_until
+            .max(read.object.block_at(self.position) + 1);
+        while self.planned_until <= last {
+            let block = self.planned_until;
+            let pool = read.pool(block);
+            if let Some(flight) = pool.join(read.object.id.block(block)) {
                 self.flights.push_back((block, flight));
-            } else if !fill.is_cached(block) {
-                let blocks = self.missing_run(block, self.run_end(block));
-                let bytes = fill.bytes_of(&blocks);
-                let Some(mut permit) = lane.budget.spare(bytes.end - bytes.start) else {
+            } else if !read.is_cached(block) {
+                let run = self.missing_run(block, self.run_end(block));
+                let Some(flights) = read.try_fill_ahead(pool, run) else {
                     return;
                 };
-                self.flights
-                    .extend(fill.start(lane, bytes, &mut permit, None));
+                self.flights.extend(flights);
             }
-            self.planned = self
-                .flights
-                .back()
-                .map_or(block, |&(last, _)| last.max(block))
-                + 1;
+            let last_followed = self.flights.back().map_or(block, |&(last, _)| last);
+            self.planned_until = last_followed.max(block) + 1;
         }
     }
 
-    /// Where one request that starts at `block` ends. In a group it has one owner.
+    fn window_bytes(&self) -> u64 {
+        let read_so_far = self.position - self.read.range.start;
+        let window = (MAX_WINDOW_BYTES / 4 + read_so_far).min(MAX_WINDOW_BYTES);
+        match self.read.path.cache.blocks.capacity() {
+            0 => window,
+            // A small disk would evict blocks before their turn came.
+            capacity => window.min(capacity / 32),
+        }
+    }
+
+    /// Returns the block at which a request that starts at `block` must end. In a group, all of one
+    /// request has one owner.
     fn run_end(&self, block: u32) -> u32 {
-        let settings = &self.fill.settings;
-        if self.fill.group().is_some() {
-            settings.stripe_end(block)
-        } else {
-            block.saturating_add(settings.stripe_blocks())
+        let settings = &self.read.settings;
+        match self.read.group() {
+            Some(_) => settings.stripe_end(block),
+            None => block.saturating_add(settings.stripe_blocks()),
         }
     }
 
-    /// `first` and the wanted blocks after it that are missing too, up to `end`.
+    /// Returns `first` and the wanted blocks after it that are missing too, up to `end`.
     fn missing_run(&self, first: u32, end: u32) -> Range<u32> {
-        let limit = end.min(self.fill.object.block_at(self.fill.wanted.end - 1) + 1);
-        first
-            ..(first + 1..limit)
-                .find(|&block| self.fill.is_cached(block))
-                .unwrap_or(limit)
+        let end = end.min(self.read.object.blocks_of(&self.read.range).end);
+        let next_cached = (first + 1..end).find(|&block| self.read.is_cached(block));
+        first..next_cached.unwrap_or(end)
     }
 }

@@ -1,24 +1,25 @@
-//! Produces the bytes of one reply, piece by piece, from the nearest place that has them.
+//! Produces the bytes of one read, piece by piece, from the nearest place that has them.
 //!
-//! Invariant: trouble with a cache tier only moves the read on to the next, and in the end to the origin.
+//! Invariant: trouble with a cache tier only moves the read on to the next, and in the end to the
+//! origin.
 
+mod counting;
 mod hits;
 mod misses;
 
-use std::{
-    ops::Range,
-    time::{Instant, SystemTime},
-};
+use std::{mem, ops::Range, time::Instant};
 
 use bytes::Bytes;
 use datacache_crds::Fill as FillMode;
-use datacache_store::{Access, BlockKey, Span};
+use datacache_store::{BlockKey, Span};
 use futures::{StreamExt, stream};
-use misses::Direct;
+use hits::Visit;
+use misses::Bypass;
 
 use super::{
-    download::FetchError,
-    fill::{Fill, Started},
+    FetchError, RangeRead,
+    fill::Flights,
+    flight::{Flight, Ownership},
 };
 use crate::{
     admission::Role,
@@ -26,49 +27,54 @@ use crate::{
     metrics::Source,
 };
 
+/// The state of one read between its pieces.
 pub struct Reader {
-    fill: Fill,
+    read: RangeRead,
     position: u64,
-    /// The flights that this reader follows. Their bytes count as their source's, wherever they are read from in the end.
-    flights: Started,
-    /// Blocks before this have been considered for reading ahead.
-    planned: u32,
+    /// The flights that this reader follows. Their bytes count as their source's, wherever they are
+    /// read from in the end.
+    flights: Flights,
+    /// The blocks before this one have been considered for reading ahead.
+    planned_until: u32,
     fills_of_this_block: u8,
-    direct: Option<Box<Direct>>,
-    /// False once the origin has failed a diversion.
+    bypass: Option<Box<Bypass>>,
+    /// This is cleared once the origin has failed a read that was diverted from a slow disk.
     may_divert: bool,
-    /// A bit for each source that has given bytes.
-    sources: u8,
+    /// This has a bit for each source that has given bytes.
+    sources_used: u8,
     /// Whether the last hit in memory was one of many, of which the disk tier does not hear.
     is_repeat: bool,
     /// Whether the present block was prefetched. Its fill has then counted as this read's use of it.
     is_first_use: bool,
-    has_prefetched: bool,
+    has_reported_cold_read: bool,
 }
 
 impl Reader {
-    pub fn new(fill: Fill, started: Option<Started>) -> Self {
-        let (mut flights, position) = (started.unwrap_or_default(), fill.wanted.start);
-        flights.retain(|&(block, _)| block >= fill.object.block_at(position));
-        let planned = flights
-            .back()
-            .map_or(fill.object.block_at(position), |&(block, _)| block + 1);
+    pub fn new(read: RangeRead) -> Self {
+        Self::following(read, Flights::new())
+    }
+
+    /// Returns a reader that follows the flights which its lookup has started.
+    pub fn following(read: RangeRead, mut flights: Flights) -> Self {
+        let position = read.range.start;
+        let first_block = read.object.block_at(position);
+        flights.retain(|&(block, _)| block >= first_block);
         Self {
-            fill,
+            read,
             position,
+            planned_until: flights.back().map_or(first_block, |&(block, _)| block + 1),
             flights,
-            planned,
             fills_of_this_block: 0,
-            direct: None,
+            bypass: None,
             may_divert: true,
-            sources: 0,
+            sources_used: 0,
             is_repeat: false,
             is_first_use: false,
-            has_prefetched: false,
+            has_reported_cold_read: false,
         }
     }
 
-    /// The body that begins with `first`, the piece that has been read already.
+    /// Returns a body of `first`, the piece that has been read already, and of all the rest.
     pub fn into_body(self, first: Bytes) -> Body {
         if self.is_done() {
             return body::full(first);
@@ -77,175 +83,150 @@ impl Reader {
             if reader.is_done() {
                 return Ok(None);
             }
-            let (piece, _) = reader.next_piece().await.inspect_err(|error| {
-                reader.fill.agent.metrics.broken_replies.inc();
-                tracing::warn!(object = reader.fill.object.label.name, %error, "cut off a reply");
-            })?;
-            Ok::<_, FetchError>(Some((piece, reader)))
+            match reader.next_piece().await {
+                Ok((piece, _)) => Ok(Some((piece, reader))),
+                Err(error) => {
+                    reader.read.path.metrics.broken_replies.inc();
+                    tracing::warn!(object = reader.read.object.label.name, %error, "cut off a reply");
+                    Err(error)
+                }
+            }
         });
         body::streamed(stream::iter([Ok(first)]).chain(rest))
     }
 
     pub fn is_done(&self) -> bool {
-        self.position == self.fill.wanted.end
+        self.position == self.read.range.end
     }
 
+    /// Returns the next bytes, which lie within one block. The reader must not be done.
     pub async fn next_piece(&mut self) -> Result<(Bytes, Source), FetchError> {
-        let block = self.fill.object.block_at(self.position);
-        let range = self
-            .fill
-            .object
-            .within(block, &(self.position..self.fill.wanted.end));
-        let key = self.fill.object.id.block(block);
-        let plain = self.flights.is_empty() && self.direct.is_none();
-        let since = self.fill.terms.profile.as_ref().map(|_| Instant::now());
-        self.is_first_use = matches!(self.fill.terms.role, Role::Client)
-            && self.fill.agent.prefetcher.ledger.is_marked(key);
-        let (piece, source) = match plain
-            .then(|| self.read_without_waiting(key, range.clone(), true))
-            .flatten()
-        {
-            Some(hit) => hit,
-            None => Box::pin(self.read_slowly(key, range.clone(), plain)).await?,
+        let object = &self.read.object;
+        let block = object.block_at(self.position);
+        let key = object.id.block(block);
+        let range = object.within(block, &(self.position..self.read.range.end));
+        let started = self.read.policy.profile.as_ref().map(|_| Instant::now());
+        self.is_first_use = self.is_for_client() && self.read.path.observer.is_unread_prefetch(key);
+
+        let tries_cache_first = self.flights.is_empty() && self.bypass.is_none();
+        let hit = if tries_cache_first {
+            self.read_without_waiting(key, range.clone(), Visit::Use)
+        } else {
+            None
         };
-        self.count(key, &range, piece.len() as u64, source);
+        let (piece, source) = match hit {
+            Some(hit) => hit,
+            // This is boxed, so that a hit does not carry the state of a miss.
+            None => Box::pin(self.read_slowly(key, range.clone(), tries_cache_first)).await?,
+        };
+
+        self.count_piece(key, &range, piece.len() as u64, source);
         if self.is_first_use {
-            self.fill.note_first_use(block);
+            self.read.path.observer.on_first_use(&self.read, block);
         }
-        if self.is_first_use || matches!(source, Source::Origin | Source::PeerMiss) {
-            self.prefetch();
+        if self.is_first_use || source.is_miss() {
+            self.report_cold_read();
+        }
+        if let Some(started) = started {
+            self.count_in_profile(piece.len() as u64, source, started.elapsed());
         }
         self.position += piece.len() as u64;
-        if let Some((profile, since)) = self.fill.terms.profile.as_ref().zip(since) {
-            profile.read(
-                source,
-                piece.len() as u64,
-                self.sources & 1 << source.index() == 0,
-                since.elapsed(),
-            );
-            self.sources |= 1 << source.index();
-        }
         if piece.len() >= range.len() {
             self.fills_of_this_block = 0;
             if let Some((_, mut flight)) = self
                 .flights
                 .pop_front_if(|(followed, _)| *followed == block)
-                && self.fill.settings.fill == FillMode::Sync
+                && self.read.settings.fill == FillMode::Sync
             {
                 let _ = Box::pin(flight.settled()).await;
             }
         }
-        if !self.is_done() && self.direct.is_none() {
+        if !self.is_done() && self.bypass.is_none() {
             self.read_ahead();
         }
         Ok((piece, source))
     }
 
-    fn prefetch(&mut self) {
-        if matches!(self.fill.terms.role, Role::Client)
-            && !std::mem::replace(&mut self.has_prefetched, true)
-        {
-            self.fill.agent.prefetcher.follow(&self.fill);
+    fn is_for_client(&self) -> bool {
+        matches!(self.read.policy.role, Role::Client)
+    }
+
+    fn report_cold_read(&mut self) {
+        if self.is_for_client() && !self.has_reported_cold_read {
+            self.has_reported_cold_read = true;
+            self.read.path.observer.clone().on_cold_read(&self.read);
         }
     }
 
-    /// `range` is all that is still wanted of the block, of which `bytes` have just been read.
-    fn count(&self, key: BlockKey, range: &Range<u32>, bytes: u64, source: Source) {
-        let Fill {
-            agent,
-            object,
-            terms,
-            wanted,
-            ..
-        } = &self.fill;
-        if matches!(terms.role, Role::Client) {
-            agent.metrics.count_served(source, bytes);
-        }
-        // A read that a peer served counts there.
-        let is_ours = matches!(terms.role, Role::Client | Role::Peer)
-            && !matches!(source, Source::Peer | Source::PeerMiss);
-        if is_ours && (range.start == 0 || self.position == wanted.start) && terms.refreshes() {
-            let (hash, bytes, block) = (
-                key.scatter(0),
-                range.len() as u32,
-                object.block_range(key.block),
-            );
-            if source == Source::Memory && self.is_repeat {
-                return agent.cache.estimator.note_hit(bytes);
-            }
-            agent.cache.estimator.note(hash, bytes, || {
-                let unix_micros = SystemTime::UNIX_EPOCH
-                    .elapsed()
-                    .unwrap_or_default()
-                    .as_micros() as u64;
-                Access {
-                    key: hash,
-                    block_bytes: (block.end - block.start) as u32,
-                    offset: range.start,
-                    bytes,
-                    unix_micros,
-                }
-            });
-        }
-    }
-
-    /// `was_tried` is whether a read without waiting has just missed.
+    /// Gets the start of `range` in whatever way it takes. `has_just_missed` spares the first round
+    /// a look that the caller has made already.
     async fn read_slowly(
         &mut self,
         key: BlockKey,
         range: Range<u32>,
-        mut was_tried: bool,
+        mut has_just_missed: bool,
     ) -> Result<(Bytes, Source), FetchError> {
         loop {
-            if let Some(found) = self.read_directly().await? {
+            if let Some(found) = self.read_bypass().await? {
                 return Ok(found);
             }
-            let mut followed = self
-                .flights
-                .front()
-                .filter(|(block, _)| *block == key.block)
-                .map(|(_, flight)| flight.clone());
-            let was_in_flight = followed.is_some();
-            if let Some(flight) = &mut followed {
-                self.read_ahead();
-                // Only its answer tells whether an owner had the block.
-                if !flight.is_borrowed {
-                    self.prefetch();
-                }
-                if let Some(data) = flight.read(self.one_piece(range.clone())).await? {
-                    let span = Span {
-                        start: range.start,
-                        data,
-                    };
-                    return Ok((
-                        if flight.is_borrowed {
-                            span.data.into()
-                        } else {
-                            self.admit(key, span, range)
-                        },
-                        flight.source(),
-                    ));
-                }
-            }
-            let is_due = !std::mem::take(&mut was_tried);
-            let mut cached = is_due
-                .then(|| self.read_without_waiting(key, range.clone(), !was_in_flight))
-                .flatten();
-            if cached.is_none()
-                && let Some(located) = self.fill.agent.cache.blocks.locate(key)
+            let mut followed = match self.flights.front() {
+                Some((block, flight)) if *block == key.block => Some(flight.clone()),
+                _ => None,
+            };
+            if let Some(flight) = &mut followed
+                && let Some(bytes) = self.read_flight(flight, key, range.clone()).await?
             {
-                if !was_in_flight {
-                    self.touch(&located, key, range.start);
-                }
-                let span = self.read_disk(located, &range).await;
-                cached = span.map(|span| (self.admit(key, span, range.clone()), Source::Disk));
+                return Ok((bytes, flight.source()));
             }
-            if let Some((bytes, source)) = cached {
-                return Ok((bytes, followed.map_or(source, |flight| flight.source())));
+
+            // A block that this read has just fetched is not used a second time by being read.
+            let visit = if followed.is_some() {
+                Visit::Peek
+            } else {
+                Visit::Use
+            };
+            let mut cached = None;
+            if !mem::take(&mut has_just_missed) {
+                cached = self.read_without_waiting(key, range.clone(), visit);
             }
-            if self.direct.is_none() {
-                self.miss(key, &range, followed).await?;
+            if cached.is_none() {
+                cached = self.read_disk(key, range.clone(), visit).await;
+            }
+            if let Some((bytes, tier)) = cached {
+                return Ok((bytes, followed.map_or(tier, |flight| flight.source())));
+            }
+            if self.bypass.is_none() {
+                self.handle_miss(key, &range, followed).await?;
             }
         }
+    }
+
+    /// Returns the start of `range` from a block in flight, or `None` if its buffer is gone.
+    async fn read_flight(
+        &mut self,
+        flight: &mut Flight,
+        key: BlockKey,
+        range: Range<u32>,
+    ) -> Result<Option<Bytes>, FetchError> {
+        self.read_ahead();
+        // For a remote block, only the owner's answer tells whether the read is a cold one.
+        if flight.ownership == Ownership::Owned {
+            self.report_cold_read();
+        }
+        let Some(data) = flight.read(self.one_piece(range.clone())).await? else {
+            return Ok(None);
+        };
+        Ok(Some(match flight.ownership {
+            Ownership::Owned => self.admit(
+                key,
+                Span {
+                    start: range.start,
+                    data,
+                },
+                range,
+            ),
+            Ownership::Remote => data.into(),
+        }))
     }
 }

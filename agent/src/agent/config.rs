@@ -1,0 +1,102 @@
+//! Where manifests and peers come from: files, and in a cluster also the Secret that the files are
+//! mounted from.
+
+use std::{
+    future,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use anyhow::Context;
+use datacache_common::follow;
+use datacache_crds::{MANIFEST_KEY, Manifest, PEERS_KEY};
+
+use super::Agent;
+pub use super::environment::Environment;
+use crate::settings::Settings;
+
+/// Where changes come from. Each file is given with the content that is in force.
+pub struct Sources {
+    pub config: (PathBuf, Vec<u8>),
+    pub peers: Option<(PathBuf, Vec<u8>)>,
+    /// The Secret that both files are mounted from.
+    pub secret: Option<String>,
+}
+
+/// Returns a file's content, and the manifest in it.
+pub fn load(path: &Path) -> anyhow::Result<(Vec<u8>, Manifest)> {
+    follow::load(path, Manifest::parse_strictly)
+}
+
+/// Returns the manifest in a file, if `serve` would accept it.
+pub fn check(path: &Path) -> anyhow::Result<Manifest> {
+    let (_, manifest) = load(path)?;
+    Settings::new(&manifest, None, &Arc::default()).with_context(|| path.display().to_string())?;
+    Ok(manifest)
+}
+
+/// Reads a peers file, and applies it.
+pub fn load_peers(agent: &Agent, path: PathBuf) -> anyhow::Result<(PathBuf, Vec<u8>)> {
+    let (content, ()) = follow::load(&path, |content| agent.set_peers(content))?;
+    Ok((path, content))
+}
+
+/// Applies each new manifest and list of peers. It returns only if it can no longer do so.
+pub async fn follow(agent: &Agent, sources: Sources) -> anyhow::Error {
+    // A list of peers has no revision, so a mounted file that lags must not undo what the watch has
+    // brought.
+    let is_watching = AtomicBool::new(false);
+    let watch = follow::secret(sources.secret.as_deref(), |data| {
+        if let Some(manifest) = data.get(MANIFEST_KEY) {
+            apply_manifest(agent, Ok(&manifest.0));
+        }
+        if let Some(peers) = data.get(PEERS_KEY) {
+            apply_peers(agent, Ok(&peers.0));
+        }
+        is_watching.store(true, Relaxed);
+    });
+    let follow_peers = async {
+        let Some(peers) = sources.peers else {
+            return future::pending().await;
+        };
+        let apply_unless_watching = |content: anyhow::Result<&[u8]>| {
+            if !is_watching.load(Relaxed) {
+                apply_peers(agent, content);
+            }
+        };
+        follow::file(peers, apply_unless_watching).await
+    };
+    tokio::select! {
+        error = follow::file(sources.config, |content| apply_manifest(agent, content)) => error,
+        error = follow_peers => error,
+        never = watch => match never {},
+    }
+}
+
+fn apply_manifest(agent: &Agent, content: anyhow::Result<&[u8]>) {
+    if let Err(error) =
+        content.and_then(|content| agent.reload(&Manifest::parse_strictly(content)?))
+    {
+        let error = format!("{error:#}");
+        tracing::error!(
+            error,
+            "refused a new configuration, and kept the last good one"
+        );
+        agent.metrics.config_failures.inc();
+        *agent.config_error.lock() = Some(error);
+    }
+}
+
+fn apply_peers(agent: &Agent, content: anyhow::Result<&[u8]>) {
+    if let Err(error) = content.and_then(|content| agent.set_peers(content)) {
+        let error = format!("{error:#}");
+        tracing::error!(
+            error,
+            "refused a new peers file, and kept the last good one"
+        );
+        agent.metrics.config_failures.inc();
+    }
+}

@@ -1,0 +1,206 @@
+//! Builds the agent's parts, and hands each new configuration to them.
+//!
+//! Invariant: a manifest is applied whole or not at all.
+
+pub mod config;
+mod environment;
+mod housekeeping;
+pub mod memory;
+mod tiers;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use anyhow::{Context, ensure};
+use arc_swap::ArcSwap;
+use datacache_crds::{Manifest, parse_peers, peer_key};
+use environment::Environment;
+use parking_lot::Mutex;
+
+use crate::{
+    cache::Cache,
+    gateway::Gateway,
+    hotspots::Hotspots,
+    metrics::Metrics,
+    peer_api,
+    peers::{PeerClient, Peers},
+    prefetch::Prefetcher,
+    read::ReadPath,
+    settings::{CurrentSettings, Settings},
+    transfer::Transfers,
+    warm_up::WarmUps,
+    write_through::WriteThrough,
+};
+
+/// All the parts of one agent. Only the admin API and the server see it whole.
+pub struct Agent {
+    pub(crate) environment: Environment,
+    pub(crate) settings: CurrentSettings,
+    /// Why the newest configuration was refused, if it was.
+    pub(crate) config_error: Mutex<Option<String>>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) read_path: Arc<ReadPath>,
+    pub(crate) hotspots: Arc<Hotspots>,
+    pub(crate) transfers: Arc<Transfers>,
+    pub(crate) write_through: Arc<WriteThrough>,
+    pub(crate) warm_ups: WarmUps,
+    pub(crate) gateway: Gateway,
+    memory: memory::Limits,
+    is_draining: AtomicBool,
+}
+
+impl Agent {
+    /// Builds an agent, which starts to open its disks in the background.
+    pub fn new(manifest: &Manifest, environment: Environment) -> anyhow::Result<Arc<Self>> {
+        let metrics = Arc::new(Metrics::default());
+        let settings = Arc::new(ArcSwap::from_pointee(Settings::new(
+            manifest, None, &metrics,
+        )?));
+        let peer_client = new_peer_client(manifest, &environment, None)?;
+        let peers = Arc::new(Peers::new(&environment.node, peer_client));
+        let cache = Arc::new(Cache::new(metrics.clone()));
+        let prefetcher = Arc::new(Prefetcher::default());
+        let read_path = Arc::new(ReadPath::new(
+            cache.clone(),
+            peers.clone(),
+            metrics.clone(),
+            prefetcher,
+        ));
+        let hotspots = Arc::new(Hotspots::default());
+        let transfers = Arc::new(Transfers::new(read_path.clone(), settings.clone()));
+        let write_through = Arc::new(WriteThrough::new(
+            cache.clone(),
+            metrics.clone(),
+            transfers.clone(),
+        ));
+        let warm_ups = WarmUps::new(transfers.clone());
+        let gateway = Gateway::new(
+            settings.clone(),
+            read_path.clone(),
+            write_through.clone(),
+            hotspots.clone(),
+        );
+        let agent = Self {
+            environment,
+            settings,
+            config_error: Mutex::default(),
+            metrics,
+            peers,
+            cache,
+            read_path,
+            hotspots,
+            transfers,
+            write_through,
+            warm_ups,
+            gateway,
+            memory: memory::Limits::default(),
+            is_draining: AtomicBool::new(false),
+        };
+        agent.size_tiers(manifest, manifest.cache.spec.block_cache.clear_on_start);
+        Ok(Arc::new(agent))
+    }
+
+    /// Applies a new manifest, unless it is an older one of the operator's. On an error nothing
+    /// changes.
+    pub fn reload(&self, manifest: &Manifest) -> anyhow::Result<()> {
+        let current = self.settings.load_full();
+        if let Some((new, current)) = manifest.revision().zip(current.revision)
+            && new <= current
+        {
+            return Ok(());
+        }
+        let settings = Settings::new(manifest, Some(&current), &self.metrics)?;
+        let peer_client = self.peers.group().client.clone();
+        if let Some(client) = new_peer_client(manifest, &self.environment, peer_client.as_deref())?
+        {
+            self.peers.set_client(client);
+        }
+        self.settings.store(Arc::new(settings));
+        self.size_tiers(manifest, false);
+        *self.config_error.lock() = None;
+        tracing::info!(
+            revision = manifest.revision(),
+            "applied a new configuration"
+        );
+        Ok(())
+    }
+
+    /// Takes the members from a peers file. If this node was one and no longer is, it hands over
+    /// what is hot.
+    pub fn set_peers(&self, file: &[u8]) -> anyhow::Result<()> {
+        let members = parse_peers(file)?;
+        ensure!(
+            self.environment.admin_token.is_some(),
+            "agents need the same DATACACHE_ADMIN_TOKEN to trust each other, and it is not set"
+        );
+        let count = members.len();
+        let is_member = members
+            .iter()
+            .any(|member| member.name == self.environment.node);
+        let before = self.peers.set_members(members);
+        if before.digest != self.peers.group().digest {
+            tracing::info!(members = count, is_member, "the group has changed");
+        }
+        if let Some(me) = before.own_entry()
+            && !is_member
+            && self
+                .read_path
+                .sharing_group(&self.settings.load())
+                .is_some()
+        {
+            self.transfers.start_leaving(me.member.clone());
+        }
+        Ok(())
+    }
+
+    /// Returns the routes for other agents.
+    pub(crate) fn peer_router(&self) -> axum::Router {
+        peer_api::router(
+            self.read_path.clone(),
+            self.settings.clone(),
+            self.transfers.clone(),
+        )
+    }
+
+    /// Notes that the agent has been told to stop. It goes on serving, but is no longer ready.
+    pub(crate) fn begin_draining(&self) {
+        self.is_draining.store(true, Relaxed);
+        self.warm_ups.end_all();
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+
+    pub(crate) async fn save_hotspots(&self) {
+        let settings = self.settings.load_full();
+        self.hotspots
+            .save(&settings.cache, &self.cache.blocks)
+            .await;
+    }
+}
+
+/// Returns a client for the group's agents. It is `None` without an admin token, and if `current`
+/// is still right.
+fn new_peer_client(
+    manifest: &Manifest,
+    environment: &Environment,
+    current: Option<&PeerClient>,
+) -> anyhow::Result<Option<Arc<PeerClient>>> {
+    let Some(token) = &environment.admin_token else {
+        return Ok(None);
+    };
+    let certificate = manifest
+        .tls_certificate()
+        .and_then(Result::ok)
+        .map(<[u8]>::to_vec);
+    if current.is_some_and(|client| client.certificate == certificate) {
+        return Ok(None);
+    }
+    let client = PeerClient::new(peer_key(token), certificate).context("spec.tls.secret")?;
+    Ok(Some(Arc::new(client)))
+}

@@ -1,0 +1,36 @@
+//! Who is asking, and what they may do.
+
+pub mod grants;
+mod signing_key;
+mod sigv4;
+
+use std::time::SystemTime;
+
+use datacache_crds::Client;
+use http::request::Parts;
+pub use signing_key::{ChunkVerifier, Signature, SigningKey, from_hex};
+pub use sigv4::AccessKeys;
+
+use crate::s3::{S3Error, Target};
+
+/// Turns a request into a caller with grants.
+pub trait Authenticator: Send + Sync {
+    /// Finds out who sent a request, or refuses it with the error that S3 would give.
+    ///
+    /// Afterwards every `x-amz-*` value of the request is a header that the caller has vouched
+    /// for, and `target` holds only the parameters of the operation.
+    fn authenticate(
+        &self,
+        head: &mut Parts,
+        target: &mut Target,
+        now: SystemTime,
+    ) -> Result<Caller<'_>, S3Error>;
+}
+
+/// The sender of one request.
+pub struct Caller<'a> {
+    /// The entry of `spec.clients` that holds its grants.
+    pub client: &'a Client,
+    /// This is present if the request's body comes in signed chunks.
+    pub chunks: Option<Box<ChunkVerifier>>,
+}

@@ -1,0 +1,203 @@
+//! Authenticates clients by their access keys, with SigV4 in the header or presigned.
+//!
+//! Invariant: once a request is accepted, every `x-amz-*` value that it carries is a header, and
+//! was signed. The one exception is the payload's hash, which the signature covers by itself.
+
+mod canonical;
+mod claim;
+
+use std::{collections::HashMap, iter, sync::Arc, time::SystemTime};
+
+use arc_swap::ArcSwap;
+use claim::{ALGORITHM, Claim, PRESIGNED_PARAMETERS};
+use datacache_crds::{Client, Keys};
+use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
+
+use super::{
+    Authenticator, Caller,
+    signing_key::{ChunkVerifier, Signature, SigningKey, from_hex, is_same},
+};
+use crate::s3::{
+    Code, S3Error, Target,
+    target::{decode_path, encode_path},
+};
+
+const MAX_CACHED_KEYS: usize = 16;
+
+/// The clients that have keys, by their access key ids.
+#[derive(Default)]
+pub struct AccessKeys(HashMap<String, KeyHolder>);
+
+struct KeyHolder {
+    client: Client,
+    secret: String,
+    /// The keys that have been derived, newest first. Only a valid signature adds one.
+    signing_keys: ArcSwap<Vec<Arc<SigningKey>>>,
+}
+
+impl AccessKeys {
+    pub fn add(&mut self, client: Client, keys: Keys) {
+        let holder = KeyHolder {
+            client,
+            secret: keys.secret_access_key,
+            signing_keys: ArcSwap::default(),
+        };
+        self.0.insert(keys.access_key_id, holder);
+    }
+}
+
+impl Authenticator for AccessKeys {
+    fn authenticate(
+        &self,
+        head: &mut Parts,
+        target: &mut Target,
+        now: SystemTime,
+    ) -> Result<Caller<'_>, S3Error> {
+        let claim = Claim::of(&head.headers, target)?;
+        let (access_key_id, scope) = claim.split_credential()?;
+        let Some(holder) = self.0.get(access_key_id) else {
+            return Err(Code::InvalidAccessKeyId.because(
+                "The access key id is not one of this DataCache's clients, \
+                 or that client's Secret is missing.",
+            ));
+        };
+        claim.check_time(now)?;
+        claim.check_coverage(&head.headers)?;
+
+        let cached = holder.signing_keys.load();
+        let mut derived = None;
+        let key = match cached.iter().find(|key| key.scope == scope) {
+            Some(key) => key,
+            None => derived.insert(Arc::new(SigningKey::derive(&holder.secret, scope))),
+        };
+        let signature = verify(&claim, key, head, target)?;
+        let chunks = claim.payload.starts_with("STREAMING-AWS4").then(|| {
+            Box::new(ChunkVerifier {
+                key: SigningKey::clone(key),
+                time: claim.time.to_string(),
+                previous: signature,
+            })
+        });
+        if let Some(key) = derived {
+            let keys = iter::once(key).chain(cached.iter().cloned());
+            holder
+                .signing_keys
+                .store(Arc::new(keys.take(MAX_CACHED_KEYS).collect()));
+        }
+        move_parameters_to_headers(target, &mut head.headers)?;
+        Ok(Caller {
+            client: &holder.client,
+            chunks,
+        })
+    }
+}
+
+/// Returns the request's signature, if it is the one that `key` gives.
+fn verify(
+    claim: &Claim,
+    key: &SigningKey,
+    head: &Parts,
+    target: &Target,
+) -> Result<Signature, S3Error> {
+    if let Some(given) = from_hex(claim.signature.as_bytes()) {
+        let matches = |path: &str| {
+            let digest = canonical::digest(claim, head, path, target);
+            is_same(&key.sign(ALGORITHM, &claim.time, &[&digest]), &given)
+        };
+        // Most clients sign the path as they send it. The rest sign it as the specification
+        // encodes it.
+        let path = head.uri.path();
+        if matches(path) || decode_path(path).is_ok_and(|path| matches(&encode_path(&path))) {
+            return Ok(given);
+        }
+    }
+    Err(Code::SignatureDoesNotMatch.because(
+        "The signature does not match. \
+         Check the secret access key, and that no proxy changes the request.",
+    ))
+}
+
+/// S3 reads an `x-amz-*` query parameter as the header of that name, and presigners rely on it.
+/// Moving them lets one check see both.
+fn move_parameters_to_headers(target: &mut Target, headers: &mut HeaderMap) -> Result<(), S3Error> {
+    let is_amz = |name: &str| {
+        name.get(..6)
+            .is_some_and(|start| start.eq_ignore_ascii_case("x-amz-"))
+    };
+    for (name, value) in target.query.extract_if(.., |(name, _)| is_amz(name)) {
+        if PRESIGNED_PARAMETERS.contains(&name.as_str()) {
+            continue;
+        }
+        let invalid = || Code::InvalidArgument.because(format!("{name:?} is not a valid header."));
+        let header = HeaderName::try_from(&name).map_err(|_| invalid())?;
+        headers.insert(header, HeaderValue::try_from(value).map_err(|_| invalid())?);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use sha2::{Digest, Sha256};
+
+    use super::*;
+
+    /// The GetObject example of S3's SigV4 reference, signed at 2013-05-24T00:00:00Z.
+    fn verify_example(seconds_later: u64, edit: impl FnOnce(&mut Parts)) -> Result<(), Code> {
+        let spec = serde_json::from_str(r#"{"name": "example"}"#).unwrap();
+        let keys = Keys {
+            access_key_id: "AKIAIOSFODNN7EXAMPLE".into(),
+            secret_access_key: "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY".into(),
+            session_token: None,
+        };
+        let mut clients = AccessKeys::default();
+        clients.add(spec, keys);
+        let authorization = "AWS4-HMAC-SHA256 Credential=AKIAIOSFODNN7EXAMPLE/20130524/us-east-1/s3/aws4_request,\
+            SignedHeaders=host;range;x-amz-content-sha256;x-amz-date,\
+            Signature=f0e8bdb87c964420e857bd35b5d6ed310bd44f0170aba48dd91039c6036bdb41";
+        let request = http::Request::get("/test.txt")
+            .header("host", "examplebucket.s3.amazonaws.com")
+            .header("range", "bytes=0-9")
+            .header("x-amz-content-sha256", hex::encode(Sha256::digest([])))
+            .header("x-amz-date", "20130524T000000Z")
+            .header("authorization", authorization);
+        let (mut head, ()) = request.body(()).unwrap().into_parts();
+        edit(&mut head);
+        let mut target = Target::parse(head.uri.path(), head.uri.query()).unwrap();
+        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1_369_353_600 + seconds_later);
+        clients
+            .authenticate(&mut head, &mut target, now)
+            .map(drop)
+            .map_err(|error| error.code)
+    }
+
+    #[test]
+    fn the_reference_example_verifies_for_fifteen_minutes() {
+        assert_eq!(verify_example(900, |_| ()), Ok(()));
+        assert_eq!(
+            verify_example(0, |head| head.uri = "/%74est.txt".parse().unwrap()),
+            Ok(())
+        );
+        assert_eq!(verify_example(901, |_| ()), Err(Code::RequestTimeTooSkewed));
+    }
+
+    #[test]
+    fn any_change_to_a_signed_request_is_refused() {
+        let add = |name: &'static str| {
+            verify_example(0, |head| {
+                head.headers.append(name, 1.into());
+            })
+        };
+        assert_eq!(add("range"), Err(Code::SignatureDoesNotMatch));
+        assert_eq!(add("x-amz-acl"), Err(Code::AccessDenied));
+        assert_eq!(
+            verify_example(0, |head| head.method = http::Method::DELETE),
+            Err(Code::SignatureDoesNotMatch)
+        );
+        assert_eq!(
+            verify_example(0, |head| head.uri = "/test.txt?acl".parse().unwrap()),
+            Err(Code::SignatureDoesNotMatch)
+        );
+    }
+}

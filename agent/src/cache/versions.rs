@@ -1,0 +1,312 @@
+//! Which version of each object is current, and since when that is known.
+//!
+//! Invariant: an answer is believed only if it was asked for after the last known change to its
+//! object, and no write to that object is in flight. Its age counts from when it was asked for. So
+//! a lookup that began before a write never outlives it.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    hash::{BuildHasher, RandomState},
+    ops::Bound,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::Object;
+use crate::s3::Target;
+
+const SHARDS: usize = 64;
+/// This holds about 30,000 objects. One that is dropped costs a HEAD when it is next read, and its
+/// blocks stay.
+const MAX_BYTES: usize = 40 << 20;
+
+/// The map from an object's name to its current version.
+pub struct Versions {
+    hasher: RandomState,
+    shards: Box<[Mutex<Shard>]>,
+    /// The last key of recent pages of listings, by the hash of the token that continues them.
+    pub(super) page_ends: Mutex<HashMap<u64, String>>,
+}
+
+#[repr(align(128))]
+struct Shard {
+    entries: BTreeMap<Box<str>, Entry>,
+    /// This stands in for `changed_at` of the entries that were dropped.
+    floor: Instant,
+    bytes: usize,
+}
+
+pub(super) struct Entry {
+    pub object: Option<Arc<Object>>,
+    /// This is `None` once the object is known or suspected to have changed.
+    pub validated_at: Option<Instant>,
+    changed_at: Instant,
+    used_at: Instant,
+    writers: u32,
+    /// This is cancelled when the lookup that others may wait for has ended.
+    lookup: Option<CancellationToken>,
+    write_through: Option<CancellationToken>,
+}
+
+/// What is known of an object at one moment.
+#[derive(Default)]
+pub struct Known {
+    pub object: Option<Arc<Object>>,
+    pub validated_at: Option<Instant>,
+    /// This is set from a write until the next lookup, and is cancelled once the written bytes are
+    /// cached.
+    pub write_through: Option<CancellationToken>,
+}
+
+impl Known {
+    /// Returns the object, if the origin vouched for it at most `age` before `time`.
+    pub fn within(&self, age: Duration, time: Instant) -> Option<&Arc<Object>> {
+        let is_recent = time.saturating_duration_since(self.validated_at?) <= age;
+        self.object.as_ref().filter(|_| is_recent)
+    }
+}
+
+/// Whether a reader asks the origin about an object, or waits for another that does.
+pub enum LookupTurn {
+    /// This reader asks. Others wait until the guard is dropped.
+    Lead(DropGuard),
+    /// Someone is asking already, and the token is cancelled when they have finished.
+    Follow(CancellationToken),
+}
+
+/// What became of an answer from the origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Learnt {
+    Recorded,
+    /// A write or a later answer may have overtaken it.
+    Outdated,
+}
+
+/// While this lives, reads of the objects that are being written go to the origin.
+pub struct WriteGuard {
+    versions: Arc<Versions>,
+    names: Vec<String>,
+}
+
+impl Entry {
+    fn new(changed_at: Instant) -> Self {
+        Self {
+            object: None,
+            validated_at: None,
+            changed_at,
+            used_at: Instant::now(),
+            writers: 0,
+            lookup: None,
+            write_through: None,
+        }
+    }
+
+    /// Takes back the trust in what is known, and in every answer that was asked for before `at`.
+    pub fn expire(&mut self, at: Instant) {
+        self.validated_at = None;
+        self.lookup = None;
+        self.changed_at = self.changed_at.max(at);
+    }
+
+    /// Whether the answer to a request that was sent at this time is to be believed.
+    pub fn accepts(&self, sent_at: Instant) -> bool {
+        self.writers == 0 && sent_at > self.changed_at && self.validated_at <= Some(sent_at)
+    }
+
+    fn weight(&self, name: &str) -> usize {
+        256 + name.len() + self.object.as_ref().map_or(0, |object| object.weight())
+    }
+}
+
+impl Shard {
+    /// Changes an entry, which is made if there is none, and keeps the shard's size right.
+    fn edit<T>(&mut self, name: &str, edit: impl FnOnce(&mut Entry) -> T) -> T {
+        if self.bytes > MAX_BYTES / SHARDS {
+            self.drop_least_used();
+        }
+        let entry = self.entries.entry(name.into()).or_insert_with(|| {
+            let entry = Entry::new(self.floor);
+            self.bytes += entry.weight(name);
+            entry
+        });
+        self.bytes -= entry.weight(name);
+        let result = edit(entry);
+        self.bytes += entry.weight(name);
+        result
+    }
+
+    /// Drops a quarter of the entries at a time, so that the sort is paid for rarely.
+    fn drop_least_used(&mut self) {
+        let mut times: Vec<_> = self.entries.values().map(|entry| entry.used_at).collect();
+        let (_, &mut cutoff, _) = times.select_nth_unstable(self.entries.len() / 4);
+        let dropped = self
+            .entries
+            .extract_if(.., |_, entry| entry.used_at <= cutoff && entry.writers == 0);
+        for (name, entry) in dropped {
+            let validated_at = entry.validated_at.unwrap_or(self.floor);
+            self.floor = self.floor.max(entry.changed_at).max(validated_at);
+            self.bytes -= entry.weight(&name);
+        }
+    }
+}
+
+impl Default for Versions {
+    fn default() -> Self {
+        let new_shard = |_| {
+            Mutex::new(Shard {
+                entries: BTreeMap::new(),
+                floor: Instant::now(),
+                bytes: 0,
+            })
+        };
+        Self {
+            hasher: RandomState::new(),
+            shards: (0..SHARDS).map(new_shard).collect(),
+            page_ends: Mutex::default(),
+        }
+    }
+}
+
+impl Versions {
+    pub fn get(&self, name: &str, now: Instant) -> Known {
+        let mut shard = self.shard(name).lock();
+        let Some(entry) = shard.entries.get_mut(name) else {
+            return Known::default();
+        };
+        entry.used_at = now;
+        Known {
+            object: entry.object.clone(),
+            validated_at: entry.validated_at,
+            write_through: entry.write_through.clone(),
+        }
+    }
+
+    /// Lets one caller at a time ask the origin about an object.
+    pub fn take_turn(&self, name: &str) -> LookupTurn {
+        self.edit(name, |entry| match &entry.lookup {
+            Some(lookup) if !lookup.is_cancelled() => LookupTurn::Follow(lookup.clone()),
+            _ => {
+                let lookup = entry.lookup.insert(CancellationToken::new());
+                LookupTurn::Lead(lookup.clone().drop_guard())
+            }
+        })
+    }
+
+    /// Records the answer to a request that was sent at `sent_at`: the object, or that there is
+    /// none to cache.
+    pub fn learn(&self, name: &str, object: Option<Arc<Object>>, sent_at: Instant) -> Learnt {
+        self.edit(name, |entry| {
+            if entry.accepts(sent_at) {
+                entry.validated_at = Some(sent_at);
+                entry.object = object;
+                entry.write_through.take_if(|token| token.is_cancelled());
+                return Learnt::Recorded;
+            }
+            let id = |object: &Option<Arc<Object>>| object.as_ref().map(|object| object.id);
+            if entry.validated_at.is_some()
+                && sent_at > entry.changed_at
+                && id(&entry.object) != id(&object)
+            {
+                // Two lookups overlapped and disagree, and either may be the newer.
+                entry.expire(Instant::now());
+            }
+            Learnt::Outdated
+        })
+    }
+
+    /// Stops trusting `object`, because the origin would not send its bytes.
+    pub fn doubt(&self, object: &Object) {
+        self.expire_if(&object.label.name, |known| known.id == object.id);
+    }
+
+    /// Stops trusting what is known of an object, if `is_outdated` says so of it.
+    pub fn expire_if(&self, name: &str, is_outdated: impl FnOnce(&Object) -> bool) {
+        if let Some(entry) = self.shard(name).lock().entries.get_mut(name)
+            && entry.validated_at.is_some()
+            && entry.object.as_deref().is_some_and(is_outdated)
+        {
+            entry.expire(Instant::now());
+        }
+    }
+
+    /// Stops trusting every object whose name starts with `prefix`.
+    pub fn expire_under(&self, prefix: &str) {
+        let now = Instant::now();
+        self.each_under(prefix, |_, entry| entry.expire(now));
+    }
+
+    pub fn begin_write(self: &Arc<Self>, targets: &[Target]) -> WriteGuard {
+        let mut names = Vec::new();
+        for target in targets {
+            // Deleting or tagging one version may also change what is current.
+            names.push(target.current_name().to_owned());
+            names.push(target.name().into_owned());
+        }
+        names.dedup();
+        for name in &names {
+            self.edit(name, |entry| {
+                if let Some(earlier_write) = &entry.write_through {
+                    earlier_write.cancel();
+                }
+                entry.writers += 1;
+                entry.expire(Instant::now());
+            });
+        }
+        WriteGuard {
+            versions: self.clone(),
+            names,
+        }
+    }
+
+    /// Tells reads that the object is being cached, until the token is cancelled. The next write
+    /// cancels it too.
+    pub fn expect_write_through(&self, name: &str) -> CancellationToken {
+        self.edit(name, |entry| {
+            entry.write_through.insert(CancellationToken::new()).clone()
+        })
+    }
+
+    /// Whether a write to any object under `prefix` is in flight.
+    pub fn is_written_under(&self, prefix: &str) -> bool {
+        let mut is_written = false;
+        self.each_under(prefix, |_, entry| is_written |= entry.writers > 0);
+        is_written
+    }
+
+    pub(super) fn each_under(&self, prefix: &str, mut visit: impl FnMut(&str, &mut Entry)) {
+        for shard in &self.shards {
+            let entries = &mut shard.lock().entries;
+            let from_prefix =
+                entries.range_mut::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+            for (name, entry) in from_prefix.take_while(|(name, _)| name.starts_with(prefix)) {
+                visit(name, entry);
+            }
+        }
+    }
+
+    pub(super) fn hash(&self, text: &str) -> u64 {
+        self.hasher.hash_one(text)
+    }
+
+    fn edit<T>(&self, name: &str, edit: impl FnOnce(&mut Entry) -> T) -> T {
+        self.shard(name).lock().edit(name, edit)
+    }
+
+    fn shard(&self, name: &str) -> &Mutex<Shard> {
+        &self.shards[self.hash(name) as usize % SHARDS]
+    }
+}
+
+impl Drop for WriteGuard {
+    fn drop(&mut self) {
+        for name in &self.names {
+            self.versions.edit(name, |entry| {
+                entry.writers = entry.writers.strict_sub(1);
+                entry.expire(Instant::now());
+            });
+        }
+    }
+}

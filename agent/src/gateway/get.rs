@@ -1,0 +1,165 @@
+//! GetObject and HeadObject through the cache.
+//!
+//! Invariant: a reply's headers and bytes are all of one version. If the origin no longer has that
+//! version, the read starts again or, once the headers are out, breaks off.
+
+use std::{ops::Range, sync::Arc};
+
+use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
+
+use super::{Authorized, marked};
+use crate::{
+    body::{self, Reply},
+    cache::Object,
+    headers::first,
+    metrics::Source,
+    read::{FetchError, Flights, Found, Lookup, Need, ReadPath, Reader},
+    s3::{
+        ByteRange, CHECKSUM_MODE, Code, S3Error, Target,
+        conditions::{self, Decision},
+        is_checksum,
+        range::content_range,
+    },
+};
+
+/// After this many versions have slipped away under one read, it goes straight to the origin.
+const MAX_RESTARTS: usize = 3;
+
+/// Returns the reply to a read, or `None` if the request must be forwarded instead.
+pub async fn serve(
+    path: &Arc<ReadPath>,
+    request: &Authorized<'_>,
+) -> Result<Option<Reply>, S3Error> {
+    let Authorized {
+        settings,
+        policy,
+        head,
+        target,
+        arrival,
+        ..
+    } = request;
+    if passes_through(head, target) {
+        return Ok(None);
+    }
+    let wanted = ByteRange::of(&head.headers);
+    let need = Need {
+        range: (head.method == Method::GET).then_some(wanted),
+        is_conditional: conditions::is_conditional(&head.headers),
+        checksums: wanted == ByteRange::Whole
+            && first(&head.headers, &CHECKSUM_MODE).is_some_and(|mode| mode == "ENABLED"),
+    };
+    let mut lookup = Lookup::new(path, settings, target, policy, *arrival);
+    for _ in 0..MAX_RESTARTS {
+        let (object, source, flights) = match lookup.find(need).await? {
+            Found::Known(object) => (object, Source::Memory, Flights::new()),
+            Found::Fetched(object, flights) => (object, Source::Origin, flights),
+            Found::Refused(refusal) => {
+                return Ok(Some(marked(refusal.into_reply()?, Source::Origin)));
+            }
+            Found::Uncacheable => return Ok(None),
+        };
+        let (range, partial) = match conditions::decide(&head.headers, wanted, &object.validators())
+        {
+            Decision::Send { range, partial } => (range, partial),
+            // The client may know of a newer version than the agent does.
+            Decision::PreconditionFailed if source == Source::Memory && lookup.trusts_known() => {
+                lookup.distrust_known();
+                continue;
+            }
+            Decision::PreconditionFailed => {
+                return Err(Code::PreconditionFailed.because("A precondition does not hold."));
+            }
+            Decision::NotModified => return Ok(Some(marked(not_modified(&object), source))),
+            Decision::Unsatisfiable => return Ok(Some(marked(unsatisfiable(&object), source))),
+        };
+        let mut reply = describe(&object, target, need.checksums)?;
+        reply
+            .headers_mut()
+            .insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+        if partial {
+            make_partial(&mut reply, &range, object.size());
+        }
+        if head.method == Method::HEAD || range.is_empty() {
+            return Ok(Some(marked(reply, source)));
+        }
+        if source == Source::Origin
+            && let Some(profile) = &policy.profile
+        {
+            profile.count_wait(source, arrival.elapsed());
+        }
+
+        // The first piece is read before any header is sent, so that a failure can still be a
+        // proper error.
+        let mut reader = Reader::following(lookup.range_read(object, range), flights);
+        match reader.next_piece().await {
+            Ok((piece, source)) => {
+                *reply.body_mut() = reader.into_body(piece);
+                return Ok(Some(marked(reply, source)));
+            }
+            Err(FetchError::Changed | FetchError::Refused(_) | FetchError::Absent) => {}
+            Err(FetchError::Origin(error)) => return Err(error.into()),
+        }
+    }
+    Ok(None)
+}
+
+/// Whether only the origin can answer. The agent keeps no parts, encryption keys or owners, and the
+/// version `null` can be replaced.
+fn passes_through(head: &Parts, target: &Target) -> bool {
+    let needs_origin = |name: &str| {
+        name.starts_with("x-amz-server-side-encryption") || name == "x-amz-expected-bucket-owner"
+    };
+    head.headers.keys().any(|name| needs_origin(name.as_str()))
+        || target.parameter("partNumber").is_some()
+        || matches!(target.parameter("versionId"), Some("null" | ""))
+}
+
+/// Returns a reply with the object's headers, and those that the query overrides.
+fn describe(object: &Object, target: &Target, with_checksums: bool) -> Result<Reply, S3Error> {
+    let mut reply = Reply::new(body::empty());
+    let headers = reply.headers_mut();
+    headers.reserve(object.headers.len() + 4);
+    for (name, value) in &object.headers {
+        if with_checksums || !is_checksum(name) {
+            headers.append(name, value.clone());
+        }
+    }
+    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    for (parameter, value) in &target.query {
+        if let Some(name) = parameter.strip_prefix("response-") {
+            let invalid = || {
+                Code::InvalidArgument.because(format!("{parameter} is not a valid header value."))
+            };
+            let name = HeaderName::try_from(name).map_err(|_| invalid())?;
+            headers.insert(name, value.try_into().map_err(|_| invalid())?);
+        }
+    }
+    Ok(reply)
+}
+
+fn make_partial(reply: &mut Reply, range: &Range<u64>, size: u64) {
+    *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
+    reply
+        .headers_mut()
+        .insert(header::CONTENT_RANGE, content_range(Some(range), size));
+}
+
+fn not_modified(object: &Object) -> Reply {
+    let mut reply = Reply::new(body::empty());
+    *reply.status_mut() = StatusCode::NOT_MODIFIED;
+    for (name, value) in &object.headers {
+        if !name.as_str().starts_with("content-") && !is_checksum(name) {
+            reply.headers_mut().append(name, value.clone());
+        }
+    }
+    reply
+}
+
+fn unsatisfiable(object: &Object) -> Reply {
+    let message = format!("The object has {} bytes.", object.size());
+    let mut reply = Code::InvalidRange.because(message).to_reply();
+    reply
+        .headers_mut()
+        .insert(header::CONTENT_RANGE, content_range(None, object.size()));
+    reply
+}

@@ -1,0 +1,161 @@
+//! The front door for other agents: `/peer` on the admin port.
+
+mod frames;
+mod signed;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, ensure};
+use axum::{Router, extract::State, response::Response, routing::post};
+use datacache_store::{Label, Quota};
+use frames::respond;
+use http::StatusCode;
+use parking_lot::Mutex;
+use signed::Signed;
+use tokio::{sync::Semaphore, time::sleep};
+
+use crate::{
+    admission::{RequestPolicy, Role},
+    cache::Object,
+    peers::{
+        PeerReadRequest,
+        wire::{BATCH_PATH, HOT_SET_PATH, PING_PATH, READ_PATH},
+    },
+    read::{RangeRead, ReadPath, Reader},
+    settings::CurrentSettings,
+    transfer::{
+        Transfers,
+        batch::{BatchProgress, BatchRequest},
+        hot_set::{Copies, HotSetRequest},
+    },
+};
+
+/// This agent serves this many reads for others at once. Past that, they go to the origin
+/// themselves.
+const MAX_READS: usize = 512;
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const HOT_ITEMS_IN_A_FRAME: usize = 2000;
+
+/// What the routes for other agents work with.
+struct PeerApi {
+    path: Arc<ReadPath>,
+    settings: CurrentSettings,
+    transfers: Arc<Transfers>,
+    reads: Arc<Semaphore>,
+}
+
+pub fn router(path: Arc<ReadPath>, settings: CurrentSettings, transfers: Arc<Transfers>) -> Router {
+    let api = PeerApi {
+        path,
+        settings,
+        transfers,
+        reads: Arc::new(Semaphore::new(MAX_READS)),
+    };
+    Router::new()
+        .route(PING_PATH, post(ping))
+        .route(READ_PATH, post(read))
+        .route(BATCH_PATH, post(batch))
+        .route(HOT_SET_PATH, post(hot_set))
+        .with_state(Arc::new(api))
+}
+
+async fn ping(Signed((), seal): Signed<()>) -> Response {
+    respond(seal, async |frames| frames.send_json(&()).await)
+}
+
+async fn read(
+    State(api): State<Arc<PeerApi>>,
+    Signed(request, seal): Signed<PeerReadRequest>,
+) -> Result<Response, StatusCode> {
+    let Ok(permit) = api.reads.clone().try_acquire_owned() else {
+        return Err(StatusCode::TOO_MANY_REQUESTS);
+    };
+    Ok(respond(seal, async move |frames| {
+        let _permit = permit;
+        let mut reader = Reader::new(api.read_of(request)?);
+        while !reader.is_done() {
+            let (piece, source) = reader.next_piece().await?;
+            api.path.metrics.peers.sent_bytes.inc_by(piece.len() as u64);
+            frames.send_bytes(piece, source).await?;
+        }
+        Ok(())
+    }))
+}
+
+impl PeerApi {
+    fn read_of(&self, request: PeerReadRequest) -> anyhow::Result<RangeRead> {
+        let settings = self.settings.load_full();
+        ensure!(
+            settings.caching && request.origin == settings.origin.identity(),
+            "it caches another origin, or none"
+        );
+        let range = request.range;
+        ensure!(
+            range.start < range.end && range.end <= request.size,
+            "the range is not in the object"
+        );
+        let label = Label {
+            name: request.name,
+            version: request.version,
+            size: request.size,
+        };
+        let object = Object::of_label(&settings, label, request.written_unix_seconds)
+            .context("the label is not valid")?;
+        let policy = RequestPolicy {
+            role: Role::Peer,
+            populate: request.populate,
+            quota: request
+                .quota
+                .map(|(query, percent)| Quota { query, percent }),
+            ..RequestPolicy::default()
+        };
+        Ok(RangeRead {
+            path: self.path.clone(),
+            settings,
+            policy,
+            object: Arc::new(object),
+            range,
+        })
+    }
+}
+
+/// Works on a batch for as long as the request stays open, and reports its progress meanwhile.
+async fn batch(
+    State(api): State<Arc<PeerApi>>,
+    Signed(request, seal): Signed<BatchRequest>,
+) -> Response {
+    respond(seal, async move |frames| {
+        let progress = Mutex::new(BatchProgress::default());
+        let report = async {
+            loop {
+                sleep(REPORT_INTERVAL).await;
+                let latest = progress.lock().clone();
+                frames.send_json(&latest).await?;
+            }
+        };
+        tokio::select! {
+            outcome = api.transfers.accept(&request, &progress) => outcome?,
+            broken = report => return broken,
+        }
+        frames.send_json(&progress.into_inner()).await
+    })
+}
+
+async fn hot_set(
+    State(api): State<Arc<PeerApi>>,
+    Signed(request, seal): Signed<HotSetRequest>,
+) -> Response {
+    respond(seal, async move |frames| {
+        ensure!(
+            request.origin == api.settings.load().origin.identity(),
+            "it caches another origin"
+        );
+        let _turn = api.transfers.await_ranking_turn().await;
+        let mut items = api.transfers.own_hot_set(Copies::Include).await;
+        items.truncate(request.max_items);
+        for frame in items.chunks(HOT_ITEMS_IN_A_FRAME) {
+            frames.send_json(&frame).await?;
+        }
+        Ok(())
+    })
+}

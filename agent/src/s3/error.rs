@@ -1,0 +1,119 @@
+//! Errors in S3's own form.
+//!
+//! A message may quote a request, but never an access key, a token or a signature.
+
+use std::borrow::Cow;
+
+use http::{HeaderValue, StatusCode, header::CONTENT_TYPE};
+
+use crate::body::{self, Reply};
+
+/// An error that the agent itself answers a client with.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{code:?}: {message}")]
+pub struct S3Error {
+    pub code: Code,
+    pub message: Cow<'static, str>,
+}
+
+/// Each variant's name is the code that S3 uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    AccessDenied,
+    AuthorizationHeaderMalformed,
+    AuthorizationQueryParametersError,
+    BadDigest,
+    IncompleteBody,
+    InvalidAccessKeyId,
+    InvalidArgument,
+    InvalidBucketName,
+    InvalidRange,
+    InvalidRequest,
+    InvalidURI,
+    KeyTooLongError,
+    MalformedTrailerError,
+    MalformedXML,
+    MaxMessageLengthExceeded,
+    MissingContentLength,
+    NoSuchKey,
+    NotImplemented,
+    PreconditionFailed,
+    RequestHeaderSectionTooLarge,
+    RequestTimeTooSkewed,
+    RequestTimeout,
+    ServiceUnavailable,
+    SignatureDoesNotMatch,
+    SlowDown,
+    XAmzContentSHA256Mismatch,
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<Cow<'static, str>>) -> S3Error {
+        S3Error {
+            code: self,
+            message: message.into(),
+        }
+    }
+
+    fn status(self) -> StatusCode {
+        match self {
+            Self::AccessDenied
+            | Self::InvalidAccessKeyId
+            | Self::RequestTimeTooSkewed
+            | Self::SignatureDoesNotMatch => StatusCode::FORBIDDEN,
+            Self::NoSuchKey => StatusCode::NOT_FOUND,
+            Self::MissingContentLength => StatusCode::LENGTH_REQUIRED,
+            Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
+            Self::InvalidRange => StatusCode::RANGE_NOT_SATISFIABLE,
+            Self::NotImplemented => StatusCode::NOT_IMPLEMENTED,
+            Self::ServiceUnavailable | Self::SlowDown => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::BAD_REQUEST,
+        }
+    }
+}
+
+impl S3Error {
+    pub fn to_xml(&self) -> String {
+        let mut xml = format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error><Code>{:?}</Code><Message>",
+            self.code
+        );
+        for character in self.message.chars() {
+            match character {
+                '<' | '>' | '&' => xml += &format!("&#{};", character as u32),
+                // XML has no way to write these.
+                _ if character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}') => {
+                    xml.push('\u{fffd}')
+                }
+                _ => xml.push(character),
+            }
+        }
+        xml + "</Message></Error>"
+    }
+
+    pub fn to_reply(&self) -> Reply {
+        let mut reply = Reply::new(body::full(self.to_xml()));
+        *reply.status_mut() = self.code.status();
+        reply
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+        reply
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_in_a_message_stays_text() {
+        let xml = Code::AccessDenied
+            .because("</Message>&\u{1b}[2J\0é")
+            .to_xml();
+        let document = roxmltree::Document::parse(&xml).unwrap();
+        assert_eq!(
+            document.root_element().last_child().unwrap().text(),
+            Some("</Message>&\u{fffd}[2J\u{fffd}é")
+        );
+    }
+}

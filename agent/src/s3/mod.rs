@@ -1,0 +1,45 @@
+//! S3's words: targets, operations, ranges, conditions, errors and XML. Nothing here does any I/O.
+
+pub mod conditions;
+pub mod documents;
+mod error;
+mod operation;
+pub mod range;
+pub mod target;
+
+pub use error::{Code, S3Error};
+use http::HeaderName;
+pub use operation::Operation;
+pub use range::ByteRange;
+pub use target::Target;
+
+/// With the value `ENABLED`, this asks for an object's stored checksums.
+pub const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
+pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+/// The value of [`CONTENT_SHA256`] for a body that the signature does not cover.
+pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
+
+/// Whether a header holds one of an object's stored checksums.
+pub fn is_checksum(name: &HeaderName) -> bool {
+    name.as_str().starts_with("x-amz-checksum-")
+}
+
+/// Returns an ETag without its quotes, which some clients and origins leave out.
+pub fn unquoted(etag: &[u8]) -> &[u8] {
+    etag.strip_prefix(b"\"")
+        .and_then(|rest| rest.strip_suffix(b"\""))
+        .unwrap_or(etag)
+}
+
+/// Whether two ETags are the same but for their quotes.
+pub fn is_same_etag(one: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> bool {
+    unquoted(one.as_ref()) == unquoted(other.as_ref())
+}
+
+/// Names a version of an object by its ETag, and by its version id where it has one.
+pub fn version_of(etag: &str, version_id: Option<&str>) -> String {
+    match version_id {
+        None | Some("null") => etag.to_owned(),
+        Some(id) => format!("{etag} {id}"),
+    }
+}

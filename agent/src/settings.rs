@@ -1,0 +1,135 @@
+//! The spec, resolved for this node: its clients, its origin and its certificate, ready to use.
+//!
+//! Invariant: settings never change. A new manifest gives new ones, and a request keeps those that
+//! it began with.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, bail};
+use arc_swap::ArcSwap;
+use datacache_common::pinned_tls;
+use datacache_crds::{DataCache, EvictionPolicy, Fill, Manifest};
+use datacache_store::{Label, ObjectId, Policy};
+use tokio_rustls::TlsAcceptor;
+
+use crate::{
+    auth::{AccessKeys, Authenticator},
+    metrics::Metrics,
+    origin::{Origin, S3Config, S3Origin},
+};
+
+const STRIPE_BYTES: u32 = 4 << 20;
+
+/// A handle on whichever settings are in force.
+pub type CurrentSettings = Arc<ArcSwap<Settings>>;
+
+/// What the agent runs with, from one manifest.
+pub struct Settings {
+    pub cache: DataCache,
+    /// The operator numbers its manifests. A user's own file has no revision.
+    pub revision: Option<u64>,
+    pub authenticator: Box<dyn Authenticator>,
+    pub origin: Arc<dyn Origin>,
+    origin_config: S3Config,
+    pub tls: Option<TlsAcceptor>,
+    /// When this is false, every read passes through.
+    pub caching: bool,
+    pub block_bytes: u32,
+    pub fill: Fill,
+    pub max_staleness: Duration,
+    pub stale_if_error: Duration,
+}
+
+impl Settings {
+    /// The origin of `previous` is kept, with its connections, if nothing about it has changed.
+    pub fn new(
+        manifest: &Manifest,
+        previous: Option<&Self>,
+        metrics: &Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
+        let spec = &manifest.cache.spec;
+        let revision = manifest.revision();
+        // The operator reports a missing Secret itself, and its agents go on with the keys that
+        // remain, so that deleting a Secret revokes it. In a user's file it is a mistake to point
+        // out.
+        let errors: Vec<_> = manifest
+            .secret_errors()
+            .iter()
+            .map(ToString::to_string)
+            .collect();
+        if revision.is_none() && !errors.is_empty() {
+            bail!("{}", errors.join("; "));
+        }
+        let origin_config = S3Config::of(manifest);
+        let origin = match previous {
+            Some(previous) if previous.origin_config == origin_config => previous.origin.clone(),
+            _ => Arc::new(S3Origin::new(&origin_config, metrics.clone())?),
+        };
+        Ok(Self {
+            cache: manifest.cache.clone(),
+            revision,
+            authenticator: Box::new(access_keys(manifest)),
+            origin,
+            origin_config,
+            tls: tls_acceptor(manifest).context("spec.tls.secret")?,
+            caching: spec.enabled && (spec.page_cache.enabled || spec.block_cache.enabled),
+            block_bytes: spec.block_cache.block_size.of(0) as u32,
+            fill: spec.block_cache.fill,
+            max_staleness: spec.consistency.max_staleness.duration(),
+            stale_if_error: spec.consistency.stale_if_error.duration(),
+        })
+    }
+
+    /// Returns the name that a version's blocks have under this origin and block size.
+    pub fn id_of(&self, label: &Label) -> ObjectId {
+        ObjectId::new(self.origin.identity(), self.block_bytes, label)
+    }
+
+    /// Returns the blocks in a stripe. A stripe has one owner, and is the most that one request to
+    /// the origin asks for.
+    pub fn stripe_blocks(&self) -> u32 {
+        (STRIPE_BYTES / self.block_bytes).max(1)
+    }
+
+    /// Returns the first block of the stripe after the one that `block` is in.
+    pub fn stripe_end(&self, block: u32) -> u32 {
+        (block - block % self.stripe_blocks()).saturating_add(self.stripe_blocks())
+    }
+
+    pub fn prefetches(&self) -> bool {
+        self.cache.spec.prefetch.enabled
+    }
+
+    /// Returns how long after a change of members a stripe's earlier owners are asked for it.
+    pub fn previous_owner_for(&self) -> Duration {
+        self.cache.spec.sharing.previous_owner_for.duration()
+    }
+
+    pub fn eviction_policy(&self) -> Policy {
+        match self.cache.spec.block_cache.eviction_policy {
+            EvictionPolicy::Adaptive => Policy::Adaptive,
+            EvictionPolicy::Slru => Policy::Slru,
+            EvictionPolicy::Lru => Policy::Lru,
+        }
+    }
+}
+
+fn access_keys(manifest: &Manifest) -> AccessKeys {
+    let mut access_keys = AccessKeys::default();
+    for (client, keys) in manifest.client_keys() {
+        match keys {
+            Ok(keys) => access_keys.add(client.clone(), keys),
+            Err(error) => tracing::warn!(client = client.name, %error, "the client has no keys"),
+        }
+    }
+    access_keys
+}
+
+/// Both ports serve the same certificate.
+fn tls_acceptor(manifest: &Manifest) -> anyhow::Result<Option<TlsAcceptor>> {
+    let Some((chain, key)) = manifest.tls_certificate().zip(manifest.tls_key()) else {
+        return Ok(None);
+    };
+    let config = pinned_tls::server_config(chain?, key?)?;
+    Ok(Some(Arc::new(config).into()))
+}

@@ -1,0 +1,240 @@
+//! What is hot on one agent, and in a whole group.
+
+use std::{
+    cmp::Reverse,
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use datacache_store::{Hot, Label, NameHash, ObjectId};
+use futures::{StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::{
+    sync::{MutexGuard, mpsc},
+    task::spawn_blocking,
+    time::timeout,
+};
+
+use super::{
+    PEER_TIMEOUT, Transfers,
+    batch::{Item, Version},
+};
+use crate::{
+    cache::Cache,
+    clock::{unix_micros, unix_seconds},
+    peers::{Peer, wire::HOT_SET_PATH},
+    settings::Settings,
+};
+
+/// This limits the hot set of one agent.
+const MAX_BLOCKS: usize = 1 << 18;
+/// This limits the hot set of a whole group, in runs of adjacent blocks.
+const MAX_ITEMS: usize = 200_000;
+const AGENTS_AT_ONCE: usize = 16;
+/// An agent may have a label to read from disk for each block.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// A run of blocks, and how hot it is.
+#[derive(Serialize, Deserialize)]
+pub struct HotItem {
+    /// Greater is hotter. The first part is whether it was read again or asked for by a warm-up,
+    /// and the second is when it was last used.
+    pub rank: (bool, u64),
+    pub item: Item,
+}
+
+impl HotItem {
+    pub fn is_wanted(&self) -> bool {
+        self.rank.0
+    }
+}
+
+/// Asks an agent for its hottest items.
+#[derive(Serialize, Deserialize)]
+pub struct HotSetRequest {
+    /// The identity of the origin that the asker caches.
+    pub origin: String,
+    pub max_items: usize,
+}
+
+/// Whether a hot set has this node's copies of other nodes' blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Copies {
+    Include,
+    Exclude,
+}
+
+impl Transfers {
+    /// Waits until no other agent is being given the hot set, which takes much memory.
+    pub async fn await_ranking_turn(&self) -> MutexGuard<'_, ()> {
+        self.ranking.lock().await
+    }
+
+    /// Returns this agent's hot set, hottest first. Adjacent blocks of one stripe are one item.
+    pub async fn own_hot_set(&self, copies: Copies) -> Vec<HotItem> {
+        let cache = self.path.cache.clone();
+        let (sender, mut answers) = mpsc::unbounded_channel();
+        cache.blocks.hottest(MAX_BLOCKS, move |hot| {
+            let _ = sender.send(hot);
+        });
+        let mut blocks = Vec::new();
+        while let Some(of_disk) = answers.recv().await {
+            blocks.extend(
+                of_disk
+                    .into_iter()
+                    .filter(|hot| copies == Copies::Include || !hot.is_copy),
+            );
+            blocks.sort_unstable_by_key(|hot| Reverse(hot.rank));
+            blocks.truncate(MAX_BLOCKS);
+        }
+        let settings = self.settings.load_full();
+        spawn_blocking(move || name_blocks(&cache, &settings, blocks))
+            .await
+            .unwrap_or_default()
+    }
+}
+
+/// Turns blocks into items, which takes their labels from the disks.
+fn name_blocks(cache: &Cache, settings: &Settings, mut blocks: Vec<Hot>) -> Vec<HotItem> {
+    let mut labels = HashMap::new();
+    if !cache.blocks.is_usable() {
+        add_pages(cache, &mut blocks, &mut labels);
+    }
+    blocks.sort_unstable_by_key(|hot| hot.key);
+    let is_same_run = |one: &Hot, next: &Hot| {
+        next.key.block <= one.key.block + 1
+            && next.key.block < settings.stripe_end(one.key.block)
+            && one.rank.0 == next.rank.0
+    };
+    let mut items = Vec::new();
+    for of_object in blocks.chunk_by(|one, next| one.key.object == next.key.object) {
+        let id = of_object[0].key.object;
+        let from_disk = || {
+            of_object
+                .iter()
+                .find_map(|hot| cache.blocks.locate(hot.key))?
+                .label()
+        };
+        let Some(label) = labels.remove(&id).or_else(from_disk) else {
+            continue;
+        };
+        // Blocks of an earlier origin or block size are of no use.
+        if settings.id_of(&label) != id {
+            continue;
+        }
+        for run in of_object.chunk_by(is_same_run) {
+            items.push(item_of(run, &label, settings.block_bytes.into()));
+        }
+    }
+    items.sort_unstable_by_key(|hot| Reverse(hot.rank));
+    items
+}
+
+/// Adds what the page cache holds, for a node without a disk.
+fn add_pages(cache: &Cache, blocks: &mut Vec<Hot>, labels: &mut HashMap<ObjectId, Label>) {
+    let now = SystemTime::now();
+    for (label, key, idle) in cache.pages.blocks().into_iter().take(MAX_BLOCKS) {
+        blocks.push(Hot {
+            key,
+            rank: (true, unix_micros(now - idle)),
+            written_unix_seconds: unix_seconds(now),
+            is_copy: false,
+        });
+        labels.insert(key.object, Label::clone(&label));
+    }
+}
+
+fn item_of(run: &[Hot], label: &Label, block_bytes: u64) -> HotItem {
+    let start = u64::from(run[0].key.block) * block_bytes;
+    let end = (u64::from(run[run.len() - 1].key.block) + 1) * block_bytes;
+    let version = Version::Exact {
+        version: label.version.clone(),
+        written_unix_seconds: run[0].written_unix_seconds,
+    };
+    HotItem {
+        rank: run.iter().map(|hot| hot.rank).max().unwrap_or_default(),
+        item: Item::new(
+            label.name.clone(),
+            label.size,
+            version,
+            start..end.min(label.size),
+        ),
+    }
+}
+
+/// Returns another group's hot set, hottest first, with each block once. `position` is that group's
+/// among a batch's donors. It is an error if no agent answers.
+pub async fn of_group(
+    settings: &Settings,
+    position: usize,
+    peers: &[Arc<Peer>],
+) -> anyhow::Result<Vec<HotItem>> {
+    let request = HotSetRequest {
+        origin: settings.origin.identity().into(),
+        max_items: MAX_ITEMS / peers.len().max(1),
+    };
+    let json = Bytes::from(serde_json::to_vec(&request)?);
+    let mut answers = stream::iter(0..peers.len())
+        .map(|member| {
+            timeout(
+                ANSWER_TIMEOUT,
+                of_peer(peers[member].clone(), json.clone(), (position, member)),
+            )
+        })
+        .buffer_unordered(AGENTS_AT_ONCE);
+    let mut items = None::<Vec<HotItem>>;
+    let mut first_error = None;
+    while let Some(answer) = answers.next().await {
+        match answer.map_err(anyhow::Error::from).flatten() {
+            Ok(more) => items.get_or_insert_default().extend(more),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
+    }
+    if items.is_none()
+        && let Some(error) = first_error
+    {
+        return Err(error);
+    }
+    let mut items = items.unwrap_or_default();
+    items.sort_unstable_by_key(|hot| Reverse(hot.rank));
+    drop_repeated_blocks(&mut items, settings.block_bytes.into());
+    Ok(items)
+}
+
+async fn of_peer(
+    peer: Arc<Peer>,
+    json: Bytes,
+    donor: (usize, usize),
+) -> anyhow::Result<Vec<HotItem>> {
+    let mut answer = peer.post(HOT_SET_PATH, json, PEER_TIMEOUT).await?;
+    let mut items = Vec::new();
+    while let Some(more) = answer.next_json::<Vec<HotItem>>().await?
+        && items.len() < MAX_ITEMS
+    {
+        items.extend(more);
+    }
+    for hot in &mut items {
+        hot.item.donor = Some(donor);
+    }
+    Ok(items)
+}
+
+/// Cuts the items into this node's blocks, and leaves each block only in the first item that has it.
+fn drop_repeated_blocks(items: &mut Vec<HotItem>, block_bytes: u64) {
+    let mut seen = HashSet::new();
+    items.retain_mut(|HotItem { item, .. }| {
+        item.align(block_bytes);
+        let name = NameHash::of(&item.name);
+        item.ranges = item
+            .ranges
+            .iter()
+            .flat_map(|range| range.clone().step_by(block_bytes as usize))
+            .filter(|&start| seen.insert((name, start)))
+            .map(|start| start..start + 1)
+            .collect();
+        item.align(block_bytes);
+        !item.ranges.is_empty()
+    });
+}
