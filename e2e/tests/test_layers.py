@@ -42,7 +42,11 @@ def test_the_agents_modules_use_only_the_layers_below_their_own():
         ("low/inner.rs", "use super::{other, sibling};\nuse super::super::high::Z;", {"high"}),
         ("low/mod.rs", "use crate::Exported;", {"high"}),
         ("low/mod.rs", "use crate::Defined;", {ROOT}),
-        ("low/mod.rs", '// crate::high\nconst A: &str = "crate::high";\n#[cfg(test)]\nmod tests { use crate::high; }', set()),
+        (
+            "low/mod.rs",
+            '// crate::high\nconst A: &str = "crate::high";\n#[cfg(test)]\nmod tests { use crate::high; }',
+            set(),
+        ),
     ],
 )
 def test_the_check_sees_each_way_of_naming_a_module(tmp_path, path, code, expected):
