@@ -56,7 +56,8 @@ fn head(input: &[u8]) -> (&[u8], HeaderMap) {
     (first, lines.take(100).filter_map(header).collect())
 }
 
-/// Nobody gets in without the secret, and a URL means the same after the agent has encoded it again.
+/// Nobody gets in without the secret, and a URL means the same after the agent has encoded it
+/// again.
 fn signature(input: &[u8]) {
     let (url, headers) = head(input);
     let Ok(request) = Request::get(url).body(()) else {
@@ -194,7 +195,8 @@ fn disk(directory: &Path, input: &[u8]) {
     );
 }
 
-/// Opens a disk, checks the blocks that are there, and stores the rest. Returns how many were there.
+/// Opens a disk, checks the blocks that are there, and stores the rest. Returns how many were
+/// there.
 fn check_and_refill(config: DiskConfig) -> u32 {
     const TIMEOUT: Duration = Duration::from_secs(60);
     let label = Arc::new(Label {

@@ -1,7 +1,7 @@
 //! The agent: an S3 endpoint that caches objects in memory and on local disks.
 //!
-//! The modules below are in layers, from the top down. A module uses only those of lower layers, and
-//! `docs/architecture.md` says what each is for.
+//! The modules below are in layers, from the top down. A module uses only those of lower layers,
+//! and `docs/architecture.md` says what each is for.
 //!
 //! This library exists for the binary, its tests and the fuzzers. It is not a stable API.
 

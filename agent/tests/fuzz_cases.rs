@@ -1,4 +1,5 @@
-//! Replays the fuzzers' seeds and everything that they have found, and a few seeded mutations of each.
+//! Replays the fuzzers' seeds and everything that they have found, and a few seeded mutations of
+//! each.
 
 use std::{env, fs, path::Path};
 

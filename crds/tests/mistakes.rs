@@ -264,3 +264,14 @@ fn a_secret_that_yaml_cannot_read_is_not_quoted() {
     let digits = "1234567890".repeat(3);
     assert!(!error(&CLEAN.replace("hunter2", &digits)).contains(&digits));
 }
+
+#[test]
+fn a_valid_line_that_looks_damaged_does_not_hide_the_real_error() {
+    for note in ["“Fast” cache", "|2-\n      ```"] {
+        let annotated = format!("  annotations:\n    note: {note}\nspec:");
+        let file = CLEAN.replace("spec:", &annotated);
+        assert!(Manifest::parse_strictly(file.as_bytes()).is_ok(), "{file}");
+        let message = error(&file.replace("read:", "raed:"));
+        assert!(message.contains("unknown field `raed`"), "{message}");
+    }
+}

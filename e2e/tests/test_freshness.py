@@ -74,6 +74,17 @@ def test_a_reply_never_mixes_two_versions(new_agent, proxy, origin, stored, igno
     assert agent.s3.get(path).body == new
 
 
+def test_a_deletion_is_believed_even_if_the_errors_body_breaks_off(new_agent, proxy, origin, stored):
+    agent = new_agent(proxy.endpoint, **LONG_TRUST).start()
+    path, _ = stored(6 * MIB)
+    agent.s3.get(path, range="bytes=0-99")
+    agent.settle()
+    origin.request("DELETE", path)
+    proxy.once(lambda _: Response(404, {"content-length": "200"}, [b"<Error>"]))
+    assert agent.s3.get(path, range=f"bytes={4 * MIB}-").status == 404
+    assert agent.s3.get(path, range="bytes=0-99").status == 404
+
+
 def test_a_change_found_before_the_first_byte_costs_the_client_nothing(agent, stored):
     """The object is too large to be prefetched whole."""
     path, _ = stored(5 * MIB)

@@ -45,13 +45,13 @@ pub fn with_query_stat(mut report: Report, stat: Option<QueryCacheStat>) -> Repo
 
 /// An answer whose status is not a success.
 #[derive(Debug, thiserror::Error)]
-#[error("stat answered {status}: {why}")]
+#[error("it answered {status}: {why}")]
 pub struct Refusal {
     pub status: StatusCode,
     pub why: String,
 }
 
-/// What stat takes to talk to one cache's agents.
+/// What it takes to talk to one cache's agents.
 pub struct AdminClient {
     token: String,
     tls: Option<TlsConnector>,
@@ -200,7 +200,7 @@ async fn exchange(
         match head.status {
             status if status.is_success() => Ok(body),
             StatusCode::UNAUTHORIZED if has_token => {
-                bail!("stat refuses the admin token; if that was replaced, restart the pod")
+                bail!("it refuses the admin token; if that was replaced, restart the pod")
             }
             status => bail!(Refusal {
                 status,

@@ -39,7 +39,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_ATTEMPTS: u32 = 3;
 const BACKOFF: Backoff = Backoff {
-    first: Duration::from_millis(60),
+    first: Duration::from_millis(100),
     longest: Duration::from_secs(1),
 };
 

@@ -14,8 +14,8 @@ use datacache_store::{
 use super::{Agent, Environment};
 
 impl Agent {
-    /// Gives both tiers the sizes that the manifest has for this node. With `clear`, the disks start
-    /// empty.
+    /// Gives both tiers the sizes that the manifest has for this node. With `clear`, the disks
+    /// start empty.
     pub(super) fn size_tiers(&self, manifest: &Manifest, clear: bool) {
         let cache = &manifest.cache;
         let environment = &self.environment;

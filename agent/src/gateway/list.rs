@@ -118,7 +118,8 @@ impl PageRequest {
     /// With `keep_as` the page may be cached.
     async fn send(self, mut keep_as: Option<PageKey>) -> Result<Reply, S3Error> {
         let cache = &self.cache;
-        // In this order, a write is either seen to be in flight, or begins later and drops the entry.
+        // In this order, a write is either seen to be in flight, or begins later and drops the
+        // entry.
         if let Some(key) = &keep_as {
             cache.listings.expect(key);
             if cache.versions.is_written_under(&key.prefix) {

@@ -126,7 +126,8 @@ impl OutgoingWrite {
             headers: &self.headers,
         };
         let outcome = self.origin.write(raw, payload).await;
-        // A bad body reaches the origin as a broken connection, which is not what the client is told.
+        // A bad body reaches the origin as a broken connection, which is not what the client is
+        // told.
         if let Some(fault) = self.fault.get() {
             return Err(fault.clone());
         }

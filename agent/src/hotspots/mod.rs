@@ -47,7 +47,8 @@ pub struct Hotspots {
     tallies: [Mutex<HashMap<u64, Tally>>; SHARDS],
     counts: Mutex<Counts>,
     is_unsaved: AtomicBool,
-    /// The thread that writes the file holds this, so that a hung disk takes one thread and no more.
+    /// The thread that writes the file holds this, so that a hung disk takes one thread and no
+    /// more.
     saving: Arc<tokio::sync::Mutex<()>>,
 }
 

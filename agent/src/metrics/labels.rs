@@ -40,7 +40,8 @@ pub enum SkipReason {
     Never,
     /// The queue's share, the quota or the capacity left no room.
     NoRoom,
-    /// The memory for fills was in use, or the client was too slow for the cache to hold its blocks.
+    /// The memory for fills was in use, or the client was too slow for the cache to hold its
+    /// blocks.
     Busy,
 }
 

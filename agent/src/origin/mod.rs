@@ -16,7 +16,7 @@ use datacache_common::backoff::Backoff;
 use datacache_crds::Location;
 use datacache_tables::{Page, Resume};
 pub use hedge::Hedging;
-pub use request::{Pace, Payload, RawRequest, ReadRequest, StatRequest};
+pub use request::{Checksums, Pace, Payload, RawRequest, ReadRequest, StatRequest};
 pub use s3::{S3Config, S3Origin};
 
 use crate::body::Reply;

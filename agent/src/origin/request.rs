@@ -16,9 +16,17 @@ pub struct StatRequest<'a> {
     pub target: &'a Target,
     /// If the object has another ETag than this, the answer may be `Changed`.
     pub expected_etag: Option<&'a HeaderValue>,
-    /// Whether an answer without the object's stored checksums is of no use.
-    pub needs_checksums: bool,
+    pub checksums: Checksums,
     pub attempts: u32,
+}
+
+/// Whether a stat brings the object's stored checksums, which may cost the store more.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Checksums {
+    Unwanted,
+    /// It does without them if the store refuses them.
+    Wanted,
+    Needed,
 }
 
 /// Asks for some of an object's bytes.

@@ -161,7 +161,8 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    /// Reads a file of 40 row groups with 10 chunks of 1 MiB each, then 2 MiB of indexes. Offsets are in MiB.
+    /// Reads a file of 40 row groups with 10 chunks of 1 MiB each, then 2 MiB of indexes. Offsets
+    /// are in MiB.
     fn read(pattern: &mut ColumnPattern, file: &str, at: u64, bytes: u64) -> Vec<u64> {
         let chunk = |at| Chunk {
             bytes: at * MIB..(at + 1) * MIB,

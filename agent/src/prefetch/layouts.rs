@@ -1,4 +1,5 @@
-//! The layouts of the Parquet files that are being read cold, taken from their footers in the cache.
+//! The layouts of the Parquet files that are being read cold, taken from their footers in the
+//! cache.
 
 use std::{ops::Range, sync::Arc};
 

@@ -42,7 +42,8 @@ impl Budget {
         Some(permit)
     }
 
-    /// Takes `bytes` for reading ahead, if that leaves a quarter to the reads that clients wait for.
+    /// Takes `bytes` for reading ahead, if that leaves a quarter to the reads that clients wait
+    /// for.
     pub fn try_spare(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
         let permit = self
             .permits

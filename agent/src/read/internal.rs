@@ -17,7 +17,7 @@ use crate::{
     admission::RequestPolicy,
     cache::Object,
     metrics::Source,
-    origin::{Answer, ByteStream, OriginError, Pace, READ_ATTEMPTS},
+    origin::{Answer, ByteStream, Checksums, OriginError, Pace, READ_ATTEMPTS},
     s3::Target,
     settings::Settings,
 };
@@ -61,7 +61,9 @@ pub async fn open(
     let lookup = Lookup::new(path, settings, target, &policy, now);
     let answer = match range {
         None => {
-            let answer = lookup.stat(None, false, READ_ATTEMPTS).await?;
+            let answer = lookup
+                .stat(None, Checksums::Unwanted, READ_ATTEMPTS)
+                .await?;
             answer.and_then(|object| {
                 Some(Current {
                     object,

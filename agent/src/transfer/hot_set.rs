@@ -221,7 +221,8 @@ async fn of_peer(
     Ok(items)
 }
 
-/// Cuts the items into this node's blocks, and leaves each block only in the first item that has it.
+/// Cuts the items into this node's blocks, and leaves each block only in the first item that has
+/// it.
 fn drop_repeated_blocks(items: &mut Vec<HotItem>, block_bytes: u64) {
     let mut seen = HashSet::new();
     items.retain_mut(|HotItem { item, .. }| {

@@ -99,7 +99,12 @@ impl Round<'_> {
             too_large,
         } = self.fit(&selection, &mut passes).await?;
         let figures = self.status.figures();
-        let size = format!("{} objects, {}", plan.objects, readable_bytes(plan.bytes));
+        let noun = if plan.objects == 1 {
+            "object"
+        } else {
+            "objects"
+        };
+        let size = format!("{} {noun}, {}", plan.objects, readable_bytes(plan.bytes));
         let mut message = match too_large {
             Some(why) if spec.dry_run => return Ok(format!("{size}; it does not fit: {why}")),
             Some(why) => bail!(JobFailure::new(

@@ -20,7 +20,8 @@ use tokio_util::sync::CancellationToken;
 
 pub const MAX_STALENESS: Duration = Duration::from_millis(400);
 
-/// A manifest with random sizes. Most are too small for the data, and the rest leave room to prefetch.
+/// Returns a manifest with random sizes. Most are too small for the data, and the rest leave room to
+/// prefetch.
 pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> Manifest {
     let sizes = if random.u8(..4) == 0 {
         4_000_000..9_000_000
@@ -36,19 +37,31 @@ pub fn manifest(origin: SocketAddr, disk: &Path, random: &mut fastrand::Rng) -> 
             "populate": random.choice(["Auto", "Auto", "Auto", "Always", "Disposable"]),
             "queryQuotaPercent": random.choice([100, 100, 40]),
         }],
-        "tables": [{"name": "all", "location": "s3://lake/", "ttl": random.choice(["0s", "0s", "36500d"])}],
+        "tables": [{
+            "name": "all",
+            "location": "s3://lake/",
+            "ttl": random.choice(["0s", "0s", "36500d"]),
+        }],
         "pageCache": {"enabled": random.u8(..4) > 0, "size": random.u32(50_000..900_000)},
         "blockCache": {
-            "enabled": random.u8(..8) > 0, "disks": disks,
+            "enabled": random.u8(..8) > 0,
+            "disks": disks,
             "blockSize": if random.u8(..8) > 0 { 65_536 } else { 100_000 },
             "fill": if random.bool() { "Async" } else { "Sync" },
-            "evictionPolicy": random.choice(["Adaptive", "SLRU", "LRU"]), "evictAhead": {"enabled": random.bool()},
+            "evictionPolicy": random.choice(["Adaptive", "SLRU", "LRU"]),
+            "evictAhead": {"enabled": random.bool()},
         },
         "consistency": {
-            "maxStaleness": format!("{}ms", MAX_STALENESS.as_millis()), "listingStaleness": random.choice(["0s", "1h"]),
+            "maxStaleness": format!("{}ms", MAX_STALENESS.as_millis()),
+            "listingStaleness": random.choice(["0s", "1h"]),
         },
     });
-    let cache = json!({"apiVersion": "datacache.dev/v1alpha1", "kind": "DataCache", "metadata": {"name": "model"}, "spec": spec});
+    let cache = json!({
+        "apiVersion": "datacache.dev/v1alpha1",
+        "kind": "DataCache",
+        "metadata": {"name": "model"},
+        "spec": spec,
+    });
     let keys = json!({"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "secret"});
     let secret = json!({"kind": "Secret", "metadata": {"name": "keys"}, "stringData": keys});
     Manifest::parse(format!("{cache}\n---\n{secret}").as_bytes()).unwrap()
@@ -108,7 +121,7 @@ impl Node {
         String::from_utf8(answer.collect().await.unwrap().to_bytes().into()).unwrap()
     }
 
-    /// `None` if the connection broke before the headers came.
+    /// Returns `None` if the connection broke before the headers came.
     pub async fn send(
         &self,
         method: &str,

@@ -4,10 +4,12 @@
 //! of its text but a misspelt name of ours. A line is blamed only if mending it changes how the
 //! file reads, so a tab in a comment never hides the real error.
 
-use crate::yaml::YamlError;
+use serde::de::IgnoredAny;
+
+use crate::yaml::{self, YamlError};
 
 const API_VERSION: &str = "datacache.dev/v1alpha1";
-/// Each suspect line that is tried costs one more reading of the file.
+/// Each suspect line that is tried costs two more readings of the file.
 const MAX_TRIES: usize = 16;
 
 /// What is wrong with one line, and how to put it right.
@@ -48,7 +50,10 @@ pub fn find(text: &str, outcome: impl Fn(&str) -> Option<String>) -> Option<Mist
         });
     }
 
-    let repairs = repairs(&lines);
+    let mut repairs = repairs(&lines);
+    if is_yaml(text) {
+        drop_harmful(&lines, &mut repairs);
+    }
     let mended_except = |left_out: Option<usize>| {
         let mut mended = String::new();
         for (line, repair) in lines.iter().zip(&repairs) {
@@ -79,6 +84,26 @@ pub fn find(text: &str, outcome: impl Fn(&str) -> Option<String>) -> Option<Mist
         }
     }
     None
+}
+
+fn is_yaml(text: &str) -> bool {
+    yaml::documents(text).all(|document| document.read::<IgnoredAny>().is_ok())
+}
+
+/// Drops the repairs that would make well-formed YAML ill-formed. Their lines were right as they
+/// stood, as curly quotes within a plain value are.
+fn drop_harmful(lines: &[Line], repairs: &mut [Option<Repair>]) {
+    let suspects = repairs
+        .iter_mut()
+        .enumerate()
+        .filter(|(_, repair)| repair.is_some());
+    for (position, slot) in suspects.take(MAX_TRIES) {
+        slot.take_if(|repair| {
+            let mut texts: Vec<_> = lines.iter().map(|line| line.text).collect();
+            texts[position] = &repair.mended;
+            !is_yaml(&texts.join("\n"))
+        });
+    }
 }
 
 /// Explains a file that seems to hold a DataCache, although none of its documents is one.
@@ -118,7 +143,7 @@ fn lines(text: &str) -> Vec<Line<'_>> {
         if !is_literal {
             let end = without_comment(text)
                 .trim_end()
-                .trim_end_matches(['-', '+']);
+                .trim_end_matches(|c| matches!(c, '-' | '+' | '1'..='9'));
             let opens_block = [": |", ": >", "- |", "- >"]
                 .iter()
                 .any(|mark| end.ends_with(mark));

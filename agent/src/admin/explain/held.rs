@@ -12,7 +12,8 @@ use crate::{
 /// What this node holds of an object's current version.
 #[derive(Default)]
 pub struct Held {
-    /// The version that the origin last named, or after a restart or a write the one that is cached.
+    /// The version that the origin last named, or after a restart or a write the one that is
+    /// cached.
     pub label: Option<Label>,
     pub ranges: Vec<CachedRange>,
     /// The queue that has most of its blocks on disk.

@@ -4,7 +4,8 @@ use http::{HeaderMap, HeaderValue, header::CONTENT_ENCODING};
 
 use super::Checksum;
 
-/// The chunks that the agent sends have a fixed size, so that the framed length is known in advance.
+/// The chunks that the agent sends have a fixed size, so that the framed length is known in
+/// advance.
 const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNK_END: &[u8] = b"\r\n";
 

@@ -17,8 +17,8 @@ use hyper::body::Incoming;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Answer, Hedging, ObjectInfo, OpenedRange, Origin, OriginError, Pace, Payload, READ_ATTEMPTS,
-    READ_BACKOFF, READ_TIMEOUT, RawRequest, ReadRequest, Refusal, StatRequest,
+    Answer, Checksums, Hedging, ObjectInfo, OpenedRange, Origin, OriginError, Pace, Payload,
+    READ_ATTEMPTS, READ_BACKOFF, READ_TIMEOUT, RawRequest, ReadRequest, Refusal, StatRequest,
 };
 use crate::{
     body::{self, Reply},
@@ -73,8 +73,8 @@ impl S3Origin {
         &self,
         response: Response<Incoming>,
         has_checksums: bool,
-    ) -> Result<Answer<OpenedRange>, OriginError> {
-        Ok(match response.status() {
+    ) -> Answer<OpenedRange> {
+        match response.status() {
             status if status.is_success() => match response::describe(&response, has_checksums) {
                 Some((info, start)) => {
                     let bytes = body::pieces(response.into_body(), READ_TIMEOUT).boxed();
@@ -84,25 +84,27 @@ impl S3Origin {
             },
             StatusCode::PRECONDITION_FAILED => Answer::Changed,
             StatusCode::RANGE_NOT_SATISFIABLE => Answer::OutOfRange,
-            StatusCode::NOT_FOUND => Answer::Missing(self.refusal(response).await?.into()),
-            _ => Answer::Refused(self.refusal(response).await?.into()),
-        })
+            StatusCode::NOT_FOUND => Answer::Missing(self.refusal(response).await.into()),
+            _ => Answer::Refused(self.refusal(response).await.into()),
+        }
     }
 
-    async fn refusal(&self, response: Response<Incoming>) -> Result<Refusal, OriginError> {
-        let response = response::collect_error(response).await?;
+    /// Reads an error. Its status holds even if its body breaks off.
+    async fn refusal(&self, response: Response<Incoming>) -> Refusal {
         let status = response.status();
-        let code = response::error_code(response.body());
-        let reply = if response::is_about_credentials(status, &code, response.body()) {
-            Err(self.client.note_credentials_refused())
-        } else {
-            Ok(response)
-        };
-        Ok(Refusal {
+        let mut reply = response::collect_error(response).await;
+        let mut code = String::new();
+        if let Ok(response) = &reply {
+            code = response::error_code(response.body());
+            if response::is_about_credentials(status, &code, response.body()) {
+                reply = Err(self.client.note_credentials_refused());
+            }
+        }
+        Refusal {
             status,
             code,
             reply,
-        })
+        }
     }
 
     /// Turns the origin's answer into the client's reply.
@@ -112,7 +114,7 @@ impl S3Origin {
         idle_timeout: Duration,
     ) -> Result<Reply, OriginError> {
         if response::may_be_about_credentials(response.status()) {
-            return self.refusal(response).await?.into_reply();
+            return self.refusal(response).await.into_reply();
         }
         Ok(response::pass_on(response, idle_timeout))
     }
@@ -126,7 +128,7 @@ impl S3Origin {
         };
         let response = self.client.fetch(request, Pace::Origin, attempts).await?;
         if !response.status().is_success() {
-            return Err(self.refusal(response).await?.into_error());
+            return Err(self.refusal(response).await.into_error());
         }
         Ok(response.into_body())
     }
@@ -160,8 +162,10 @@ impl Origin for S3Origin {
     }
 
     async fn stat(&self, request: StatRequest<'_>) -> Result<Answer<ObjectInfo>, OriginError> {
-        let mut headers =
-            HeaderMap::from_iter([(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"))]);
+        let mut headers = HeaderMap::new();
+        if request.checksums != Checksums::Unwanted {
+            headers.insert(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"));
+        }
         // This is If-Match, because a 304 would not show a change to the metadata alone.
         if let Some(etag) = request.expected_etag {
             headers.insert(header::IF_MATCH, etag.clone());
@@ -180,12 +184,12 @@ impl Origin for S3Origin {
             // The checksums of an object under KMS need a permission that HEAD itself does not.
             if response.status() == StatusCode::FORBIDDEN
                 && has_checksums
-                && !request.needs_checksums
+                && request.checksums == Checksums::Wanted
             {
                 headers.remove(CHECKSUM_MODE);
                 continue;
             }
-            let answer = self.classify(response, has_checksums).await?;
+            let answer = self.classify(response, has_checksums).await;
             return Ok(answer.and_then(|opened| Some(opened.info)));
         }
     }
@@ -201,7 +205,7 @@ impl Origin for S3Origin {
             headers: &headers,
         };
         let response = self.client.fetch(get, request.pace, READ_ATTEMPTS).await?;
-        self.classify(response, false).await
+        Ok(self.classify(response, false).await)
     }
 
     async fn list(

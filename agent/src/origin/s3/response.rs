@@ -34,7 +34,7 @@ const CREDENTIAL_CODES: [&str; 5] = [
     "RequestTimeTooSkewed",
 ];
 /// S3 quotes the agent's token, access key id or signature in elements that begin like this.
-const CREDENTIAL_ELEMENTS: [&[u8]; 3] = [b"<Token-", b"<AWSAccessKeyId>", b"<SignatureProvided>"];
+const CREDENTIAL_ELEMENTS: [&str; 3] = ["<Token-", "<AWSAccessKeyId>", "<SignatureProvided>"];
 
 /// Returns the object that a successful GET or HEAD describes, and the offset of the body's first
 /// byte. It is `None` without a strong ETag, because nothing then pins the version down.
@@ -138,8 +138,44 @@ pub fn may_be_about_credentials(status: StatusCode) -> bool {
 
 /// Whether an error is about the agent's credentials, or quotes them.
 pub fn is_about_credentials(status: StatusCode, code: &str, body: &[u8]) -> bool {
-    // This guards against a leak, so it must also hold for a body that is not well-formed.
-    let quotes = |element: &&[u8]| memchr::memmem::find(body, element).is_some();
+    // This guards against a leak, so it must also hold for a body that is not S3's own XML.
+    let holds = |text: &str| memchr::memmem::find(body, text.as_bytes()).is_some();
+    let has_code = |known: &&str| {
+        if code.is_empty() {
+            holds(known)
+        } else {
+            code == *known
+        }
+    };
     may_be_about_credentials(status)
-        && (CREDENTIAL_CODES.contains(&code) || CREDENTIAL_ELEMENTS.iter().any(quotes))
+        && (CREDENTIAL_CODES.iter().any(has_code) || CREDENTIAL_ELEMENTS.into_iter().any(holds))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_about_the_agents_credentials_is_known_even_if_it_is_malformed() {
+        for (xml, expected) in [
+            ("<Error><Code> ExpiredToken </Code></Error>", true),
+            (
+                "<Error><Code>ExpiredToken</Code><Url>a&b</Url></Error>",
+                true,
+            ),
+            ("<Wrapper><Code>InvalidToken</Code></Wrapper>", true),
+            (
+                "<Error><Code>Other</Code><Token-0>t</Token-0></Error>",
+                true,
+            ),
+            (
+                "<Error><Code>Other</Code><Key>ExpiredToken</Key></Error>",
+                false,
+            ),
+        ] {
+            let code = error_code(xml.as_bytes());
+            let found = is_about_credentials(StatusCode::FORBIDDEN, &code, xml.as_bytes());
+            assert_eq!(found, expected, "{xml}");
+        }
+    }
 }

@@ -5,7 +5,9 @@ use std::{sync::Arc, time::Instant};
 use super::Lookup;
 use crate::{
     cache::{Object, versions::Learnt},
-    origin::{Answer, ByteStream, ObjectInfo, OriginError, Pace, ReadRequest, StatRequest},
+    origin::{
+        Answer, ByteStream, Checksums, ObjectInfo, OriginError, Pace, ReadRequest, StatRequest,
+    },
     s3::ByteRange,
 };
 
@@ -22,7 +24,7 @@ impl Lookup<'_> {
     pub(in crate::read) async fn stat(
         &self,
         mut known: Option<&Object>,
-        needs_checksums: bool,
+        checksums: Checksums,
         attempts: u32,
     ) -> Result<Answer<Arc<Object>>, OriginError> {
         if known.is_some() {
@@ -33,7 +35,7 @@ impl Lookup<'_> {
             let request = StatRequest {
                 target: &target,
                 expected_etag: known.map(|known| &known.etag),
-                needs_checksums,
+                checksums,
                 attempts,
             };
             let sent_at = Instant::now();

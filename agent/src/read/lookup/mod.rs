@@ -24,7 +24,7 @@ use crate::{
     },
     layout,
     metrics::SkipReason,
-    origin::{Answer, OriginError, READ_ATTEMPTS, READ_TIMEOUT, Refusal},
+    origin::{Answer, Checksums, OriginError, READ_ATTEMPTS, READ_TIMEOUT, Refusal},
     s3::{ByteRange, Target},
     settings::Settings,
 };
@@ -252,8 +252,14 @@ impl<'a> Lookup<'a> {
     }
 
     async fn find_by_stat(&self, need: Need, known: &Known) -> Result<Found, OriginError> {
+        // A later request may need the checksums, so they are always asked for.
+        let checksums = if need.checksums {
+            Checksums::Needed
+        } else {
+            Checksums::Wanted
+        };
         if let Some(stale) = self.stale(known) {
-            let stat = self.stat(Some(&stale), need.checksums, STALE_ATTEMPTS);
+            let stat = self.stat(Some(&stale), checksums, STALE_ATTEMPTS);
             match timeout_at((self.arrival + STALE_TIMEOUT).into(), stat).await {
                 Err(_) | Ok(Err(OriginError::Unavailable(_))) => {}
                 Ok(answer) => return Ok(found_by_stat(need, answer?)),
@@ -265,7 +271,7 @@ impl<'a> Lookup<'a> {
             }
         }
         let answer = self
-            .stat(known.object.as_deref(), need.checksums, READ_ATTEMPTS)
+            .stat(known.object.as_deref(), checksums, READ_ATTEMPTS)
             .await?;
         Ok(found_by_stat(need, answer))
     }
@@ -290,7 +296,7 @@ impl<'a> Lookup<'a> {
             // Readers may come to wait for this, so it gets no longer than they would give it.
             let outcome = timeout(
                 STALE_TIMEOUT,
-                lookup.stat(Some(&object), false, READ_ATTEMPTS),
+                lookup.stat(Some(&object), Checksums::Wanted, READ_ATTEMPTS),
             )
             .await;
             if !matches!(outcome, Ok(Ok(_))) {

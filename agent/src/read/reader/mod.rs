@@ -44,7 +44,8 @@ pub struct Reader {
     sources_used: u8,
     /// Whether the last hit in memory was one of many, of which the disk tier does not hear.
     is_repeat: bool,
-    /// Whether the present block was prefetched. Its fill has then counted as this read's use of it.
+    /// Whether the present block was prefetched. Its fill has then counted as this read's use of
+    /// it.
     is_first_use: bool,
     has_reported_cold_read: bool,
 }
@@ -87,7 +88,8 @@ impl Reader {
                 Ok((piece, _)) => Ok(Some((piece, reader))),
                 Err(error) => {
                     reader.read.path.metrics.broken_replies.inc();
-                    tracing::warn!(object = reader.read.object.label.name, %error, "cut off a reply");
+                    let object = &reader.read.object.label.name;
+                    tracing::warn!(object, %error, "cut off a reply");
                     Err(error)
                 }
             }
