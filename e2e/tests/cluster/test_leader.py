@@ -19,6 +19,8 @@ import yaml
 from harness.cluster import HOST, Namespace, kubectl
 from harness.process import Server, binary, eventually, free_port
 
+pytestmark = pytest.mark.cluster
+
 LEASE = "election"
 
 
