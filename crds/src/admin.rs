@@ -179,6 +179,27 @@ pub struct OriginCheck {
     pub error: Option<String>,
 }
 
+/// The answer to `/api/origin_conditions`: whether the origin acts on the headers that make a
+/// request conditional.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OriginConditions {
+    /// What the origin does with `If-Match` on a read.
+    pub if_match: ConditionCheck,
+    /// What it does with `If-None-Match: *` on a write. Only a POST, which writes, finds that out.
+    pub if_none_match: Option<ConditionCheck>,
+}
+
+/// What an origin did with a condition that does not hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", tag = "result", content = "cause")]
+pub enum ConditionCheck {
+    Honoured,
+    Ignored,
+    /// It could not be found out, for this reason.
+    Unknown(String),
+}
+
 /// The body of `PUT /api/warmups/ID`, which has an agent lead a run, or go on leading it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -26,8 +26,8 @@ pub use datacache_common::pinned_tls;
 pub use datacache_common::telemetry;
 pub use location::Location;
 pub use manifest::{
-    ACCESS_KEY_ID, Keys, Manifest, ManifestError, OVERRIDES_ANNOTATION, Pem, REVISION_ANNOTATION,
-    SECRET_ACCESS_KEY, SecretData, SecretError,
+    ACCESS_KEY_ID, Keys, Login, Manifest, ManifestError, OVERRIDES_ANNOTATION, Pem,
+    REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, SecretError,
 };
 pub use peers::{Member, PeersError, parse_peers, peer_key, peers_digest, render_peers};
 pub use period::Period;

@@ -11,6 +11,18 @@ pub(crate) mod allowed {
         "must be the name of a Secret: lower-case letters, digits, dashes and dots";
     pub const ENDPOINT: &str =
         "must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user";
+    pub const PROXY: &str =
+        "must be http://HOST[:PORT], with no path; a user and a password go in proxySecret";
+    pub const WITH_PROXY: &str = "needs proxy to be set too";
+    pub const WITHOUT_ACCOUNT: &str = "cannot be combined with credentialsSecret or requesterPays";
+    pub const ONLY_AWS: &str = "chooses one of AWS's endpoints, so endpoint must be omitted";
+    pub const HOST_NAME: &str = "needs an endpoint with a host name, and not an IP address";
+    pub const DOMAIN: &str =
+        "must be a host name in lower case, or NAME:PORT, with no scheme, path or wildcard";
+    pub const ONLY_READS: &str = "cannot be combined with secret, write or manageBuckets";
+    pub const ONE_ANONYMOUS: &str = "at most one client may be anonymous";
+    pub const VARIABLE: &str = "must not be NODE_NAME, DATACACHE_ADMIN_TOKEN or \
+        DATACACHE_MEMORY_LIMIT_BYTES, which the operator sets";
     pub const REGION: &str = "must be a region name such as us-east-1";
     pub const BLOCK_SIZE: &str = "must be from 64Ki to 16Mi";
     pub const SHARES: &str = "the four shares must total 100";

@@ -127,7 +127,8 @@ fn rows(path: &str, schema: &Value) -> String {
         let type_ = type_of(field);
         text += &format!("| `{path}.{name}` | {type_} | {default} | {meaning} |\n");
 
-        let is_kubernetes_type = ["affinity", "tolerations", "conditions"].contains(&name.as_str());
+        let is_kubernetes_type =
+            ["affinity", "tolerations", "env", "conditions"].contains(&name.as_str());
         let is_listed_elsewhere = name == "usage" && path != "status";
         if is_kubernetes_type || is_listed_elsewhere {
             continue;

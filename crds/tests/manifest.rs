@@ -44,9 +44,13 @@ fn only_clients_is_required() {
     let spec = serde_json::to_value(parse(clean()).cache.spec).unwrap();
     let expected = json!({
         "enabled": true,
-        "origin": {"region": "us-east-1", "requesterPays": false},
+        "origin": {
+            "region": "us-east-1", "addressing": "Auto", "anonymous": false,
+            "fips": false, "dualStack": false, "requesterPays": false,
+        },
+        "clientEndpoint": "Auto",
         "clients": [{
-            "name": "engines", "secret": "keys", "read": ["s3://lake/a/"],
+            "name": "engines", "secret": "keys", "anonymous": false, "read": ["s3://lake/a/"],
             "manageBuckets": false, "populate": "Auto", "queryQuotaPercent": 100,
         }],
         "pageCache": {"enabled": true, "size": "20%"},
@@ -231,6 +235,38 @@ fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
             ["spec.origin.endpoint", "99999", "http://HOST"],
         ),
         (
+            "origin: {proxy: 'socks5://proxy'}",
+            ["spec.origin.proxy", "socks5", "http://HOST"],
+        ),
+        (
+            "origin: {proxySecret: login}",
+            ["spec.origin.proxySecret", "login", "needs proxy"],
+        ),
+        (
+            "origin: {proxy: 'http://proxy', proxySecret: gone}",
+            ["spec.origin.proxySecret", "gone", "does not exist"],
+        ),
+        (
+            "origin: {anonymous: true, requesterPays: true}",
+            ["spec.origin.anonymous", "true", "requesterPays"],
+        ),
+        (
+            "origin: {endpoint: 'http://s3', dualStack: true}",
+            ["spec.origin.dualStack", "true", "endpoint must be omitted"],
+        ),
+        (
+            "origin: {endpoint: 'http://[::1]', addressing: Host}",
+            ["spec.origin.addressing", "Host", "host name"],
+        ),
+        (
+            "domains: ['https://cache.example.com']",
+            ["spec.domains[0]", "https://cache", "no scheme"],
+        ),
+        (
+            "agent: {env: [{name: NODE_NAME}]}",
+            ["spec.agent.env[0].name", "NODE_NAME", "the operator sets"],
+        ),
+        (
             "origin: {region: us east}",
             ["spec.origin.region", "us east", "us-east-1"],
         ),
@@ -306,6 +342,11 @@ fn errors_about_secrets_do_not_show_them() {
             "spec:\n",
             "spec:\n  origin: {endpoint: 'http://me:hunter2@s3'}\n",
             "no path or user",
+        ),
+        (
+            "spec:\n",
+            "spec:\n  origin: {proxy: 'http://me:a@/hunter2@proxy'}\n",
+            "go in proxySecret",
         ),
     ] {
         let message = error(clean().replace(from, to));

@@ -3,17 +3,18 @@
 //!
 //! Invariant: the same spec and Secrets give the same objects, so a settled cluster sees no writes.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use datacache_crds::{
-    ACCESS_KEY_ID, DataCache, MANIFEST_KEY, Manifest, Member, OVERRIDES_ANNOTATION, PEERS_KEY,
-    REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, parse_peers, render_peers,
+    ACCESS_KEY_ID, Client, DataCache, MANIFEST_KEY, Manifest, Member, OVERRIDES_ANNOTATION,
+    PEERS_KEY, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, parse_peers, render_peers,
 };
 use k8s_openapi::{
     ByteString,
     api::{
         apps::v1::DaemonSet,
         core::v1::{Secret, Service, ServiceAccount},
+        discovery::v1::EndpointSlice,
         rbac::v1::{Role, RoleBinding},
     },
 };
@@ -29,12 +30,13 @@ use crate::{
     notice::Notice,
     options::Options,
     secrets::secret_data,
-    workload::{self, CACHE_LABEL, TOKEN_KEY},
+    workload::{self, CACHE_LABEL, TOKEN_KEY, bucket_names},
 };
 
 /// The operator's name as a field manager, in labels and in events.
 pub const MANAGER: &str = "datacache-operator";
 const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+const ENDPOINT_URL: &str = "AWS_ENDPOINT_URL";
 
 /// What a plan depends on, besides the spec and the operator's flags.
 pub struct Facts {
@@ -42,6 +44,8 @@ pub struct Facts {
     pub secrets: BTreeMap<String, Secret>,
     /// For each node, the index of the first entry of `nodeOverrides` that selects it.
     pub overrides: BTreeMap<String, usize>,
+    /// The cluster IP of the cache's Service, once there is one.
+    pub service_address: Option<IpAddr>,
     pub pods: Vec<AgentPod>,
     /// How many nodes the DaemonSet wants a pod on, if it has counted them.
     pub desired_pods: Option<usize>,
@@ -80,6 +84,9 @@ pub struct DesiredObject {
 pub struct Plan {
     /// The objects, in the order to apply them.
     pub objects: Vec<DesiredObject>,
+    /// The EndpointSlice that gives buckets their DNS names. The cache works without it, so a
+    /// cluster may refuse it.
+    pub bucket_names: Option<DesiredObject>,
     /// The Secrets of clients that are gone.
     pub obsolete_secrets: Vec<String>,
     pub manifest: Manifest,
@@ -120,11 +127,11 @@ fn desired<K: Resource<DynamicType = ()>>(
     });
     object["apiVersion"] = json!(resource.api_version);
     object["kind"] = json!(resource.kind);
-    object["metadata"] = json!({
-        "name": name,
-        "labels": {MANAGED_BY: MANAGER, CACHE_LABEL: cache.name()},
-        "ownerReferences": [owner],
-    });
+    let metadata = &mut object["metadata"];
+    metadata["name"] = json!(name);
+    metadata["labels"][MANAGED_BY] = json!(MANAGER);
+    metadata["labels"][CACHE_LABEL] = json!(cache.name());
+    metadata["ownerReferences"] = json!([owner]);
     DesiredObject {
         resource,
         name,
@@ -158,9 +165,11 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         }
     }
     for client in &cache.spec.clients {
-        if client.secret.is_none() {
+        if client.secret.is_none()
+            && !client.anonymous
+            && let Some(data) = client_secret_data(cache, client, facts)
+        {
             let name = cache.client_secret(client);
-            let data = client_secret_data(cache, &name, facts);
             objects.push(secret(cache, name.clone(), &data));
             secrets.insert(name, data);
         }
@@ -193,6 +202,11 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         desired::<DaemonSet>(cache, name, workload::daemon_set(cache, &mounts, options)),
     ]);
 
+    let bucket_names = facts.service_address.map(|address| {
+        let slice = bucket_names::slice(cache, address);
+        desired::<EndpointSlice>(cache, bucket_names::slice_name(cache), slice)
+    });
+
     let mut obsolete_secrets = Vec::new();
     for (name, secret) in &facts.secrets {
         if is_ours(cache, &secret.metadata) && *name != config && !named.contains(name) {
@@ -201,6 +215,7 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     }
     Ok(Plan {
         objects,
+        bucket_names,
         obsolete_secrets,
         manifest,
         members,
@@ -209,16 +224,22 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
     })
 }
 
-/// Returns the entries of a Secret that the operator makes for a client. Keys that it has stay.
-fn client_secret_data(cache: &DataCache, name: &str, facts: &Facts) -> SecretData {
+/// Returns the entries of a Secret that the operator makes for a client. Keys that it has stay. A
+/// new Secret waits until its endpoint is known, because a pod reads it only once.
+fn client_secret_data(cache: &DataCache, client: &Client, facts: &Facts) -> Option<SecretData> {
+    let name = &cache.client_secret(client);
+    let endpoint = match bucket_names::client_endpoint(cache, client, facts.service_address) {
+        Some(endpoint) => endpoint.into_bytes(),
+        None => facts.entry(name, ENDPOINT_URL)?.to_vec(),
+    };
     let key_id = facts.entry_or_random(name, ACCESS_KEY_ID, 10);
     let secret_key = facts.entry_or_random(name, SECRET_ACCESS_KEY, 20);
-    SecretData::from([
+    Some(SecretData::from([
         (ACCESS_KEY_ID.into(), key_id),
         (SECRET_ACCESS_KEY.into(), secret_key),
-        ("AWS_ENDPOINT_URL".into(), workload::endpoint(cache).into()),
+        (ENDPOINT_URL.into(), endpoint),
         ("AWS_REGION".into(), cache.spec.origin.region.clone().into()),
-    ])
+    ]))
 }
 
 /// Renders the agents' manifest. Its revision rises when anything else in it changes. The clock
@@ -294,6 +315,7 @@ mod tests {
             cache,
             &Facts {
                 secrets,
+                service_address: before.map(|_| [10, 0, 0, 1].into()),
                 pods: Vec::new(),
                 desired_pods: None,
                 overdue: Vec::new(),
@@ -330,6 +352,37 @@ mod tests {
             (pod(&first), &first.admin_token)
         );
         assert_eq!(second.obsolete_secrets, ["analytics-engines"]);
+    }
+
+    #[test]
+    fn a_secret_waits_for_its_endpoint_and_an_anonymous_client_has_none() {
+        let cache = cache(json!({"clients": [
+            {"name": "all", "read": ["s3://"]},
+            {"name": "public", "anonymous": true, "read": ["s3://open/"]},
+        ]}));
+        let first = plan_after(None, &cache).unwrap();
+        assert!(first.manifest.secrets.is_empty() && first.bucket_names.is_none());
+        let second = plan_after(Some(&first), &cache).unwrap();
+        assert_eq!(
+            Vec::from_iter(second.manifest.secrets.keys()),
+            ["analytics-all"]
+        );
+        let secret: Secret = serde_json::from_value(second.objects[0].object.clone()).unwrap();
+        assert_eq!(secret_data(&secret)[ENDPOINT_URL], b"http://10.0.0.1:9000");
+        let slice = second.bucket_names.unwrap().object;
+        assert_eq!(slice["endpoints"][0]["hostname"], "open");
+    }
+
+    #[test]
+    fn the_specs_variables_never_reach_the_container_that_runs_as_root() {
+        let variable = json!({"name": "LD_PRELOAD", "value": "/disks/0/a.so"});
+        let spec = json!({"agent": {"env": [variable]}, "queryCache": {"enabled": true}});
+        let plan = plan_after(None, &cache(spec)).unwrap();
+        for container in pod(&plan)["containers"].as_array().unwrap() {
+            assert_eq!(container["env"].as_array().unwrap().last(), Some(&variable));
+        }
+        assert_eq!(pod(&plan)["initContainers"][0]["name"], "prepare-disks");
+        assert!(pod(&plan)["initContainers"][0]["env"].is_null());
     }
 
     #[test]

@@ -561,6 +561,92 @@ spec:
                             type: array
                         type: object
                     type: object
+                  env:
+                    description: Variables for the agent's container and the query cache's, such as RUST_LOG or AWS_ROLE_ARN.
+                    items:
+                      description: EnvVar represents an environment variable present in a Container.
+                      properties:
+                        name:
+                          description: Name of the environment variable. Must be a C_IDENTIFIER.
+                          type: string
+                        value:
+                          description: 'Variable references $(VAR_NAME) are expanded using the previously defined environment variables in the container and any service environment variables. If a variable cannot be resolved, the reference in the input string will be unchanged. Double $$ are reduced to a single $, which allows for escaping the $(VAR_NAME) syntax: i.e. "$$(VAR_NAME)" will produce the string literal "$(VAR_NAME)". Escaped references will never be expanded, regardless of whether the variable exists or not. Defaults to "".'
+                          type: string
+                        valueFrom:
+                          description: Source for the environment variable's value. Cannot be used if value is not empty.
+                          properties:
+                            configMapKeyRef:
+                              description: Selects a key of a ConfigMap.
+                              properties:
+                                key:
+                                  description: The key to select.
+                                  type: string
+                                name:
+                                  description: 'Name of the referent. This field is effectively required, but due to backwards compatibility is allowed to be empty. Instances of this type with an empty value here are almost certainly wrong. More info: https://kubernetes.io/docs/concepts/overview/working-with-objects/names/#names'
+                                  type: string
+                                optional:
+                                  description: Specify whether the ConfigMap or its key must be defined
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                            fieldRef:
+                              description: 'Selects a field of the pod: supports metadata.name, metadata.namespace, `metadata.labels[''<KEY>'']`, `metadata.annotations[''<KEY>'']`, spec.nodeName, spec.serviceAccountName, status.hostIP, status.podIP, status.podIPs.'
+                              properties:
+                                apiVersion:
+                                  description: Version of the schema the FieldPath is written in terms of, defaults to "v1".
+                                  type: string
+                                fieldPath:
+                                  description: Path of the field to select in the specified API version.
+                                  type: string
+                              required:
+                              - fieldPath
+                              type: object
+                            resourceFieldRef:
+                              description: 'Selects a resource of the container: only resources limits and requests (limits.cpu, limits.memory, limits.ephemeral-storage, requests.cpu, requests.memory and requests.ephemeral-storage) are currently supported.'
+                              properties:
+                                containerName:
+                                  description: 'Container name: required for volumes, optional for env vars'
+                                  type: string
+                                divisor:
+                                  description: Specifies the output format of the exposed resources, defaults to "1"
+                                  nullable: true
+                                  x-kubernetes-int-or-string: true
+                                resource:
+                                  description: 'Required: resource to select'
+                                  type: string
+                              required:
+                              - resource
+                              type: object
+                            secretKeyRef:
+                              description: Selects a key of a secret in the pod's namespace
+                              properties:
+                                key:
+                                  description: The key of the secret to select from.  Must be a valid secret key.
+                                  type: string
+                                name:
+                                  description: 'Name of the referent. This field is effectively required, but due to backwards compatibility is allowed to be empty. Instances of this type with an empty value here are almost certainly wrong. More info: https://kubernetes.io/docs/concepts/overview/working-with-objects/names/#names'
+                                  type: string
+                                optional:
+                                  description: Specify whether the Secret or its key must be defined
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                          type: object
+                      required:
+                      - name
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                    x-kubernetes-validations:
+                    - message: each name must not be NODE_NAME, DATACACHE_ADMIN_TOKEN or DATACACHE_MEMORY_LIMIT_BYTES, which the operator sets
+                      rule: self.all(v, !(v.name in ["NODE_NAME", "DATACACHE_ADMIN_TOKEN", "DATACACHE_MEMORY_LIMIT_BYTES"]))
                   image:
                     description: The agent's image. Omit it to use the operator's.
                     nullable: true
@@ -880,11 +966,28 @@ spec:
                     - message: the four shares must total 100
                       rule: self.ttl + self.normal + self.index + self.disposable == 100
                 type: object
+              clientEndpoint:
+                default: Auto
+                description: |-
+                  What AWS_ENDPOINT_URL holds in the Secrets that the operator makes. Name is the Service's name.
+                  Address is its cluster IP, which makes every SDK use paths. Auto is the name, unless there is no
+                  TLS and the client may use a bucket that gets no DNS name, as with s3:// or a dot in its name.
+                enum:
+                - Auto
+                - Name
+                - Address
+                type: string
               clients:
                 description: Who may use the endpoint, and for what.
                 items:
-                  description: One pair of keys, and what it may do.
+                  description: One pair of keys, or everyone without keys, and what they may do.
                   properties:
+                    anonymous:
+                      default: false
+                      description: |-
+                        When true, this client has no keys, and is whoever sends a request without a signature. It
+                        can only read.
+                      type: boolean
                     manageBuckets:
                       default: false
                       description: |-
@@ -952,12 +1055,18 @@ spec:
                   required:
                   - name
                   type: object
+                  x-kubernetes-validations:
+                  - message: anonymous cannot be combined with secret, write or manageBuckets
+                    rule: '!self.anonymous || !has(self.secret) && !self.manageBuckets && (!has(self.write) || self.write.size() == 0)'
                 maxItems: 64
                 minItems: 1
                 type: array
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+                x-kubernetes-validations:
+                - message: at most one client may be anonymous
+                  rule: self.filter(c, has(c.anonymous) && c.anonymous).size() <= 1
               consistency:
                 default:
                   listingStaleness: 0s
@@ -996,6 +1105,19 @@ spec:
                     - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
                       rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                 type: object
+              domains:
+                description: |-
+                  Other names by which clients reach the cache, such as an ingress's. BUCKET.DOMAIN then names
+                  a bucket. Add :PORT where an ingress drops that port from Host. The Service's own names need
+                  no entry.
+                items:
+                  maxLength: 259
+                  type: string
+                maxItems: 32
+                type: array
+                x-kubernetes-validations:
+                - message: each entry must be a host name in lower case, or NAME:PORT, with no scheme, path or wildcard
+                  rule: self.all(d, d.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?$'))
               enabled:
                 default: true
                 description: |-
@@ -1051,10 +1173,28 @@ spec:
                 type: array
               origin:
                 default:
+                  addressing: Auto
+                  anonymous: false
+                  dualStack: false
+                  fips: false
                   region: us-east-1
                   requesterPays: false
                 description: The S3 service that holds the data.
                 properties:
+                  addressing:
+                    default: Auto
+                    description: |-
+                      Where a request to the origin names its bucket: in the Path, or in the Host. Auto is the host
+                      for AWS and for the stores that are known to insist on it, and the path for any other endpoint.
+                    enum:
+                    - Auto
+                    - Path
+                    - Host
+                    type: string
+                  anonymous:
+                    default: false
+                    description: When true, the agents sign nothing and look for no credentials, as public buckets allow.
+                    type: boolean
                   caSecret:
                     description: |-
                       A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the
@@ -1076,14 +1216,34 @@ spec:
                     x-kubernetes-validations:
                     - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
                       rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                  dualStack:
+                    default: false
+                    description: When true, the agents use AWS's endpoints that also have IPv6 addresses.
+                    type: boolean
                   endpoint:
                     description: The URL of an S3-compatible service, such as http://s3.storage:8333. Omit it for AWS S3.
                     maxLength: 300
                     nullable: true
                     type: string
+                  fips:
+                    default: false
+                    description: When true, the agents use AWS's FIPS endpoints.
+                    type: boolean
+                  proxy:
+                    description: |-
+                      A forward proxy for the origin and for AWS STS, such as http://proxy.corp:3128. HTTPS goes
+                      through it with CONNECT. Omit it for none.
+                    maxLength: 300
+                    nullable: true
+                    type: string
+                  proxySecret:
+                    description: A Secret with the username and password for the proxy.
+                    maxLength: 253
+                    nullable: true
+                    type: string
                     x-kubernetes-validations:
-                    - message: must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user
-                      rule: self.matches('^https?://[^/?#@ ]+/?$')
+                    - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                      rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
                   region:
                     default: us-east-1
                     description: |-
@@ -1099,6 +1259,28 @@ spec:
                     description: When true, the origin's account agrees to pay for requests to requester-pays buckets.
                     type: boolean
                 type: object
+                x-kubernetes-validations:
+                - fieldPath: .endpoint
+                  message: must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user
+                  rule: '!has(self.endpoint) || self.endpoint.matches(''^https?://[^/?#@ ]+/?$'')'
+                - fieldPath: .proxy
+                  message: must be http://HOST[:PORT], with no path; a user and a password go in proxySecret
+                  rule: '!has(self.proxy) || self.proxy.matches(''^http://[^/?#@ ]+/?$'')'
+                - fieldPath: .proxySecret
+                  message: needs proxy to be set too
+                  rule: '!has(self.proxySecret) || has(self.proxy)'
+                - fieldPath: .anonymous
+                  message: cannot be combined with credentialsSecret or requesterPays
+                  rule: '!self.anonymous || !has(self.credentialsSecret) && !self.requesterPays'
+                - fieldPath: .fips
+                  message: chooses one of AWS's endpoints, so endpoint must be omitted
+                  rule: '!self.fips || !has(self.endpoint)'
+                - fieldPath: .dualStack
+                  message: chooses one of AWS's endpoints, so endpoint must be omitted
+                  rule: '!self.dualStack || !has(self.endpoint)'
+                - fieldPath: .addressing
+                  message: needs an endpoint with a host name, and not an IP address
+                  rule: self.addressing != 'Host' || !has(self.endpoint) || !self.endpoint.matches('^https?://([[].*|[0-9.:]+/?)$')
               pageCache:
                 default:
                   enabled: true

@@ -16,6 +16,10 @@
 - apiGroups: [""]
   resources: [services]
   verbs: [get, list, watch, create, patch]
+# An EndpointSlice gives each granted bucket a DNS name under the Service's.
+- apiGroups: [discovery.k8s.io]
+  resources: [endpointslices]
+  verbs: [get, create, patch]
 - apiGroups: [apps]
   resources: [daemonsets]
   verbs: [get, list, watch, create, patch]

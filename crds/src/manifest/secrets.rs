@@ -15,6 +15,9 @@ pub const ACCESS_KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 /// The entry of a Secret that holds the secret half of an access key.
 pub const SECRET_ACCESS_KEY: &str = "AWS_SECRET_ACCESS_KEY";
 const SESSION_TOKEN: &str = "AWS_SESSION_TOKEN";
+/// These are the entries of a Secret of the type `kubernetes.io/basic-auth`.
+const USERNAME: &str = "username";
+const PASSWORD: &str = "password";
 
 /// The decoded entries of one Secret.
 pub type SecretData = BTreeMap<String, Vec<u8>>;
@@ -51,6 +54,19 @@ impl fmt::Debug for Keys {
     }
 }
 
+/// A user's name and password.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Login {
+    pub username: String,
+    pub password: String,
+}
+
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Login").finish_non_exhaustive()
+    }
+}
+
 impl SecretError {
     fn entry(secret: &str, key: &str, fault: &'static str) -> Self {
         Self::Entry {
@@ -68,12 +84,21 @@ impl Manifest {
         Some(self.keys(secret, "spec.origin.credentialsSecret"))
     }
 
-    /// Each client with its keys. Of two that share an access key id the second has none, as a
-    /// request could be either's.
+    /// The login for the origin's proxy, or `None` if it needs none.
+    pub fn proxy_login(&self) -> Option<Result<Login, SecretError>> {
+        let secret = self.cache.spec.origin.proxy_secret.as_deref()?;
+        Some(self.login(secret, "spec.origin.proxySecret"))
+    }
+
+    /// Each client that is not anonymous, with its keys. Of two that share an access key id the
+    /// second has none, as a request could be either's.
     pub fn client_keys(&self) -> Vec<(&Client, Result<Keys, SecretError>)> {
         let mut owners = BTreeMap::new();
         let mut all = Vec::new();
         for (index, client) in self.cache.spec.clients.iter().enumerate() {
+            if client.anonymous {
+                continue;
+            }
             let secret = self.cache.client_secret(client);
             let mut keys = self.keys(&secret, &format!("spec.clients[{index}]"));
             if let Ok(Keys { access_key_id, .. }) = &keys {
@@ -94,6 +119,9 @@ impl Manifest {
     pub fn secret_errors(&self) -> Vec<SecretError> {
         let mut errors = Vec::new();
         if let Some(Err(error)) = self.origin_keys() {
+            errors.push(error);
+        }
+        if let Some(Err(error)) = self.proxy_login() {
             errors.push(error);
         }
         for (client, keys) in self.client_keys() {
@@ -138,9 +166,11 @@ impl Manifest {
     /// certificate.
     pub fn drop_unused_entries(&mut self) {
         let tls = self.cache.spec.tls.as_ref().map(|tls| &tls.secret);
+        let proxy = self.cache.spec.origin.proxy_secret.as_ref();
         for (name, data) in &mut self.secrets {
             data.retain(|key, _| match key.as_str() {
                 "tls.crt" | "tls.key" => Some(name) == tls,
+                USERNAME | PASSWORD => Some(name) == proxy,
                 key => [ACCESS_KEY_ID, SECRET_ACCESS_KEY, SESSION_TOKEN, "ca.crt"].contains(&key),
             });
         }
@@ -167,32 +197,48 @@ impl Manifest {
         })
     }
 
-    fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
-        let data = self.secret(name, field)?;
-        let fault = |key: &str, fault| SecretError::entry(name, key, fault);
+    /// Returns an entry that is a line of text, or `None` if it is missing or empty.
+    fn line(&self, name: &str, field: &str, key: &str) -> Result<Option<String>, SecretError> {
         // `echo key | base64` and `--from-file` both leave a newline that is no part of the key.
-        let entry = |key: &str| match data.get(key).map(|value| value.trim_ascii()) {
+        let value = self.secret(name, field)?.get(key);
+        match value.map(|value| value.trim_ascii()) {
             None | Some([]) => Ok(None),
             Some(value) => match str::from_utf8(value) {
                 Ok(text) if !text.contains(char::is_control) => Ok(Some(text.to_owned())),
-                _ => Err(fault(key, "must be one line of text")),
+                _ => Err(SecretError::entry(name, key, "must be one line of text")),
             },
-        };
-        let required = |key| entry(key)?.ok_or_else(|| fault(key, "is missing or empty"));
-        let access_key_id = required(ACCESS_KEY_ID)?;
+        }
+    }
+
+    fn required_line(&self, name: &str, field: &str, key: &str) -> Result<String, SecretError> {
+        self.line(name, field, key)?
+            .ok_or_else(|| SecretError::entry(name, key, "is missing or empty"))
+    }
+
+    fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
+        let access_key_id = self.required_line(name, field, ACCESS_KEY_ID)?;
         if !access_key_id
             .bytes()
             .all(|byte| byte.is_ascii_graphic() && byte != b',')
         {
-            return Err(fault(
-                ACCESS_KEY_ID,
-                "must be ASCII, without spaces or commas",
-            ));
+            let fault = "must be ASCII, without spaces or commas";
+            return Err(SecretError::entry(name, ACCESS_KEY_ID, fault));
         }
         Ok(Keys {
             access_key_id,
-            secret_access_key: required(SECRET_ACCESS_KEY)?,
-            session_token: entry(SESSION_TOKEN)?,
+            secret_access_key: self.required_line(name, field, SECRET_ACCESS_KEY)?,
+            session_token: self.line(name, field, SESSION_TOKEN)?,
+        })
+    }
+
+    fn login(&self, name: &str, field: &str) -> Result<Login, SecretError> {
+        let username = self.required_line(name, field, USERNAME)?;
+        if username.contains(':') {
+            return Err(SecretError::entry(name, USERNAME, "must not hold a colon"));
+        }
+        Ok(Login {
+            username,
+            password: self.required_line(name, field, PASSWORD)?,
         })
     }
 }
@@ -203,9 +249,12 @@ impl DataCache {
         let mut names = Vec::new();
         names.extend(self.spec.origin.credentials_secret.clone());
         names.extend(self.spec.origin.ca_secret.clone());
+        names.extend(self.spec.origin.proxy_secret.clone());
         names.extend(self.spec.tls.as_ref().map(|tls| tls.secret.clone()));
         for client in &self.spec.clients {
-            names.push(self.client_secret(client));
+            if !client.anonymous {
+                names.push(self.client_secret(client));
+            }
         }
         names
     }

@@ -3,26 +3,31 @@
 //!
 //! Each CEL rule has a twin in `validate`, which is what applies where there is no API server.
 
+mod clients;
 mod eviction;
+mod origin;
 mod pods;
 mod query_cache;
 mod tables;
 mod tiers;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use clients::{Client, ClientEndpoint};
 pub use eviction::{AutoScale, EvictAhead, EvictionPolicy, Queues};
+pub use origin::{Addressing, Origin};
+pub(crate) use pods::RESERVED_VARIABLES;
 pub use pods::{Agent, Resources};
 pub use query_cache::QueryCache;
 pub use tables::{Format, Populate, Table};
 pub use tiers::{BlockCache, Disk, Fill, NodeOverride, PageCache};
 
-use crate::{location::Location, period::Period, rules::allowed, status::DataCacheStatus};
+use crate::{period::Period, rules::allowed, status::DataCacheStatus};
 
 /// A cache between query engines and S3: one agent on every selected node, behind one S3 endpoint.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -78,8 +83,23 @@ pub struct DataCacheSpec {
     #[schemars(length(min = 1, max = 64), extend(
         "x-kubernetes-list-type" = "map",
         "x-kubernetes-list-map-keys" = ["name"],
+        "x-kubernetes-validations" = [{
+            "rule": "self.filter(c, has(c.anonymous) && c.anonymous).size() <= 1",
+            "message": allowed::ONE_ANONYMOUS,
+        }],
     ))]
     pub clients: Vec<Client>,
+    #[serde(default)]
+    pub client_endpoint: ClientEndpoint,
+    /// Other names by which clients reach the cache, such as an ingress's. BUCKET.DOMAIN then names
+    /// a bucket. Add :PORT where an ingress drops that port from Host. The Service's own names need
+    /// no entry.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), inner(length(max = 259)), extend("x-kubernetes-validations" = [{
+        "rule": "self.all(d, d.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?$'))",
+        "message": format!("each entry {}", allowed::DOMAIN),
+    }]))]
+    pub domains: Vec<String>,
     #[serde(default)]
     pub page_cache: PageCache,
     #[serde(default)]
@@ -121,94 +141,12 @@ fn yes() -> bool {
     true
 }
 
-/// The S3 service that holds the data.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
-pub struct Origin {
-    /// The URL of an S3-compatible service, such as http://s3.storage:8333. Omit it for AWS S3.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 300), extend("x-kubernetes-validations" = [{
-        "rule": "self.matches('^https?://[^/?#@ ]+/?$')", "message": allowed::ENDPOINT,
-    }]))]
-    pub endpoint: Option<String>,
-    /// The region that requests to the origin are signed for. A bucket in another region is found
-    /// and remembered.
-    #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
-        "rule": "self.matches('^[A-Za-z0-9_-]+$')", "message": allowed::REGION,
-    }]))]
-    pub region: String,
-    /// A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and
-    /// AWS_SESSION_TOKEN if they are temporary. Omit it to use the AWS SDK's chain, which includes
-    /// IRSA and Pod Identity.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(transform = secret_name)]
-    pub credentials_secret: Option<String>,
-    /// A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the
-    /// system's.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(transform = secret_name)]
-    pub ca_secret: Option<String>,
-    /// When true, the origin's account agrees to pay for requests to requester-pays buckets.
-    pub requester_pays: bool,
-}
-
-impl Default for Origin {
-    fn default() -> Self {
-        Self {
-            endpoint: None,
-            region: "us-east-1".into(),
-            credentials_secret: None,
-            ca_secret: None,
-            requester_pays: false,
-        }
-    }
-}
-
 fn secret_name(schema: &mut schemars::Schema) {
     let rules = serde_json::json!([{
         "rule": "self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')", "message": allowed::SECRET,
     }]);
     schema.insert("maxLength".into(), 253.into());
     schema.insert("x-kubernetes-validations".into(), rules);
-}
-
-/// One pair of keys, and what it may do.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Client {
-    /// Names the client in logs and errors.
-    #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
-        "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')", "message": allowed::CLIENT,
-    }]))]
-    pub name: String,
-    /// A Secret with the client's AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Omit it, and the
-    /// operator makes the Secret CACHE-CLIENT, which also holds AWS_ENDPOINT_URL and AWS_REGION.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(transform = secret_name)]
-    pub secret: Option<String>,
-    /// The client may get, head and list under these locations. s3:// is every bucket.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 64))]
-    pub read: Vec<Location>,
-    /// The client may put, copy and delete under these locations.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 64))]
-    pub write: Vec<Location>,
-    /// The client may also set ACLs where it may write, and create, delete and configure buckets
-    /// that it may write to as a whole.
-    #[serde(default)]
-    pub manage_buckets: bool,
-    #[serde(default)]
-    pub populate: Populate,
-    /// How much of the block cache one query may fill, before it replaces its own oldest blocks.
-    /// Requests without an x-datacache-query header count as one query.
-    #[serde(default = "whole_cache")]
-    #[schemars(with = "i32", range(min = 1, max = 100))]
-    pub query_quota_percent: u8,
-}
-
-fn whole_cache() -> u8 {
-    100
 }
 
 /// Spends some extra requests and bytes at the origin to make cold reads faster.
@@ -339,6 +277,17 @@ impl DataCache {
             .secret
             .clone()
             .unwrap_or_else(|| format!("{}-{}", self.name(), client.name))
+    }
+
+    /// The buckets that the clients' grants and the tables name.
+    pub fn named_buckets(&self) -> BTreeSet<&str> {
+        let grants = self.spec.clients.iter().flat_map(Client::grants);
+        let tables = self.spec.tables.iter().map(|table| &table.location);
+        grants
+            .chain(tables)
+            .filter(|location| !location.is_everything())
+            .map(|location| location.bucket())
+            .collect()
     }
 
     /// The subdirectory of each disk path that belongs to this cache. Neither name can hold an

@@ -3,18 +3,25 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::{
-    api::core::v1::{Affinity, Toleration},
+    api::core::v1::{Affinity, EnvVar, Toleration},
     apimachinery::pkg::api::resource::Quantity,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::DataCache;
-use crate::size::Size;
+use crate::{rules::allowed, size::Size};
 
 /// What an agent needs beside its page cache.
 const OVERHEAD_BYTES: u64 = 256 << 20;
 const LEAST_LIMIT_BYTES: u64 = 2 << 30;
+
+/// The variables that the operator sets in the agent's container.
+pub(crate) const RESERVED_VARIABLES: [&str; 3] = [
+    "NODE_NAME",
+    "DATACACHE_ADMIN_TOKEN",
+    "DATACACHE_MEMORY_LIMIT_BYTES",
+];
 
 /// Where and how the agent pods run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,6 +37,17 @@ pub struct Agent {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub affinity: Option<Affinity>,
     pub resources: Resources,
+    /// Variables for the agent's container and the query cache's, such as RUST_LOG or AWS_ROLE_ARN.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["name"],
+        "x-kubernetes-validations" = [{
+            "rule": format!("self.all(v, !(v.name in {RESERVED_VARIABLES:?}))"),
+            "message": format!("each name {}", allowed::VARIABLE),
+        }],
+    ))]
+    pub env: Vec<EnvVar>,
     /// The agent's image. Omit it to use the operator's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,

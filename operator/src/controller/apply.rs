@@ -29,12 +29,45 @@ pub async fn apply(
     applied: &mut Applied,
 ) -> kube::Result<Option<Notice>> {
     let namespace = cache.namespace_or_default();
+    let before = std::mem::take(applied);
+    if let Some(notice) = apply_all(client, cache, &plan.objects, &before, applied).await? {
+        return Ok(Some(notice));
+    }
+    let secrets = Api::<Secret>::namespaced(client.clone(), namespace);
+    for name in &plan.obsolete_secrets {
+        secrets.delete(name, &Default::default()).await?;
+    }
+
+    let slice = plan.bucket_names.as_slice();
+    let why = match apply_all(client, cache, slice, &before, applied).await {
+        Ok(None) => return Ok(None),
+        Ok(Some(notice)) => notice.message,
+        Err(kube::Error::Api(refusal)) if refusal.code == 403 => refusal.message,
+        Err(error) => return Err(error),
+    };
+    tracing::warn!(
+        namespace,
+        cache = cache.name(),
+        why,
+        "buckets get no DNS names; set spec.clientEndpoint to Address"
+    );
+    Ok(None)
+}
+
+/// Writes those of `objects` that have changed since `applied_before`, and notes all in `applied`.
+async fn apply_all(
+    client: &Client,
+    cache: &DataCache,
+    objects: &[DesiredObject],
+    applied_before: &Applied,
+    applied: &mut Applied,
+) -> kube::Result<Option<Notice>> {
+    let namespace = cache.namespace_or_default();
     let api_for = |desired: &DesiredObject| {
         Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &desired.resource)
     };
-    let applied_before = std::mem::take(applied);
     let mut changed = Vec::new();
-    for desired in &plan.objects {
+    for desired in objects {
         let digest: [u8; 32] = Sha256::digest(desired.object.to_string()).into();
         if let Some(found) = api_for(desired).get_metadata_opt(&desired.name).await? {
             if !plan::is_ours(cache, &found.metadata) {
@@ -75,11 +108,6 @@ pub async fn apply(
             applied.insert(digest, version);
         }
         tracing::debug!(namespace, kind, name, "applied");
-    }
-
-    let secrets = Api::<Secret>::namespaced(client.clone(), namespace);
-    for name in &plan.obsolete_secrets {
-        secrets.delete(name, &Default::default()).await?;
     }
     Ok(None)
 }

@@ -205,6 +205,7 @@ async fn gather_facts(
         .map_or(0, |counts| counts.number_misscheduled);
     let facts = Facts {
         secrets,
+        service_address: observe::service_address(client, cache).await?,
         overrides: observe::overrides(client, cache).await?,
         pods: state.taints.agent_pods(client, &pods, uncounted).await?,
         desired_pods: counts.map(|counts| counts.desired_number_scheduled as usize),

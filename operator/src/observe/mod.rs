@@ -3,12 +3,12 @@
 mod pods;
 mod taints;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use datacache_crds::DataCache;
 use k8s_openapi::api::{
     apps::v1::DaemonSet,
-    core::v1::{Event, Node, Pod, Secret},
+    core::v1::{Event, Node, Pod, Secret, Service},
 };
 use kube::{Api, Client, ResourceExt, api::ListParams};
 pub use pods::{agent_pod, agents};
@@ -61,6 +61,14 @@ pub async fn secrets(client: &Client, cache: &DataCache) -> kube::Result<BTreeMa
         }
     }
     Ok(secrets)
+}
+
+/// Returns the cluster IP of the cache's Service, unless that is missing or someone else's.
+pub async fn service_address(client: &Client, cache: &DataCache) -> kube::Result<Option<IpAddr>> {
+    let api = Api::<Service>::namespaced(client.clone(), cache.namespace_or_default());
+    let found = api.get_opt(cache.name()).await?;
+    let ours = found.filter(|service| plan::is_ours(cache, &service.metadata));
+    Ok(ours.and_then(|service| service.spec?.cluster_ip?.parse().ok()))
 }
 
 /// Returns the cache's DaemonSet, unless it is missing or someone else's.

@@ -45,6 +45,14 @@ fn token_variable(cache: &DataCache) -> Value {
     })
 }
 
+/// Returns the operator's variables, and then the spec's, which may refer to them. The container
+/// that runs as root never gets the spec's.
+fn variables(cache: &DataCache, mut own: Vec<Value>) -> Value {
+    own.push(token_variable(cache));
+    own.extend(cache.spec.agent.env.iter().map(|variable| json!(variable)));
+    json!(own)
+}
+
 pub fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -> Value {
     let secret = config_secret(cache);
     let scheme = scheme(cache).to_uppercase();
@@ -68,6 +76,13 @@ pub fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -
     } else {
         STOP_DELAY
     };
+    let own_variables = vec![
+        json!({"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}),
+        json!({
+            "name": "DATACACHE_MEMORY_LIMIT_BYTES",
+            "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}},
+        }),
+    ];
     json!({
         "name": "agent",
         "image": cache.spec.agent.image.as_ref().unwrap_or(&options.image),
@@ -83,14 +98,7 @@ pub fn agent_container(cache: &DataCache, mounts: &[Mount], options: &Options) -
             "--node=$(NODE_NAME)",
             stop_delay,
         ],
-        "env": [
-            {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
-            {
-                "name": "DATACACHE_MEMORY_LIMIT_BYTES",
-                "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}},
-            },
-            token_variable(cache),
-        ],
+        "env": variables(cache, own_variables),
         "ports": [
             {"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"},
             {"name": "admin", "containerPort": ADMIN_PORT, "protocol": "TCP"},
@@ -115,7 +123,7 @@ pub fn query_container(cache: &DataCache, agent: &Value) -> Value {
     let mut container = agent.clone();
     container["name"] = json!("query");
     container["command"] = json!(["/usr/local/bin/datacache-query"]);
-    container["env"] = json!([token_variable(cache)]);
+    container["env"] = variables(cache, Vec::new());
     container["volumeMounts"] = json!([config_mount()]);
     container["args"] = json!([
         format!("--config=/etc/datacache/{MANIFEST_KEY}"),

@@ -3,6 +3,7 @@
 //! Invariant: of what an agent can reload, only the disks' paths and the memory that the page cache
 //! needs are in the pod template, so no other change restarts a pod.
 
+pub mod bucket_names;
 mod containers;
 
 use std::collections::BTreeMap;

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use datacache_crds::{DataCache, DataCacheSpec, Keys, Manifest, Period};
 use datacache_operator::secrets::secret_data;
@@ -151,13 +151,19 @@ impl Cluster {
 
     /// Returns the keys of the client of that name, or without a name, of the first.
     pub async fn keys(&self, cache: &DataCache, client: Option<&str>) -> anyhow::Result<Keys> {
-        let clients = &cache.spec.clients;
+        let clients = cache.spec.clients.iter();
+        let clients: Vec<_> = clients.filter(|client| !client.anonymous).collect();
+        ensure!(
+            !clients.is_empty(),
+            "{} has no client with keys",
+            cache.name()
+        );
         let is_chosen = |name: &str| client.is_none_or(|chosen| chosen == name);
         let Some(index) = clients.iter().position(|client| is_chosen(&client.name)) else {
             let names: Vec<_> = clients.iter().map(|client| &*client.name).collect();
             bail!("choose one of the clients: {}", names.join(", "));
         };
-        let name = cache.client_secret(&clients[index]);
+        let name = cache.client_secret(clients[index]);
         let api = Api::<Secret>::default_namespaced(self.client.clone());
         let data = secret_data(&api.get(&name).await?);
         let manifest = Manifest {
@@ -185,7 +191,10 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     let given = &object.data["spec"];
     let clients = given["clients"].as_array().into_iter().flatten();
     let clients: Vec<_> = clients
-        .map(|client| json!({"name": client["name"], "secret": client["secret"]}))
+        .map(|client| {
+            let anonymous = client["anonymous"] == true;
+            json!({"name": client["name"], "secret": client["secret"], "anonymous": anonymous})
+        })
         .collect();
     let tls = given["tls"]
         .get("secret")
@@ -196,6 +205,7 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
             "region": given["origin"]["region"],
             "credentialsSecret": given["origin"]["credentialsSecret"],
             "caSecret": given["origin"]["caSecret"],
+            "proxySecret": given["origin"]["proxySecret"],
         },
         "blockCache": {"enabled": given["blockCache"]["enabled"]},
         "tls": tls,

@@ -78,6 +78,10 @@ enum Command {
     Doctor {
         #[arg(value_name = "CACHE")]
         name: Option<String>,
+        /// Also find out whether the origin honours If-None-Match, by writing and deleting a small
+        /// object. It goes where the first client may write, unless a directory is given.
+        #[arg(long, value_name = "s3://BUCKET/PREFIX/", require_equals = true)]
+        write_probe: Option<Option<String>>,
     },
     /// Print a completion script for the command kubectl-datacache.
     Completion { shell: clap_complete::Shell },
@@ -149,8 +153,9 @@ async fn run(arguments: Arguments) -> anyhow::Result<()> {
         }
         Command::Sql(sql) => sql.run(cluster, &cluster.cache(cache).await?, output).await,
         Command::Env(env) => env.run(cluster, &cluster.cache(cache).await?, output).await,
-        Command::Doctor { name } => {
-            doctor::run(cluster, &cluster.cache(name.or(cache)).await?, output).await
+        Command::Doctor { name, write_probe } => {
+            let cache = cluster.cache(name.or(cache)).await?;
+            doctor::run(cluster, &cache, write_probe.into(), output).await
         }
         Command::Completion { .. } => Ok(()),
     }

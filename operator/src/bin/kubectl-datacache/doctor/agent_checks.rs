@@ -7,7 +7,10 @@ use datacache_crds::{DataCache, Report, admin::OriginCheck, readable_bytes};
 use datacache_operator::observe;
 use http::Method;
 
-use super::findings::Findings;
+use super::{
+    condition_checks::{self, WriteProbe},
+    findings::Findings,
+};
 use crate::{
     agents::{Agents, Answers},
     cluster::{Cluster, describe},
@@ -16,7 +19,7 @@ use crate::{
 /// The origin is tried from only this many nodes, because each try is a listing for each grant.
 const ORIGIN_CHECKS: usize = 8;
 
-pub async fn run(cluster: &Cluster, cache: &DataCache, found: &mut Findings) {
+pub async fn run(cluster: &Cluster, cache: &DataCache, probe: WriteProbe, found: &mut Findings) {
     let mut agents = match Agents::of(cluster, cache).await {
         Ok(agents) => agents,
         Err(error) => {
@@ -32,6 +35,8 @@ pub async fn run(cluster: &Cluster, cache: &DataCache, found: &mut Findings) {
         .retain(|pod| matches!(reports.get(&observe::agent_pod(pod).node), Some(Ok(_))));
     agents.pods.truncate(ORIGIN_CHECKS);
     origin(agents.ask(Method::GET, "/api/origin_check").await, found);
+    agents.pods.truncate(1);
+    condition_checks::run(&agents, probe, found).await;
 }
 
 fn health(reports: &Answers<Report>, found: &mut Findings) {
@@ -119,9 +124,13 @@ fn origin_fix(error: &str) -> &'static str {
     let signs_of_bad_keys = ["answered 4", "credentials", "keys"];
     if error.contains("NoSuchBucket") {
         "create the bucket, or correct the clients' grants"
+    } else if error.contains("proxy") {
+        "check spec.origin.proxy and proxySecret, and that the proxy lets the agents through"
+    } else if error.contains("clock") {
+        "set the node's clock right"
     } else if signs_of_bad_keys.iter().any(|sign| error.contains(sign)) {
         "give spec.origin.credentialsSecret, or the agents' role, keys that may list and get there"
     } else {
-        "check spec.origin.endpoint and caSecret, and that the agents' pods can reach it"
+        "check spec.origin.endpoint, addressing and caSecret, and that the agents' pods can reach it"
     }
 }

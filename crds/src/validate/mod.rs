@@ -1,6 +1,8 @@
 //! The rules that types alone do not enforce. The agent and the operator both apply them, so a
 //! manifest that `check` accepts is one that a cluster accepts.
 
+mod origin;
+
 use std::{
     collections::HashSet,
     path::{Component, Path},
@@ -8,7 +10,7 @@ use std::{
 
 use crate::{
     rules::{Invalid, allowed},
-    spec::{DataCache, Origin},
+    spec::{DataCache, RESERVED_VARIABLES},
 };
 
 impl DataCache {
@@ -30,8 +32,10 @@ impl DataCache {
             namespace,
             allowed::CLIENT,
         );
-        self.check_origin(&mut found);
+        self.spec.origin.check("spec.origin", &mut found);
         self.check_clients(&mut found);
+        self.check_domains(&mut found);
+        self.check_variables(&mut found);
         self.check_disks(&mut found);
         self.check_page_caches(&mut found);
         self.check_eviction(&mut found);
@@ -44,37 +48,47 @@ impl DataCache {
         found.into_result()
     }
 
-    fn check_origin(&self, found: &mut Invalid) {
-        let origin = &self.spec.origin;
-        if let Some(endpoint) = &origin.endpoint {
-            // What stands before an @ may be a password.
-            let shown = endpoint
-                .rsplit_once('@')
-                .map_or(endpoint.clone(), |(_, host)| format!("…@{host}"));
-            found.require(
-                is_endpoint(endpoint),
-                "spec.origin.endpoint",
-                shown,
-                allowed::ENDPOINT,
+    fn check_domains(&self, found: &mut Invalid) {
+        found.count("spec.domains", self.spec.domains.len(), 0..=32);
+        for (index, domain) in self.spec.domains.iter().enumerate() {
+            let (name, port) = domain.split_once(':').unwrap_or((domain, "80"));
+            let is_valid = name.len() <= 253
+                && name.split('.').all(is_label)
+                && port.bytes().all(|byte| byte.is_ascii_digit())
+                && port.parse::<u16>().is_ok();
+            let field = format!("spec.domains[{index}]");
+            found.require(is_valid, field, domain, allowed::DOMAIN);
+        }
+    }
+
+    /// A variable's value may be a secret, so only its name is ever quoted.
+    fn check_variables(&self, found: &mut Invalid) {
+        let variables = &self.spec.agent.env;
+        found.count("spec.agent.env", variables.len(), 0..=64);
+        let mut names = HashSet::new();
+        for (index, variable) in variables.iter().enumerate() {
+            let name = variable.name.as_str();
+            let mut require = |holds, allowed| {
+                let field = format!("spec.agent.env[{index}].name");
+                found.require(holds, field, name, allowed);
+            };
+            require(
+                !name.is_empty() && !name.contains('='),
+                "must not be empty or hold =",
+            );
+            require(!RESERVED_VARIABLES.contains(&name), allowed::VARIABLE);
+            require(
+                names.insert(name),
+                "must differ from the other variables' names",
             );
         }
-        found.require(
-            Origin::is_region(&origin.region),
-            "spec.origin.region",
-            &origin.region,
-            allowed::REGION,
-        );
-        found.secret(
-            "spec.origin.credentialsSecret",
-            origin.credentials_secret.as_deref(),
-        );
-        found.secret("spec.origin.caSecret", origin.ca_secret.as_deref());
     }
 
     fn check_clients(&self, found: &mut Invalid) {
         found.count("spec.clients", self.spec.clients.len(), 1..=64);
         let mut names = HashSet::new();
         let mut secrets = HashSet::new();
+        let mut has_anonymous = false;
         for (index, client) in self.spec.clients.iter().enumerate() {
             let field = |name| format!("spec.clients[{index}].{name}");
             found.require(
@@ -94,6 +108,19 @@ impl DataCache {
                 &client.name,
                 "must differ from the other clients' names",
             );
+            if client.anonymous {
+                let only_reads =
+                    client.secret.is_none() && client.write.is_empty() && !client.manage_buckets;
+                found.require(only_reads, field("anonymous"), true, allowed::ONLY_READS);
+                found.require(
+                    !has_anonymous,
+                    field("anonymous"),
+                    true,
+                    allowed::ONE_ANONYMOUS,
+                );
+                has_anonymous = true;
+                continue;
+            }
             let secret = self.client_secret(client);
             let is_new_secret = secrets.insert(secret.clone()) || !is_new_name;
             found.require(
@@ -266,17 +293,6 @@ impl DataCache {
     }
 }
 
-impl Origin {
-    /// Returns whether `name` can be a region, and so is safe in a host name and a signature's
-    /// scope.
-    pub fn is_region(name: &str) -> bool {
-        (1..=63).contains(&name.len())
-            && name
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
-    }
-}
-
 impl Invalid {
     /// Requires that a name, if there is one, can be that of a Secret.
     fn secret(&mut self, field: impl Into<String>, name: Option<&str>) {
@@ -298,18 +314,4 @@ fn is_dns_word(text: &str) -> bool {
 
 fn is_label(text: &str) -> bool {
     text.len() <= 63 && is_dns_word(text)
-}
-
-fn is_endpoint(text: &str) -> bool {
-    let Ok(uri) = text.parse::<http::Uri>() else {
-        return false;
-    };
-    let Some(authority) = uri.authority() else {
-        return false;
-    };
-    (text.starts_with("http://") || text.starts_with("https://"))
-        && !text.contains(['@', '?', '#'])
-        && uri.path() == "/"
-        && !authority.host().is_empty()
-        && (authority.port_u16().is_some() || authority.as_str() == authority.host())
 }
