@@ -16,6 +16,7 @@ use crate::{
     auth::{AccessKeys, Authenticator},
     metrics::Metrics,
     origin::{Origin, S3Config, S3Origin},
+    s3::hosts::Hosts,
 };
 
 const STRIPE_BYTES: u32 = 4 << 20;
@@ -28,6 +29,7 @@ pub struct Settings {
     pub cache: DataCache,
     /// The operator numbers its manifests. A user's own file has no revision.
     pub revision: Option<u64>,
+    pub hosts: Hosts,
     pub authenticator: Box<dyn Authenticator>,
     pub origin: Arc<dyn Origin>,
     origin_config: S3Config,
@@ -68,6 +70,7 @@ impl Settings {
         Ok(Self {
             cache: manifest.cache.clone(),
             revision,
+            hosts: Hosts::of(&manifest.cache),
             authenticator: Box::new(access_keys(manifest)),
             origin,
             origin_config,
@@ -115,7 +118,7 @@ impl Settings {
 }
 
 fn access_keys(manifest: &Manifest) -> AccessKeys {
-    let mut access_keys = AccessKeys::default();
+    let mut access_keys = AccessKeys::new(&manifest.cache.spec);
     for (client, keys) in manifest.client_keys() {
         match keys {
             Ok(keys) => access_keys.add(client.clone(), keys),

@@ -24,12 +24,36 @@ pub enum SigningError {
     Request(#[from] http_request::SigningError),
 }
 
-/// Adds `Authorization` and the headers that go with it. The signature covers the headers that the
-/// request has now, and its URL must be absolute.
+/// Who signs, for which service, and when.
+pub struct Signer<'a> {
+    pub credentials: Credentials,
+    pub region: &'a str,
+    /// This is `s3`, or what AWS's endpoint rules name in its place.
+    pub service: &'a str,
+    pub time: SystemTime,
+}
+
+/// Signs a request for S3 itself, at the present time.
 pub fn sign<B>(
     request: &mut Request<B>,
     credentials: Credentials,
     region: &str,
+    body: SignableBody<'_>,
+) -> Result<(), SigningError> {
+    let signer = Signer {
+        credentials,
+        region,
+        service: "s3",
+        time: SystemTime::now(),
+    };
+    sign_as(request, signer, body)
+}
+
+/// Adds `Authorization` and the headers that go with it. The signature covers the headers that the
+/// request has now, and its URL must be absolute.
+pub fn sign_as<B>(
+    request: &mut Request<B>,
+    signer: Signer<'_>,
     body: SignableBody<'_>,
 ) -> Result<(), SigningError> {
     // S3 differs from AWS's other services: the path is a key, so it is signed exactly as it is.
@@ -38,12 +62,12 @@ pub fn sign<B>(
     settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
     settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
 
-    let identity = credentials.into();
+    let identity = signer.credentials.into();
     let parameters = v4::SigningParams::builder()
         .identity(&identity)
-        .region(region)
-        .name("s3")
-        .time(SystemTime::now())
+        .region(signer.region)
+        .name(signer.service)
+        .time(signer.time)
         .settings(settings)
         .build()?;
 

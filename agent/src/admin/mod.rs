@@ -5,6 +5,7 @@ mod clear;
 mod explain;
 mod metrics;
 mod origin_check;
+mod origin_conditions;
 mod report;
 mod warm_ups;
 
@@ -53,6 +54,10 @@ pub fn router(agent: Arc<Agent>) -> Router {
         .route("/api/report", get(report::report))
         .route("/api/explain", get(explain::explain))
         .route("/api/origin_check", get(origin_check::check))
+        .route(
+            "/api/origin_conditions",
+            get(origin_conditions::read_only).post(origin_conditions::with_probe),
+        )
         .route("/api/profile/{*id}", get(profile))
         .route("/api/file_cache", file_cache)
         .route(

@@ -6,12 +6,10 @@ use datacache_crds::{Client, Location};
 use http::{HeaderMap, HeaderValue};
 
 use crate::s3::{
-    Code,
+    COPY_SOURCE, Code,
     Operation::{self, *},
     S3Error, Target,
 };
-
-const COPY_SOURCE: &str = "x-amz-copy-source";
 
 /// Checks all but the keys in a DeleteObjects body. A copy's source is written back as it was
 /// understood, so that the origin cannot read it another way.
@@ -40,9 +38,8 @@ pub fn check(
             "write",
             target,
         )?,
-        InspectBucket => {
-            let mut grants = client.read.iter().chain(&client.write);
-            require(grants.any(is_in_bucket), client, "use", target)?;
+        InspectBucket | CreateSession => {
+            require(client.grants().any(is_in_bucket), client, "use", target)?;
         }
         ListBuckets => {
             let reads_everything = client.read.iter().any(Location::is_everything);
@@ -127,8 +124,7 @@ fn parse_copy_source(header: &HeaderValue) -> Result<Target, S3Error> {
             .because("x-amz-copy-source must be BUCKET/KEY, URL-encoded, with at most a versionId.")
     };
     let text = str::from_utf8(header.as_bytes()).map_err(|_| invalid())?;
-    let (path, query) = text.split_once('?').unwrap_or((text, ""));
-    let source = Target::parse(path, Some(query))?;
+    let source = Target::parse_copy_source(text)?;
     if source.key().is_empty() || source != source.object() {
         return Err(invalid());
     }

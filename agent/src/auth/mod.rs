@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use datacache_crds::Client;
 use http::request::Parts;
 pub use signing_key::{ChunkVerifier, Signature, SigningKey, from_hex};
-pub use sigv4::AccessKeys;
+pub use sigv4::{AccessKeys, Session, SessionMode};
 
 use crate::s3::{S3Error, Target};
 
@@ -25,12 +25,23 @@ pub trait Authenticator: Send + Sync {
         target: &mut Target,
         now: SystemTime,
     ) -> Result<Caller<'_>, S3Error>;
+
+    /// Gives a caller keys for one bucket that last five minutes, as CreateSession does.
+    fn create_session(
+        &self,
+        caller: &Caller<'_>,
+        bucket: &str,
+        mode: SessionMode,
+        now: SystemTime,
+    ) -> Result<Session, S3Error>;
 }
 
 /// The sender of one request.
 pub struct Caller<'a> {
     /// The entry of `spec.clients` that holds its grants.
     pub client: &'a Client,
+    /// This is present if the request is signed with the client's own keys, and not a session's.
+    pub access_key_id: Option<&'a str>,
     /// This is present if the request's body comes in signed chunks.
     pub chunks: Option<Box<ChunkVerifier>>,
 }

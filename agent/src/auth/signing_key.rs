@@ -14,7 +14,7 @@ pub struct SigningKey {
     hmac: Hmac<Sha256>,
 }
 
-fn keyed(key: &[u8]) -> Hmac<Sha256> {
+pub fn keyed(key: &[u8]) -> Hmac<Sha256> {
     Hmac::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 

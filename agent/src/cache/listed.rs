@@ -3,13 +3,13 @@
 
 use std::time::{Duration, Instant};
 
-use datacache_tables::{Listed, Listing};
+use datacache_tables::{Listed, Listing, is_directory_bucket};
 
 use super::{
     Object,
     versions::{Entry, Versions},
 };
-use crate::s3::{Target, is_same_etag};
+use crate::s3::{Target, is_same_etag, storage::Storage};
 
 const MAX_PAGE_ENDS: usize = 1024;
 /// A listing shows no metadata. So listings extend the trust in a HEAD or GET for this long only,
@@ -63,7 +63,12 @@ impl<'a> Page<'a> {
                 .chain(&listing.directories)
                 .map(String::as_str)
         };
-        let after = if request.parameter("continuation-token").is_some() {
+        let is_continued = request.parameter("continuation-token").is_some();
+        // Pages that are in no order say nothing of a key by leaving it out.
+        let after = if is_directory_bucket(request.bucket()) && (is_continued || listing.truncated)
+        {
+            LAST_KEY
+        } else if is_continued {
             previous_end.or_else(|| names().min()).unwrap_or(LAST_KEY)
         } else {
             request
@@ -169,11 +174,12 @@ impl Versions {
     }
 }
 
+/// A listing does not show whether an object's bytes can be had.
 fn may_renew(entry: &Entry, now: Instant) -> bool {
-    entry
-        .object
-        .as_ref()
-        .is_some_and(|object| now - object.learnt_at < MAX_RENEWAL)
+    entry.object.as_ref().is_some_and(|object| {
+        let is_plain = object.storage == Storage::Plain && !object.is_withheld();
+        is_plain && now - object.learnt_at < MAX_RENEWAL
+    })
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ pub mod adaptor;
 mod listed;
 pub mod listings;
 mod object;
+mod pins;
 pub mod versions;
 
 use std::{
@@ -15,10 +16,12 @@ use std::{
 use adaptor::Adaptor;
 use bytes::Bytes;
 use datacache_store::{
-    Admission, BlockCache, BlockKey, Estimator, Label, Located, NameHash, PageCache, Revision, Span,
+    Admission, BlockCache, BlockKey, Estimator, Label, Located, NameHash, ObjectId, PageCache,
+    Revision, Span,
 };
 use listings::Listings;
 pub use object::Object;
+use pins::{Disposal, Pins};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, mpsc, oneshot},
     task::spawn_blocking,
@@ -47,10 +50,26 @@ pub struct Cache {
     pub listings: Listings,
     pub adaptor: Adaptor,
     pub estimator: Estimator,
+    pins: Pins,
     refreshes: Arc<Semaphore>,
     fills: TaskTracker,
     disk_reads: Arc<Semaphore>,
     disk_turns: Semaphore,
+}
+
+/// While this lives, a version's blocks outlast its being replaced or deleted.
+pub struct Pin {
+    cache: Arc<Cache>,
+    id: ObjectId,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        if self.cache.pins.remove(self.id) == Disposal::Free {
+            self.cache.blocks.withdraw_version(self.id);
+            self.cache.pages.forget_version(self.id);
+        }
+    }
 }
 
 impl Cache {
@@ -62,6 +81,7 @@ impl Cache {
             listings: Listings::default(),
             adaptor: Adaptor::default(),
             estimator: Estimator::default(),
+            pins: Pins::default(),
             refreshes: Arc::new(Semaphore::new(MAX_REFRESHES)),
             fills: TaskTracker::new(),
             disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
@@ -92,18 +112,37 @@ impl Cache {
         self.fills.wait().await;
     }
 
+    pub fn pin(self: &Arc<Self>, id: ObjectId) -> Pin {
+        self.pins.add(id);
+        Pin {
+            cache: self.clone(),
+            id,
+        }
+    }
+
     /// Frees the space of an object that no longer exists, or has been replaced.
     pub fn forget(&self, name: &str) {
         let name = NameHash::of(name);
-        self.blocks.forget(name, None);
-        self.pages.forget_object(name);
+        if self.pins.outdate(name, None) == Disposal::Free {
+            self.blocks.forget(name, None);
+            self.pages.forget_object(name);
+        }
     }
 
     /// Does the same after a write through this agent. It also catches the blocks that are still on
     /// their way to a disk.
     pub fn withdraw(&self, name: NameHash) {
-        self.blocks.withdraw(name);
-        self.pages.forget_object(name);
+        if self.pins.outdate(name, None) == Disposal::Free {
+            self.blocks.withdraw(name);
+            self.pages.forget_object(name);
+        }
+    }
+
+    /// Frees the disk space of an object's other versions.
+    pub fn forget_all_but(&self, current: ObjectId) {
+        if self.pins.outdate(current.name, Some(current)) == Disposal::Free {
+            self.blocks.forget(current.name, Some(current));
+        }
     }
 
     /// Offers a block to the disks, and says whether one has taken it.

@@ -4,7 +4,7 @@ use std::{
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime},
 };
@@ -15,7 +15,7 @@ use http::{HeaderName, HeaderValue};
 use crate::{
     layout,
     origin::ObjectInfo,
-    s3::{Target, conditions::Validators},
+    s3::{Target, conditions::Validators, storage::Storage},
     settings::Settings,
 };
 
@@ -39,6 +39,9 @@ pub struct Object {
     /// Whether `headers` has the object's stored checksums. A ranged read does not bring them.
     pub has_checksums: bool,
     pub learnt_at: Instant,
+    pub storage: Storage,
+    /// Whether the origin will not send these bytes. The agent then does not either.
+    is_withheld: AtomicBool,
     is_metadata: bool,
     /// Where a columnar file's footer and page indexes start, as far as is known.
     index_start: AtomicU64,
@@ -63,6 +66,8 @@ impl Object {
             label: Arc::new(label),
             etag: info.etag,
             modified: info.modified,
+            storage: Storage::of(&info.headers),
+            is_withheld: info.is_withheld.into(),
             headers: info.headers,
             has_checksums: info.has_checksums,
             learnt_at: Instant::now(),
@@ -87,12 +92,32 @@ impl Object {
             ),
             headers: Box::default(),
             has_checksums: false,
+            is_withheld: false,
         };
         Self::new(settings, target, info)
     }
 
     pub fn size(&self) -> u64 {
         self.label.size
+    }
+
+    pub fn is_withheld(&self) -> bool {
+        self.is_withheld.load(Relaxed)
+    }
+
+    pub(super) fn mark_withheld(&self) {
+        self.is_withheld.store(true, Relaxed);
+    }
+
+    /// Whether what the origin says of this version is expected to change, as it does when an
+    /// archived object is restored.
+    pub fn is_unsettled(&self) -> bool {
+        self.storage == Storage::Archived || self.is_withheld()
+    }
+
+    /// Returns the origin's id of this version, if it keeps versions.
+    pub fn version_id(&self) -> Option<&str> {
+        self.label.version[self.label.etag().len()..].strip_prefix(' ')
     }
 
     /// Returns when the object was written. If the origin does not say, it counts as new.

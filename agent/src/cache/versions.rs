@@ -222,6 +222,26 @@ impl Versions {
         self.expire_if(&object.label.name, |known| known.id == object.id);
     }
 
+    /// Does what `doubt` does, and has the next lookup find out whether the origin still refuses.
+    pub fn note_withheld(&self, object: &Object) {
+        let name = &object.label.name;
+        if let Some(entry) = self.shard(name).lock().entries.get_mut(&**name)
+            && let Some(known) = entry.object.as_ref().filter(|known| known.id == object.id)
+        {
+            known.mark_withheld();
+            entry.expire(Instant::now());
+        }
+    }
+
+    /// Whether a write to an object is in flight, or may have ended after `time`.
+    pub fn may_have_changed_since(&self, name: &str, time: Instant) -> bool {
+        let shard = self.shard(name).lock();
+        match shard.entries.get(name) {
+            Some(entry) => entry.writers > 0 || entry.changed_at >= time,
+            None => shard.floor >= time,
+        }
+    }
+
     /// Stops trusting what is known of an object, if `is_outdated` says so of it.
     pub fn expire_if(&self, name: &str, is_outdated: impl FnOnce(&Object) -> bool) {
         if let Some(entry) = self.shard(name).lock().entries.get_mut(name)
@@ -274,6 +294,20 @@ impl Versions {
         let mut is_written = false;
         self.each_under(prefix, |_, entry| is_written |= entry.writers > 0);
         is_written
+    }
+
+    /// Returns some object that has been read, and whose bytes the origin gives.
+    pub fn any_readable(&self) -> Option<Arc<Object>> {
+        self.shards.iter().find_map(|shard| {
+            let shard = shard.lock();
+            let mut objects = shard
+                .entries
+                .values()
+                .filter_map(|entry| entry.object.as_ref());
+            objects
+                .find(|object| object.size() > 0 && !object.is_withheld())
+                .cloned()
+        })
     }
 
     pub(super) fn each_under(&self, prefix: &str, mut visit: impl FnMut(&str, &mut Entry)) {

@@ -29,13 +29,12 @@ pub async fn send_on(
         target,
         ..
     } = request;
-    let upload = Upload::new(&head.headers, body, chunks)?;
-    let carries_object = matches!(operation, Operation::PutObject | Operation::UploadPart);
-    if !carries_object && upload.bytes > MAX_XML_BYTES as u64 {
-        let message = format!("This request's body may have {MAX_XML_BYTES} bytes at most.");
-        return Err(Code::MaxMessageLengthExceeded.because(message));
+    let mut upload = Upload::new(&head.headers, body, chunks)?;
+    if !operation.carries_object() {
+        upload.limit_to(MAX_XML_BYTES as u64)?;
     }
     let mut headers = end_to_end(&head.headers)?;
+    upload.keep_checksum_unless(|name| settings.origin.takes_checksum(name), &mut headers);
     if !head.method.is_safe() {
         return write::send(gateway, request, headers, upload).await;
     }
@@ -130,7 +129,8 @@ fn end_to_end(headers: &HeaderMap) -> Result<HeaderMap, S3Error> {
 
 fn is_end_to_end(name: &str) -> bool {
     match name.strip_prefix("x-amz-") {
-        Some("date" | "content-sha256" | "security-token" | "user-agent") => false,
+        Some("date" | "content-sha256" | "user-agent") => false,
+        Some("security-token" | "s3session-token") => false,
         Some("decoded-content-length" | "trailer" | "te") => false,
         // The origin's account pays, so only the DataCache can agree to that.
         Some("request-payer") => false,

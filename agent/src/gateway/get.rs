@@ -58,6 +58,9 @@ pub async fn serve(
             }
             Found::Uncacheable => return Ok(None),
         };
+        if head.method == Method::GET && object.is_withheld() {
+            return Ok(None);
+        }
         let (range, partial) = match conditions::decide(&head.headers, wanted, &object.validators())
         {
             Decision::Send { range, partial } => (range, partial),
@@ -91,7 +94,7 @@ pub async fn serve(
         // The first piece is read before any header is sent, so that a failure can still be a
         // proper error.
         let mut reader = Reader::following(lookup.range_read(object, range), flights);
-        match reader.next_piece().await {
+        match reader.first_piece().await {
             Ok((piece, source)) => {
                 *reply.body_mut() = reader.into_body(piece);
                 return Ok(Some(marked(reply, source)));

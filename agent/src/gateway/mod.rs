@@ -1,13 +1,15 @@
 //! The front door for clients: the S3 port. It authenticates a request, names its operation and
 //! checks the grant. Then it reads through the cache, or sends the request on to the origin.
 //!
-//! Invariant: nothing reaches the cache or the origin before its signature and grant are checked.
+//! Invariant: no request reaches the cache or the origin before its signature and grant are checked.
 
 mod buffers;
 mod forward;
 mod get;
 mod list;
 mod own_profile;
+mod session;
+mod unknown_hosts;
 pub mod upload;
 mod write;
 
@@ -18,8 +20,13 @@ use std::{
 
 use buffers::XmlBuffers;
 use datacache_crds::Client;
-use http::{HeaderName, HeaderValue, Method, Request, header::CONTENT_LENGTH, request::Parts};
+use http::{
+    HeaderName, HeaderValue, Method, Request,
+    header::{CONTENT_LENGTH, HOST},
+    request::Parts,
+};
 use hyper::body::Incoming;
+use unknown_hosts::UnknownHosts;
 use write::Writes;
 
 use crate::{
@@ -29,7 +36,7 @@ use crate::{
     hotspots::Hotspots,
     metrics::{RequestKind, Source},
     read::ReadPath,
-    s3::{Code, Operation, S3Error, Target},
+    s3::{Code, Operation, S3Error, Target, hosts::Host},
     settings::{CurrentSettings, Settings},
     write_through::WriteThrough,
 };
@@ -45,6 +52,7 @@ pub struct Gateway {
     write_through: Arc<WriteThrough>,
     hotspots: Arc<Hotspots>,
     pub profiles: Profiles,
+    unknown_hosts: UnknownHosts,
     buffers: XmlBuffers,
     writes: Writes,
 }
@@ -73,6 +81,7 @@ impl Gateway {
             write_through,
             hotspots,
             profiles: Profiles::default(),
+            unknown_hosts: UnknownHosts::default(),
             buffers: XmlBuffers::default(),
             writes: Writes::default(),
         }
@@ -105,17 +114,38 @@ impl Gateway {
     ) -> Result<Reply, S3Error> {
         check_size(head)?;
         let settings = self.settings.load_full();
-        let mut target = Target::parse(head.uri.path(), head.uri.query())?;
+        let host = head
+            .headers
+            .get(HOST)
+            .map_or(&[][..], HeaderValue::as_bytes);
+        let host = settings
+            .hosts
+            .read(str::from_utf8(host).unwrap_or_default());
+        let mut target = match &host {
+            Host::Bucket(bucket) => Target::parse_in(bucket, head.uri.path(), head.uri.query())?,
+            _ => Target::parse(head.uri.path(), head.uri.query())?,
+        };
         let caller = settings
             .authenticator
             .authenticate(head, &mut target, SystemTime::now())?;
         let client = caller.client;
+        if let Host::Unknown(host) = &host {
+            Box::pin(self.unknown_hosts.check(&settings, host)).await?;
+        }
         if own_profile::is_asked(head, &target) {
             return own_profile::answer(self, &settings, client, head, &target);
         }
         let operation = Operation::of(&head.method, &target)?;
         *kind = operation.kind(&head.method);
         grants::check(client, operation, &target, &mut head.headers)?;
+        if operation == Operation::CreateSession {
+            return session::answer(
+                &*settings.authenticator,
+                &caller,
+                target.bucket(),
+                &head.headers,
+            );
+        }
         let policy = RequestPolicy::of(&settings, &self.profiles, client, &target, &head.headers)?;
         let request = Authorized {
             settings: &settings,

@@ -69,8 +69,8 @@ pub async fn send(
         target: target.clone(),
     };
     let mut pending = PendingWrite::new(write, operation, &head.method);
-    if let Some(pending) = &mut pending {
-        upload.capture = pending.capture(&head.headers, upload.bytes).map(Box::new);
+    if let Some((pending, bytes)) = pending.as_mut().zip(upload.bytes) {
+        upload.capture = pending.capture(&head.headers, bytes).map(Box::new);
     }
     let mut written = match operation {
         PutObject | DeleteObject | ChangeObject | ManageObject => vec![target.object()],
@@ -80,7 +80,11 @@ pub async fn send(
     let fault = ClientFault::default();
     let needs_body =
         operation == DeleteObjects || pending.as_ref().is_some_and(PendingWrite::needs_body);
-    let payload = if upload.bytes > SMALL_BODY_BYTES && !needs_body {
+    let may_be_large = match upload.bytes {
+        Some(bytes) => bytes > SMALL_BODY_BYTES,
+        None => operation.carries_object(),
+    };
+    let payload = if may_be_large && !needs_body {
         upload.stream(&mut headers, fault.clone())
     } else {
         let bytes = upload.collect(&mut headers, &gateway.buffers).await?;

@@ -20,6 +20,9 @@ pub enum OriginError {
     /// Another try may succeed.
     #[error("the origin is unavailable: {0}")]
     Unavailable(String),
+    /// The store keeps asking for fewer requests. A later try may succeed.
+    #[error("the origin asks for fewer requests")]
+    Throttled,
     /// Another try will fail too, until someone changes something.
     #[error("the agent cannot use the origin: {0}")]
     Misconfigured(String),
@@ -29,6 +32,11 @@ pub enum OriginError {
 }
 
 impl OriginError {
+    /// Whether the trouble may pass by itself.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Throttled)
+    }
+
     pub fn broke_off(cause: impl Display) -> Self {
         Self::Unavailable(format!("its answer broke off: {cause}"))
     }
@@ -36,7 +44,11 @@ impl OriginError {
 
 impl From<OriginError> for S3Error {
     fn from(error: OriginError) -> Self {
-        Code::ServiceUnavailable.because(error.to_string())
+        let code = match error {
+            OriginError::Throttled => Code::SlowDown,
+            _ => Code::ServiceUnavailable,
+        };
+        code.because(error.to_string())
     }
 }
 
@@ -79,6 +91,8 @@ pub struct ObjectInfo {
     pub headers: Box<[(HeaderName, HeaderValue)]>,
     /// Whether `headers` has the object's stored checksums, if there are any.
     pub has_checksums: bool,
+    /// Whether the store describes the object but will not send its bytes.
+    pub is_withheld: bool,
 }
 
 /// A read that the origin has begun to answer.

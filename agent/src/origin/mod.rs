@@ -43,6 +43,9 @@ pub trait Origin: Send + Sync {
     /// Returns what is known of this origin's speed, and the right to repeat slow reads.
     fn hedging(&self) -> &Hedging;
 
+    /// Whether a write may carry the checksum that this header names.
+    fn takes_checksum(&self, header: &str) -> bool;
+
     /// Describes an object as it is now.
     async fn stat(&self, request: StatRequest<'_>) -> Result<Answer<ObjectInfo>, OriginError>;
 
@@ -53,8 +56,11 @@ pub trait Origin: Send + Sync {
     async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>)
     -> Result<Page, OriginError>;
 
+    /// Finds out with one request whether the agent can use a bucket of this name.
+    async fn has_bucket(&self, bucket: &str) -> Result<bool, OriginError>;
+
     /// Carries out a request that changes something, and returns the reply for its client. It is
-    /// never repeated, because the store may have acted on it.
+    /// never repeated if the store may have acted on it.
     async fn write(&self, request: RawRequest<'_>, payload: Payload) -> Result<Reply, OriginError>;
 
     /// Sends a read on as it is, and returns the store's own answer. Only a store that speaks S3

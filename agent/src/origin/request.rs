@@ -17,6 +17,9 @@ pub struct StatRequest<'a> {
     /// If the object has another ETag than this, the answer may be `Changed`.
     pub expected_etag: Option<&'a HeaderValue>,
     pub checksums: Checksums,
+    /// Whether the store has refused the object's bytes before, so that the answer must say if it
+    /// still does.
+    pub was_withheld: bool,
     pub attempts: u32,
 }
 
@@ -51,7 +54,7 @@ pub struct RawRequest<'a> {
 /// The body of a write.
 pub enum Payload {
     Whole(Bytes),
-    /// A body that can be sent only once. Its length is in the request's headers.
+    /// A body that can be sent only once. Its length, if known, is in the request's headers.
     Streamed {
         body: Body,
         content_sha256: String,

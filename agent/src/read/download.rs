@@ -17,6 +17,7 @@ use crate::{
     metrics::Source,
     origin::{Answer, ByteStream, OriginError, Pace, READ_ATTEMPTS, READ_BACKOFF, ReadRequest},
     peers::{Peer, PeerRead, PeerReadRequest},
+    s3::Target,
 };
 
 /// A try that brings this much starts the count of failures anew.
@@ -242,32 +243,62 @@ async fn open_pinned(
 ) -> Result<ByteStream, FetchError> {
     let object = &read.object;
     let cache = &read.path.cache;
+    let error = match open_at(read, &object.target, range.clone(), pace).await {
+        Ok(bytes) => {
+            // An owner looks nothing up, so it learns only here that its other versions are old.
+            if matches!(read.policy.role, Role::Peer) {
+                cache.forget_all_but(object.id);
+            }
+            return Ok(bytes);
+        }
+        Err(error @ FetchError::Refused(_)) => {
+            cache.versions.note_withheld(object);
+            return Err(error);
+        }
+        Err(FetchError::Changed) => FetchError::Changed,
+        Err(error) => return Err(error),
+    };
+    cache.versions.doubt(object);
+
+    // An origin that keeps versions lets a reply finish with the one that it began with.
+    let is_for_reply = matches!(read.policy.role, Role::Client | Role::Peer);
+    let is_by_name = object.target.parameter("versionId").is_none();
+    if is_for_reply && is_by_name && object.version_id().is_some() {
+        let by_id = object.target.clone().with_version(object.version_id());
+        return open_at(read, &by_id, range, pace).await.or(Err(error));
+    }
+    Err(error)
+}
+
+async fn open_at(
+    read: &RangeRead,
+    target: &Target,
+    range: Range<u64>,
+    pace: Pace,
+) -> Result<ByteStream, FetchError> {
+    let object = &read.object;
     let request = ReadRequest {
-        target: &object.target,
+        target,
         range: range.clone().into(),
         expected_etag: Some(&object.etag),
         pace,
     };
     let sent_at = Instant::now();
     let answer = read.settings.origin.read(request).await?;
-    cache.adaptor.note_origin_latency(sent_at.elapsed());
-
-    let error = match answer {
+    read.path
+        .cache
+        .adaptor
+        .note_origin_latency(sent_at.elapsed());
+    match answer {
         // Some origins ignore the expected ETag, so what the answer says of itself decides.
         Answer::Found(opened)
             if opened.info.etag == object.etag
                 && opened.info.size == object.size()
                 && opened.start == range.start =>
         {
-            // An owner looks nothing up, so it learns only here that its other versions are old.
-            if matches!(read.policy.role, Role::Peer) {
-                cache.blocks.forget(object.id.name, Some(object.id));
-            }
-            return Ok(opened.bytes);
+            Ok(opened.bytes)
         }
-        Answer::Refused(refusal) => FetchError::Refused(refusal.status),
-        _ => FetchError::Changed,
-    };
-    cache.versions.doubt(object);
-    Err(error)
+        Answer::Refused(refusal) => Err(FetchError::Refused(refusal.status)),
+        _ => Err(FetchError::Changed),
+    }
 }

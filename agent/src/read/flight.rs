@@ -82,12 +82,23 @@ impl Flight {
         self.progress.borrow().source
     }
 
+    /// Waits until some of the block has come.
+    pub async fn begun(&mut self) -> Result<(), FetchError> {
+        self.wait_until(|state| !matches!(state, State::Filling { data, .. } if data.is_empty()))
+            .await
+    }
+
     /// Waits until the block is on disk, or it is clear that it will not be.
     pub async fn settled(&mut self) -> Result<(), FetchError> {
-        let is_settled = |progress: &Progress| {
-            !matches!(progress.state, State::Filling { .. } | State::Complete(_))
-        };
-        if let Ok(progress) = self.progress.wait_for(is_settled).await
+        self.wait_until(|state| !matches!(state, State::Filling { .. } | State::Complete(_)))
+            .await
+    }
+
+    async fn wait_until(&mut self, is_reached: fn(&State) -> bool) -> Result<(), FetchError> {
+        if let Ok(progress) = self
+            .progress
+            .wait_for(|progress| is_reached(&progress.state))
+            .await
             && let State::Failed(error) = &progress.state
         {
             return Err(error.clone());

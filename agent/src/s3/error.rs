@@ -23,12 +23,14 @@ pub enum Code {
     AuthorizationHeaderMalformed,
     AuthorizationQueryParametersError,
     BadDigest,
+    ExpiredToken,
     IncompleteBody,
     InvalidAccessKeyId,
     InvalidArgument,
     InvalidBucketName,
     InvalidRange,
     InvalidRequest,
+    InvalidToken,
     InvalidURI,
     KeyTooLongError,
     MalformedTrailerError,
@@ -72,23 +74,30 @@ impl Code {
     }
 }
 
+/// Writes text so that it stays text inside an XML element.
+pub fn escape(text: &str) -> String {
+    let mut xml = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '<' | '>' | '&' => xml += &format!("&#{};", character as u32),
+            // XML has no way to write these.
+            _ if character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}') => {
+                xml.push('\u{fffd}')
+            }
+            _ => xml.push(character),
+        }
+    }
+    xml
+}
+
 impl S3Error {
     pub fn to_xml(&self) -> String {
-        let mut xml = format!(
-            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error><Code>{:?}</Code><Message>",
-            self.code
-        );
-        for character in self.message.chars() {
-            match character {
-                '<' | '>' | '&' => xml += &format!("&#{};", character as u32),
-                // XML has no way to write these.
-                _ if character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}') => {
-                    xml.push('\u{fffd}')
-                }
-                _ => xml.push(character),
-            }
-        }
-        xml + "</Message></Error>"
+        format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+             <Error><Code>{:?}</Code><Message>{}</Message></Error>",
+            self.code,
+            escape(&self.message)
+        )
     }
 
     pub fn to_reply(&self) -> Reply {

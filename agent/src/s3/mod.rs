@@ -3,11 +3,13 @@
 pub mod conditions;
 pub mod documents;
 mod error;
+pub mod hosts;
 mod operation;
 pub mod range;
+pub mod storage;
 pub mod target;
 
-pub use error::{Code, S3Error};
+pub use error::{Code, S3Error, escape};
 use http::HeaderName;
 pub use operation::Operation;
 pub use range::ByteRange;
@@ -16,6 +18,12 @@ pub use target::Target;
 /// With the value `ENABLED`, this asks for an object's stored checksums.
 pub const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
 pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+pub const COPY_SOURCE: HeaderName = HeaderName::from_static("x-amz-copy-source");
+/// This holds the token of a session with a directory bucket.
+pub const SESSION_TOKEN: HeaderName = HeaderName::from_static("x-amz-s3session-token");
+/// An SDK names the kind of an upload's checksum in this, and S3 then insists on that checksum.
+pub const SDK_CHECKSUM_ALGORITHM: HeaderName =
+    HeaderName::from_static("x-amz-sdk-checksum-algorithm");
 /// The value of [`CONTENT_SHA256`] for a body that the signature does not cover.
 pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 

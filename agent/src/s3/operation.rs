@@ -31,6 +31,8 @@ pub enum Operation {
     DeleteObjects,
     /// HeadBucket and the like, which clients call before anything else.
     InspectBucket,
+    /// SDKs ask for this before they use a directory bucket.
+    CreateSession,
     ManageBucket,
     ListBuckets,
 }
@@ -134,6 +136,7 @@ const BUCKET_ROUTES: &[Route] = &[
     route(&["HEAD"], "", &[], InspectBucket),
     route(&["GET"], "location", &[], InspectBucket),
     route(&["GET"], "versioning", &[], InspectBucket),
+    route(&["GET"], "session", &[], CreateSession),
     route(&["PUT", "DELETE"], "", &[], ManageBucket),
 ];
 const BUCKET_SETTINGS: &[&str] = &[
@@ -181,12 +184,15 @@ impl Route {
     fn accepts(&self, method: &Method, target: &Target) -> bool {
         let takes =
             |key: &str| !key.is_empty() && key == self.selector || self.optional.contains(&key);
+        let is_selected = self.selector.is_empty() || target.parameter(self.selector).is_some();
+        let lacks_part = self.operation == UploadPart && target.parameter("partNumber").is_none();
+        // To some origins an empty upload id is none at all.
+        let lacks_upload = self.selector == "uploadId" && target.parameter("uploadId") == Some("");
         self.methods.contains(&method.as_str())
-&& (self.selector.is_empty() || target.parameter(self.selector).is_some())
-&& query_keys(target).all(takes)
-&& (self.operation != UploadPart || target.parameter("partNumber").is_some())
-            // To some origins an empty upload id is none at all.
-&& (self.selector != "uploadId" || target.parameter("uploadId") != Some(""))
+            && is_selected
+            && query_keys(target).all(takes)
+            && !lacks_part
+            && !lacks_upload
     }
 }
 
@@ -214,6 +220,11 @@ impl Operation {
         Err(Code::NotImplemented.because(format!(
             "The agent does not implement {method} on {target} with the query keys {keys:?}."
         )))
+    }
+
+    /// Whether the request's body is an object's data, and not XML.
+    pub fn carries_object(self) -> bool {
+        matches!(self, PutObject | UploadPart)
     }
 
     pub fn kind(self, method: &Method) -> RequestKind {

@@ -57,11 +57,36 @@ impl Target {
 
     /// Reads a path-style URL.
     pub fn parse(path: &str, query: Option<&str>) -> Result<Self, S3Error> {
-        let path = decode_path(path.strip_prefix('/').unwrap_or(path))?;
-        let (bucket, key) = path.split_once('/').unwrap_or((&path, ""));
-        if !path.is_empty() && !Location::is_bucket_name(bucket) {
+        Self::of_path(&decode_path(path)?, query)
+    }
+
+    /// Reads a URL whose host names `bucket`, so that all of its path is the key.
+    pub fn parse_in(bucket: &str, path: &str, query: Option<&str>) -> Result<Self, S3Error> {
+        let key = decode_path(path.strip_prefix('/').unwrap_or(path))?;
+        Self::checked(bucket, &key, query)
+    }
+
+    /// Reads `x-amz-copy-source`. Unlike a URL's path, it may have a plus for a space.
+    pub fn parse_copy_source(header: &str) -> Result<Self, S3Error> {
+        let (path, query) = header.split_once('?').unwrap_or((header, ""));
+        Self::of_path(&decode_query(path)?, Some(query))
+    }
+
+    /// `path` has been decoded.
+    fn of_path(path: &str, query: Option<&str>) -> Result<Self, S3Error> {
+        let path = path.strip_prefix('/').unwrap_or(path);
+        if path.is_empty() {
+            return Self::new("", "").with_query(query);
+        }
+        let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
+        Self::checked(bucket, key, query)
+    }
+
+    fn checked(bucket: &str, key: &str, query: Option<&str>) -> Result<Self, S3Error> {
+        if !Location::is_bucket_name(bucket) {
             let message = format!(
-                "{bucket:?} is not a bucket name. This endpoint takes path-style requests only."
+                "{bucket:?} is not a bucket name. If the host names the bucket, add the rest of \
+                 the host to the DataCache's spec.domains, or set the client to path style."
             );
             return Err(Code::InvalidBucketName.because(message));
         }
@@ -69,7 +94,10 @@ impl Target {
             let message = format!("A key may have {MAX_KEY_BYTES} bytes at most.");
             return Err(Code::KeyTooLongError.because(message));
         }
-        let mut target = Self::new(bucket, key);
+        Self::new(bucket, key).with_query(query)
+    }
+
+    fn with_query(mut self, query: Option<&str>) -> Result<Self, S3Error> {
         for pair in query
             .unwrap_or_default()
             .split('&')
@@ -77,15 +105,15 @@ impl Target {
         {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let name = decode_query(name)?;
-            if target.parameter(&name).is_some() || target.query.len() == MAX_PARAMETERS {
+            if self.parameter(&name).is_some() || self.query.len() == MAX_PARAMETERS {
                 let message = format!(
                     "The query repeats {name:?}, or has more than {MAX_PARAMETERS} parameters."
                 );
                 return Err(Code::InvalidArgument.because(message));
             }
-            target.query.push((name, decode_query(value)?));
+            self.query.push((name, decode_query(value)?));
         }
-        Ok(target)
+        Ok(self)
     }
 
     /// Returns the object that has this [`name`](Self::name), if it is one.
@@ -209,6 +237,10 @@ mod tests {
             let url = target.encode();
             let (path, query) = url.split_once('?').unwrap();
             assert_eq!(Target::parse(path, Some(query)).unwrap(), target);
+            let url = target.encode_without_bucket();
+            let (path, query) = url.split_once('?').unwrap();
+            assert_eq!(Target::parse_in("lake", path, Some(query)).unwrap(), target);
+            assert_eq!(Target::parse_copy_source(&target.encode()).unwrap(), target);
         }
     }
 

@@ -11,8 +11,9 @@ use crate::{
     headers,
     metrics::SkipReason,
     s3::{
-        Operation,
+        COPY_SOURCE, Operation,
         documents::{self, ListedPart},
+        storage::is_archive_class,
     },
 };
 
@@ -57,7 +58,7 @@ impl PendingWrite {
         let write = &self.write;
         let has_data = matches!(self.kind, WriteKind::Put | WriteKind::Part)
             && bytes > 0
-            && !headers.contains_key("x-amz-copy-source");
+            && !headers.contains_key(COPY_SOURCE);
         if !has_data || !write.settings.caching || is_unreadable(headers) {
             return None;
         }
@@ -136,8 +137,8 @@ fn is_unreadable(headers: &HeaderMap) -> bool {
         name.as_str()
             .starts_with("x-amz-server-side-encryption-customer")
     });
-    let storage_class = headers::text(headers, "x-amz-storage-class");
-    has_own_key || matches!(storage_class, Some("GLACIER" | "DEEP_ARCHIVE"))
+    let storage_class = headers.get("x-amz-storage-class");
+    has_own_key || storage_class.is_some_and(|class| is_archive_class(class.as_bytes()))
 }
 
 /// An object that would take most of the cache is not worth what it would displace.

@@ -198,6 +198,11 @@ impl BlockCache {
         self.broadcast(|| Command::Forget { name, keep: None });
     }
 
+    /// Frees the blocks of one version, also those that are still queued.
+    pub fn withdraw_version(&self, id: ObjectId) {
+        self.broadcast(|| Command::ForgetVersion { id });
+    }
+
     /// Drops the objects whose path starts with `prefix`, and returns the number of disks. Each
     /// calls its copy of `done` at the end, or drops it uncalled if it is out of use. The caller
     /// bounds how many clearings run at once.

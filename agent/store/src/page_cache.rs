@@ -308,6 +308,15 @@ impl PageCache {
         }
     }
 
+    /// Drops the pages of one version of an object.
+    pub fn forget_version(&self, id: ObjectId) {
+        for (_, key, _) in self.pages_of(id.name) {
+            if key.object == id {
+                self.forget(key);
+            }
+        }
+    }
+
     /// Lists the pages of every version of an object, as a label, a key and a range of that block.
     pub fn pages_of(&self, name: NameHash) -> Vec<(Arc<Label>, BlockKey, Range<u32>)> {
         let lowest_version = ObjectId {

@@ -11,6 +11,8 @@ use crate::listing::Listing;
 
 /// The most that is read of one footer, manifest or other file of metadata.
 pub const MAX_METADATA_BYTES: u64 = 128 << 20;
+/// A directory bucket's listing is sorted in memory, so it may have only this many objects.
+const MAX_UNORDERED_FILES: usize = 200_000;
 const NO_NEXT_PAGE: &str = "the origin gives no way to the next page";
 
 /// An object in a lake.
@@ -86,6 +88,17 @@ pub trait Lake: Send + Sync {
 }
 
 impl File {
+    /// Describes an entry of a listing, whose ETag may be empty or lack its quotes.
+    pub fn listed(bucket: &str, key: String, size: u64, etag: &str) -> Self {
+        let etag = etag.trim_matches('"');
+        Self {
+            bucket: bucket.into(),
+            key,
+            size,
+            etag: (!etag.is_empty()).then(|| format!("\"{etag}\"")),
+        }
+    }
+
     /// Describes the object that a table's metadata names by URL.
     pub(crate) fn at(url: &str, size: u64) -> Result<Self> {
         let path = ["s3://", "s3a://", "s3n://"]
@@ -113,21 +126,20 @@ impl Page {
     /// Reads the answer to a ListObjectsV2 of `bucket`.
     pub fn parse(xml: &[u8], bucket: &str) -> Result<Self> {
         let listing = Listing::parse(xml).context("the origin's answer is not a listing")?;
-        let next_token = if listing.truncated {
-            Some(listing.next_token.context(NO_NEXT_PAGE)?)
+        let files = listing
+            .objects
+            .into_iter()
+            .map(|(key, listed)| File::listed(bucket, key, listed.size, &listed.etag));
+        Self::new(files.collect(), listing.truncated, listing.next_token)
+    }
+
+    /// Makes a page of what a listing says. It fails if more is to come, and there is no token.
+    pub fn new(mut files: Vec<File>, is_truncated: bool, token: Option<String>) -> Result<Self> {
+        let next_token = if is_truncated {
+            Some(token.context(NO_NEXT_PAGE)?)
         } else {
             None
         };
-        let mut files = Vec::with_capacity(listing.objects.len());
-        for (key, listed) in listing.objects {
-            let etag = listed.etag.trim_matches('"');
-            files.push(File {
-                bucket: bucket.into(),
-                key,
-                size: listed.size,
-                etag: (!etag.is_empty()).then(|| format!("\"{etag}\"")),
-            });
-        }
         files.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         Ok(Self { files, next_token })
     }
@@ -151,8 +163,45 @@ enum Position {
     End,
 }
 
+/// Whether a name is that of one of AWS's directory buckets, or of an access point to one. They
+/// list in no order, only by whole directories, and only from the start.
+pub fn is_directory_bucket(bucket: &str) -> bool {
+    bucket.ends_with("--x-s3") || bucket.ends_with("--xa-s3")
+}
+
 /// Streams the objects under `prefix` whose keys come after `after`, in order.
 pub fn list_all(
+    lake: &Arc<dyn Lake>,
+    bucket: &str,
+    prefix: &str,
+    after: &str,
+) -> BoxStream<'static, Result<File>> {
+    if !is_directory_bucket(bucket) {
+        return list_pages(lake, bucket, prefix, after);
+    }
+    let directory = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
+    let mut unordered = list_pages(lake, bucket, directory, "");
+    let prefix = prefix.to_owned();
+    let after = after.to_owned();
+    let sorted = async move {
+        let mut files = Vec::new();
+        while let Some(file) = unordered.try_next().await? {
+            ensure!(
+                files.len() < MAX_UNORDERED_FILES,
+                "{}: a directory bucket is listed up to {MAX_UNORDERED_FILES} objects",
+                cannot_list(&file.bucket, &prefix)
+            );
+            if file.key.starts_with(&prefix) && file.key > after {
+                files.push(file);
+            }
+        }
+        files.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        Ok(stream::iter(files).map(Ok))
+    };
+    stream::once(sorted).try_flatten().boxed()
+}
+
+fn list_pages(
     lake: &Arc<dyn Lake>,
     bucket: &str,
     prefix: &str,
@@ -239,6 +288,18 @@ mod tests {
     #[test]
     fn a_lake_that_gives_only_xml_is_listed_in_order_through_its_pages() {
         assert_eq!(keys(XmlLake("")).unwrap(), ["t/a", "t/b", "t/c"]);
+    }
+
+    #[test]
+    fn a_directory_bucket_is_listed_by_its_directory_and_then_sorted_and_cut() {
+        let early = "<Contents><Key>t/aa</Key><Size>1</Size></Contents>";
+        let lake: Arc<dyn Lake> = Arc::new(XmlLake(early));
+        let keys = |prefix, after| -> Vec<_> {
+            let files = list_all(&lake, "lake--usw2-az1--x-s3", prefix, after);
+            block_on(files.map_ok(|file| file.key).try_collect()).unwrap()
+        };
+        assert_eq!(keys("t/", "t/a"), ["t/aa", "t/b", "t/c"]);
+        assert_eq!(keys("t/a", ""), ["t/a", "t/aa"]);
     }
 
     #[test]

@@ -19,7 +19,7 @@ mod walk;
 
 pub use datacache_common::xml;
 pub use formats::snapshot;
-pub use lake::{File, Lake, Page, Resume};
+pub use lake::{File, Lake, Page, Resume, is_directory_bucket};
 pub use listing::{Listed, Listing};
 pub use snapshot::{DataFile, Snapshot, TableColumn, Unsupported};
 pub use table::{Layout, Table};

@@ -6,14 +6,29 @@ use sha2::{Digest, Sha256};
 use super::claim::Claim;
 use crate::s3::{Target, target::encode_query};
 
-/// Returns the hash of the canonical request, for one spelling of the request's path.
-pub fn digest(claim: &Claim, head: &Parts, path: &str, target: &Target) -> [u8; 32] {
+/// One guess at how the client wrote the parts of a request that have more than one spelling.
+pub struct Spelling<'a> {
+    pub path: &'a str,
+    /// With `None`, the host is as the request has it.
+    pub host: Option<&'a str>,
+}
+
+/// Returns the hash of the canonical request.
+pub fn digest(claim: &Claim, head: &Parts, spelling: Spelling, target: &Target) -> [u8; 32] {
     let mut text = Vec::with_capacity(512);
-    add(&mut text, [head.method.as_str(), "\n", path, "\n"]);
+    add(&mut text, [head.method.as_str(), "\n", spelling.path, "\n"]);
     add_query(&mut text, target);
     for name in claim.signed_names() {
         add(&mut text, ["\n", name, ":"]);
-        add_values(&mut text, &head.headers, name);
+        // An ingress acts on the last two itself and takes them out. Each has only one value.
+        match (name, spelling.host) {
+            ("host", Some(host)) => add(&mut text, [host]),
+            ("expect", _) if !head.headers.contains_key(name) => add(&mut text, ["100-continue"]),
+            ("transfer-encoding", _) if !head.headers.contains_key(name) => {
+                add(&mut text, ["chunked"]);
+            }
+            _ => add_values(&mut text, &head.headers, name),
+        }
     }
     add(
         &mut text,

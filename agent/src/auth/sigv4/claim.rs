@@ -22,6 +22,9 @@ pub const PRESIGNED_PARAMETERS: [&str; 6] = [
     "X-Amz-SignedHeaders",
     "X-Amz-Signature",
 ];
+/// SDKs sign for the second when the bucket has the name of a directory bucket, and for the third
+/// when it is an alias on an Outpost.
+const SERVICES: [&str; 3] = ["/s3", "/s3express", "/s3-outposts"];
 const AMZ_DATE: HeaderName = HeaderName::from_static("x-amz-date");
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 const MAX_EXPIRES_SECONDS: u64 = 7 * 86_400;
@@ -39,7 +42,8 @@ pub struct Claim<'a> {
 }
 
 impl<'a> Claim<'a> {
-    pub fn of(headers: &'a HeaderMap, target: &'a Target) -> Result<Self, S3Error> {
+    /// Returns `None` for a request that makes no attempt at a signature.
+    pub fn of(headers: &'a HeaderMap, target: &'a Target) -> Result<Option<Self>, S3Error> {
         let is_presigned = PRESIGNED_PARAMETERS
             .iter()
             .any(|name| target.parameter(name).is_some());
@@ -49,11 +53,11 @@ impl<'a> Claim<'a> {
                     .because("Sign in the header or in the query, not in both."))
             }
             Some(authorization) => {
-                Self::in_header(ascii(authorization).unwrap_or_default(), headers)
+                Self::in_header(ascii(authorization).unwrap_or_default(), headers).map(Some)
             }
-            None if is_presigned => Self::in_query(target),
+            None if is_presigned => Self::in_query(target).map(Some),
             None if target.parameter("AWSAccessKeyId").is_some() => Err(wrong_algorithm()),
-            None => Err(Code::AccessDenied.because("The request is not signed.")),
+            None => Ok(None),
         }
     }
 
@@ -118,7 +122,10 @@ impl<'a> Claim<'a> {
     /// for the origin's.
     pub fn split_credential(&self) -> Result<(&'a str, &'a str), S3Error> {
         let split = || {
-            let rest = self.credential.strip_suffix("/s3/aws4_request")?;
+            let rest = self.credential.strip_suffix("/aws4_request")?;
+            let rest = SERVICES
+                .iter()
+                .find_map(|service| rest.strip_suffix(service))?;
             let mut slashes = memchr::memrchr_iter(b'/', rest.as_bytes());
             let before_region = slashes.next()?;
             let before_day = slashes.next()?;

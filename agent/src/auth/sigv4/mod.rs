@@ -1,32 +1,45 @@
-//! Authenticates clients by their access keys, with SigV4 in the header or presigned.
+//! Authenticates clients by their access keys, with SigV4 in the header or presigned. A request
+//! with no signature at all is the anonymous client's, if there is one.
 //!
-//! Invariant: once a request is accepted, every `x-amz-*` value that it carries is a header, and
-//! was signed. The one exception is the payload's hash, which the signature covers by itself.
+//! Invariant: once a signed request is accepted, every `x-amz-*` value that it carries is a header,
+//! and was signed. The one exception is the payload's hash, which the signature covers by itself.
 
 mod canonical;
 mod claim;
+mod ingress;
+mod session;
 
 use std::{collections::HashMap, iter, sync::Arc, time::SystemTime};
 
 use arc_swap::ArcSwap;
+use canonical::Spelling;
 use claim::{ALGORITHM, Claim, PRESIGNED_PARAMETERS};
-use datacache_crds::{Client, Keys};
+use datacache_crds::{Client, DataCacheSpec, Keys};
 use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
+pub use session::{Session, SessionMode};
 
 use super::{
     Authenticator, Caller,
     signing_key::{ChunkVerifier, Signature, SigningKey, from_hex, is_same},
 };
 use crate::s3::{
-    Code, S3Error, Target,
+    Code, S3Error, SDK_CHECKSUM_ALGORITHM, Target,
+    hosts::split_port,
+    is_checksum,
     target::{decode_path, encode_path},
 };
 
 const MAX_CACHED_KEYS: usize = 16;
 
-/// The clients that have keys, by their access key ids.
+/// The clients of one cache.
 #[derive(Default)]
-pub struct AccessKeys(HashMap<String, KeyHolder>);
+pub struct AccessKeys {
+    /// Those that have keys, by their access key ids.
+    holders: HashMap<String, KeyHolder>,
+    anonymous: Option<Client>,
+    /// The ports that clients sign and that an ingress may drop.
+    ingress_ports: Vec<u16>,
+}
 
 struct KeyHolder {
     client: Client,
@@ -36,13 +49,131 @@ struct KeyHolder {
 }
 
 impl AccessKeys {
+    /// Returns a set that has the spec's anonymous client, and no keys yet.
+    pub fn new(spec: &DataCacheSpec) -> Self {
+        let ports = spec
+            .domains
+            .iter()
+            .filter_map(|domain| split_port(domain).1);
+        Self {
+            holders: HashMap::new(),
+            anonymous: spec.clients.iter().find(|client| client.anonymous).cloned(),
+            ingress_ports: ports.filter_map(|port| port.parse().ok()).collect(),
+        }
+    }
+
     pub fn add(&mut self, client: Client, keys: Keys) {
         let holder = KeyHolder {
             client,
             secret: keys.secret_access_key,
             signing_keys: ArcSwap::default(),
         };
-        self.0.insert(keys.access_key_id, holder);
+        self.holders.insert(keys.access_key_id, holder);
+    }
+
+    fn anonymous_caller(&self, target: &Target) -> Result<Caller<'_>, S3Error> {
+        let Some(client) = &self.anonymous else {
+            return Err(Code::AccessDenied.because("The request is not signed."));
+        };
+        // With these, a link could make a browser take any public object for a page.
+        if target
+            .query
+            .iter()
+            .any(|(name, _)| name.starts_with("response-"))
+        {
+            return Err(Code::InvalidRequest
+                .because("A request must be signed to set the response's headers."));
+        }
+        Ok(Caller {
+            client,
+            access_key_id: None,
+            chunks: None,
+        })
+    }
+
+    fn signing_caller(
+        &self,
+        claim: &Claim,
+        head: &Parts,
+        target: &Target,
+        now: SystemTime,
+    ) -> Result<Caller<'_>, S3Error> {
+        let (access_key_id, scope) = claim.split_credential()?;
+        let Some((access_key_id, holder)) = self.holders.get_key_value(access_key_id) else {
+            return Err(Code::InvalidAccessKeyId.because(
+                "The access key id is not one of this DataCache's clients, \
+                 or that client's Secret is missing.",
+            ));
+        };
+        claim.check_time(now)?;
+        claim.check_coverage(&head.headers)?;
+
+        let token = session::token_of(head, target);
+        let cached = holder.signing_keys.load();
+        let mut derived = None;
+        let key: &SigningKey = match (token, cached.iter().find(|key| key.scope == scope)) {
+            (Some(token), _) => {
+                session::check(token, head, target, now)?;
+                let secret = session::secret_of(&holder.secret, token);
+                derived.insert(Arc::new(SigningKey::derive(&secret, scope)))
+            }
+            (None, Some(key)) => key,
+            (None, None) => derived.insert(Arc::new(SigningKey::derive(&holder.secret, scope))),
+        };
+        let signature = self.verify(claim, key, head, target)?;
+        let chunks = claim.payload.starts_with("STREAMING-AWS4").then(|| {
+            Box::new(ChunkVerifier {
+                key: SigningKey::clone(key),
+                time: claim.time.to_string(),
+                previous: signature,
+            })
+        });
+        // A session's key must not be found for a request without its token.
+        if let (None, Some(key)) = (token, derived) {
+            let keys = iter::once(key).chain(cached.iter().cloned());
+            holder
+                .signing_keys
+                .store(Arc::new(keys.take(MAX_CACHED_KEYS).collect()));
+        }
+        Ok(Caller {
+            client: &holder.client,
+            access_key_id: token.is_none().then_some(access_key_id.as_str()),
+            chunks,
+        })
+    }
+
+    /// Returns the request's signature, if it is the one that `key` gives.
+    fn verify(
+        &self,
+        claim: &Claim,
+        key: &SigningKey,
+        head: &Parts,
+        target: &Target,
+    ) -> Result<Signature, S3Error> {
+        if let Some(given) = from_hex(claim.signature.as_bytes()) {
+            let matches = |path: &str, host: Option<&str>| {
+                let digest = canonical::digest(claim, head, Spelling { path, host }, target);
+                is_same(&key.sign(ALGORITHM, &claim.time, &[&digest]), &given)
+            };
+            // Most clients sign the path as they send it. The rest sign it as the specification
+            // encodes it.
+            let path = head.uri.path();
+            let is_signed_for = |host: Option<&str>| {
+                matches(path, host)
+                    || decode_path(path).is_ok_and(|path| matches(&encode_path(&path), host))
+            };
+            if is_signed_for(None)
+                || ingress::other_hosts(&head.headers, &self.ingress_ports)
+                    .iter()
+                    .any(|host| is_signed_for(Some(host)))
+            {
+                return Ok(given);
+            }
+        }
+        Err(Code::SignatureDoesNotMatch.because(
+            "The signature does not match. Check the secret access key, and that no proxy changes \
+             the request. If one drops the port from Host, add HOST:PORT to spec.domains.",
+        ))
     }
 }
 
@@ -53,68 +184,29 @@ impl Authenticator for AccessKeys {
         target: &mut Target,
         now: SystemTime,
     ) -> Result<Caller<'_>, S3Error> {
-        let claim = Claim::of(&head.headers, target)?;
-        let (access_key_id, scope) = claim.split_credential()?;
-        let Some(holder) = self.0.get(access_key_id) else {
-            return Err(Code::InvalidAccessKeyId.because(
-                "The access key id is not one of this DataCache's clients, \
-                 or that client's Secret is missing.",
-            ));
+        let caller = match Claim::of(&head.headers, target)? {
+            Some(claim) => self.signing_caller(&claim, head, target, now)?,
+            None => self.anonymous_caller(target)?,
         };
-        claim.check_time(now)?;
-        claim.check_coverage(&head.headers)?;
-
-        let cached = holder.signing_keys.load();
-        let mut derived = None;
-        let key = match cached.iter().find(|key| key.scope == scope) {
-            Some(key) => key,
-            None => derived.insert(Arc::new(SigningKey::derive(&holder.secret, scope))),
-        };
-        let signature = verify(&claim, key, head, target)?;
-        let chunks = claim.payload.starts_with("STREAMING-AWS4").then(|| {
-            Box::new(ChunkVerifier {
-                key: SigningKey::clone(key),
-                time: claim.time.to_string(),
-                previous: signature,
-            })
-        });
-        if let Some(key) = derived {
-            let keys = iter::once(key).chain(cached.iter().cloned());
-            holder
-                .signing_keys
-                .store(Arc::new(keys.take(MAX_CACHED_KEYS).collect()));
-        }
         move_parameters_to_headers(target, &mut head.headers)?;
-        Ok(Caller {
-            client: &holder.client,
-            chunks,
-        })
+        Ok(caller)
     }
-}
 
-/// Returns the request's signature, if it is the one that `key` gives.
-fn verify(
-    claim: &Claim,
-    key: &SigningKey,
-    head: &Parts,
-    target: &Target,
-) -> Result<Signature, S3Error> {
-    if let Some(given) = from_hex(claim.signature.as_bytes()) {
-        let matches = |path: &str| {
-            let digest = canonical::digest(claim, head, path, target);
-            is_same(&key.sign(ALGORITHM, &claim.time, &[&digest]), &given)
+    fn create_session(
+        &self,
+        caller: &Caller<'_>,
+        bucket: &str,
+        mode: SessionMode,
+        now: SystemTime,
+    ) -> Result<Session, S3Error> {
+        let own_keys = caller
+            .access_key_id
+            .and_then(|id| self.holders.get_key_value(id));
+        let Some((id, holder)) = own_keys else {
+            return Err(Code::AccessDenied.because("CreateSession needs a client's own keys."));
         };
-        // Most clients sign the path as they send it. The rest sign it as the specification
-        // encodes it.
-        let path = head.uri.path();
-        if matches(path) || decode_path(path).is_ok_and(|path| matches(&encode_path(&path))) {
-            return Ok(given);
-        }
+        Ok(Session::new(id, &holder.secret, bucket, mode, now))
     }
-    Err(Code::SignatureDoesNotMatch.because(
-        "The signature does not match. \
-         Check the secret access key, and that no proxy changes the request.",
-    ))
 }
 
 /// S3 reads an `x-amz-*` query parameter as the header of that name, and presigners rely on it.
@@ -130,9 +222,20 @@ fn move_parameters_to_headers(target: &mut Target, headers: &mut HeaderMap) -> R
         }
         let invalid = || Code::InvalidArgument.because(format!("{name:?} is not a valid header."));
         let header = HeaderName::try_from(&name).map_err(|_| invalid())?;
-        headers.insert(header, HeaderValue::try_from(value).map_err(|_| invalid())?);
+        if !is_about_checksum_of_body(&header) {
+            headers.insert(header, HeaderValue::try_from(value).map_err(|_| invalid())?);
+        }
     }
     Ok(())
+}
+
+/// A presigner has not seen the body, and some put the checksum of an empty one in the query. S3
+/// does not check the body against that.
+fn is_about_checksum_of_body(name: &HeaderName) -> bool {
+    let is_setting = ["-mode", "-algorithm", "-type"]
+        .iter()
+        .any(|end| name.as_str().ends_with(end));
+    is_checksum(name) && !is_setting || name == SDK_CHECKSUM_ALGORITHM
 }
 
 #[cfg(test)]

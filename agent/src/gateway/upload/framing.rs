@@ -9,8 +9,8 @@ use super::Checksum;
 const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNK_END: &[u8] = b"\r\n";
 
-/// Takes `aws-chunked` out of Content-Encoding, even for a body that is framed again. S3 knows the
-/// framing from x-amz-content-sha256, and some other origins would store the word with the object.
+/// Takes `aws-chunked` out of Content-Encoding, even for a body that is framed again. Whether an
+/// origin needs the word is for that origin's client to know.
 pub fn remove_encoding(headers: &mut HeaderMap) {
     let codings = headers
         .get_all(CONTENT_ENCODING)

@@ -32,7 +32,7 @@ use crate::{
     auth::{ChunkVerifier, from_hex},
     body,
     origin::Payload,
-    s3::{CONTENT_SHA256, Code, S3Error, UNSIGNED_PAYLOAD},
+    s3::{CONTENT_SHA256, Code, S3Error, SDK_CHECKSUM_ALGORITHM, UNSIGNED_PAYLOAD},
     write_through::Capture,
 };
 
@@ -51,12 +51,15 @@ const TRAILER: &str = "x-amz-trailer";
 
 /// A body that is decoded and verified as it is read.
 pub struct Upload {
-    /// The length of the data, without any chunk framing.
-    pub bytes: u64,
+    /// The length of the data, without any chunk framing, if the request states it.
+    pub bytes: Option<u64>,
     /// This sees the data, and hears of its end only if the body was right.
     pub capture: Option<Box<Capture>>,
     body: Incoming,
     check: Check,
+    /// Whether the origin gets the checksum in the trailer, which is verified either way.
+    passes_checksum: bool,
+    max_bytes: u64,
     /// What has been received and not yet decoded.
     input: Bytes,
     passed_bytes: u64,
@@ -72,10 +75,6 @@ enum Check {
 /// Holds what the client did wrong, if a streamed upload ended for that reason.
 pub type ClientFault = Arc<OnceLock<S3Error>>;
 
-fn missing_length(header: &str) -> S3Error {
-    Code::MissingContentLength.because(format!("{header} is needed."))
-}
-
 impl Upload {
     pub fn new(
         headers: &HeaderMap,
@@ -84,21 +83,18 @@ impl Upload {
     ) -> Result<Self, S3Error> {
         let text = |name: &str| Some(headers.get(name)?.to_str().unwrap_or_default());
         let mode = text(CONTENT_SHA256.as_str()).unwrap_or(UNSIGNED_PAYLOAD);
-        let plain_length = || {
-            body.size_hint()
-                .exact()
-                .ok_or_else(|| missing_length("Content-Length"))
-        };
+        let plain_length = body.size_hint().exact();
         let (bytes, check) = match (mode, chunks.is_some()) {
             (UNSIGNED_CHUNKS, false) | (SIGNED_CHUNKS | SIGNED_CHUNKS_AND_TRAILER, true) => {
                 let Some(Ok(bytes @ 0..)) = text(DECODED_LENGTH).map(str::parse::<i64>) else {
-                    return Err(missing_length(DECODED_LENGTH));
+                    let message = format!("{DECODED_LENGTH} is needed.");
+                    return Err(Code::MissingContentLength.because(message));
                 };
                 let checksum = text(TRAILER).map(trailer_checksum).transpose()?;
                 let decoder = Decoder::new(bytes as u64, chunks, checksum);
-                (bytes as u64, Check::Chunks(Box::new(decoder)))
+                (Some(bytes as u64), Check::Chunks(Box::new(decoder)))
             }
-            (UNSIGNED_PAYLOAD, _) => (plain_length()?, Check::Nothing),
+            (UNSIGNED_PAYLOAD, _) => (plain_length, Check::Nothing),
             _ => {
                 let Some(expected) = from_hex(mode.as_bytes()) else {
                     return Err(Code::InvalidArgument.because(
@@ -107,7 +103,7 @@ impl Upload {
                     ));
                 };
                 (
-                    plain_length()?,
+                    plain_length,
                     Check::Hash {
                         expected,
                         hash: Sha256::new(),
@@ -120,9 +116,43 @@ impl Upload {
             capture: None,
             body,
             check,
+            passes_checksum: true,
+            max_bytes: u64::MAX,
             input: Bytes::new(),
             passed_bytes: 0,
         })
+    }
+
+    /// Refuses more than `max_bytes`: at once if the length is stated, or else when they come.
+    pub fn limit_to(&mut self, max_bytes: u64) -> Result<(), S3Error> {
+        self.max_bytes = max_bytes;
+        self.check_length(self.bytes.unwrap_or(0))
+    }
+
+    fn check_length(&self, bytes: u64) -> Result<(), S3Error> {
+        if bytes <= self.max_bytes {
+            return Ok(());
+        }
+        let message = format!(
+            "This request's body may have {} bytes at most.",
+            self.max_bytes
+        );
+        Err(Code::MaxMessageLengthExceeded.because(message))
+    }
+
+    /// Keeps the trailer's checksum from the origin, unless `is_taken` says so of its name.
+    pub fn keep_checksum_unless(
+        &mut self,
+        is_taken: impl Fn(&str) -> bool,
+        headers: &mut HeaderMap,
+    ) {
+        if self
+            .checksum()
+            .is_some_and(|checksum| !is_taken(checksum.name))
+        {
+            self.passes_checksum = false;
+            headers.remove(SDK_CHECKSUM_ALGORITHM);
+        }
     }
 
     /// Reads the whole body, and sets the headers that describe it to the origin. A trailer becomes
@@ -148,7 +178,7 @@ impl Upload {
     }
 
     async fn read_all(&mut self, buffers: &XmlBuffers) -> Result<Bytes, S3Error> {
-        if self.bytes <= SMALL_BODY_BYTES {
+        if self.bytes.is_some_and(|bytes| bytes <= SMALL_BODY_BYTES) {
             let mut all = Vec::new();
             while let Some(data) = self.decode().await? {
                 all.extend_from_slice(&data);
@@ -171,13 +201,16 @@ impl Upload {
     /// unsigned chunks.
     pub fn stream(self, headers: &mut HeaderMap, fault: ClientFault) -> Payload {
         framing::remove_encoding(headers);
-        let content_sha256 = if let Some(checksum) = self.checksum() {
-            headers.insert(CONTENT_LENGTH, framing::length(self.bytes, checksum).into());
-            headers.insert(DECODED_LENGTH, self.bytes.into());
+        let content_sha256 = if let Some((checksum, bytes)) = self.checksum().zip(self.bytes) {
+            headers.insert(CONTENT_LENGTH, framing::length(bytes, checksum).into());
+            headers.insert(DECODED_LENGTH, bytes.into());
             headers.insert(TRAILER, HeaderValue::from_static(checksum.name));
             UNSIGNED_CHUNKS.to_owned()
         } else {
-            headers.insert(CONTENT_LENGTH, self.bytes.into());
+            // Without a length the body goes on in HTTP's chunks, whose end follows the verifying.
+            if let Some(bytes) = self.bytes {
+                headers.insert(CONTENT_LENGTH, bytes.into());
+            }
             match &self.check {
                 Check::Hash { expected, .. } => hex::encode(expected),
                 _ => UNSIGNED_PAYLOAD.to_owned(),
@@ -201,9 +234,10 @@ impl Upload {
         }
     }
 
+    /// Returns the checksum that the origin is to get.
     fn checksum(&self) -> Option<&Checksum> {
         match &self.check {
-            Check::Chunks(decoder) => decoder.checksum.as_ref(),
+            Check::Chunks(decoder) if self.passes_checksum => decoder.checksum.as_ref(),
             _ => None,
         }
     }
@@ -211,21 +245,21 @@ impl Upload {
     /// Returns the next bytes for the origin. The last of them come only once the body is verified.
     async fn next_piece(&mut self) -> Result<Option<Bytes>, S3Error> {
         let offset = self.passed_bytes;
-        if offset == self.bytes {
+        if Some(offset) == self.bytes {
             return Ok(None);
         }
         let Some(data) = self.decode().await? else {
             return Ok(None);
         };
-        let is_last = self.passed_bytes == self.bytes;
+        let is_last = Some(self.passed_bytes) == self.bytes;
         if is_last {
             // The data is all here, so this reads what follows it, and verifies.
             while self.decode().await?.is_some() {}
         }
-        let Some(checksum) = self.checksum() else {
+        let Some((checksum, bytes)) = self.checksum().zip(self.bytes) else {
             return Ok(Some(data));
         };
-        let mut piece = framing::frame(&data, offset, self.bytes);
+        let mut piece = framing::frame(&data, offset, bytes);
         if is_last {
             piece.extend_from_slice(framing::trailer(checksum).as_bytes());
         }
@@ -240,6 +274,7 @@ impl Upload {
                     self.capture = capture.push(&data).await;
                 }
                 self.passed_bytes += data.len() as u64;
+                self.check_length(self.passed_bytes)?;
                 return Ok(Some(data));
             }
             let input = body::next_piece(&mut self.body, IDLE_TIMEOUT).await;

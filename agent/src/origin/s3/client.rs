@@ -1,105 +1,80 @@
-//! Sends requests to S3: addressing, signing, regions and retries.
+//! Gets a request answered by S3: it retries, and corrects the region, the clock and the keys.
 //!
-//! Invariant: only reads are sent twice. A write is sent again only after a redirect, which the
-//! origin has not acted on.
+//! Invariant: only reads are retried. A write is sent again only after an error that shows that the
+//! origin has not acted on it, and that a correction has removed.
 
 use std::{
-    collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, Weak},
     time::Duration,
 };
 
+use async_trait::async_trait;
+use aws_credential_types::Credentials;
 use bytes::Bytes;
-use datacache_common::signing::{SignableBody, sign};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
-use hyper::body::Incoming;
-use hyper_util::{
-    client::legacy::Client,
-    rt::{TokioExecutor, TokioTimer},
-};
-use parking_lot::RwLock;
-use sha2::{Digest, Sha256};
-use tokio::time::{sleep, timeout};
-use tower_service::Service;
+use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::sleep;
 
 use super::{
     S3Config,
-    connector::{self, Connector},
-    credentials::CredentialSource,
+    chunked_encoding::ChunkedEncoding,
+    credentials::{CredentialSource, Replacement, has_expired},
+    endpoints::{Endpoints, Route},
+    response::{ErrorResponse, S3Response, SKEWED_CODE},
+    sdk::{Carrier, Sdk},
+    sessions::Sessions,
+    transport::{Outgoing, Transport},
 };
 use crate::{
-    body::{self, Body},
-    causes::with_causes,
-    headers,
+    body,
+    clock::unix_seconds,
     metrics::Metrics,
     origin::{
-        Hedging, OriginError, Pace, Payload, READ_BACKOFF, READ_TIMEOUT, RawRequest,
-        hedge::ReadKind,
+        Hedging, OriginError, Pace, Payload, READ_ATTEMPTS, READ_BACKOFF, READ_TIMEOUT, RawRequest,
+        Refusal, hedge::ReadKind,
     },
     s3::Target,
 };
 
-/// How long the origin may be silent during a write. Copies and completions of large objects take
-/// minutes.
-pub const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
-/// S3 closes an idle connection after 20 seconds.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
-const MAX_REMEMBERED_REGIONS: usize = 10_000;
-const USER_AGENT: &str = concat!("datacache/", env!("CARGO_PKG_VERSION"));
+/// A request may need its region, its clock and its keys corrected.
+const MAX_CORRECTIONS: u32 = 3;
+/// S3 allows 15 minutes, and some stores allow 5.
+const HARMLESS_SKEW: Duration = Duration::from_secs(240);
+const MAX_DOCUMENT_BYTES: usize = 8 << 20;
 const CREDENTIALS_REFUSED: &str =
     "the origin refuses the agent's credentials; check spec.origin.credentialsSecret";
+const CREDENTIALS_EXPIRED: &str =
+    "it no longer takes the agent's credentials, and their source gives no new ones";
+const CLOCK_REFUSED: &str = "the origin refuses the time of the agent's requests; \
+    check the node's clock";
 
 /// The connections to one S3 endpoint, and the credentials for it.
 pub struct S3Client {
-    spec: datacache_crds::Origin,
-    metrics: Arc<Metrics>,
-    connector: Connector,
-    /// Each `Pace` has a pool of its own, and is the index of it.
-    pools: [Client<Connector, Body>; 2],
-    credentials: CredentialSource,
-    /// The region of each bucket that has answered.
-    regions: RwLock<HashMap<String, String>>,
-    were_credentials_refused: AtomicBool,
+    pub sdk: Sdk,
     pub hedging: Hedging,
-}
-
-fn is_transient(status: StatusCode) -> bool {
-    status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED
-        || status == StatusCode::TOO_MANY_REQUESTS
+    endpoints: Endpoints,
+    transport: Transport,
+    credentials: CredentialSource,
+    sessions: Sessions,
+    chunked_encoding: ChunkedEncoding,
+    /// What has kept the origin from taking the agent's requests, until one succeeds.
+    standing_problem: Mutex<Option<OriginError>>,
 }
 
 impl S3Client {
-    pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
-        let connector = connector::new(config)?;
-        let pools = [128 << 10, 32 << 10].map(|buffer_bytes| {
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-                .pool_max_idle_per_host(64)
-                .http1_max_buf_size(buffer_bytes)
-                .http1_max_headers(512)
-                .build(connector.clone())
-        });
-        Ok(Self {
-            spec: config.spec.clone(),
-            hedging: Hedging::new(config.hedges, metrics.clone()),
-            metrics,
-            connector,
-            pools,
+    pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Arc<Self>> {
+        let endpoints = Endpoints::new(&config.spec)?;
+        let transport = Transport::new(config, metrics.clone())?;
+        Ok(Arc::new_cyclic(|client: &Weak<Self>| Self {
+            sdk: Sdk::new(client.clone()),
+            hedging: Hedging::new(config.hedges, metrics),
+            endpoints,
+            transport,
             credentials: CredentialSource::new(config),
-            regions: RwLock::default(),
-            were_credentials_refused: false.into(),
-        })
-    }
-
-    pub fn identity(&self) -> &str {
-        match &self.spec.endpoint {
-            Some(endpoint) => endpoint.trim_end_matches('/'),
-            None => "aws",
-        }
+            sessions: Sessions::default(),
+            chunked_encoding: ChunkedEncoding::default(),
+            standing_problem: Mutex::default(),
+        }))
     }
 
     /// Sends a GET or HEAD until its answer is not transient, but at most `attempts` times.
@@ -108,13 +83,20 @@ impl S3Client {
         request: RawRequest<'_>,
         pace: Pace,
         attempts: u32,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<S3Response, OriginError> {
         let mut attempt = 1;
         loop {
-            match self.send_hedged(request, pace).await {
-                Ok(response) if attempt < attempts && is_transient(response.status()) => {}
-                Err(OriginError::Unavailable(_)) if attempt < attempts => {}
-                outcome => return outcome,
+            let outcome = self.send_hedged(request, pace).await;
+            let may_pass = match &outcome {
+                Ok(S3Response::Accepted(_)) => false,
+                // A bare 400 may be a RequestTimeout.
+                Ok(S3Response::Error(error)) => {
+                    error.is_transient() || attempt == 1 && is_bare(error, StatusCode::BAD_REQUEST)
+                }
+                Err(error) => error.is_transient(),
+            };
+            if !may_pass || attempt >= attempts {
+                return outcome;
             }
             sleep(READ_BACKOFF.after(attempt)).await;
             attempt += 1;
@@ -127,25 +109,41 @@ impl S3Client {
         request: RawRequest<'_>,
         pace: Pace,
         attempts: u32,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let response = self.read(request, pace, attempts).await?;
-        let status = response.status();
-        if is_transient(status) {
-            return Err(OriginError::Unavailable(format!("it answered {status}")));
+    ) -> Result<S3Response, OriginError> {
+        match self.read(request, pace, attempts).await? {
+            S3Response::Error(error) if error.is_throttling() => Err(OriginError::Throttled),
+            S3Response::Error(error) if error.is_transient() => {
+                let cause = format!("it answered {}", error.status());
+                Err(OriginError::Unavailable(cause))
+            }
+            response => Ok(response),
         }
-        Ok(response)
+    }
+
+    /// Fetches `target` with no headers.
+    pub async fn fetch_plain(
+        &self,
+        method: Method,
+        target: &Target,
+        attempts: u32,
+    ) -> Result<S3Response, OriginError> {
+        let request = RawRequest {
+            method: &method,
+            target,
+            headers: &HeaderMap::new(),
+        };
+        self.fetch(request, Pace::Origin, attempts).await
     }
 
     pub async fn write(
         &self,
         request: RawRequest<'_>,
         payload: Payload,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<S3Response, OriginError> {
         // A stream cannot follow a redirect, so the region has to be known first. Even a refusal
         // names it.
         let bucket = request.target.bucket();
-        if matches!(payload, Payload::Streamed { .. }) && !self.regions.read().contains_key(bucket)
-        {
+        if matches!(payload, Payload::Streamed { .. }) && !self.endpoints.knows_region_of(bucket) {
             let head_bucket = RawRequest {
                 method: &Method::HEAD,
                 target: &Target::new(bucket, ""),
@@ -153,243 +151,219 @@ impl S3Client {
             };
             self.read(head_bucket, Pace::Client, 2).await?;
         }
-        self.send_following(request, Pace::Client, payload).await
+        let amended = self.chunked_encoding.added_to(request.headers);
+        let request = RawRequest {
+            headers: amended.as_ref().unwrap_or(request.headers),
+            ..request
+        };
+        self.send_correcting(request, Pace::Client, payload).await
     }
 
-    /// Notes that the origin does not accept the agent's credentials, until a request succeeds.
-    pub fn note_credentials_refused(&self) -> OriginError {
-        self.were_credentials_refused.store(true, Relaxed);
-        OriginError::Misconfigured(CREDENTIALS_REFUSED.into())
-    }
-
-    /// Says why the origin cannot be used now, if it cannot. This opens a connection but sends no
-    /// request, so it needs no permission and costs nothing.
-    pub async fn problem(&self) -> Option<String> {
-        if let Err(error) = self.connect().await {
-            return Some(error.to_string());
+    /// Makes an error fit for a client. One about the agent's own credentials is not passed on.
+    pub fn refusal(&self, error: ErrorResponse) -> Refusal {
+        let is_the_agents = error.is_about_credentials();
+        let mut refusal = error.into_refusal();
+        if is_the_agents {
+            let cause = match &*refusal.code {
+                SKEWED_CODE => CLOCK_REFUSED,
+                _ => CREDENTIALS_REFUSED,
+            };
+            refusal.reply = Err(self.note_problem(OriginError::Misconfigured(cause.into())));
         }
-        self.were_credentials_refused
-            .load(Relaxed)
-            .then(|| CREDENTIALS_REFUSED.into())
+        refusal
     }
 
-    async fn connect(&self) -> Result<(), OriginError> {
+    fn note_problem(&self, problem: OriginError) -> OriginError {
+        *self.standing_problem.lock() = Some(problem.clone());
+        problem
+    }
+
+    /// Fails if the origin cannot be used now. This opens a connection but sends no request, so it
+    /// needs no permission and costs nothing.
+    pub async fn probe(&self) -> Result<(), OriginError> {
         self.credentials.get().await?;
-        let url = self.url(&self.spec.region, &Target::new("", ""))?;
-        match self.connector.clone().call(url).await {
-            Ok(_) => Ok(()),
-            Err(error) => Err(OriginError::Unavailable(with_causes(&*error))),
-        }
+        let route = self.endpoints.route(RawRequest {
+            method: &Method::GET,
+            target: &Target::new("", ""),
+            headers: &HeaderMap::new(),
+        })?;
+        self.transport.connect(route.url).await?;
+        self.standing_problem.lock().clone().map_or(Ok(()), Err)
     }
 
     async fn send_hedged(
         &self,
         request: RawRequest<'_>,
         pace: Pace,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<S3Response, OriginError> {
         let kind = if request.target.key().is_empty() {
             ReadKind::Bucket
         } else {
             ReadKind::Object
         };
-        let send = || self.send_following(request, pace, Payload::Whole(Bytes::new()));
+        let send = || self.send_correcting(request, pace, Payload::Whole(Bytes::new()));
         let second = async {
             let response = Box::pin(send()).await.ok()?;
-            (!is_transient(response.status())).then_some(response)
+            (!response.is_transient()).then_some(response)
         };
         self.hedging.race_request(kind, send(), second).await
     }
 
-    /// Sends a request once, or twice if the bucket turns out to be in another region.
-    async fn send_following(
+    /// Sends a request, and again whenever its error has led to a correction.
+    async fn send_correcting(
         &self,
         request: RawRequest<'_>,
         pace: Pace,
-        payload: Payload,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let bucket = request.target.bucket();
-        let known = self.regions.read().get(bucket).cloned();
-        let region = known.as_deref().unwrap_or(&self.spec.region);
+        mut payload: Payload,
+    ) -> Result<S3Response, OriginError> {
         let repeatable = match &payload {
             Payload::Whole(bytes) => Some(bytes.clone()),
             Payload::Streamed { .. } => None,
         };
-        let response = self.send(region, request, pace, payload).await?;
-
-        let Some(moved_to) = redirected_region(&response).filter(|&named| named != region) else {
-            if known.is_none() && !is_transient(response.status()) {
-                self.remember_region(bucket, region);
-            }
-            return Ok(response);
-        };
-        self.remember_region(bucket, moved_to);
-        let Some(bytes) = repeatable else {
-            let cause = format!("the bucket has moved to {moved_to}; try again");
-            return Err(OriginError::Unavailable(cause));
-        };
-        self.send(moved_to, request, pace, Payload::Whole(bytes))
-            .await
-    }
-
-    fn remember_region(&self, bucket: &str, region: &str) {
-        let mut regions = self.regions.write();
-        if regions.len() >= MAX_REMEMBERED_REGIONS {
-            regions.clear();
-        }
-        regions.insert(bucket.to_owned(), region.to_owned());
-    }
-
-    async fn send(
-        &self,
-        region: &str,
-        request: RawRequest<'_>,
-        pace: Pace,
-        payload: Payload,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let (body, content_sha256, sent_bytes) = match payload {
-            Payload::Whole(bytes) => {
-                let content_sha256 = hex::encode(Sha256::digest(&bytes));
-                (body::full(bytes), content_sha256, Arc::default())
-            }
-            Payload::Streamed {
-                body,
-                content_sha256,
-                sent_bytes,
-            } => (body, content_sha256, sent_bytes),
-        };
-        let signed = self.signed(region, request, body, content_sha256).await?;
-
-        self.metrics.origin_requests.inc();
-        let outcome = self.exchange(signed, pace, &sent_bytes).await;
-        match outcome.as_ref().map(Response::status) {
-            Ok(status) if status.is_success() => {
-                self.were_credentials_refused.store(false, Relaxed)
-            }
-            Ok(status) if !is_transient(status) => {}
-            _ => {
-                self.metrics.origin_failures.inc();
-            }
-        }
-        outcome
-    }
-
-    async fn signed(
-        &self,
-        region: &str,
-        request: RawRequest<'_>,
-        body: Body,
-        content_sha256: String,
-    ) -> Result<Request<Body>, OriginError> {
-        let mut signed = Request::new(body);
-        *signed.method_mut() = request.method.clone();
-        *signed.uri_mut() = self.url(region, request.target)?;
-        *signed.headers_mut() = request.headers.clone();
-        if self.spec.requester_pays {
-            signed
-                .headers_mut()
-                .insert("x-amz-request-payer", HeaderValue::from_static("requester"));
-        }
-        let credentials = self.credentials.get().await?;
-        sign(
-            &mut signed,
-            credentials,
-            region,
-            SignableBody::Precomputed(content_sha256),
-        )
-        .map_err(|error| OriginError::Misconfigured(format!("cannot sign the request: {error}")))?;
-        signed
-            .headers_mut()
-            .insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
-        Ok(signed)
-    }
-
-    /// Waits for the start of the response, for as long as the request's body keeps moving.
-    async fn exchange(
-        &self,
-        request: Request<Body>,
-        pace: Pace,
-        sent_bytes: &AtomicU64,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let limit = if request.method().is_safe() {
-            READ_TIMEOUT
-        } else {
-            WRITE_TIMEOUT
-        };
-        let mut response = self.pools[pace as usize].request(request);
+        let mut corrections = 0;
         loop {
-            let sent_before = sent_bytes.load(Relaxed);
-            if let Ok(outcome) = timeout(limit, &mut response).await {
-                return outcome.map_err(|error| OriginError::Unavailable(with_causes(&error)));
-            }
-            if sent_bytes.load(Relaxed) == sent_before {
-                let cause = format!("it did not answer within {} s", limit.as_secs());
-                return Err(OriginError::Unavailable(cause));
-            }
+            let route = self.endpoints.route(request)?;
+            let keys = self.keys(&route, request.target.bucket()).await?;
+            let outgoing = Outgoing {
+                request,
+                route: &route,
+                keys: keys.as_ref(),
+                signed_at: self.transport.now(),
+                pace,
+            };
+            let response = match self.transport.send(&outgoing, payload).await {
+                Err(error @ OriginError::Misconfigured(_)) => return Err(self.note_problem(error)),
+                outcome => outcome?,
+            };
+            let correction = match &response {
+                S3Response::Error(error) if corrections < MAX_CORRECTIONS => {
+                    self.correct(&outgoing, error).await?
+                }
+                _ => None,
+            };
+            let Some(correction) = correction else {
+                self.note_answer(&outgoing, &response);
+                return Ok(response);
+            };
+            let Some(bytes) = &repeatable else {
+                return Err(OriginError::Unavailable(format!("{correction}; try again")));
+            };
+            payload = Payload::Whole(bytes.clone());
+            corrections += 1;
         }
     }
 
-    fn url(&self, region: &str, target: &Target) -> Result<Uri, OriginError> {
-        let domain = if region.starts_with("cn-") {
-            "amazonaws.com.cn"
-        } else {
-            "amazonaws.com"
-        };
-        let bucket = target.bucket();
-        // A name with a dot does not match AWS's certificate, and old names are not host names.
-        let is_label = (3..=63).contains(&bucket.len())
-            && bucket
-                .bytes()
-                .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
-        let url = match &self.spec.endpoint {
-            Some(_) => format!("{}{}", self.identity(), target.encode()),
-            None if is_label => format!(
-                "https://{bucket}.s3.{region}.{domain}{}",
-                target.encode_without_bucket()
-            ),
-            None => format!("https://s3.{region}.{domain}{}", target.encode()),
-        };
-        url.parse()
-            .map_err(|error| OriginError::Misconfigured(format!("the URL is not valid: {error}")))
-    }
-}
-
-/// Returns the region that a redirect names.
-fn redirected_region<B>(response: &Response<B>) -> Option<&str> {
-    if !matches!(response.status().as_u16(), 301 | 307 | 400) {
-        return None;
-    }
-    headers::text(response.headers(), "x-amz-bucket-region")
-        .filter(|region| datacache_crds::Origin::is_region(region))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn aws_is_addressed_by_host_unless_the_name_forbids_it() {
-        let origin = S3Client::new(&S3Config::default(), Arc::default()).unwrap();
-        for (region, bucket, expected) in [
-            (
-                "eu-west-1",
-                "lake",
-                "https://lake.s3.eu-west-1.amazonaws.com/a%20b",
-            ),
-            (
-                "eu-west-1",
-                "my.lake",
-                "https://s3.eu-west-1.amazonaws.com/my.lake/a%20b",
-            ),
-            (
-                "cn-north-1",
-                "lake",
-                "https://lake.s3.cn-north-1.amazonaws.com.cn/a%20b",
-            ),
-        ] {
-            assert_eq!(
-                origin.url(region, &Target::new(bucket, "a b")).unwrap(),
-                expected
-            );
+    async fn keys(&self, route: &Route, bucket: &str) -> Result<Option<Credentials>, OriginError> {
+        let own = self.credentials.get().await?;
+        if own.is_none() || !route.needs_session {
+            return Ok(own);
         }
+        let origin_time = || self.transport.now();
+        Ok(Some(
+            self.sessions.keys(&self.sdk, bucket, origin_time).await?,
+        ))
+    }
+
+    fn note_answer(&self, outgoing: &Outgoing<'_>, response: &S3Response) {
+        let bucket = outgoing.request.target.bucket();
+        if !response.is_transient() && !self.endpoints.knows_region_of(bucket) {
+            self.endpoints
+                .remember_region(bucket, &outgoing.route.region);
+        }
+        self.chunked_encoding.learn_from(response);
+        if matches!(response, S3Response::Accepted(_)) {
+            *self.standing_problem.lock() = None;
+        }
+    }
+
+    /// Removes the cause of an error where the agent can, and then says what that cause was.
+    async fn correct(
+        &self,
+        outgoing: &Outgoing<'_>,
+        error: &ErrorResponse,
+    ) -> Result<Option<&'static str>, OriginError> {
+        let bucket = outgoing.request.target.bucket();
+        if let Some(region) = error.redirected_region()
+            && region != outgoing.route.region
+        {
+            self.endpoints.remember_region(bucket, region);
+            return Ok(Some("the bucket is in another region"));
+        }
+        if self
+            .chunked_encoding
+            .was_missed(outgoing.request.headers, error)
+        {
+            return Ok(Some("it needs a header that the agent now sends"));
+        }
+        let Some(keys) = outgoing.keys else {
+            return Ok(None);
+        };
+        if (error.code == SKEWED_CODE || is_bare(error, StatusCode::FORBIDDEN))
+            && let Some(origin_time) = error.date()
+        {
+            let skew = unix_seconds(origin_time).abs_diff(unix_seconds(outgoing.signed_at));
+            if u64::from(skew) > HARMLESS_SKEW.as_secs() {
+                self.transport.follow_clock(origin_time);
+                return Ok(Some("the node's clock differs from the origin's"));
+            }
+        }
+        if !may_mean_expired(error, outgoing.request.method, keys) {
+            return Ok(None);
+        }
+        if outgoing.route.needs_session {
+            self.sessions.discard(bucket, keys).await;
+            return Ok(Some("the agent's session had expired"));
+        }
+        match self.credentials.replace(keys).await {
+            Replacement::Found => Ok(Some("the agent's credentials had expired")),
+            Replacement::Unchanged => Ok(None),
+            Replacement::SourceFails => {
+                Err(self.note_problem(OriginError::Unavailable(CREDENTIALS_EXPIRED.into())))
+            }
+        }
+    }
+}
+
+fn is_bare(error: &ErrorResponse, status: StatusCode) -> bool {
+    error.status() == status && error.is_bare()
+}
+
+/// Whether an error may come of keys that are no longer valid. To a HEAD, AWS says so with a bare
+/// 400. Other stores give a 403, which is taken that way only for keys that are past their expiry.
+fn may_mean_expired(error: &ErrorResponse, method: &Method, keys: &Credentials) -> bool {
+    if method == Method::HEAD {
+        return error.status() == StatusCode::BAD_REQUEST
+            || error.status() == StatusCode::FORBIDDEN && has_expired(keys);
+    }
+    matches!(
+        &*error.code,
+        "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired" | "InvalidAccessKeyId"
+    )
+}
+
+#[async_trait]
+impl Carrier for S3Client {
+    async fn get_document(&self, target: &Target) -> Result<Bytes, OriginError> {
+        for attempt in 1..=READ_ATTEMPTS {
+            let mut body = match self.fetch_plain(Method::GET, target, READ_ATTEMPTS).await? {
+                S3Response::Accepted(response) => response.into_body(),
+                S3Response::Error(error) => return Err(self.refusal(*error).into_error()),
+            };
+            let mut xml = Vec::new();
+            while let Ok(piece) = body::next_piece(&mut body, READ_TIMEOUT).await {
+                let Some(piece) = piece else {
+                    return Ok(xml.into());
+                };
+                if xml.len() + piece.len() > MAX_DOCUMENT_BYTES {
+                    let cause = format!("a page has more than {} MiB", MAX_DOCUMENT_BYTES >> 20);
+                    return Err(OriginError::Misconfigured(cause));
+                }
+                xml.extend_from_slice(&piece);
+            }
+            sleep(READ_BACKOFF.after(attempt)).await;
+        }
+        Err(OriginError::Unavailable(
+            "its answer keeps breaking off".into(),
+        ))
     }
 }

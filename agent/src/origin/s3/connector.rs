@@ -1,38 +1,67 @@
 //! Opens connections to the origin, and decides whom they trust.
 
-use std::time::Duration;
+use std::{
+    task::{self, Poll},
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use datacache_common::pinned_tls::crypto;
+use futures::future::BoxFuture;
+use http::Uri;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
 };
+use tokio::time::timeout;
+use tower_service::Service;
 
-use super::S3Config;
+use super::{
+    S3Config,
+    proxy::{Proxy, Way},
+};
+use crate::body::BoxError;
 
+/// This covers all of connecting: DNS, TCP, a proxy's tunnel and the TLS handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Connects with or without TLS, as the URL says.
-pub type Connector = HttpsConnector<HttpConnector>;
+#[derive(Clone)]
+pub struct Connector(HttpsConnector<Way>);
 
-pub fn new(config: &S3Config) -> anyhow::Result<Connector> {
-    let mut tcp = HttpConnector::new();
-    tcp.enforce_http(false);
-    tcp.set_nodelay(true);
-    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-    tcp.set_keepalive(Some(Duration::from_secs(30)));
-    let tls = ClientConfig::builder_with_provider(crypto())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(trusted_roots(config)?)
-        .with_no_client_auth();
-    Ok(HttpsConnectorBuilder::new()
-        .with_tls_config(tls)
-        .https_or_http()
-        .enable_http1()
-        .wrap_connector(tcp))
+impl Connector {
+    pub fn new(config: &S3Config, proxy: Option<Proxy>) -> anyhow::Result<Self> {
+        let tls = ClientConfig::builder_with_provider(crypto())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(trusted_roots(config)?)
+            .with_no_client_auth();
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(Way(proxy));
+        Ok(Self(connector))
+    }
+}
+
+impl Service<Uri> for Connector {
+    type Response = <HttpsConnector<Way> as Service<Uri>>::Response;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, context: &mut task::Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, url: Uri) -> Self::Future {
+        let connecting = self.0.call(url);
+        Box::pin(async {
+            timeout(CONNECT_TIMEOUT, connecting)
+                .await
+                .map_err(|_| format!("connecting took more than {} s", CONNECT_TIMEOUT.as_secs()))?
+        })
+    }
 }
 
 fn trusted_roots(config: &S3Config) -> anyhow::Result<RootCertStore> {

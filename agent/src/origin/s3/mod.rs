@@ -1,36 +1,57 @@
 //! An origin that speaks S3.
 
+mod chunked_encoding;
 mod client;
 mod connector;
 mod credentials;
+mod dial;
+mod endpoints;
+mod proxy;
 mod response;
+mod sdk;
+mod sessions;
+mod transport;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
-use client::{S3Client, WRITE_TIMEOUT};
-use datacache_crds::{Keys, Location, Manifest, SecretError};
+use client::S3Client;
+use datacache_crds::{Keys, Location, Login, Manifest, SecretError};
 use datacache_tables::{Page, Resume};
-use futures::StreamExt;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
-use hyper::body::Incoming;
-use tokio::time::{sleep, timeout};
+use futures::{StreamExt, future::OptionFuture};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use response::S3Response;
+use tokio::time::timeout;
+use transport::WRITE_TIMEOUT;
 
 use super::{
     Answer, Checksums, Hedging, ObjectInfo, OpenedRange, Origin, OriginError, Pace, Payload,
-    READ_ATTEMPTS, READ_BACKOFF, READ_TIMEOUT, RawRequest, ReadRequest, Refusal, StatRequest,
+    READ_ATTEMPTS, READ_TIMEOUT, RawRequest, ReadRequest, StatRequest,
 };
 use crate::{
     body::{self, Reply},
     metrics::Metrics,
-    s3::{CHECKSUM_MODE, Target},
+    s3::{CHECKSUM_MODE, Target, storage::Storage},
 };
 
 /// A forwarded read is tried this often, which is enough to get past a connection that broke. Its
 /// client has retries of its own.
 const FORWARD_ATTEMPTS: u32 = 2;
+/// AWS has more kinds than these, which other stores may refuse.
+const COMMON_CHECKSUMS: [&str; 5] = [
+    "x-amz-checksum-crc32",
+    "x-amz-checksum-crc32c",
+    "x-amz-checksum-crc64nvme",
+    "x-amz-checksum-sha1",
+    "x-amz-checksum-sha256",
+];
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_PAGE_BYTES: usize = 8 << 20;
 
 /// All that an [`S3Origin`] is made from. While it stays the same, the origin and its connections
 /// are kept.
@@ -39,6 +60,7 @@ pub struct S3Config {
     spec: datacache_crds::Origin,
     keys: Option<Result<Keys, SecretError>>,
     authorities: Option<Result<Vec<u8>, SecretError>>,
+    proxy_login: Option<Result<Login, SecretError>>,
     hedges: bool,
 }
 
@@ -51,117 +73,70 @@ impl S3Config {
             authorities: manifest
                 .origin_authorities()
                 .map(|pem| pem.map(<[u8]>::to_vec)),
+            proxy_login: manifest.proxy_login(),
             hedges: spec.prefetch.enabled,
         }
+    }
+
+    /// Returns the first fault in the Secrets that the origin needs.
+    fn secret_error(&self) -> Option<&SecretError> {
+        fn fault<T>(entry: &Option<Result<T, SecretError>>) -> Option<&SecretError> {
+            entry.as_ref()?.as_ref().err()
+        }
+        fault(&self.keys)
+            .or(fault(&self.authorities))
+            .or(fault(&self.proxy_login))
     }
 }
 
 /// AWS's S3, or another store with its API.
 pub struct S3Origin {
-    client: S3Client,
+    identity: String,
+    client: Arc<S3Client>,
+    /// Whether the last object that was described had to be tried for its bytes. The next one is
+    /// then tried beside its HEAD, and not after it.
+    expects_trial: AtomicBool,
 }
 
 impl S3Origin {
     pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+        let endpoint = config.spec.endpoint.as_deref().unwrap_or("aws");
         Ok(Self {
+            identity: endpoint.trim_end_matches('/').to_owned(),
             client: S3Client::new(config, metrics)?,
+            expects_trial: false.into(),
         })
     }
 
     /// Sorts the answer to a GET or HEAD of an object by what the caller does next.
-    async fn classify(
-        &self,
-        response: Response<Incoming>,
-        has_checksums: bool,
-    ) -> Answer<OpenedRange> {
-        match response.status() {
-            status if status.is_success() => match response::describe(&response, has_checksums) {
-                Some((info, start)) => {
-                    let bytes = body::pieces(response.into_body(), READ_TIMEOUT).boxed();
-                    Answer::Found(OpenedRange { info, start, bytes })
-                }
-                None => Answer::Unversioned,
-            },
+    fn classify(&self, response: S3Response, has_checksums: bool) -> Answer<OpenedRange> {
+        let error = match response {
+            S3Response::Accepted(response) => {
+                let Some((info, start)) = response::describe(&response, has_checksums) else {
+                    return Answer::Unversioned;
+                };
+                let bytes = body::pieces(response.into_body(), READ_TIMEOUT).boxed();
+                return Answer::Found(OpenedRange { info, start, bytes });
+            }
+            S3Response::Error(error) => error,
+        };
+        match error.status() {
             StatusCode::PRECONDITION_FAILED => Answer::Changed,
             StatusCode::RANGE_NOT_SATISFIABLE => Answer::OutOfRange,
-            StatusCode::NOT_FOUND => Answer::Missing(self.refusal(response).await.into()),
-            _ => Answer::Refused(self.refusal(response).await.into()),
-        }
-    }
-
-    /// Reads an error. Its status holds even if its body breaks off.
-    async fn refusal(&self, response: Response<Incoming>) -> Refusal {
-        let status = response.status();
-        let mut reply = response::collect_error(response).await;
-        let mut code = String::new();
-        if let Ok(response) = &reply {
-            code = response::error_code(response.body());
-            if response::is_about_credentials(status, &code, response.body()) {
-                reply = Err(self.client.note_credentials_refused());
-            }
-        }
-        Refusal {
-            status,
-            code,
-            reply,
+            StatusCode::NOT_FOUND => Answer::Missing(self.client.refusal(*error).into()),
+            _ => Answer::Refused(self.client.refusal(*error).into()),
         }
     }
 
     /// Turns the origin's answer into the client's reply.
-    async fn relay(
-        &self,
-        response: Response<Incoming>,
-        idle_timeout: Duration,
-    ) -> Result<Reply, OriginError> {
-        if response::may_be_about_credentials(response.status()) {
-            return self.refusal(response).await.into_reply();
+    fn relay(&self, response: S3Response, idle_timeout: Duration) -> Result<Reply, OriginError> {
+        match response {
+            S3Response::Accepted(response) => Ok(response::pass_on(response, idle_timeout)),
+            S3Response::Error(error) => self.client.refusal(*error).into_reply(),
         }
-        Ok(response::pass_on(response, idle_timeout))
     }
 
-    /// Sends a GET that must succeed.
-    async fn get(&self, target: &Target, attempts: u32) -> Result<Incoming, OriginError> {
-        let request = RawRequest {
-            method: &Method::GET,
-            target,
-            headers: &HeaderMap::new(),
-        };
-        let response = self.client.fetch(request, Pace::Origin, attempts).await?;
-        if !response.status().is_success() {
-            return Err(self.refusal(response).await.into_error());
-        }
-        Ok(response.into_body())
-    }
-
-    /// Returns the XML of one page of a listing, or `None` if it broke off.
-    async fn get_page(&self, target: &Target) -> Result<Option<Vec<u8>>, OriginError> {
-        let mut body = self.get(target, READ_ATTEMPTS).await?;
-        let mut xml = Vec::new();
-        while let Ok(piece) = body::next_piece(&mut body, READ_TIMEOUT).await {
-            let Some(piece) = piece else {
-                return Ok(Some(xml));
-            };
-            if xml.len() + piece.len() > MAX_PAGE_BYTES {
-                let cause = format!("a page has more than {} MiB", MAX_PAGE_BYTES >> 20);
-                return Err(OriginError::Misconfigured(cause));
-            }
-            xml.extend_from_slice(&piece);
-        }
-        Ok(None)
-    }
-}
-
-#[async_trait]
-impl Origin for S3Origin {
-    fn identity(&self) -> &str {
-        self.client.identity()
-    }
-
-    fn hedging(&self) -> &Hedging {
-        &self.client.hedging
-    }
-
-    async fn stat(&self, request: StatRequest<'_>) -> Result<Answer<ObjectInfo>, OriginError> {
+    async fn head(&self, request: StatRequest<'_>) -> Result<Answer<ObjectInfo>, OriginError> {
         let mut headers = HeaderMap::new();
         if request.checksums != Checksums::Unwanted {
             headers.insert(CHECKSUM_MODE, HeaderValue::from_static("ENABLED"));
@@ -182,16 +157,75 @@ impl Origin for S3Origin {
                 .await?;
             let has_checksums = headers.contains_key(CHECKSUM_MODE);
             // The checksums of an object under KMS need a permission that HEAD itself does not.
-            if response.status() == StatusCode::FORBIDDEN
+            if matches!(&response, S3Response::Error(error) if error.status() == StatusCode::FORBIDDEN)
                 && has_checksums
                 && request.checksums == Checksums::Wanted
             {
                 headers.remove(CHECKSUM_MODE);
                 continue;
             }
-            let answer = self.classify(response, has_checksums).await;
+            let answer = self.classify(response, has_checksums);
             return Ok(answer.and_then(|opened| Some(opened.info)));
         }
+    }
+
+    /// Asks for an object's first byte. Nothing else shows that it is archived and not restored, or
+    /// that its KMS key may not be used.
+    async fn withholds(&self, request: StatRequest<'_>) -> Result<bool, OriginError> {
+        let first_byte = HeaderValue::from_static("bytes=0-0");
+        let get = RawRequest {
+            method: &Method::GET,
+            target: request.target,
+            headers: &HeaderMap::from_iter([(header::RANGE, first_byte)]),
+        };
+        match self
+            .client
+            .fetch(get, Pace::Origin, request.attempts)
+            .await?
+        {
+            S3Response::Accepted(response) => {
+                // A connection is used again only if its answer has been read.
+                let _ = body::next_piece(&mut response.into_body(), READ_TIMEOUT).await;
+                Ok(false)
+            }
+            S3Response::Error(error) => Ok(error.status() != StatusCode::RANGE_NOT_SATISFIABLE),
+        }
+    }
+}
+
+#[async_trait]
+impl Origin for S3Origin {
+    fn identity(&self) -> &str {
+        &self.identity
+    }
+
+    fn hedging(&self) -> &Hedging {
+        &self.client.hedging
+    }
+
+    fn takes_checksum(&self, header: &str) -> bool {
+        let is_aws = self.identity == "aws" || self.identity.contains(".amazonaws.");
+        is_aws || COMMON_CHECKSUMS.contains(&header)
+    }
+
+    async fn stat(&self, request: StatRequest<'_>) -> Result<Answer<ObjectInfo>, OriginError> {
+        let trial = || Box::pin(self.withholds(request));
+        let is_trial_due = request.was_withheld || self.expects_trial.load(Relaxed);
+        let early_trial = OptionFuture::from(is_trial_due.then(trial));
+        let (answer, early_outcome) = tokio::join!(self.head(request), early_trial);
+        let mut info = match answer? {
+            Answer::Found(info) => info,
+            other => return Ok(other),
+        };
+        let is_guarded = Storage::of(&info.headers) != Storage::Plain;
+        self.expects_trial.store(is_guarded, Relaxed);
+        if is_guarded || request.was_withheld {
+            info.is_withheld = match early_outcome {
+                Some(outcome) => outcome?,
+                None => trial().await?,
+            };
+        }
+        Ok(Answer::Found(info))
     }
 
     async fn read(&self, request: ReadRequest<'_>) -> Result<Answer<OpenedRange>, OriginError> {
@@ -205,7 +239,7 @@ impl Origin for S3Origin {
             headers: &headers,
         };
         let response = self.client.fetch(get, request.pace, READ_ATTEMPTS).await?;
-        Ok(self.classify(response, false).await)
+        Ok(self.classify(response, false))
     }
 
     async fn list(
@@ -214,27 +248,21 @@ impl Origin for S3Origin {
         prefix: &str,
         from: Resume<'_>,
     ) -> Result<Page, OriginError> {
-        let mut target = Target::new(bucket, "");
-        for (name, value) in from.query(prefix) {
-            target = target.with_parameter(name, value);
-        }
-        for attempt in 1..=READ_ATTEMPTS {
-            match self.get_page(&target).await? {
-                Some(xml) => {
-                    return Page::parse(&xml, bucket)
-                        .map_err(|error| OriginError::Misconfigured(format!("{error:#}")));
-                }
-                None => sleep(READ_BACKOFF.after(attempt)).await,
-            }
-        }
-        Err(OriginError::Unavailable(
-            "its answer keeps breaking off".into(),
-        ))
+        self.client.sdk.list(bucket, prefix, from).await
+    }
+
+    async fn has_bucket(&self, bucket: &str) -> Result<bool, OriginError> {
+        let target = Target::new(bucket, "");
+        let response = self
+            .client
+            .fetch_plain(Method::HEAD, &target, FORWARD_ATTEMPTS)
+            .await?;
+        Ok(matches!(response, S3Response::Accepted(_)))
     }
 
     async fn write(&self, request: RawRequest<'_>, payload: Payload) -> Result<Reply, OriginError> {
         let response = self.client.write(request, payload).await?;
-        self.relay(response, WRITE_TIMEOUT).await
+        self.relay(response, WRITE_TIMEOUT)
     }
 
     async fn forward(&self, request: RawRequest<'_>) -> Result<Reply, OriginError> {
@@ -242,12 +270,12 @@ impl Origin for S3Origin {
             .client
             .read(request, Pace::Client, FORWARD_ATTEMPTS)
             .await?;
-        self.relay(response, READ_TIMEOUT).await
+        self.relay(response, READ_TIMEOUT)
     }
 
     async fn problem(&self) -> Option<String> {
-        match timeout(PROBE_TIMEOUT, self.client.problem()).await {
-            Ok(problem) => problem,
+        match timeout(PROBE_TIMEOUT, self.client.probe()).await {
+            Ok(outcome) => outcome.err().map(|error| error.to_string()),
             Err(_) => Some(format!(
                 "no credentials or no connection within {} s",
                 PROBE_TIMEOUT.as_secs()
@@ -264,6 +292,9 @@ impl Origin for S3Origin {
                 .with_parameter("max-keys", "1")
                 .with_parameter("prefix", location.prefix());
         }
-        self.get(&target, 1).await.map(drop)
+        match self.client.fetch_plain(Method::GET, &target, 1).await? {
+            S3Response::Accepted(_) => Ok(()),
+            S3Response::Error(error) => Err(self.client.refusal(*error).into_error()),
+        }
     }
 }

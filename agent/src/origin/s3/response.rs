@@ -1,17 +1,17 @@
 //! Reads S3's responses: what they say of an object, and what may be passed on of them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use datacache_common::xml::ErrorDocument;
-use http::{HeaderValue, Response, StatusCode, header, response::Parts};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header, response::Parts};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
 use crate::{
     body::{self, Reply},
     headers,
-    origin::{ObjectInfo, OriginError, READ_TIMEOUT},
+    origin::{ObjectInfo, OriginError, READ_TIMEOUT, Refusal},
     s3::{is_checksum, range::parse_content_range, version_of},
 };
 
@@ -26,15 +26,120 @@ const HOP_BY_HOP: [&str; 6] = [
     "trailer",
 ];
 /// These errors are about the agent's credentials, and are no fault of a client's.
-const CREDENTIAL_CODES: [&str; 5] = [
+const CREDENTIAL_CODES: [&str; 6] = [
     "InvalidAccessKeyId",
     "SignatureDoesNotMatch",
     "ExpiredToken",
     "InvalidToken",
-    "RequestTimeTooSkewed",
+    "TokenRefreshRequired",
+    SKEWED_CODE,
 ];
+pub const SKEWED_CODE: &str = "RequestTimeTooSkewed";
 /// S3 quotes the agent's token, access key id or signature in elements that begin like this.
 const CREDENTIAL_ELEMENTS: [&str; 3] = ["<Token-", "<AWSAccessKeyId>", "<SignatureProvided>"];
+
+/// The start of an answer from the origin.
+pub enum S3Response {
+    /// A success or a 304, whose body is still to come.
+    Accepted(Response<Incoming>),
+    Error(Box<ErrorResponse>),
+}
+
+/// An error from the origin, read whole. Its status holds even if its body broke off.
+pub struct ErrorResponse {
+    head: Parts,
+    body: Result<Bytes, OriginError>,
+    /// S3's code for it, or nothing if the body is not S3's XML.
+    pub code: String,
+}
+
+impl S3Response {
+    pub async fn read(response: Response<Incoming>) -> Self {
+        if response.status().is_success() || response.status() == StatusCode::NOT_MODIFIED {
+            return Self::Accepted(response);
+        }
+        let (mut head, body) = response.into_parts();
+        make_end_to_end(&mut head);
+        let body = collect_error(&mut head, body).await;
+        let code = body.as_deref().map(error_code).unwrap_or_default();
+        Self::Error(Box::new(ErrorResponse { head, body, code }))
+    }
+
+    pub fn headers(&self) -> &HeaderMap {
+        match self {
+            Self::Accepted(response) => response.headers(),
+            Self::Error(error) => &error.head.headers,
+        }
+    }
+
+    /// Whether the same request may succeed a moment later.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Error(error) if error.is_transient())
+    }
+}
+
+impl ErrorResponse {
+    pub fn status(&self) -> StatusCode {
+        self.head.status
+    }
+
+    /// Whether it has no body to name its cause, as after a HEAD.
+    pub fn is_bare(&self) -> bool {
+        self.body.as_ref().is_ok_and(Bytes::is_empty)
+    }
+
+    /// Whether it has a body, and that is not S3's.
+    pub fn is_foreign(&self) -> bool {
+        self.code.is_empty() && !self.is_bare()
+    }
+
+    pub fn is_transient(&self) -> bool {
+        let status = self.status();
+        status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED
+            || matches!(
+                status,
+                StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT
+            )
+            || self.code == "RequestTimeout"
+    }
+
+    /// Whether it asks for fewer requests. That is what S3's 503 means, so a bare one counts too.
+    pub fn is_throttling(&self) -> bool {
+        self.code == "SlowDown"
+            || self.status() == StatusCode::TOO_MANY_REQUESTS
+            || self.status() == StatusCode::SERVICE_UNAVAILABLE && self.is_bare()
+    }
+
+    pub fn is_about_credentials(&self) -> bool {
+        is_about_credentials(
+            self.status(),
+            &self.code,
+            self.body.as_deref().unwrap_or_default(),
+        )
+    }
+
+    /// Returns the region that a redirect names.
+    pub fn redirected_region(&self) -> Option<&str> {
+        if !matches!(self.status().as_u16(), 301 | 307 | 400) {
+            return None;
+        }
+        headers::text(&self.head.headers, "x-amz-bucket-region")
+            .filter(|region| datacache_crds::Origin::is_region(region))
+    }
+
+    /// Returns when it was sent, by the origin's clock.
+    pub fn date(&self) -> Option<SystemTime> {
+        httpdate::parse_http_date(headers::text(&self.head.headers, "date")?).ok()
+    }
+
+    pub fn into_refusal(self) -> Refusal {
+        Refusal {
+            status: self.status(),
+            code: self.code,
+            reply: self.body.map(|body| Response::from_parts(self.head, body)),
+        }
+    }
+}
 
 /// Returns the object that a successful GET or HEAD describes, and the offset of the body's first
 /// byte. It is `None` without a strong ETag, because nothing then pins the version down.
@@ -65,6 +170,7 @@ pub fn describe<B>(response: &Response<B>, has_checksums: bool) -> Option<(Objec
             .map(|(name, value)| (name.clone(), detached(value)))
             .collect(),
         has_checksums,
+        is_withheld: false,
     };
     Some((info, start))
 }
@@ -109,9 +215,7 @@ fn make_end_to_end(head: &mut Parts) {
 }
 
 /// Reads an error's body whole. One that is longer than any of S3's is cut.
-pub async fn collect_error(response: Response<Incoming>) -> Result<Response<Bytes>, OriginError> {
-    let (mut head, mut body) = response.into_parts();
-    make_end_to_end(&mut head);
+async fn collect_error(head: &mut Parts, mut body: Incoming) -> Result<Bytes, OriginError> {
     let mut collected = Vec::new();
     while let Some(piece) = body::next_piece(&mut body, READ_TIMEOUT)
         .await
@@ -124,20 +228,16 @@ pub async fn collect_error(response: Response<Incoming>) -> Result<Response<Byte
             break;
         }
     }
-    Ok(Response::from_parts(head, collected.into()))
+    Ok(collected.into())
 }
 
 /// Returns the code of an error, or nothing if its body is not S3's XML.
-pub fn error_code(body: &[u8]) -> String {
+fn error_code(body: &[u8]) -> String {
     ErrorDocument::parse(body).unwrap_or_default().code
 }
 
-pub fn may_be_about_credentials(status: StatusCode) -> bool {
-    matches!(status, StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN)
-}
-
 /// Whether an error is about the agent's credentials, or quotes them.
-pub fn is_about_credentials(status: StatusCode, code: &str, body: &[u8]) -> bool {
+fn is_about_credentials(status: StatusCode, code: &str, body: &[u8]) -> bool {
     // This guards against a leak, so it must also hold for a body that is not S3's own XML.
     let holds = |text: &str| memchr::memmem::find(body, text.as_bytes()).is_some();
     let has_code = |known: &&str| {
@@ -147,7 +247,7 @@ pub fn is_about_credentials(status: StatusCode, code: &str, body: &[u8]) -> bool
             code == *known
         }
     };
-    may_be_about_credentials(status)
+    matches!(status, StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN)
         && (CREDENTIAL_CODES.iter().any(has_code) || CREDENTIAL_ELEMENTS.into_iter().any(holds))
 }
 

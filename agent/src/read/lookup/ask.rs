@@ -36,6 +36,7 @@ impl Lookup<'_> {
                 target: &target,
                 expected_etag: known.map(|known| &known.etag),
                 checksums,
+                was_withheld: known.is_some_and(Object::is_withheld),
                 attempts,
             };
             let sent_at = Instant::now();
@@ -100,7 +101,7 @@ impl Lookup<'_> {
         }
         if let Some(object) = object {
             cache.listings.drop_outdated(self.target, Some(object));
-            cache.blocks.forget(object.id.name, Some(object.id));
+            cache.forget_all_but(object.id);
         } else if matches!(answer, Answer::Missing(_)) {
             cache.listings.drop_outdated(self.target, None);
             cache.forget(&self.name);

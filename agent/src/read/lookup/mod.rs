@@ -126,6 +126,21 @@ impl<'a> Lookup<'a> {
     fn known(&self) -> Known {
         let mut known = self.path.cache.versions.get(&self.name, self.arrival);
         known.object.take_if(|object| !object.suits(self.settings));
+        // A write that names no version, such as one of tags, changes whichever is current.
+        if self.target.parameter("versionId").is_some() {
+            let versions = &self.path.cache.versions;
+            let current = self.target.current_name();
+            known
+                .validated_at
+                .take_if(|time| versions.may_have_changed_since(current, *time));
+        }
+        // A file that never changes may still be archived and restored.
+        if self.policy.is_immutable && known.object.as_deref().is_some_and(Object::is_unsettled) {
+            let trusted_for = self.settings.max_staleness;
+            known
+                .validated_at
+                .take_if(|time| self.arrival.saturating_duration_since(*time) > trusted_for);
+        }
         known
     }
 
@@ -261,7 +276,8 @@ impl<'a> Lookup<'a> {
         if let Some(stale) = self.stale(known) {
             let stat = self.stat(Some(&stale), checksums, STALE_ATTEMPTS);
             match timeout_at((self.arrival + STALE_TIMEOUT).into(), stat).await {
-                Err(_) | Ok(Err(OriginError::Unavailable(_))) => {}
+                Err(_) => {}
+                Ok(Err(error)) if error.is_transient() => {}
                 Ok(answer) => return Ok(found_by_stat(need, answer?)),
             }
             // Look again: the origin may have got as far as saying that the object has changed.

@@ -7,7 +7,11 @@ mod counting;
 mod hits;
 mod misses;
 
-use std::{mem, ops::Range, time::Instant};
+use std::{
+    mem,
+    ops::Range,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use datacache_crds::Fill as FillMode;
@@ -15,6 +19,7 @@ use datacache_store::{BlockKey, Span};
 use futures::{StreamExt, stream};
 use hits::Visit;
 use misses::Bypass;
+use tokio::time::timeout;
 
 use super::{
     FetchError, RangeRead,
@@ -24,8 +29,12 @@ use super::{
 use crate::{
     admission::Role,
     body::{self, Body},
+    cache::Pin,
     metrics::Source,
 };
+
+/// A reply that begins with a hit waits this long to see whether its first miss can be had.
+const FIRST_MISS_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The state of one read between its pieces.
 pub struct Reader {
@@ -48,6 +57,8 @@ pub struct Reader {
     /// it.
     is_first_use: bool,
     has_reported_cold_read: bool,
+    /// A read of one piece needs none.
+    pin: Option<Pin>,
 }
 
 impl Reader {
@@ -72,6 +83,7 @@ impl Reader {
             is_repeat: false,
             is_first_use: false,
             has_reported_cold_read: false,
+            pin: None,
         }
     }
 
@@ -99,6 +111,19 @@ impl Reader {
 
     pub fn is_done(&self) -> bool {
         self.position == self.read.range.end
+    }
+
+    /// Does what `next_piece` does, and fails too if the origin turns down the first block that is
+    /// not cached. Until the reply has begun, that can still become a new try or a proper error.
+    pub async fn first_piece(&mut self) -> Result<(Bytes, Source), FetchError> {
+        let (piece, source) = self.next_piece().await?;
+        if !source.is_miss()
+            && let Some((_, flight)) = self.flights.front_mut()
+            && let Ok(outcome) = Box::pin(timeout(FIRST_MISS_TIMEOUT, flight.begun())).await
+        {
+            outcome?;
+        }
+        Ok((piece, source))
     }
 
     /// Returns the next bytes, which lie within one block. The reader must not be done.
@@ -133,6 +158,9 @@ impl Reader {
             self.count_in_profile(piece.len() as u64, source, started.elapsed());
         }
         self.position += piece.len() as u64;
+        if !self.is_done() && self.pin.is_none() {
+            self.pin = Some(self.read.path.cache.pin(key.object));
+        }
         if piece.len() >= range.len() {
             self.fills_of_this_block = 0;
             if let Some((_, mut flight)) = self

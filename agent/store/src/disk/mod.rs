@@ -125,6 +125,10 @@ pub enum Command {
         name: NameHash,
         keep: Option<ObjectId>,
     },
+    /// Frees the blocks of one version.
+    ForgetVersion {
+        id: ObjectId,
+    },
     /// Frees a block if a reader has marked it as damaged.
     Discard {
         key: BlockKey,

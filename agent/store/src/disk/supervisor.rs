@@ -146,7 +146,8 @@ fn execute(command: Command, writer: &mut Writer, maintenance: &mut Maintenance)
             writer.publish();
             done(stored);
         }
-        Command::Forget { name, keep } => writer.forget(name, keep)?,
+        Command::Forget { name, keep } => writer.forget(name, |id| Some(id) != keep)?,
+        Command::ForgetVersion { id } => writer.forget(id.name, |other| other == id)?,
         Command::Discard { key } => writer.discard(key)?,
         Command::Remove { key } => writer.forget_block(key)?,
         Command::Clear { prefix, done } => maintenance.clear(writer, prefix, done)?,

@@ -164,15 +164,14 @@ impl Writer {
         Ok(true)
     }
 
-    /// Drops the blocks of `name` that are not of version `keep`.
-    pub fn forget(&mut self, name: NameHash, keep: Option<ObjectId>) -> io::Result<()> {
-        let is_other = |(key, _): &(BlockKey, Slot)| Some(key.object) != keep;
+    /// Drops the blocks of those versions of `name` that `is_old` picks.
+    pub fn forget(&mut self, name: NameHash, is_old: impl Fn(ObjectId) -> bool) -> io::Result<()> {
         let rows: Vec<_> = self
             .volume
             .index
             .read()
             .blocks_of(name)
-            .filter(is_other)
+            .filter(|(key, _)| is_old(key.object))
             .map(|(_, slot)| slot.row)
             .collect();
         for row in rows {
