@@ -26,6 +26,8 @@ jobs:
         with: {go-version-file: e2e/cluster/tools/go.mod, cache: false}
       - uses: actions/setup-python@v5
         with: {python-version: "3.11"}
+      - uses: mamba-org/setup-micromamba@v2
+        with: {init-shell: none}
       - run: |
           rustup default 1.95 && rustup component add clippy rustfmt
           sudo -E env "PATH=$PATH" e2e/test ${{ matrix.options }}

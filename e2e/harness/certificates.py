@@ -23,8 +23,8 @@ class Authority:
         run(*NEW_CERTIFICATE, "-keyout", key, "-out", certificate, "-subj", "/CN=test server", *issuer, *extensions)
         return {"tls.crt": certificate.read_text(), "tls.key": key.read_text()}
 
-    def server_context(self) -> ssl.SSLContext:
-        self.issue()
+    def server_context(self, names: str = "IP:127.0.0.1") -> ssl.SSLContext:
+        self.issue(names)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.directory / "tls.crt", self.directory / "tls.key")
         return context

@@ -1,4 +1,4 @@
-"""SeaweedFS as the origin."""
+"""Real S3 servers as the origin: SeaweedFS, and MinIO."""
 
 import json
 import signal
@@ -36,8 +36,29 @@ def seaweedfs(directory: Path, host: str = "127.0.0.1", public_bucket: str | Non
     try:
         server.await_port(ports["s3.port"], host)
         origin = Endpoint(f"http://{host}:{ports['s3.port']}", KEY, SECRET)
-        eventually(lambda: origin.request("PUT", "/lake").status in (200, 409), 60)
-        eventually(lambda: origin.request("PUT", "/lake/.ready", b"yes").status == 200, 60)
-        yield origin
+        yield _with_bucket(origin)
     finally:
         server.stop(signal.SIGKILL)
+
+
+@contextmanager
+def minio(directory: Path) -> Iterator[Endpoint]:
+    """It also takes buckets in the host, as BUCKET.localhost. `e2e/test --wide minio` installs it."""
+    directory.mkdir(parents=True, exist_ok=True)
+    port = free_port()
+    command = ["minio", "server", "--quiet", f"--address=127.0.0.1:{port}", f"--certs-dir={directory}/certs"]
+    env = {"MINIO_ROOT_USER": KEY, "MINIO_ROOT_PASSWORD": SECRET, "MINIO_DOMAIN": "localhost"}
+    env |= {"MINIO_BROWSER": "off", "MINIO_UPDATE": "off", "MINIO_CALLHOME_ENABLE": "off"}
+    server = Server([*command, f"{directory}/data"], directory / "log", env)
+    try:
+        server.await_port(port)
+        yield _with_bucket(Endpoint(f"http://127.0.0.1:{port}", KEY, SECRET))
+    finally:
+        server.stop(signal.SIGKILL)
+
+
+def _with_bucket(origin: Endpoint) -> Endpoint:
+    """Makes the bucket `lake`, and waits until it takes objects."""
+    eventually(lambda: origin.request("PUT", "/lake").status in (200, 409), 60)
+    eventually(lambda: origin.request("PUT", "/lake/.ready", b"yes").status == 200, 60)
+    return origin

@@ -49,6 +49,23 @@ class Exchange:
             headers["content-length"] = str(len(answer.body))
         return Response(answer.status, headers, [answer.body])
 
+    def signed_anew(self, path: str | None = None) -> "Exchange":
+        """The same request under the origin's own keys, for a rule that has checked other keys itself."""
+        path = path or self.path
+        kept = {
+            name: value
+            for name, value in self.headers.items()
+            if name in ("range", "content-length") or name.startswith("if-")
+        }
+        headers = Message()
+        for name, value in self.origin.sign(self.method, path, kept, self.body).items():
+            headers[name] = value
+        return replace(self, path=path, headers=headers)
+
+    @property
+    def access_key_id(self) -> str:
+        return self.headers.get("authorization", "").partition("Credential=")[2].split("/")[0]
+
 
 class Proxy(ThreadingHTTPServer):
     """`rule` answers each request; to return None is to close the connection without a word."""
@@ -106,4 +123,4 @@ class _Handler(BaseHTTPRequestHandler):
             is_complete = str(exchange.sent_bytes) == response.headers.get("content-length")
             self.close_connection = not (is_complete or self.command == "HEAD" or response.status in (204, 304))
 
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = answer
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = do_CONNECT = answer

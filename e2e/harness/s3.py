@@ -6,10 +6,10 @@ import random
 import re
 import ssl
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 from urllib.parse import quote, urlsplit
 
 import boto3
@@ -64,10 +64,19 @@ class Endpoint:
     key: str
     secret: str
     authority: Path | None = None
+    addressing: Literal["auto", "virtual"] = "auto"
 
     @property
     def address(self) -> str:
         return urlsplit(self.url).netloc
+
+    @property
+    def port(self) -> int:
+        return int(self.address.rsplit(":")[-1])
+
+    def named(self, host: str) -> "Endpoint":
+        """The same server under another name."""
+        return replace(self, url=f"{urlsplit(self.url).scheme}://{host}:{self.port}")
 
     @property
     def keys(self) -> dict[str, str]:
@@ -88,7 +97,12 @@ class Endpoint:
             aws_secret_access_key=self.secret,
             region_name=REGION,
             verify=str(self.authority) if self.authority else None,
-            config=Config(signature_version="s3v4", retries={"total_max_attempts": 1}, max_pool_connections=64),
+            config=Config(
+                signature_version="s3v4",
+                retries={"total_max_attempts": 1},
+                max_pool_connections=64,
+                s3={"addressing_style": self.addressing},
+            ),
         )
 
     def connect(self) -> http.client.HTTPConnection:

@@ -39,7 +39,6 @@ def job(url: str, key: str, secret: str, place: str, classes: str, scratch: str)
     s3a = {
         "endpoint": url,
         "endpoint.region": REGION,
-        "path.style.access": "true",
         "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
         "access.key": key,
         "secret.key": secret,

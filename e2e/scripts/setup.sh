@@ -17,13 +17,16 @@ build_for_tests() {
   export DATACACHE_BINARIES=$CARGO_TARGET_DIR/debug
 }
 
-install_python_packages() {
-  local venv=$DATACACHE_CACHE/venv
-  cmp -s e2e/scripts/requirements.txt "$venv/requirements.txt" && return
+# Installs a file of requirements into an environment of that name.
+install_requirements() {
+  local venv=$DATACACHE_CACHE/$1
+  cmp -s "$2" "$venv/requirements.txt" && return
   python3 -m venv "$venv"
-  "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check -r e2e/scripts/requirements.txt
-  cp e2e/scripts/requirements.txt "$venv/"
+  "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check -r "$2"
+  cp "$2" "$venv/requirements.txt"
 }
+
+install_python_packages() { install_requirements venv e2e/scripts/requirements.txt; }
 
 can_install_debian_packages() { [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; }
 
@@ -43,6 +46,21 @@ unpack_debian_packages() {
   (cd "$to" && apt-get download -qq -o APT::Sandbox::User=root "$@" && for each in *.deb; do dpkg -x "$each" . && rm "$each"; done)
   echo "$*" >"$to/packages"
 }
+
+unpack_debian_programs() { unpack_debian_packages prometheus lua5.1 nginx tinyproxy-bin; }
+
+# Installs NAME=VERSION from conda-forge into a directory of its own, and puts its programs last on the PATH.
+install_conda_package() {
+  local to=$DATACACHE_CACHE/conda/${1%%=*}
+  if [ "$(cat "$to/package" 2>/dev/null)" != "$1" ]; then
+    rm -rf "$to"
+    micromamba create --quiet --yes --prefix "$to" --override-channels --channel conda-forge "$1"
+    echo "$1" >"$to/package"
+  fi
+  export PATH=$PATH:$to/bin
+}
+
+install_trino() { install_conda_package trino-server=434; }
 
 # Unoptimised, it builds in a third of the time.
 install_cargo_deny() {

@@ -4,13 +4,48 @@
 #   NAME_about  prints what the suite tests, in a few words.
 #   NAME_lacks  prints what this machine lacks and the suite cannot install.
 #   NAME_run    installs the rest, and runs the tests. It has a subshell of its own, in the repository's root.
-wide_suites=(spark packages)
+wide_suites=(minio engines trino spark sdks packages)
+
+minio_about() { echo "the clients, hosts and reads with MinIO as the origin"; }
+minio_lacks() { lacks_programs micromamba apt-get; }
+minio_run() {
+  install_conda_package minio-server=2025.01.20.14.49.07
+  unpack_debian_programs
+  [ -n "${DATACACHE_BINARIES:-}" ] || build_for_tests
+  cd e2e
+  # MinIO takes a client's own encryption key only over TLS.
+  ORIGIN=minio pytest -q -m "not wide or wide(suite='minio')" -k "not sse_c" \
+    tests/test_{clients,hosts,reads,uploads,listings,overwrites,write_through,warm_up,minio}.py
+}
+
+engines_about() { echo "ClickHouse, s5cmd, s3fs with pandas, and object_store read and write"; }
+engines_lacks() { lacks_programs micromamba; }
+engines_run() {
+  install_conda_package s5cmd=2.3.0
+  install_requirements venv-engines e2e/scripts/requirements-engines.txt
+  run_tests_of_suite engines
+}
+
+trino_about() { echo "Trino reads and writes Hive and Iceberg tables"; }
+trino_lacks() { lacks_programs micromamba; }
+trino_run() {
+  install_trino
+  run_tests_of_suite trino
+}
 
 spark_about() { echo "Spark reads and writes through Hadoop's S3A"; }
 spark_lacks() { has_java_and_maven || can_install_debian_packages || echo "Java 17 and Maven"; }
 spark_run() {
   has_java_and_maven || install_debian_packages default-jre-headless maven
   run_tests_of_suite spark
+}
+
+sdks_about() { echo "a pod with only envFrom reads with AWS's SDKs for Java, Go and JavaScript"; }
+sdks_lacks() { cluster_lacks; lacks_programs javac mvn node npm; }
+sdks_run() {
+  e2e/cluster/build
+  e2e/sdks/build "$DATACACHE_CACHE/sdks"
+  run_tests_of_suite sdks cluster/run
 }
 
 # This is slow because cargo install builds each program's dependencies again. It installs the last commit.
@@ -28,6 +63,11 @@ packages_run() {
   DATACACHE_BINARIES=$root/bin cluster/run pytest -q -k 'packaged_chart or duckdb_runs_tpch' -m cluster
 }
 
+lacks_programs() {
+  local program
+  for program in "$@"; do command -v "$program" >/dev/null || echo "$program"; done
+}
+
 has_java_and_maven() {
   local major
   major=$(java -version 2>&1 | sed -nE 's/.* version "([0-9]+).*/\1/p') || return 1
@@ -35,10 +75,11 @@ has_java_and_maven() {
 }
 
 # Runs the tests that have the suite's marker, with the programs in DATACACHE_BINARIES or else with a debug build.
+# Any further arguments are a command to run them under.
 run_tests_of_suite() {
   [ -n "${DATACACHE_BINARIES:-}" ] || build_for_tests
   cd e2e
-  pytest -q -m "wide(suite='$1')"
+  "${@:2}" pytest -q -m "wide(suite='$1')"
 }
 
 is_wide_suite() { [[ $1 != *" "* && " ${wide_suites[*]} " == *" $1 "* ]]; }

@@ -1,4 +1,6 @@
 import hashlib
+import os
+import socket
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,7 +10,7 @@ import pytest
 from harness.agent import Agent
 from harness.certificates import Authority
 from harness.group import Group
-from harness.origin import seaweedfs
+from harness.origin import minio, seaweedfs
 from harness.process import Server, eventually
 from harness.proxy import Proxy
 from harness.s3 import content
@@ -23,8 +25,16 @@ def no_wrong_bytes():
 
 @pytest.fixture(scope="session")
 def origin():
-    with tempfile.TemporaryDirectory() as directory, seaweedfs(Path(directory)) as endpoint:
+    server = {"seaweedfs": seaweedfs, "minio": minio}[os.environ.get("ORIGIN", "seaweedfs")]
+    with tempfile.TemporaryDirectory() as directory, server(Path(directory)) as endpoint:
         yield endpoint
+
+
+@pytest.fixture
+def local_names(monkeypatch):
+    """In this process, every name leads to this machine."""
+    resolve = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *rest, **options: resolve("127.0.0.1", *rest, **options))
 
 
 @pytest.fixture

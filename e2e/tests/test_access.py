@@ -155,3 +155,31 @@ def test_no_secret_shows_in_logs_errors_metrics_or_reports(new_agent, proxy, ori
     shown = str(answers) + agent.log() + str(agent.report())
     signatures = [url[-64:], headers["Authorization"][-64:], *(e.headers["authorization"][-64:] for e in proxy.take())]
     assert [secret for secret in (s3.secret, origin.key, origin.secret, TOKEN, *signatures) if secret in shown] == []
+
+
+def test_an_anonymous_client_reads_what_it_is_granted_and_nothing_else(agent, proxy, stored, prefix):
+    (public, data), (private, _) = stored(10, "dir/a"), stored(10, "private")
+    agent.spec["clients"].append({"name": "public", "anonymous": True, "read": [f"s3://lake/{prefix}/dir/"]})
+    agent.reload()
+    assert agent.s3.get(private).status == 200
+    assert agent.s3.send("GET", public, {}).body == data
+    assert agent.s3.send("GET", f"/lake?prefix={prefix}/dir/", {}).status == 200
+    proxy.take()
+    for method, path in [("GET", private), ("GET", "/lake"), ("PUT", public), ("DELETE", public)]:
+        assert agent.s3.send(method, path, {}).error == DENIED
+    assert agent.s3.send("GET", "/lake?session", {}).error == DENIED
+    assert agent.s3.send("GET", f"{public}?response-content-type=text/html", {}).error == (400, "InvalidRequest")
+    assert replace(agent.s3, secret="wrong").get(public).error == (403, "SignatureDoesNotMatch")
+    assert proxy.take() == []
+
+
+def test_a_copys_source_is_decoded_as_s3_does_and_granted_as_decoded(agent, origin, stored, prefix):
+    (_, spaced), (_, plus) = stored(10, "a%20b/x"), stored(10, "a%2Bb/x")
+    client = agent.add_client("copier", read=[f"s3://lake/{prefix}/a b/"], write=[f"s3://lake/{prefix}/out/"])
+    agent.reload()
+    copy = f"/lake/{prefix}/out/copy"
+    for source in (f"lake/{prefix}/a+b/x", f"%2Flake%2F{prefix}%2Fa%20b%2Fx"):
+        origin.request("DELETE", copy)
+        assert client.request("PUT", copy, x_amz_copy_source=source).status == 200
+        assert origin.get(copy).body == spaced != plus
+    assert client.request("PUT", copy, x_amz_copy_source=f"lake/{prefix}/a%2Bb/x").error == DENIED

@@ -13,8 +13,8 @@ import pyarrow.fs
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 
-from harness import spark, tpch
-from harness.process import run
+from harness import spark, tpch, trino
+from harness.process import CACHE, run
 from harness.s3 import KIB, MIB, REGION, content
 from harness.tables import iceberg_settings, object_store_options
 
@@ -193,3 +193,102 @@ def test_spark_with_s3a(engine, origin, scratch, prefix):
     assert seen == {"first": sum(range(1_000_000)), "second": sum(range(1_000_000)), "replaced": TOTAL, "marker": True}
     assert tpch.connect(origin).execute(f"SELECT sum(id) FROM '{place}-renamed/*/*.parquet'").fetchone() == (TOTAL,)
     assert origin.boto.head_object(Bucket="lake", Key=f"{prefix}/t-empty/")["ContentLength"] == 0
+
+
+def in_engines_environment(endpoint, script):
+    """Runs Python with only the variables that `envFrom` would give it."""
+    return run(CACHE / "venv-engines/bin/python", "-c", script, env=endpoint.env).strip()
+
+
+@pytest.mark.wide(suite="engines")
+def test_clickhouse(engine, origin, prefix):
+    def query(endpoint, sql, file):
+        files = f"s3('{endpoint.url}/lake/{prefix}/t/{file}.parquet', '{endpoint.key}', '{endpoint.secret}')"
+        return in_engines_environment(endpoint, f"import chdb; print(chdb.query({sql.format(files)!r}))")
+
+    rows = f"SELECT number AS id, number % 3 AS part, randomString(200) AS noise FROM numbers({ROWS})"
+    settings = "SETTINGS s3_max_single_part_upload_size = 5000000"
+    query(engine, "INSERT INTO FUNCTION {} PARTITION BY part " + f"{rows} {settings}", "{_partition_id}")
+    for side in (origin, engine, engine):
+        assert query(side, "SELECT sum(id), uniq(part) FROM {}", "*") == f"{TOTAL},3"
+
+
+@pytest.mark.wide(suite="engines")
+def test_s5cmd(engine, origin, tree, scratch, prefix):
+    def s5cmd(endpoint, *arguments):
+        return run("s5cmd", "--retry-count=0", f"--endpoint-url={endpoint.url}", *arguments, env=endpoint.env)
+
+    remote = f"s3://lake/{prefix}/tree"
+    s5cmd(engine, "cp", "--part-size=5", f"{tree}/", f"{remote}/")
+    for number, side in enumerate([origin, engine, engine]):
+        s5cmd(side, "cp", f"{remote}/*", f"{scratch}/{number}/")
+        assert same_files(tree, scratch / str(number))
+    s5cmd(engine, "mv", f"{remote}/medium", f"s3://lake/{prefix}/moved")
+    s5cmd(engine, "rm", f"{remote}/*")
+    left = origin.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/")["Contents"]
+    assert [each["Key"] for each in left if each["Size"]] == [f"{prefix}/moved"]
+
+
+@pytest.mark.wide(suite="engines")
+def test_pandas_with_s3fs(engine, origin, prefix):
+    start = f"import pandas, s3fs; files = s3fs.S3FileSystem(); place = 'lake/{prefix}'\n"
+    write = (
+        f"rows = pandas.DataFrame({{'id': range({ROWS})}})\n"
+        "rows.to_parquet(f'{place}/t/0.parquet', filesystem=files)\n"
+        "rows.to_csv(f's3://{place}/t.csv')"
+    )
+    read = (
+        "print(pandas.read_parquet(f'{place}/t', filesystem=files).id.sum(),"
+        "pandas.read_csv(f's3://{place}/t.csv').id.sum())"
+    )
+    in_engines_environment(engine, start + write)
+    for side in (origin, engine, engine):
+        assert in_engines_environment(side, start + read) == f"{TOTAL} {TOTAL}"
+
+
+@pytest.mark.wide(suite="engines")
+def test_object_store(engine, origin, tree, prefix):
+    """obstore is Apache's crate, with a thin layer for Python."""
+    script = f"""
+import obstore, pathlib
+store = obstore.store.S3Store("lake", prefix="{prefix}", client_options={{"allow_http": True}})
+data = pathlib.Path("{tree}/large").read_bytes()
+store.put("large", data, use_multipart=True)
+store.rename("large", "a dir/k=v+é")
+assert [store.get("a dir/k=v+é").bytes() for _ in range(2)] == [data, data]
+ranges = store.get_ranges("a dir/k=v+é", starts=[0, 9_000_000], ends=[10, 9_000_010])
+assert ranges == [data[:10], data[9_000_000:9_000_010]]
+first = store.put("commit", b"1", mode="create")
+store.put("commit", b"2", mode={{"e_tag": first["e_tag"]}})
+assert [store.get("commit").bytes() for _ in range(2)] == [b"2", b"2"]
+try:
+    store.put("commit", b"3", mode="create")
+except obstore.exceptions.AlreadyExistsError:
+    print(*sorted(each["size"] for page in store.list() for each in page))
+"""
+    assert in_engines_environment(engine, script) == f"1 {20 * MIB + 1}"
+    listed = origin.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/")["Contents"]
+    stored = [origin.boto.get_object(Bucket="lake", Key=each["Key"])["Body"].read() for each in listed]
+    assert stored == [(tree / "large").read_bytes(), b"2"]
+
+
+@pytest.mark.wide(suite="trino")
+@pytest.mark.timeout(900)
+def test_trino_with_hive_and_iceberg_tables(engine, origin, scratch, prefix):
+    """The catalogs `hive` and `iceberg` use the agent. Their twins see the same tables straight at the origin."""
+    catalogs = {
+        connector + suffix: trino.catalog(connector, f"s3://lake/{prefix}/{connector}") | trino.native_s3(endpoint)
+        for connector in ("hive", "iceberg")
+        for suffix, endpoint in [("", engine), ("_direct", origin)]
+    }
+    rows = "SELECT a * 1000 + b AS id, b % 3 AS part FROM UNNEST(sequence(0, 199)) t(a), UNNEST(sequence(0, 999)) u(b)"
+    with trino.server(scratch / "trino", catalogs) as sql:
+        for catalog, partitioning in [("hive", "partitioned_by"), ("iceberg", "partitioning")]:
+            sql(f"CREATE SCHEMA {catalog}.db")
+            sql(f"CREATE TABLE {catalog}.db.t WITH (format = 'PARQUET', {partitioning} = ARRAY['part']) AS {rows}")
+            sql(f"INSERT INTO {catalog}.db.t VALUES (1000000, 3), (2000000, 4)")
+            sql(f"DELETE FROM {catalog}.db.t WHERE part = 4")
+        sql("UPDATE iceberg.db.t SET id = id + 7 WHERE id = 5")
+        for catalog, change in [("hive", 1_000_000), ("iceberg", 1_000_007)]:
+            for side in (f"{catalog}_direct", catalog, catalog):
+                assert sql(f"SELECT sum(id), count(DISTINCT part) FROM {side}.db.t") == [[TOTAL + change, 4]]

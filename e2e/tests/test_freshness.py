@@ -66,10 +66,12 @@ def test_a_reply_never_mixes_two_versions(new_agent, proxy, origin, stored, igno
         answer = origin.request(exchange.method, exchange.path, range=exchange.headers.get("range", "bytes=0-"))
         return Response(answer.status, {name.lower(): value for name, value in answer.headers.items()}, [answer.body])
 
-    if ignores_if_match:
-        proxy.rule = drop_the_condition
-    with pytest.raises(http.client.IncompleteRead) as broken:
-        agent.s3.get(path)
+    # The origin answers only once the reply has begun. Before that, the agent would start again with the new version.
+    has_begun, answer = threading.Event(), drop_the_condition if ignores_if_match else proxy.rule
+    proxy.rule = lambda exchange: has_begun.wait(15) and answer(exchange)
+    with agent.s3.stream(path) as reply, pytest.raises(http.client.IncompleteRead) as broken:
+        has_begun.set()
+        reply.read()
     assert old.startswith(broken.value.partial)
     assert agent.s3.get(path).body == new
 

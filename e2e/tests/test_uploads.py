@@ -8,6 +8,10 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from awscrt.checksums import XXHash
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 
 from harness.agent import LONG_TRUST
 from harness.process import eventually
@@ -164,3 +168,59 @@ def test_twenty_multipart_uploads_at_once_are_streamed(new_agent, origin, prefix
     with ThreadPoolExecutor(20) as pool:
         assert all(pool.map(upload, range(20)))
     assert agent.peak_rss_bytes() - at_rest < 120 * MIB, "a quarter of what was uploaded"
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [
+        ("md5", lambda data: hashlib.md5(data).digest()),
+        ("sha512", lambda data: hashlib.sha512(data).digest()),
+        ("xxhash64", XXHash.compute_xxhash64),
+        ("xxhash3", XXHash.compute_xxhash3_64),
+        ("xxhash128", XXHash.compute_xxhash3_128),
+    ],
+)
+def test_a_trailer_that_only_aws_knows_is_verified_by_the_agent(agent, origin, prefix, name, digest):
+    def upload(path, data, checksum):
+        trailer = f"x-amz-checksum-{name}"
+        headers = {"x-amz-content-sha256": UNSIGNED, "x-amz-decoded-content-length": str(len(data))}
+        headers |= {"x-amz-trailer": trailer, "x-amz-sdk-checksum-algorithm": name.upper()}
+        body = b"%x\r\n%b\r\n0\r\n%b:%b\r\n\r\n" % (len(data), data, trailer.encode(), base64.b64encode(checksum))
+        return agent.s3.send("PUT", path, agent.s3.sign("PUT", path, headers), body)
+
+    for size in (5, 300 * KIB):
+        path, data = f"/lake/{prefix}/{size}", content(name, size)
+        assert upload(path, data, digest(b"other")).error == (400, "BadDigest") and origin.get(path).status == 404
+        assert upload(path, data, digest(data)).status == 200 and origin.get(path).body == data
+
+
+def test_the_checksum_that_a_presigner_puts_in_the_query_is_not_the_bodys(agent, origin, prefix):
+    """The JavaScript SDK puts that of an empty body there."""
+    s3, path = agent.s3, f"/lake/{prefix}/object"
+    request = AWSRequest("PUT", f"{s3.url}{path}?x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-sdk-checksum-algorithm=CRC32")
+    S3SigV4QueryAuth(Credentials(s3.key, s3.secret), "s3", REGION).add_auth(request)
+    assert s3.send("PUT", request.url.removeprefix(s3.url), {}, b"hello").status == 200
+    assert origin.get(path).body == b"hello"
+
+
+def without_length(s3, method, path, data, signed_data=None):
+    headers = {**s3.sign(method, path, {}, signed_data or data), "Transfer-Encoding": "chunked"}
+    return s3.send(method, path, headers, b"%x\r\n%b\r\n0\r\n\r\n" % (len(data), data))
+
+
+def test_a_put_without_a_length_gets_the_origins_answer(new_agent, origin, stored):
+    """SeaweedFS takes it, and MinIO does not."""
+    agent, (path, old) = new_agent(origin).start(), stored(10)
+    status = without_length(origin, "PUT", f"{path}-direct", b"abc").status
+    assert without_length(agent.s3, "PUT", path, b"abc", b"other").status in (400, 411)
+    assert agent.s3.get(path).body == old
+    assert without_length(agent.s3, "PUT", path, b"abc").status == status
+    assert agent.s3.get(path).body == (b"abc" if status == 200 else old)
+
+
+def test_xml_without_a_length_is_read_up_to_its_limit(agent, stored):
+    path, _ = stored(10)
+    tags = b"<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>"
+    assert without_length(agent.s3, "PUT", f"{path}?tagging=", tags).status == 200
+    too_long = without_length(agent.s3, "PUT", f"{path}?tagging=", tags.ljust(8 * MIB + 1))
+    assert too_long.error == (400, "MaxMessageLengthExceeded")

@@ -246,12 +246,20 @@ def test_a_name_that_is_taken_or_a_spec_that_is_unreadable_stops_no_other_cache(
         ("a", {"tables": [{"name": "a", "location": "s3://b/t"}, {"name": "b", "location": "s3://b/t/u"}]}, "around"),
         ("a", {"consistency": {"maxStaleness": "1w"}}, "90s"),
         ("a", {"origin": {"endpoint": "s3.storage"}}, "http://HOST"),
+        ("a", {"origin": {"proxy": "http://me:hunter2@proxy"}}, "proxySecret"),
+        ("a", {"origin": {"fips": True}}, "spec.origin.fips"),
+        ("a", {"origin": {"anonymous": True}}, "spec.origin.anonymous"),
+        ("a", {"origin": {"addressing": "Host"}}, "host name"),
+        ("a", {"domains": ["*.example.com"]}, "wildcard"),
+        ("a", {"clients": [{"name": "a", "anonymous": True, "write": ["s3://"]}]}, "cannot be combined"),
+        ("a", {"clients": [{"name": name, "anonymous": True} for name in "ab"]}, "at most one"),
+        ("a", {"agent": {"env": [{"name": "NODE_NAME", "value": "x"}]}}, "the operator sets"),
     ],
 )
 def test_the_schema_refuses_a_bad_spec_and_says_what_is_allowed(cache, name, spec, expected):
     with pytest.raises(AssertionError) as refusal:
         kubectl("apply", "--dry-run=server", "-f", "-", stdin=json.dumps(cache(name, **spec)))
-    assert expected in str(refusal.value)
+    assert expected in str(refusal.value) and "hunter2" not in str(refusal.value)
 
 
 def test_the_api_server_and_the_agent_agree_on_the_defaults(origin, scratch):

@@ -133,6 +133,11 @@ def test_its_settings_work_when_pasted_and_the_doctor_finds_what_is_wrong(plugin
         return {each["check"]: f"{each['detail']} {each['fix']}" for each in found if each["result"] == "Failed"}
 
     assert [each["check"] for each in plugin("doctor", "-o", "json") if each["result"] != "Ok"] == ["disks"]
+    lake.patch("analytics", clients=[{**clients[0], "write": [f"s3://lake/{prefix}/out/"]}])
+    lake.await_ready("analytics")
+    probed = {each["check"]: each["result"] for each in plugin("doctor", "--write-probe", "-o", "json")}
+    assert (probed["If-Match"], probed["If-None-Match"]) == ("Ok", "Ok")
+    assert "some client may write" in plugin("doctor", "--write-probe=s3://lake/elsewhere/")
     kubectl("label", "namespace", lake.name, "pod-security.kubernetes.io/enforce=baseline")
     lake.apply(secret("origin-keys", replace(origin, secret="wrong").keys))
     lake.kubectl("delete", "secret", "keys")
