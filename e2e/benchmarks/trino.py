@@ -1,5 +1,6 @@
 """Trino's 22 TPC-H queries at scale factor 1, with the origin 30 ms and 100 MB/s a connection away."""
 
+import re
 import socket
 import time
 from contextlib import ExitStack
@@ -13,7 +14,7 @@ from harness.agent import Agent
 from harness.origin import seaweedfs
 from harness.s3 import Endpoint
 
-WARM_ROUNDS = 3
+WARM_ROUNDS = 2
 LABELS = {"direct": "Direct", "own": "Trino's file-system cache", "agent": "Agent"}
 
 
@@ -31,10 +32,15 @@ def own_cache(directory: Path) -> trino.Properties:
     return {f"hive.cache.{name}": value for name, value in settings.items()}
 
 
+def for_trino(query: str) -> str:
+    """DuckDB's Q15 groups by an alias, which Trino does not allow."""
+    return re.sub(r"GROUP BY\s+supplier_no", "GROUP BY l_suppkey", query).strip("; \n")
+
+
 def main() -> None:
     data = tpch.generate(1)
     with tpch.connect() as database:
-        queries = [query.strip("; \n") for (query,) in database.execute("SELECT query FROM tpch_queries()").fetchall()]
+        queries = [for_trino(query) for (query,) in database.execute("SELECT query FROM tpch_queries()").fetchall()]
         columns = {
             table: database.execute(f"DESCRIBE FROM '{data}/{table}/*.parquet'").fetchall() for table in tpch.TABLES
         }

@@ -83,12 +83,13 @@ def test_boto3_the_cli_the_rust_sdk_and_duckdb(lake, start_pods, check_copy, ori
     duckdb.execute("CREATE SECRET (TYPE s3, KEY_ID ?, SECRET ?, ENDPOINT ?, USE_SSL false)", settings)
     assert duckdb.execute(f"SELECT content FROM read_text('s3://lake/{prefix}/text')").fetchall() == [("hello",)]
     assert lake.client("analytics-all").address == lake.get("service", "analytics")["spec"]["clusterIP"] + ":9000"
+    assert named.get("/other/key").status == 403
     assert '"level":"DEBUG"' in lake.kubectl("logs", "daemonset/analytics", "--container=agent")
 
 
 @pytest.mark.wide(suite="sdks")
 def test_the_java_go_and_javascript_sdks(start_pods, check_copy):
-    java, node = (Path(shutil.which(program)).resolve() for program in ("java", "node"))
+    java, node = Path(shutil.which("java")).resolve(), (SDKS / "node").resolve()
     for client in start_pods(SDKS, java.parents[1], node.parents[1], *Path("/etc").glob("java*")):
         check_copy(client, "java", java, "-cp", f"{SDKS}/java:{SDKS}/java/jars/*", "Client")
         check_copy(client, "go", SDKS / "go-client")
