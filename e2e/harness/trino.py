@@ -8,7 +8,7 @@ from typing import Any
 
 import trino
 
-from harness.process import CACHE, Server, eventually, free_port
+from harness.process import CACHE, Server, eventually, first_result, free_port
 from harness.s3 import REGION, Endpoint
 
 HOME = CACHE / "conda/trino-server"
@@ -52,9 +52,17 @@ def server(directory: Path, catalogs: Mapping[str, Properties]) -> Iterator[Call
     command = [f"{HOME}/bin/java", *options, "-cp", f"{program}/lib/*", "io.trino.server.TrinoServer"]
     process = Server(["env", f"--chdir={directory}", *command], directory / "log")
 
-    def sql(statement: str, **session: str) -> list[list[Any]]:
+    def try_once(statement: str, session: Mapping[str, str]) -> list[list[Any]]:
         with trino.dbapi.connect("127.0.0.1", port, "test", **session) as connection:  # type: ignore[no-untyped-call]
-            return list(connection.cursor().execute(statement).fetchall())
+            try:
+                return list(connection.cursor().execute(statement).fetchall())
+            except trino.exceptions.TrinoQueryError as error:
+                # For a few seconds after its start, Trino's scheduler does not know which catalogs its node has.
+                assert error.error_name != "NO_NODES_AVAILABLE"
+                raise
+
+    def sql(statement: str, **session: str) -> list[list[Any]]:
+        return first_result(lambda: try_once(statement, session))
 
     def has_started() -> bool:
         log = process.log.read_text()
