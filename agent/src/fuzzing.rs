@@ -25,11 +25,13 @@ use crate::{
         documents,
         range::{content_range, parse_content_range},
     },
+    server::direct::agreement,
 };
 
 pub fn run(parser: &str, input: &[u8]) {
     match parser {
         "signature" => signature(input),
+        "http" => agreement::check(input),
         "chunked" => chunked(input),
         "ranges" => ranges(input),
         "xml" => xml(input),

@@ -7,6 +7,7 @@
 
 #[doc(hidden)]
 pub mod fuzzing;
+
 pub mod server;
 
 mod admin;

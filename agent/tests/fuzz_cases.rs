@@ -9,6 +9,7 @@ fn every_kept_case_holds() {
     let mut random = fastrand::Rng::with_seed(4);
     for (parser, mutations) in [
         ("signature", 500),
+        ("http", 3000),
         ("chunked", 500),
         ("ranges", 500),
         ("xml", 500),

@@ -2,7 +2,7 @@
 
 import socket
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,7 @@ http {{
   proxy_cache_path {directory}/cache keys_zone=objects:16m max_size=4g inactive=1d use_temp_path=off;
   upstream origin {{ server {origin}; keepalive 64; }}
   server {{
-    listen 127.0.0.1:{port};
+    listen 127.0.0.1:{port} {tls};
     proxy_http_version 1.1;
     location ~ ^/[^/]+/. {{
       slice 1m;
@@ -50,15 +50,21 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def nginx(origin: Endpoint, prefix: Sequence[str] = (), workers: int = 1) -> Iterator[Endpoint]:
-    """Without a `prefix` that pins it, it has a worker for each core."""
+def nginx(
+    origin: Endpoint, prefix: Sequence[str] = (), workers: int = 1, tls: Mapping[str, str] | None = None
+) -> Iterator[Endpoint]:
+    """Without a `prefix` that pins it, it has a worker for each core. `tls` has the entries of a TLS Secret."""
     with scratch() as directory:
         port, config = free_port(), directory / "nginx.conf"
-        config.write_text(
-            NGINX.format(directory=directory, origin=origin.address, port=port, workers=workers if prefix else "auto")
+        for name, text in (tls or {}).items():
+            (directory / name).write_text(text)
+        ssl = (
+            f"ssl; ssl_protocols TLSv1.3; ssl_certificate {directory}/tls.crt; ssl_certificate_key {directory}/tls.key"
         )
+        settings = {"port": port, "workers": workers if prefix else "auto", "tls": ssl if tls else ""}
+        config.write_text(NGINX.format(directory=directory, origin=origin.address, **settings))
         with Server([*prefix, "nginx", "-e", "stderr", "-c", config], directory / "log").await_port(port):
-            yield replace(origin, url=f"http://127.0.0.1:{port}")
+            yield replace(origin, url=f"{'https' if tls else 'http'}://127.0.0.1:{port}")
 
 
 @contextmanager

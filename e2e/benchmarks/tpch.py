@@ -13,7 +13,7 @@ from harness.agent import Agent
 from harness.origin import seaweedfs
 from harness.s3 import Endpoint
 
-COLD_ROUNDS, WARM_ROUNDS = 3, 7
+COLD_ROUNDS, WARM_ROUNDS = 3, 5
 LISTINGS = "listings cached"
 
 
@@ -45,23 +45,26 @@ def main() -> None:
                 return seconds(endpoint)
 
         peers = {"nginx": partial(nginx, origin), "Varnish": partial(varnish, origin)}
-        off = {"Agent, prefetch off": partial(agent, "off", prefetch={"enabled": False})}
-        caches = peers | off | {"Agent": partial(agent, "on")}
-        rounds = in_turns(COLD_ROUNDS, {name: partial(cold_seconds, cache) for name, cache in caches.items()})
-        rows = [[name, f"{median(rounds, name):.1f}", ratio(rounds, name, "nginx")] for name in caches]
-        print_table(["Cold", "Seconds", "Time / nginx"], rows)
-        wasted = 1 - usages["off"]["originBytes"] / usages["on"]["originBytes"]
-        print(f"Prefetched: {usages['on']['prefetch']}. Wasted traffic: {wasted:.1%}.\n")
-
-        caches = peers | {
-            "Agent": partial(agent, "warm"),
+        with_listings = {
             f"Varnish, {LISTINGS}": partial(varnish, origin, caches_listings=True),
             f"Agent, {LISTINGS}": partial(agent, "listings", consistency={"listingStaleness": "60s"}),
         }
+        off = {"Agent, prefetch off": partial(agent, "off", prefetch={"enabled": False})}
+        caches = peers | off | {"Agent": partial(agent, "on")} | with_listings
+        rounds = in_turns(COLD_ROUNDS, {name: partial(cold_seconds, cache) for name, cache in caches.items()})
+        bases = ["nginx", f"Varnish, {LISTINGS}"]
+        rows = [
+            [name, f"{median(rounds, name):.1f}", *(ratio(rounds, name, base) for base in bases)] for name in caches
+        ]
+        print_table(["Cold", "Seconds", *(f"Time / {base}" for base in bases)], rows)
+        wasted = 1 - usages["off"]["originBytes"] / usages["on"]["originBytes"]
+        print(f"Prefetched: {usages['on']['prefetch']}. Wasted traffic: {wasted:.1%}.\n")
+
+        caches = peers | {"Agent": partial(agent, "warm")} | with_listings
         endpoints = {name: stack.enter_context(cache()) for name, cache in caches.items()}
         runs = {name: partial(seconds, endpoint) for name, endpoint in (endpoints | {"Local files": None}).items()}
         rounds = in_turns(1 + WARM_ROUNDS, runs)[1:]
-    bases = ["nginx", f"Varnish, {LISTINGS}", "Local files"]
+    bases.append("Local files")
     rows = [[name, f"{median(rounds, name):.2f}", *(ratio(rounds, name, base) for base in bases)] for name in runs]
     print_table(["Warm", "Seconds", *(f"Time / {base}" for base in bases)], rows)
     sizes = sum(file.stat().st_size for file in data.rglob("*.parquet"))

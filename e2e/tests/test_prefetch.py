@@ -182,3 +182,39 @@ def test_a_request_that_stalls_is_sent_again(agent, proxy, stored, stalls_in):
     assert agent.s3.get(path).body == data
     released.set()
     assert agent.metric("origin_hedges_won_total") >= 1 and agent.metric("origin_failures_total") == 0
+
+
+def listed(agent, stored, prefix, sizes, suffix=""):
+    files = [stored(size, f"{number:02}{suffix}") for number, size in enumerate(sizes)]
+    agent.s3.boto.list_objects_v2(Bucket="lake", Prefix=prefix)
+    return files
+
+
+def test_the_files_that_a_listing_named_are_fetched_ahead_of_a_client_that_goes_through_them(agent, stored, prefix):
+    files = listed(agent, stored, prefix, [100 * KIB] * 12)
+    sources = []
+    for number, (path, data) in enumerate(files):
+        sources.append(read(agent, path, data, 0, len(data)))
+        eventually(lambda number=number: agent.metric("block_cache_blocks") == min(number + 4, 12))
+    assert sources.count("origin") == 1 and agent.report()["usage"]["prefetch"]["usedPercent"] == 100
+
+
+def test_point_reads_in_listed_files_waste_less_than_a_quarter(new_agent, origin, stored, prefix):
+    agent, dice = new_agent(origin).start(), random.Random(1)
+    files = listed(agent, stored, prefix, [6 * MIB] * 30, ".parquet")
+    read(agent, *files[7], 3 * MIB, 100)
+    assert not agent.explain(files[8][0])["cached"], "picking one file starts on no other"
+    for path, data in dice.sample(files, 30):
+        read(agent, path, data, len(data) - 8, 8)
+        read(agent, path, data, dice.randrange(4 * MIB), 100)
+    usage = agent.report()["usage"]
+    assert usage["prefetch"]["fetchedBytes"] - usage["prefetch"]["usedBytes"] < usage["originBytes"] / 4
+
+
+def test_a_file_is_fetched_whole_once_most_of_the_tables_others_have_been_read(new_agent, origin, stored):
+    agent, order = new_agent(origin).start(), [3, 0, 5, 1, 4, 2]
+    first, second = stored(6 * MIB, "t/a"), stored(6 * MIB, "t/b")
+    for block in order:
+        read(agent, *first, block * MIB + 100 * KIB, 100)
+    sources = [read(agent, *second, block * MIB + 100 * KIB, 100) for block in order]
+    assert sources == ["origin"] + ["disk"] * 5

@@ -41,7 +41,7 @@ impl PageKey {
 /// One page, as the origin sent it and as entries.
 pub struct CachedPage {
     pub xml: Bytes,
-    pub listing: Listing,
+    pub listing: Arc<Listing>,
     pub sent_at: Instant,
 }
 
@@ -247,7 +247,7 @@ mod tests {
             &page_key(prefix),
             Some(CachedPage {
                 xml: vec![0; bytes].into(),
-                listing: Listing::default(),
+                listing: Arc::default(),
                 sent_at,
             }),
             sent_at,

@@ -1,6 +1,7 @@
 //! The two tiers as one, and what the agent knows of the objects in them.
 
 pub mod adaptor;
+mod device;
 mod lease;
 mod listed;
 pub mod listings;
@@ -19,9 +20,10 @@ use std::{
 use adaptor::Adaptor;
 use bytes::Bytes;
 use datacache_store::{
-    Admission, BlockCache, BlockKey, Estimator, Label, Located, NameHash, ObjectId, PageCache,
-    Revision, Span,
+    Admission, BlockCache, BlockKey, DirectRead, Estimator, Label, Located, NameHash, ObjectId,
+    PageCache, Revision, Span,
 };
+use device::DirectReads;
 use lease::Lease;
 use listings::Listings;
 pub use object::Object;
@@ -64,6 +66,7 @@ pub struct Cache {
     fills: TaskTracker,
     disk_reads: Arc<Semaphore>,
     disk_turns: Semaphore,
+    direct_reads: Arc<DirectReads>,
 }
 
 /// While this lives, a version's blocks outlast its being replaced or deleted.
@@ -98,6 +101,7 @@ impl Cache {
             fills: TaskTracker::new(),
             disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)),
             disk_turns: Semaphore::new(DISK_TURNS),
+            direct_reads: Arc::default(),
         }
     }
 
@@ -229,8 +233,13 @@ impl Cache {
             .ok()
     }
 
-    /// Reads from a disk on a thread that may block. The read counts as waiting for the disk from
-    /// this call on.
+    /// Whether `read_disk` will ask the device for these bytes directly.
+    pub fn reads_directly(&self, located: &Located, range: &Range<u32>) -> bool {
+        self.direct_reads.are_possible() && located.is_for_direct_read(range)
+    }
+
+    /// Reads from a disk: directly, or on a thread that may block. The read counts as waiting for
+    /// the disk from this call on.
     pub fn read_disk(
         &self,
         located: Located,
@@ -238,7 +247,22 @@ impl Cache {
     ) -> impl Future<Output = Option<Span>> + use<> {
         let threads = self.disk_reads.clone();
         let waiting = self.adaptor.begin(located.disk_id(), range.len() as u64);
+        let direct = self.reads_directly(&located, &range);
+        let direct = direct.then(|| self.direct_reads.clone());
         async move {
+            if let Some(direct) = direct
+                && let Some(read) = located.direct_read(&range)
+            {
+                let started = Instant::now();
+                let Ok(ended) = timeout(DISK_READ_TIMEOUT, direct.run(read)).await else {
+                    located.report_hung();
+                    return None;
+                };
+                if let Some(span) = ended.and_then(DirectRead::finish) {
+                    waiting.finish(started.elapsed());
+                    return Some(span);
+                }
+            }
             let permit = timeout(DISK_READ_TIMEOUT, threads.acquire_owned())
                 .await
                 .ok()?

@@ -6,7 +6,6 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    hash::{BuildHasher, RandomState},
     ops::Bound,
     sync::Arc,
     time::{Duration, Instant},
@@ -14,6 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use twox_hash::XxHash64;
 
 use super::Object;
 use crate::s3::Target;
@@ -25,7 +25,7 @@ const MAX_BYTES: usize = 40 << 20;
 
 /// The map from an object's name to its current version.
 pub struct Versions {
-    hasher: RandomState,
+    seed: u64,
     created_at: Instant,
     shards: Box<[Mutex<Shard>]>,
     /// The last key of recent pages of listings, by the hash of the token that continues them.
@@ -172,7 +172,7 @@ impl Default for Versions {
             })
         };
         Self {
-            hasher: RandomState::new(),
+            seed: fastrand::u64(..),
             created_at: Instant::now(),
             shards: (0..SHARDS).map(new_shard).collect(),
             page_ends: Mutex::default(),
@@ -368,7 +368,7 @@ impl Versions {
     }
 
     pub(super) fn hash(&self, text: &str) -> u64 {
-        self.hasher.hash_one(text)
+        XxHash64::oneshot(self.seed, text.as_bytes())
     }
 
     fn edit<T>(&self, name: &str, edit: impl FnOnce(&mut Entry) -> T) -> T {

@@ -19,7 +19,7 @@ use crate::{
 pub async fn send_on(
     gateway: &Gateway,
     request: &Authorized<'_>,
-    body: Incoming,
+    body: Option<Incoming>,
     chunks: Option<Box<ChunkVerifier>>,
 ) -> Result<Reply, S3Error> {
     let Authorized {

@@ -15,13 +15,11 @@ use http_body_util::BodyExt;
 use super::{Authorized, Gateway, buffers::XmlBuffers, marked};
 use crate::{
     body::{self, Reply},
-    cache::{
-        Cache,
-        listings::{CachedPage, PageKey},
-    },
+    cache::listings::{CachedPage, PageKey},
     layout,
-    metrics::{Metrics, Source},
+    metrics::Source,
     origin::{Origin, OriginError, RawRequest},
+    read::ReadPath,
     s3::{Operation, S3Error, Target},
     settings::Settings,
 };
@@ -32,9 +30,11 @@ const MAX_KEPT_PAGE_BYTES: usize = 1 << 20;
 /// A request for a page, with all that it needs to run in the background.
 struct PageRequest {
     origin: Arc<dyn Origin>,
-    cache: Arc<Cache>,
-    /// Only a page that could be kept is timed.
-    metrics: Option<Arc<Metrics>>,
+    path: Arc<ReadPath>,
+    /// The query that waits for the page. A refresh has none.
+    query: Option<u64>,
+    /// Whether the page is of a kind that could be kept.
+    is_plain: bool,
     buffers: XmlBuffers,
     target: Target,
     headers: HeaderMap,
@@ -57,10 +57,11 @@ pub async fn answer(
     }
     let staleness = settings.cache.spec.consistency.listing_staleness.duration();
     let is_plain = is_plain(request, &headers);
-    let from_origin = PageRequest {
+    let mut from_origin = PageRequest {
         origin: settings.origin.clone(),
-        cache: path.cache.clone(),
-        metrics: is_plain.then(|| path.metrics.clone()),
+        path: path.clone(),
+        query: Some(request.policy.query),
+        is_plain,
         buffers: gateway.buffers.clone(),
         target: target.clone(),
         headers,
@@ -78,12 +79,15 @@ pub async fn answer(
     if hit.needs_refresh
         && let Some(permit) = path.cache.try_begin_refresh()
     {
+        from_origin.query = None;
         tokio::spawn(async move {
             let _permit = permit;
             let _ = from_origin.send(Some(key)).await;
         });
     }
     path.metrics.listing_hits.inc();
+    path.observer
+        .on_listing(request.policy.query, target, &hit.page.listing);
     let mut reply = Reply::new(body::full(hit.page.xml.clone()));
     reply.headers_mut().insert(
         header::CONTENT_TYPE,
@@ -120,7 +124,7 @@ impl PageRequest {
     /// Asks the origin. The client sees the page only after the agent has taken in what it shows.
     /// With `keep_as` the page may be cached.
     async fn send(self, mut keep_as: Option<PageKey>) -> Result<Reply, S3Error> {
-        let cache = &self.cache;
+        let cache = &self.path.cache;
         // In this order, a write is either seen to be in flight, or begins later and drops the
         // entry.
         if let Some(key) = &keep_as {
@@ -155,20 +159,22 @@ impl PageRequest {
         }
         let xml = buffer.finish();
         let listing = if overflow.is_none() {
-            Listing::parse(&xml)
+            Listing::parse(&xml).map(Arc::new)
         } else {
             None
         };
-        self.learn(listing.as_ref(), sent_at);
-        if let Some(metrics) = &self.metrics
-            && listing.as_ref().is_some_and(may_be_repeated)
-        {
+        self.learn(listing.as_deref(), sent_at);
+        let listing = listing.filter(|listing| self.is_plain && may_be_repeated(listing));
+        if let Some(listing) = &listing {
+            let metrics = &self.path.metrics;
             metrics.repeatable_listings.inc();
             metrics.listing_seconds.inc_by(waited.as_secs_f64());
+            if let Some(query) = self.query.filter(|_| xml.len() <= MAX_KEPT_PAGE_BYTES) {
+                self.path.observer.on_listing(query, &self.target, listing);
+            }
         }
         if let Some(key) = keep_as {
-            let listing = listing
-                .filter(|listing| xml.len() <= MAX_KEPT_PAGE_BYTES && may_be_repeated(listing));
+            let listing = listing.filter(|_| xml.len() <= MAX_KEPT_PAGE_BYTES);
             // The page is a copy, so that the shared buffer is given back.
             let page = listing.map(|listing| CachedPage {
                 xml: Bytes::copy_from_slice(&xml),
@@ -187,16 +193,17 @@ impl PageRequest {
     /// A page that could not be read may show any change, so all that is under its prefix expires.
     fn learn(&self, listing: Option<&Listing>, sent_at: Instant) {
         let target = &self.target;
-        self.cache
+        self.path
+            .cache
             .shown
             .note(target, is_first_page(target), listing);
-        let versions = &self.cache.versions;
+        let versions = &self.path.cache.versions;
         let Some(listing) = listing else {
             versions.expire_under(self.target.listed_prefix().current_name());
             return;
         };
         for replaced in versions.learn_listing(&self.target, listing, sent_at) {
-            self.cache.forget(&replaced, sent_at);
+            self.path.cache.forget(&replaced, sent_at);
         }
     }
 }

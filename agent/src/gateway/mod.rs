@@ -22,7 +22,7 @@ use std::{
 use buffers::XmlBuffers;
 use datacache_crds::Client;
 use http::{
-    HeaderName, HeaderValue, Method, Request,
+    HeaderName, HeaderValue, Method,
     header::{CONTENT_LENGTH, HOST},
     request::Parts,
 };
@@ -92,14 +92,14 @@ impl Gateway {
         }
     }
 
-    pub async fn handle(&self, request: Request<Incoming>) -> Reply {
+    /// A request that cannot have a body comes with `None`.
+    pub async fn handle(&self, head: &mut Parts, body: Option<Incoming>) -> Reply {
         let arrival = Instant::now();
-        let (mut head, body) = request.into_parts();
         let mut kind = RequestKind::Other;
-        let reply = match self.route(&mut head, body, arrival, &mut kind).await {
+        let reply = match self.route(head, body, arrival, &mut kind).await {
             Ok(reply) => reply,
             Err(error) => {
-                log_error(&head, &error);
+                log_error(head, &error);
                 error.to_reply()
             }
         };
@@ -113,7 +113,7 @@ impl Gateway {
     async fn route(
         &self,
         head: &mut Parts,
-        body: Incoming,
+        body: Option<Incoming>,
         arrival: Instant,
         kind: &mut RequestKind,
     ) -> Result<Reply, S3Error> {

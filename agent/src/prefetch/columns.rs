@@ -56,12 +56,22 @@ impl ColumnPattern {
             .iter()
             .rposition(|chunk| chunk.row_group != row_group);
         let row_group_start = before_row_group.map_or(0, |at| at + 1);
-        let window = if self.streak == 0 {
-            0
-        } else {
-            FIRST_WINDOW_BYTES << self.streak.min(8)
-        };
-        self.columns_from(&chunks[row_group_start..], window, block_bytes)
+        self.columns_from(&chunks[row_group_start..], self.window(), block_bytes)
+    }
+
+    /// Returns what to fetch of a file that the query has yet to open.
+    pub fn in_next_file(&self, layout: &ParquetLayout, block_bytes: u64) -> Vec<Range<u64>> {
+        if !self.begins_at_start {
+            return Vec::new();
+        }
+        self.columns_from(&layout.chunks, self.window(), block_bytes)
+    }
+
+    fn window(&self) -> u64 {
+        match self.streak {
+            0 => 0,
+            streak => FIRST_WINDOW_BYTES << streak.min(8),
+        }
     }
 
     /// Returns what the query read first in other files, once it had their footers.

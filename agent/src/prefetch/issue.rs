@@ -5,7 +5,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::Prefetcher;
+use super::{Prefetcher, ledger::Odds};
 use crate::{
     metrics::Source,
     read::{Prefetch, RangeRead},
@@ -17,14 +17,31 @@ impl Prefetcher {
         self: &Arc<Self>,
         read: &RangeRead,
         ranges: impl IntoIterator<Item = Range<u64>>,
+        odds: Odds,
     ) {
+        let mut blocks = self.missing_blocks(read, ranges);
+        let wanted = read.object.blocks_of(&read.range);
+        blocks.retain(|block| !wanted.contains(block));
+        self.fetch(read, &blocks, odds);
+    }
+
+    /// Does the same for a file that no client is reading yet, and so leaves nothing out.
+    pub(super) fn issue_all(
+        self: &Arc<Self>,
+        read: &RangeRead,
+        ranges: impl IntoIterator<Item = Range<u64>>,
+        odds: Odds,
+    ) {
+        self.fetch(read, &self.missing_blocks(read, ranges), odds);
+    }
+
+    fn fetch(self: &Arc<Self>, read: &RangeRead, blocks: &[u32], odds: Odds) {
         let settings = &read.settings;
-        let blocks = self.missing_blocks(read, ranges);
         let is_same_run =
             |&block: &u32, &next: &u32| next == block + 1 && next < settings.stripe_end(block);
         for run in blocks.chunk_by(is_same_run) {
             let affordable =
-                self.ledger.credit(read.policy.account) / u64::from(settings.block_bytes);
+                self.ledger.credit(read.policy.account, odds) / u64::from(settings.block_bytes);
             let run = run[0]..run[0] + affordable.min(run.len() as u64) as u32;
             if run.is_empty() {
                 return;
@@ -64,7 +81,6 @@ impl Prefetcher {
         let room = read.path.cache.capacity() / 100 / 32 * quota_percent;
         blocks.truncate((room / u64::from(read.settings.block_bytes)) as usize);
 
-        let wanted = object.blocks_of(&read.range);
         let whole = RangeRead {
             range: 0..object.size(),
             ..read.clone()
@@ -75,7 +91,7 @@ impl Prefetcher {
                 Some(_) => self.ledger.is_marked(key),
                 None => read.path.is_filling(key),
             };
-            !wanted.contains(&block) && !is_coming && !whole.is_cached(block)
+            !is_coming && !whole.is_cached(block)
         });
         blocks
     }

@@ -34,6 +34,18 @@ pub struct ParquetLayout {
     pub indexes: Range<u64>,
 }
 
+impl ParquetLayout {
+    /// Returns the bytes of the row group that the file's data ends with.
+    pub fn last_row_group(&self) -> Range<u64> {
+        let last = &self.chunks[self.chunks.len() - 1];
+        let chunks = self.chunks.iter().rev();
+        let first = chunks
+            .take_while(|chunk| chunk.row_group == last.row_group)
+            .last();
+        first.unwrap_or(last).bytes.start..last.bytes.end
+    }
+}
+
 /// A file's layout, which is empty until its footer has been read.
 pub type Slot = Arc<OnceCell<FileLayout>>;
 

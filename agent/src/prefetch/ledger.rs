@@ -3,7 +3,7 @@
 //!
 //! Invariant: a prefetched byte costs a byte of credit, which comes back when its block is read.
 //! Otherwise credit grows only with the bytes that a client needed from the origin. So after the
-//! first credit, bad guesses waste at most a fifth of the traffic.
+//! first credit and the overdraft, bad guesses waste at most a fifth of the traffic.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
@@ -12,6 +12,8 @@ use datacache_store::BlockKey;
 use crate::admission::Account;
 
 const FIRST_CREDIT_BYTES: i64 = 8 << 20;
+/// A scan needs this much on its way before any of it has been read.
+const OVERDRAFT_BYTES: i64 = 48 << 20;
 const MAX_CREDIT_BYTES: i64 = 256 << 20;
 /// This many missed bytes earn a byte of credit.
 const MISSED_PER_CREDIT: u64 = 8;
@@ -19,6 +21,14 @@ const MISSED_PER_CREDIT: u64 = 8;
 const USED_PER_CREDIT: u64 = 4;
 /// A mark that another displaces counts as never read.
 const SLOTS: usize = 1 << 15;
+
+/// How likely a guess is to be right.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Odds {
+    Fair,
+    /// It goes on with a scan that is under way, and may overdraw the credit.
+    Good,
+}
 
 /// The marks on prefetched blocks, and each client's credit. It takes no lock, because every hit
 /// looks at it.
@@ -38,8 +48,13 @@ impl Default for Ledger {
 }
 
 impl Ledger {
-    pub fn credit(&self, account: Account) -> u64 {
-        self.credit[usize::from(account)].load(Relaxed).max(0) as u64
+    pub fn credit(&self, account: Account, odds: Odds) -> u64 {
+        let balance = self.credit[usize::from(account)].load(Relaxed);
+        let overdraft = match odds {
+            Odds::Fair => 0,
+            Odds::Good => OVERDRAFT_BYTES,
+        };
+        (balance + overdraft).max(0) as u64
     }
 
     pub fn note_missed(&self, account: Account, bytes: u64) {

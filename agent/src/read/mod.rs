@@ -24,6 +24,7 @@ use std::{
 
 use arc_swap::Guard;
 use datacache_store::BlockKey;
+use datacache_tables::Listing;
 pub use error::FetchError;
 pub use fill::Flights;
 use flight::{FlightPool, Ownership};
@@ -37,6 +38,7 @@ use crate::{
     cache::{Cache, Object},
     metrics::Metrics,
     peers::{Group, Peers},
+    s3::Target,
     settings::Settings,
 };
 
@@ -51,7 +53,7 @@ pub struct ReadPath {
     pub scans: Scans,
     /// The open connections on the S3 port, which the server counts. Pieces shrink as this grows.
     pub connections: AtomicUsize,
-    observer: Arc<dyn ReadObserver>,
+    pub observer: Arc<dyn ReadObserver>,
     owned_flights: FlightPool,
     remote_flights: FlightPool,
     fill_turns: Semaphore,
@@ -82,6 +84,9 @@ pub trait ReadObserver: Send + Sync {
 
     /// The whole group lacked this many bytes that a client needed.
     fn on_miss(&self, read: &RangeRead, bytes: u64);
+
+    /// A query has been given this page of a listing.
+    fn on_listing(&self, query: u64, request: &Target, listing: &Arc<Listing>);
 
     /// A client's read has missed, or has used a prefetched block. This is called once for a read.
     fn on_cold_read(self: Arc<Self>, read: &RangeRead);

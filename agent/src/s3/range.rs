@@ -83,10 +83,18 @@ fn position(digits: &str) -> Option<u64> {
 
 /// Returns the Content-Range for these bytes of an object, or with `None` for a 416.
 pub fn content_range(range: Option<&Range<u64>>, size: u64) -> HeaderValue {
-    let text = match range {
-        Some(range) => format!("bytes {}-{}/{size}", range.start, range.end - 1),
-        None => format!("bytes */{size}"),
-    };
+    // Every ranged hit has one, and `format!` would show in its time.
+    let mut digits = itoa::Buffer::new();
+    let mut text = String::with_capacity(64) + "bytes ";
+    if let Some(range) = range {
+        text += digits.format(range.start);
+        text += "-";
+        text += digits.format(range.end - 1);
+    } else {
+        text += "*";
+    }
+    text += "/";
+    text += digits.format(size);
     text.try_into().expect("it is ASCII")
 }
 

@@ -3,7 +3,7 @@
 //! Each write may have to wake its client, which costs more than the reply did. Writes that follow
 //! each other share a wake-up, and the kernel's code for them stays in the processor's cache.
 
-use std::{cell::Cell, future::poll_fn, task::Poll};
+use std::{cell::Cell, future::poll_fn, mem, task::Poll};
 
 use http_body::Body;
 
@@ -23,30 +23,21 @@ pub fn note_idle_thread() {
 }
 
 /// Holds a small reply back until the tasks that are ready now have run. It waits for nothing else.
-pub async fn gather(reply: Reply) -> Reply {
+pub fn gather(reply: &Reply) -> impl Future<Output = ()> + use<> {
     let is_small = reply
         .body()
         .size_hint()
         .exact()
         .is_some_and(|bytes| bytes <= MAX_BYTES);
-    if is_small && IS_BUSY.replace(true) {
-        let_ready_tasks_run().await;
-    }
-    reply
-}
-
-/// Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
-async fn let_ready_tasks_run() {
-    let mut has_waited = false;
-    let turn = poll_fn(|context| {
-        if has_waited {
+    let mut has_to_wait = is_small && IS_BUSY.replace(true);
+    // Unlike `yield_now`, this does not poll for new events, which would lengthen the queue.
+    poll_fn(move |context| {
+        if !mem::take(&mut has_to_wait) {
             return Poll::Ready(());
         }
-        has_waited = true;
         context.waker().wake_by_ref();
         Poll::Pending
-    });
-    turn.await;
+    })
 }
 
 #[cfg(test)]
@@ -59,7 +50,7 @@ mod tests {
     #[test]
     fn only_a_small_reply_that_follows_another_waits() {
         let leaves_at_once = |bytes| {
-            gather(Reply::new(body::full(vec![0; bytes])))
+            gather(&Reply::new(body::full(vec![0; bytes])))
                 .now_or_never()
                 .is_some()
         };

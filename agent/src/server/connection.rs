@@ -2,6 +2,7 @@
 
 use std::{
     convert::Infallible,
+    error::Error,
     io,
     net::SocketAddr,
     pin::pin,
@@ -21,7 +22,7 @@ use http_body_util::{BodyExt, Either};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    io::AsyncWriteExt,
     net::TcpStream,
     time::{sleep, timeout},
 };
@@ -31,7 +32,8 @@ use tower_service::Service;
 
 use super::{
     batch,
-    watchdog::{Activity, HEAD_TIMEOUT, Watched},
+    direct::{self, Ending},
+    watchdog::{Activity, HEAD_TIMEOUT, Stream, Watched},
 };
 use crate::{agent::Agent, body::Reply, causes::with_causes, s3::Code};
 
@@ -64,6 +66,14 @@ impl Port {
             other => other.clone(),
         }
     }
+}
+
+/// How a connection is closed.
+#[derive(PartialEq, Eq)]
+enum Farewell {
+    /// The client may have a reply yet to read.
+    Orderly,
+    Abrupt,
 }
 
 /// Counts a connection for as long as it lives.
@@ -125,43 +135,34 @@ async fn speak_https(
 
 async fn speak_http(
     agent: &Agent,
-    mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+    mut stream: impl Stream,
     port: &Port,
     closing: CancellationToken,
 ) {
     let activity = Activity::default();
-    let service = service_fn(|request| {
-        let serving = activity.begin_request();
-        answer(agent, port, request)
-            .map(|reply| Ok::<_, Infallible>(reply.map(|body| serving.until_end_of(body))))
-    });
-    let outcome = {
-        let io = TokioIo::new(Watched::new(&mut stream, &activity));
-        let mut connection = pin!(
-            http1::Builder::new()
-                .max_buf_size(BUFFER_BYTES)
-                .serve_connection(io, service)
-        );
-        let mut overdue = pin!(match port {
-            Port::Full { .. } => future::Either::Left(sleep(LINGER)),
-            _ => future::Either::Right(activity.stalled()),
-        });
-        let mut closed = pin!(closing.cancelled().fuse());
-        loop {
-            tokio::select! {
-                biased;
-                outcome = &mut connection => break outcome,
-                () = &mut closed => connection.as_mut().graceful_shutdown(),
-                () = &mut overdue => return,
+    let speaking = async {
+        let mut io = Watched::new(&mut stream, &activity);
+        if matches!(port, Port::S3) {
+            match direct::serve(agent, &mut io, &closing).await {
+                Ok(Ending::OtherRequest) => {}
+                Ok(Ending::Closed) => return Farewell::Orderly,
+                Err(error) => return broke(&error),
             }
         }
+        // This is boxed, so that a connection for hits does not carry hyper's state.
+        Box::pin(speak_through_hyper(agent, io, port, &closing)).await
     };
-    if let Err(error) = outcome {
-        tracing::debug!(error = with_causes(&error), "a connection broke");
-        // Only after a request that could not be parsed is there a reply for the client to get.
-        if !error.is_parse() {
-            return;
-        }
+    let overdue = match port {
+        Port::Full { .. } => future::Either::Left(sleep(LINGER)),
+        _ => future::Either::Right(activity.stalled()),
+    };
+    let farewell = tokio::select! {
+        biased;
+        farewell = speaking => farewell,
+        () = overdue => Farewell::Abrupt,
+    };
+    if farewell == Farewell::Abrupt {
+        return;
     }
     let drain = async {
         let _ = stream.shutdown().await;
@@ -170,11 +171,53 @@ async fn speak_http(
     closing.run_until_cancelled(timeout(LINGER, drain)).await;
 }
 
+async fn speak_through_hyper(
+    agent: &Agent,
+    io: Watched<'_, impl Stream>,
+    port: &Port,
+    closing: &CancellationToken,
+) -> Farewell {
+    let activity = io.activity();
+    let service = service_fn(|request| {
+        let serving = activity.begin_request();
+        answer(agent, port, request)
+            .map(|reply| Ok::<_, Infallible>(reply.map(|body| serving.until_end_of(body))))
+    });
+    let mut connection = pin!(
+        http1::Builder::new()
+            .max_buf_size(BUFFER_BYTES)
+            .serve_connection(TokioIo::new(io), service)
+    );
+    let mut closed = pin!(closing.cancelled().fuse());
+    let outcome = loop {
+        tokio::select! {
+            biased;
+            outcome = &mut connection => break outcome,
+            () = &mut closed => connection.as_mut().graceful_shutdown(),
+        }
+    };
+    match outcome {
+        // Only after a request that could not be parsed is there a reply for the client to get.
+        Err(error) if !error.is_parse() => broke(&error),
+        _ => Farewell::Orderly,
+    }
+}
+
+fn broke(error: &(dyn Error + 'static)) -> Farewell {
+    tracing::debug!(error = with_causes(error), "a connection broke");
+    Farewell::Abrupt
+}
+
 async fn answer(agent: &Agent, port: &Port, mut request: Request<Incoming>) -> Reply {
     let expects_continue = request.headers().contains_key(EXPECT);
     let is_empty = request.body().is_end_stream();
     let mut reply = match port {
-        Port::S3 => batch::gather(agent.gateway.handle(request).await).await,
+        Port::S3 => {
+            let (mut head, body) = request.into_parts();
+            let reply = agent.gateway.handle(&mut head, Some(body)).await;
+            batch::gather(&reply).await;
+            reply
+        }
         Port::Admin(router, sender) => {
             if let Some(sender) = sender {
                 request.extensions_mut().insert(*sender);

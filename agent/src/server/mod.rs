@@ -2,6 +2,7 @@
 
 mod batch;
 mod connection;
+pub(crate) mod direct;
 mod watchdog;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};

@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -131,10 +132,17 @@ impl http_body::Body for ServedBody {
     }
 }
 
+/// A connection to a client, with or without TLS.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
 /// A stream that reports its traffic to an `Activity`.
 pub struct Watched<'a, S> {
     stream: Pin<&'a mut S>,
     activity: &'a Activity,
+    /// These bytes have been read once, and are read again before any others.
+    unread: Bytes,
 }
 
 impl<'a, S: Unpin> Watched<'a, S> {
@@ -142,7 +150,16 @@ impl<'a, S: Unpin> Watched<'a, S> {
         Self {
             stream: Pin::new(stream),
             activity,
+            unread: Bytes::new(),
         }
+    }
+
+    pub fn activity(&self) -> &'a Activity {
+        self.activity
+    }
+
+    pub fn put_back(&mut self, bytes: Bytes) {
+        self.unread = bytes;
     }
 }
 
@@ -152,7 +169,13 @@ impl<S: AsyncRead> AsyncRead for Watched<'_, S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let poll = self.stream.as_mut().poll_read(cx, buffer);
+        let poll = if self.unread.is_empty() {
+            self.stream.as_mut().poll_read(cx, buffer)
+        } else {
+            let bytes = buffer.remaining().min(self.unread.len());
+            buffer.put_slice(&self.unread.split_to(bytes));
+            Poll::Ready(Ok(()))
+        };
         if poll.is_ready() && self.activity.0.phase.load(Relaxed) == IDLE {
             self.activity.0.phase.store(IN_HEAD, Relaxed);
         }

@@ -14,8 +14,8 @@ use bytes::Bytes;
 use crate::{
     capacity::Devices,
     disk::{
-        Cleared, Command, Disk, DiskConfig, DiskStats, Done, Event, Holding, Hot, MEMORY_PARTS,
-        Observer, ReadError, ReadMode, Slot, Span, Volume,
+        Cleared, Command, DirectRead, Disk, DiskConfig, DiskStats, Done, Event, Holding, Hot,
+        MEMORY_PARTS, Observer, ReadError, ReadMode, Slot, Span, Volume,
     },
     key::{BlockKey, Label, NameHash, ObjectId},
     policy::{self, Touch},
@@ -339,9 +339,19 @@ impl Located {
     }
 
     /// Says whether `read_now` can ever succeed here. If so, one that fails has had the kernel
-    /// begin to fetch the bytes.
+    /// begin to fetch the bytes, unless they are for a direct read.
     pub fn can_read_now(&self) -> bool {
         !self.volume.files.is_always_blocking()
+    }
+
+    /// Says whether `range`, if the kernel lacks it, is best read around the kernel's cache.
+    pub fn is_for_direct_read(&self, range: &Range<u32>) -> bool {
+        self.volume.direct_file(self.slot, range).is_some()
+    }
+
+    /// Prepares such a read, for a ring to run.
+    pub fn direct_read(&self, range: &Range<u32>) -> Option<DirectRead> {
+        self.volume.direct_read(self.key, self.slot, range)
     }
 
     /// Reads `range` of the block, blocking for as long as the device takes.

@@ -15,9 +15,11 @@ mod rules;
 
 pub use block_cache::{BlockCache, Located};
 pub use capacity::{FileSystem, Levels, Reason, Scaling, Size};
+#[cfg(target_os = "linux")]
+pub use disk::Ring;
 pub use disk::{
-    CapacityChange, Cleared, Clock, DiskConfig, DiskStats, Done, Event, Evictions, FaultHook,
-    Holding, Hot, Operation, ReadError, Span,
+    CapacityChange, Cleared, Clock, DirectRead, DiskConfig, DiskStats, Done, Event, Evictions,
+    FaultHook, Holding, Hot, Operation, ReadError, Span,
 };
 pub use key::{BlockKey, Label, NameHash, ObjectId, mix};
 pub use page_cache::{PageCache, PageHit, PagePlace, PageQueues};

@@ -55,7 +55,7 @@ pub struct Upload {
     pub bytes: Option<u64>,
     /// This sees the data, and hears of its end only if the body was right.
     pub capture: Option<Box<Capture>>,
-    body: Incoming,
+    body: Option<Incoming>,
     check: Check,
     /// Whether the origin gets the checksum in the trailer, which is verified either way.
     passes_checksum: bool,
@@ -78,12 +78,14 @@ pub type ClientFault = Arc<OnceLock<S3Error>>;
 impl Upload {
     pub fn new(
         headers: &HeaderMap,
-        body: Incoming,
+        body: Option<Incoming>,
         chunks: Option<Box<ChunkVerifier>>,
     ) -> Result<Self, S3Error> {
         let text = |name: &str| Some(headers.get(name)?.to_str().unwrap_or_default());
         let mode = text(CONTENT_SHA256.as_str()).unwrap_or(UNSIGNED_PAYLOAD);
-        let plain_length = body.size_hint().exact();
+        let plain_length = body
+            .as_ref()
+            .map_or(Some(0), |body| body.size_hint().exact());
         let (bytes, check) = match (mode, chunks.is_some()) {
             (UNSIGNED_CHUNKS, false) | (SIGNED_CHUNKS | SIGNED_CHUNKS_AND_TRAILER, true) => {
                 let Some(Ok(bytes @ 0..)) = text(DECODED_LENGTH).map(str::parse::<i64>) else {
@@ -277,7 +279,10 @@ impl Upload {
                 self.check_length(self.passed_bytes)?;
                 return Ok(Some(data));
             }
-            let input = body::next_piece(&mut self.body, IDLE_TIMEOUT).await;
+            let input = match &mut self.body {
+                Some(body) => body::next_piece(body, IDLE_TIMEOUT).await,
+                None => Ok(None),
+            };
             let Some(input) = input.map_err(broken_body)? else {
                 self.verify()?;
                 if let Some(capture) = self.capture.take() {

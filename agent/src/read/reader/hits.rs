@@ -84,7 +84,8 @@ impl Reader {
         let piece = self.one_piece(range.clone());
         let piece_bytes = piece.len() as u64;
         let mut _turn = None;
-        if located.can_read_now() && !cache.adaptor.is_crowded(disk) {
+        let is_on_its_way = located.can_read_now() && !cache.reads_directly(&located, &piece);
+        if is_on_its_way && !cache.adaptor.is_crowded(disk) {
             let _waiting = cache.adaptor.begin(disk, piece_bytes);
             _turn = cache.await_disk_turn().await;
             if let Ok(span) = located.read_now(piece.clone()) {

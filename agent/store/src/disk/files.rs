@@ -7,13 +7,14 @@ use std::{
     os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::{
-        OnceLock,
+        Arc, OnceLock,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
 };
 
 use super::{
     DiskConfig, FaultHook, Operation,
+    direct::DirectFile,
     format::{self, MAX_ROWS, MAX_SEGMENTS, ROW_BYTES, SEGMENT_BYTES},
     scatter::{self, Chunks, ReadMode},
 };
@@ -41,6 +42,8 @@ pub struct Files {
 struct Tracked {
     file: File,
     dirty: AtomicBool,
+    /// Only a segment may have this.
+    direct: Option<Arc<DirectFile>>,
 }
 
 impl Tracked {
@@ -48,6 +51,7 @@ impl Tracked {
         Ok(Self {
             file: open(path)?,
             dirty: AtomicBool::new(false),
+            direct: None,
         })
     }
 
@@ -251,6 +255,12 @@ impl Files {
         result
     }
 
+    /// Returns the file for direct reads at `address`, if they are possible there.
+    pub fn direct(&self, address: u64) -> Option<&Arc<DirectFile>> {
+        let direct = self.segment_at(address)?.direct.as_ref();
+        direct.filter(|_| !self.is_always_blocking())
+    }
+
     /// Gives `pages` back to the file system. Where it cannot make holes, the space is reused in
     /// place instead.
     pub fn punch(&self, pages: Range<u64>) -> io::Result<()> {
@@ -350,7 +360,9 @@ impl Files {
         if let Some(segment) = self.segments[number].get() {
             return Ok(segment);
         }
-        let segment = Tracked::open(&self.directory.join(segment_name(number)))?;
+        let path = self.directory.join(segment_name(number));
+        let mut segment = Tracked::open(&path)?;
+        segment.direct = DirectFile::open(&path);
         self.segment_count.fetch_max(number + 1, Relaxed);
         Ok(self.segments[number].get_or_init(|| segment))
     }

@@ -4,13 +4,17 @@
 //! is out of use until its thread has opened and probed it again; meanwhile lookups miss and stores
 //! are dropped.
 
+mod direct;
 mod files;
 mod format;
 mod gauge;
 mod holdings;
 mod index;
 mod maintenance;
+mod manners;
 mod recovery;
+#[cfg(target_os = "linux")]
+mod ring;
 mod scatter;
 mod space;
 mod stats;
@@ -34,9 +38,12 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
+pub use direct::DirectRead;
 pub use format::Slot;
 pub use holdings::{Holding, Hot};
 use parking_lot::{Condvar, Mutex};
+#[cfg(target_os = "linux")]
+pub use ring::Ring;
 pub use scatter::ReadMode;
 pub use stats::{CapacityChange, DiskStats, Evictions};
 pub use sweep::Cleared;

@@ -16,6 +16,7 @@ use super::{
     gauge::Gauge,
     holdings,
     maintenance::{self, Maintenance},
+    manners,
     sweep::Progress,
     writer::Writer,
 };
@@ -28,6 +29,7 @@ const MAX_IDLE: Duration = Duration::from_millis(100);
 
 /// Runs a disk until it is stopped.
 pub fn run(disk: &Arc<Disk>) {
+    manners::take_short_turns();
     let mut clear = disk.config.clear;
     loop {
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| {

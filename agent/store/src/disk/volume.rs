@@ -1,12 +1,13 @@
 //! An open cache directory, as readers see it.
 
-use std::{io, ops::Range};
+use std::{io, ops::Range, sync::Arc};
 
 use crossbeam_queue::ArrayQueue;
 use parking_lot::RwLock;
 
 use super::{
     Slot,
+    direct::{self, Coldness, DirectFile, DirectRead},
     files::Files,
     format::{self, CHUNK_BYTES, SEGMENT_BYTES},
     index::Index,
@@ -30,6 +31,7 @@ pub struct Volume {
     /// The writer holds the lock for one entry at a time, and never around I/O.
     pub index: RwLock<Index>,
     pub touches: ArrayQueue<Touch>,
+    coldness: Coldness,
 }
 
 /// Verified bytes of a block. Whole chunks are read, so they may begin before the range asked for
@@ -60,6 +62,7 @@ impl Volume {
             files,
             index: Index::with_capacity(0).into(),
             touches: ArrayQueue::new(MAX_TOUCHES),
+            coldness: Coldness::default(),
         }
     }
 
@@ -76,6 +79,20 @@ impl Volume {
         Ok(bytes.and_then(|bytes| format::decode_label(key, &bytes)))
     }
 
+    /// Returns the file to read a range from directly, if that is the way to read it now.
+    pub fn direct_file(&self, slot: Slot, range: &Range<u32>) -> Option<&Arc<DirectFile>> {
+        let is_in_block = !range.is_empty() && range.end <= slot.data_bytes;
+        if !self.coldness.is_cold() || range.len() > direct::MAX_BYTES || !is_in_block {
+            return None;
+        }
+        self.files.direct(slot.address)
+    }
+
+    pub fn direct_read(&self, key: BlockKey, slot: Slot, range: &Range<u32>) -> Option<DirectRead> {
+        let file = self.direct_file(slot, range)?.clone();
+        Some(DirectRead::new(file, key, slot, chunks_of(slot, range)))
+    }
+
     /// Reads the chunks that cover `range`, and verifies each against its trailer.
     pub fn read(
         &self,
@@ -87,17 +104,29 @@ impl Volume {
         if range.is_empty() || range.end > slot.data_bytes {
             return Err(ReadError::Gone);
         }
-        let first = range.start as usize / CHUNK_BYTES;
-        let start = first * CHUNK_BYTES;
-        let end = (range.end as usize)
-            .next_multiple_of(CHUNK_BYTES)
-            .min(slot.data_bytes as usize);
+        let Range { start, end } = chunks_of(slot, &range);
+        let first = start / CHUNK_BYTES;
+        let address = slot.chunk_address(first);
+        // A read that may not wait would still have the kernel fetch the bytes into its cache.
+        if mode == ReadMode::NonBlocking
+            && let Some(file) = self.direct_file(slot, &range)
+        {
+            if file.is_in_memory(address + (end - start) as u64 / 2) {
+                self.coldness.note_hit();
+            } else if !self.coldness.takes_turn() {
+                self.coldness.note_miss();
+                return Err(ReadError::WouldBlock);
+            }
+        }
         let bytes = (end - start).min(MAX_CHUNKS * CHUNK_BYTES);
-        let chunks = match self.files.read(slot.chunk_address(first), bytes, mode) {
+        let chunks = match self.files.read(address, bytes, mode) {
             Ok(Some(chunks)) => chunks,
             // Some file systems refuse a read that must not wait. A real fault shows again in the
             // one that does.
-            _ if mode == ReadMode::NonBlocking => return Err(ReadError::WouldBlock),
+            _ if mode == ReadMode::NonBlocking => {
+                self.coldness.note_miss();
+                return Err(ReadError::WouldBlock);
+            }
             Ok(None) => return Err(ReadError::Gone),
             Err(error) => return Err(ReadError::Disk(error)),
         };
@@ -112,4 +141,11 @@ impl Volume {
             data: chunks.data,
         })
     }
+}
+
+/// Widens a range of a block to whole chunks.
+fn chunks_of(slot: Slot, range: &Range<u32>) -> Range<usize> {
+    let start = range.start as usize / CHUNK_BYTES * CHUNK_BYTES;
+    let end = (range.end as usize).next_multiple_of(CHUNK_BYTES);
+    start..end.min(slot.data_bytes as usize)
 }

@@ -1,6 +1,6 @@
 //! Runs accesses through the code that orders a disk's blocks, with no disk.
 
-use std::collections::HashMap;
+use hashbrown::HashTable;
 
 use super::{Lists, Mark, Order, Touch};
 use crate::{
@@ -37,7 +37,8 @@ impl Access {
 pub struct Replay {
     order: Order,
     capacity_bytes: u64,
-    rows: HashMap<u64, u32>,
+    /// The rows, found by the hashes of their keys.
+    rows: HashTable<u32>,
     /// The key of the block in each row.
     keys: Vec<u64>,
 }
@@ -56,7 +57,7 @@ impl Replay {
         Self {
             order: Order::fixed(Lists::default(), policy),
             capacity_bytes: 0,
-            rows: HashMap::new(),
+            rows: HashTable::new(),
             keys: Vec::new(),
         }
     }
@@ -77,10 +78,11 @@ impl Replay {
         } = access;
         let position = super::position(access.offset, block_bytes);
         self.order.set_time(access.unix_micros);
-        if let Some(&row) = self.rows.get(&key) {
+        let hash = mix(key);
+        if let Some(&row) = self.rows.find(hash, |&row| self.keys[row as usize] == key) {
             self.order.touch(Touch {
                 row,
-                hash: mix(key),
+                hash,
                 position,
                 class: Class::Normal,
             });
@@ -92,18 +94,21 @@ impl Replay {
             let Some(row) = self.order.victim(Queue::Normal) else {
                 return false;
             };
-            let evicted = self.keys[row as usize];
-            self.rows.remove(&evicted);
-            self.order.remove(row, mix(evicted), Cause::OwnQueue);
+            let evicted = mix(self.keys[row as usize]);
+            if let Ok(entry) = self.rows.find_entry(evicted, |&other| other == row) {
+                entry.remove();
+            }
+            self.order.remove(row, evicted, Cause::OwnQueue);
         }
         let mark = Mark {
             position,
             ..Mark::default()
         };
-        let row = self.order.insert(mix(key), block_bytes.max(1), mark, false);
+        let row = self.order.insert(hash, block_bytes.max(1), mark, false);
         self.keys.resize(self.order.lists.span() as usize, 0);
         self.keys[row as usize] = key;
-        self.rows.insert(key, row);
+        self.rows
+            .insert_unique(hash, row, |&row| mix(self.keys[row as usize]));
         false
     }
 }
