@@ -47,6 +47,8 @@ struct Page {
     first_read: Option<String>,
     /// The odds that the query goes through the files. There are none while it has picked one.
     odds: Option<Odds>,
+    /// Whether it has read in two directories. Until then it may be after one partition.
+    spans_directories: bool,
     started: HashSet<(Stage, String)>,
 }
 
@@ -65,6 +67,10 @@ fn is_like(key: &str, other: &str) -> bool {
     kind(key) == kind(other)
 }
 
+fn directory_of(key: &str) -> &str {
+    key.rsplit_once('/').map_or("", |(directory, _)| directory)
+}
+
 impl ListedPages {
     pub fn note(&self, query: u64, request: &Target, listing: &Arc<Listing>) {
         if listing.objects.len() < 2 {
@@ -81,6 +87,7 @@ impl ListedPages {
             listed_at: Instant::now(),
             first_read: None,
             odds: None,
+            spans_directories: false,
             started: HashSet::new(),
         });
     }
@@ -112,7 +119,8 @@ impl ListedPages {
             Some(first) if first != key => page.odds = page.odds.or(Some(Odds::Fair)),
             _ => {}
         }
-        page.first_read.get_or_insert_with(|| key.to_owned());
+        let first_read = page.first_read.get_or_insert_with(|| key.to_owned());
+        page.spans_directories |= directory_of(first_read) != directory_of(key);
         let Some(odds) = page.odds else {
             return Vec::new();
         };
@@ -124,6 +132,7 @@ impl ListedPages {
             .iter()
             .filter(|next| is_like(key, next) && objects[*next].size > 0)
             .take(count)
+            .filter(|next| page.spans_directories || directory_of(next) == directory_of(key))
             .filter(|next| page.started.insert((stage, next.to_string())))
             .map(|next| ListedFile {
                 target: Target::new(file.bucket(), next),
@@ -169,6 +178,13 @@ mod tests {
         assert_eq!(after(&pages, 2, "a.p"), "");
         assert_eq!(after(&pages, 1, "a.p"), "b.pc.pd.p");
         assert_eq!(after(&pages, 1, "b.p"), "e.p");
+    }
+
+    #[test]
+    fn a_query_gets_files_of_other_partitions_once_it_has_read_in_two() {
+        let pages = listed("1/a 1/b 2/a 3/a");
+        assert_eq!(after(&pages, 1, "1/a"), "1/b");
+        assert_eq!(after(&pages, 1, "2/a"), "3/a");
     }
 
     #[test]
