@@ -46,7 +46,12 @@ jobs:
       - uses: azure/setup-helm@v4
       - run: |
           rustup default 1.95
-          sudo apt-get update && sudo apt-get install -y gcc-aarch64-linux-gnu libc6-dev-arm64-cross skopeo
+          sudo sed -i 's/^deb /deb [arch=amd64] /' /etc/apt/sources.list
+          for suite in jammy jammy-updates jammy-security; do
+            echo "deb [arch=arm64] http://ports.ubuntu.com/ubuntu-ports $suite main" | sudo tee -a /etc/apt/sources.list
+          done
+          sudo dpkg --add-architecture arm64 && sudo apt-get update
+          sudo apt-get install -y gcc-aarch64-linux-gnu libc6-dev-arm64-cross libgssapi-krb5-2:{amd64,arm64} skopeo
       - run: |
           skopeo login "${REGISTRY%%/*}" --username "$REGISTRY_USER" --password-stdin <<<"$PASSWORD"
           helm registry login "${REGISTRY%%/*}" --username "$REGISTRY_USER" --password-stdin <<<"$PASSWORD"

@@ -23,6 +23,14 @@ pub fn empty() -> Body {
     Either::Left(Full::default())
 }
 
+/// Returns a reply of status 200 whose body is XML.
+pub fn xml_reply(xml: Body) -> Reply {
+    let mut reply = Reply::new(xml);
+    let kind = http::HeaderValue::from_static("application/xml");
+    reply.headers_mut().insert(http::header::CONTENT_TYPE, kind);
+    reply
+}
+
 /// Streams `pieces`. An error among them breaks the connection, so a short body cannot pass for a
 /// whole one.
 pub fn streamed<E: Into<BoxError> + 'static>(

@@ -17,8 +17,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
 
 use crate::{
     auth::{AccessKeys, Authenticator, ChunkVerifier, SigningKey},
-    gateway::upload::{Checksum, Decoder},
+    gateway::upload::Decoder,
     prefetch::footer,
+    s3::Checksum,
     s3::{
         ByteRange, Target,
         conditions::{self, Decision, Validators},

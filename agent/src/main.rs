@@ -106,6 +106,17 @@ fn main() -> ExitCode {
     }
 }
 
+/// The Kerberos library finds its settings by a variable, which must be set while there is one
+/// thread.
+#[expect(unsafe_code, reason = "there is no safe way to set a variable")]
+fn let_origins_bring_kerberos_config() {
+    match datacache_hdfs::reserve_kerberos_config() {
+        // SAFETY: no other thread has been started.
+        Ok(files) => unsafe { env::set_var("KRB5_CONFIG", files) },
+        Err(error) => tracing::debug!(%error, "no origin can bring a krb5.conf"),
+    }
+}
+
 fn run(options: Serve) -> anyhow::Result<()> {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(
@@ -117,6 +128,7 @@ fn run(options: Serve) -> anyhow::Result<()> {
     ) {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
+    let_origins_bring_kerberos_config();
     // On one core, work stealing is pure cost.
     let one_core = thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder = if one_core {

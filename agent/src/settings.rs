@@ -1,4 +1,4 @@
-//! The spec, resolved for this node: its clients, its origin and its certificate, ready to use.
+//! The spec, resolved for this node: its clients, its origins and its certificate, ready to use.
 //!
 //! Invariant: settings never change. A new manifest gives new ones, and a request keeps those that
 //! it began with.
@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::{
     auth::{AccessKeys, Authenticator},
     metrics::Metrics,
-    origin::{Origin, S3Config, S3Origin},
+    origin::Origins,
     s3::hosts::Hosts,
 };
 
@@ -31,8 +31,7 @@ pub struct Settings {
     pub revision: Option<u64>,
     pub hosts: Hosts,
     pub authenticator: Box<dyn Authenticator>,
-    pub origin: Arc<dyn Origin>,
-    origin_config: S3Config,
+    pub origins: Origins,
     pub schemes: Schemes,
     /// The operator's manifests have the admin token, which then replaces the environment's.
     pub admin_token: Option<String>,
@@ -47,7 +46,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The origin of `previous` is kept, with its connections, if nothing about it has changed.
+    /// Each origin of `previous` is kept, with its connections, if nothing about it has changed.
     pub fn new(
         manifest: &Manifest,
         pod: Option<&PodSetup>,
@@ -67,18 +66,12 @@ impl Settings {
         if revision.is_none() && !errors.is_empty() {
             bail!("{}", errors.join("; "));
         }
-        let origin_config = S3Config::of(manifest);
-        let origin = match previous {
-            Some(previous) if previous.origin_config == origin_config => previous.origin.clone(),
-            _ => Arc::new(S3Origin::new(&origin_config, metrics.clone())?),
-        };
         Ok(Self {
             cache: manifest.cache.clone(),
             revision,
             hosts: Hosts::of(&manifest.cache),
             authenticator: Box::new(access_keys(manifest)),
-            origin,
-            origin_config,
+            origins: Origins::new(manifest, previous.map(|old| &old.origins), metrics)?,
             schemes: Schemes::new(
                 tls_acceptor(manifest).context("spec.tls.secret")?,
                 pod.map(|pod| pod.tls),
@@ -94,9 +87,10 @@ impl Settings {
         })
     }
 
-    /// Returns the name that a version's blocks have under this origin and block size.
+    /// Returns the name that a version's blocks have under its origin and this block size.
     pub fn id_of(&self, label: &Label) -> ObjectId {
-        ObjectId::new(self.origin.identity(), self.block_bytes, label)
+        let origin = self.origins.of_name(&label.name);
+        ObjectId::new(origin.identity(), self.block_bytes, label)
     }
 
     /// Returns the blocks in a stripe. A stripe has one owner, and is the most that one request to

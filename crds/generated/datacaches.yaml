@@ -1556,6 +1556,334 @@ spec:
                 - fieldPath: .addressing
                   message: needs an endpoint with a host name, and not an IP address
                   rule: self.addressing != 'Host' || !has(self.endpoint) || !self.endpoint.matches('^https?://([[].*|[0-9.:]+/?)$')
+              origins:
+                description: |-
+                  Buckets that live elsewhere: in another S3, in HDFS, in Azure or in Google Cloud Storage.
+                  All others are at origin.
+                items:
+                  description: One bucket, and the store that holds it.
+                  properties:
+                    azure:
+                      description: A container of Azure Blob Storage.
+                      nullable: true
+                      properties:
+                        account:
+                          description: The storage account.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a storage account''s name: lower-case letters and digits'
+                            rule: self.matches('^[a-z0-9]+$')
+                        anonymous:
+                          default: false
+                          description: When true, the agents look for no credentials, as public containers allow.
+                          type: boolean
+                        caSecret:
+                          description: A Secret whose ca.crt holds the authorities to trust, in place of the system's.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        container:
+                          description: The container. Omit it if it has the bucket's name.
+                          maxLength: 255
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be letters, digits, dots, dashes and underscores, and start with a letter or digit
+                            rule: self.matches('^[A-Za-z0-9][-._A-Za-z0-9]*$')
+                        credentialsSecret:
+                          description: |-
+                            A Secret with AZURE_STORAGE_ACCOUNT_KEY or AZURE_STORAGE_SAS_TOKEN. Omit it for workload
+                            identity or the node's managed identity.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        endpoint:
+                          description: The account's Blob endpoint. Omit it for https://ACCOUNT.blob.core.windows.net.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        proxy:
+                          description: A forward proxy, such as http://proxy.corp:3128. Omit it for none.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        proxySecret:
+                          description: A Secret with the username and password for the proxy.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                      required:
+                      - account
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .endpoint
+                        message: must be http://HOST[:PORT][/PATH] or https://HOST[:PORT][/PATH], with no query or user
+                        rule: '!has(self.endpoint) || self.endpoint.matches(''^https?://[^/?#@ ]+(/[-._A-Za-z0-9]+)*/?$'')'
+                      - fieldPath: .proxy
+                        message: must be http://HOST[:PORT], with no path; a user and a password go in proxySecret
+                        rule: '!has(self.proxy) || self.proxy.matches(''^http://[^/?#@ ]+/?$'')'
+                      - fieldPath: .proxySecret
+                        message: needs proxy to be set too
+                        rule: '!has(self.proxySecret) || has(self.proxy)'
+                      - fieldPath: .anonymous
+                        message: cannot be combined with credentialsSecret
+                        rule: '!self.anonymous || !has(self.credentialsSecret)'
+                    bucket:
+                      description: The name by which clients, grants and tables know the bucket.
+                      maxLength: 255
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be letters, digits, dots, dashes and underscores, and start with a letter or digit
+                        rule: self.matches('^[A-Za-z0-9][-._A-Za-z0-9]*$')
+                    gcs:
+                      description: A bucket of Google Cloud Storage.
+                      nullable: true
+                      properties:
+                        anonymous:
+                          default: false
+                          description: When true, the agents look for no credentials, as public buckets allow.
+                          type: boolean
+                        bucket:
+                          description: Google's name for the bucket. Omit it if that is the same.
+                          maxLength: 255
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be letters, digits, dots, dashes and underscores, and start with a letter or digit
+                            rule: self.matches('^[A-Za-z0-9][-._A-Za-z0-9]*$')
+                        caSecret:
+                          description: A Secret whose ca.crt holds the authorities to trust, in place of the system's.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        credentialsSecret:
+                          description: |-
+                            A Secret with a service account's key, as key.json. Omit it for Workload Identity or the
+                            node's service account.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        endpoint:
+                          description: Omit it for https://storage.googleapis.com.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        proxy:
+                          description: A forward proxy, such as http://proxy.corp:3128. Omit it for none.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        proxySecret:
+                          description: A Secret with the username and password for the proxy.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .endpoint
+                        message: must be http://HOST[:PORT][/PATH] or https://HOST[:PORT][/PATH], with no query or user
+                        rule: '!has(self.endpoint) || self.endpoint.matches(''^https?://[^/?#@ ]+(/[-._A-Za-z0-9]+)*/?$'')'
+                      - fieldPath: .proxy
+                        message: must be http://HOST[:PORT], with no path; a user and a password go in proxySecret
+                        rule: '!has(self.proxy) || self.proxy.matches(''^http://[^/?#@ ]+/?$'')'
+                      - fieldPath: .proxySecret
+                        message: needs proxy to be set too
+                        rule: '!has(self.proxySecret) || has(self.proxy)'
+                      - fieldPath: .anonymous
+                        message: cannot be combined with credentialsSecret
+                        rule: '!self.anonymous || !has(self.credentialsSecret)'
+                    hdfs:
+                      description: A directory of HDFS.
+                      nullable: true
+                      properties:
+                        config:
+                          additionalProperties:
+                            type: string
+                          description: Settings as hdfs-site.xml has them, such as dfs.client.use.datanode.hostname.
+                          maxProperties: 64
+                          type: object
+                        kerberosSecret:
+                          description: |-
+                            A Secret with the entries keytab and krb5.conf. An entry principal chooses among the
+                            keytab's, of which the first is the default. Omit it for a cluster without Kerberos.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        nameNodes:
+                          description: HOST:PORT of the NameNode's RPC service. With high availability, list them all.
+                          items:
+                            maxLength: 259
+                            type: string
+                          maxItems: 8
+                          minItems: 1
+                          type: array
+                          x-kubernetes-validations:
+                          - message: each entry must be HOST:PORT, with no scheme
+                            rule: self.all(n, n.matches('^[^/?#@ ]+:[0-9]{1,5}$'))
+                        path:
+                          default: /
+                          description: The directory that is the bucket.
+                          maxLength: 1000
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an absolute path, with no scheme, colon, // or ..
+                            rule: self.matches('^(/[^/:]+)*/?$') && self != '' && !self.matches('/[.][.]?(/|$)')
+                        user:
+                          description: |-
+                            The user that the agents act as. Unset it is datacache, or with Kerberos the principal's. A
+                            principal must be allowed to impersonate any other.
+                          maxLength: 255
+                          minLength: 1
+                          nullable: true
+                          type: string
+                      required:
+                      - nameNodes
+                      type: object
+                    s3:
+                      description: The S3 service that holds the data.
+                      nullable: true
+                      properties:
+                        addressing:
+                          default: Auto
+                          description: |-
+                            Where a request to the origin names its bucket: in the Path, or in the Host. Auto is the host
+                            for AWS and for the stores that are known to insist on it, and the path for any other endpoint.
+                          enum:
+                          - Auto
+                          - Path
+                          - Host
+                          type: string
+                        anonymous:
+                          default: false
+                          description: When true, the agents sign nothing and look for no credentials, as public buckets allow.
+                          type: boolean
+                        bucket:
+                          description: The store's name for the bucket. Omit it if that is the same.
+                          maxLength: 255
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be letters, digits, dots, dashes and underscores, and start with a letter or digit
+                            rule: self.matches('^[A-Za-z0-9][-._A-Za-z0-9]*$')
+                        caSecret:
+                          description: |-
+                            A Secret whose ca.crt holds the authorities to trust for an HTTPS origin, in place of the
+                            system's.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        credentialsSecret:
+                          description: |-
+                            A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the origin, and
+                            AWS_SESSION_TOKEN if they are temporary. Omit it to use the AWS SDK's chain, which includes
+                            IRSA and Pod Identity.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        dualStack:
+                          default: false
+                          description: When true, the agents use AWS's endpoints that also have IPv6 addresses.
+                          type: boolean
+                        endpoint:
+                          description: The URL of an S3-compatible service, such as http://s3.storage:8333. Omit it for AWS S3.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        fips:
+                          default: false
+                          description: When true, the agents use AWS's FIPS endpoints.
+                          type: boolean
+                        proxy:
+                          description: |-
+                            A forward proxy for the origin and for AWS STS, such as http://proxy.corp:3128. HTTPS goes
+                            through it with CONNECT. Omit it for none.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        proxySecret:
+                          description: A Secret with the username and password for the proxy.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        region:
+                          default: us-east-1
+                          description: |-
+                            The region that requests to the origin are signed for. A bucket in another region is found
+                            and remembered.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a region name such as us-east-1
+                            rule: self.matches('^[A-Za-z0-9_-]+$')
+                        requesterPays:
+                          default: false
+                          description: When true, the origin's account agrees to pay for requests to requester-pays buckets.
+                          type: boolean
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .endpoint
+                        message: must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user
+                        rule: '!has(self.endpoint) || self.endpoint.matches(''^https?://[^/?#@ ]+/?$'')'
+                      - fieldPath: .proxy
+                        message: must be http://HOST[:PORT], with no path; a user and a password go in proxySecret
+                        rule: '!has(self.proxy) || self.proxy.matches(''^http://[^/?#@ ]+/?$'')'
+                      - fieldPath: .proxySecret
+                        message: needs proxy to be set too
+                        rule: '!has(self.proxySecret) || has(self.proxy)'
+                      - fieldPath: .anonymous
+                        message: cannot be combined with credentialsSecret or requesterPays
+                        rule: '!self.anonymous || !has(self.credentialsSecret) && !self.requesterPays'
+                      - fieldPath: .fips
+                        message: chooses one of AWS's endpoints, so endpoint must be omitted
+                        rule: '!self.fips || !has(self.endpoint)'
+                      - fieldPath: .dualStack
+                        message: chooses one of AWS's endpoints, so endpoint must be omitted
+                        rule: '!self.dualStack || !has(self.endpoint)'
+                      - fieldPath: .addressing
+                        message: needs an endpoint with a host name, and not an IP address
+                        rule: self.addressing != 'Host' || !has(self.endpoint) || !self.endpoint.matches('^https?://([[].*|[0-9.:]+/?)$')
+                  required:
+                  - bucket
+                  type: object
+                  x-kubernetes-validations:
+                  - message: must have exactly one of s3, hdfs, azure and gcs
+                    rule: '[has(self.s3), has(self.hdfs), has(self.azure), has(self.gcs)].filter(k, k).size() == 1'
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - bucket
+                x-kubernetes-list-type: map
               pageCache:
                 default:
                   enabled: true
@@ -2072,6 +2400,57 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              origins:
+                description: One for each entry of spec.origins.
+                items:
+                  description: How one entry of spec.origins stands.
+                  properties:
+                    bucket:
+                      default: ''
+                      description: The entry's bucket.
+                      type: string
+                    conditions:
+                      description: Available, which is true while every agent that reports can use the origin.
+                      items:
+                        description: Condition contains details for one aspect of the current state of this API Resource.
+                        properties:
+                          lastTransitionTime:
+                            description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                            format: date-time
+                            type: string
+                          message:
+                            description: message is a human readable message indicating details about the transition. This may be an empty string.
+                            type: string
+                          observedGeneration:
+                            description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                            format: int64
+                            type: integer
+                          reason:
+                            description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                            type: string
+                          status:
+                            description: status of the condition, one of True, False, Unknown.
+                            type: string
+                          type:
+                            description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                            type: string
+                        required:
+                        - lastTransitionTime
+                        - message
+                        - reason
+                        - status
+                        - type
+                        type: object
+                      type: array
+                      x-kubernetes-list-map-keys:
+                      - type
+                      x-kubernetes-list-type: map
+                    kind:
+                      default: ''
+                      description: s3, hdfs, azure or gcs.
+                      type: string
+                  type: object
+                type: array
               routing:
                 description: |-
                   How the Service chooses an agent. PreferSameNode and LocalWithFallback choose the one on the

@@ -179,6 +179,9 @@ pub struct Clearing {
 pub struct OriginCheck {
     /// A location that some client may read.
     pub location: String,
+    /// Where its origin's settings stand in the spec, unless that is `spec.origin`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<String>,
     /// Why the agent cannot list it, if it cannot.
     pub error: Option<String>,
 }

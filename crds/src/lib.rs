@@ -27,8 +27,8 @@ pub use datacache_common::pinned_tls;
 pub use datacache_common::telemetry;
 pub use location::Location;
 pub use manifest::{
-    ACCESS_KEY_ID, Keys, Login, Manifest, ManifestError, OVERRIDES_ANNOTATION, Pem,
-    REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, SecretError, TOKEN_KEY,
+    ACCESS_KEY_ID, Credential, Keys, Login, Manifest, ManifestError, OVERRIDES_ANNOTATION,
+    OriginSecrets, Pem, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, SecretError, TOKEN_KEY,
 };
 pub use peers::{
     Member, Membership, PeersError, parse_members, parse_peers, peer_key, peers_digest,
@@ -36,13 +36,13 @@ pub use peers::{
 };
 pub use period::Period;
 pub use pod::{DiskKind, PodDisk, PodSetup};
-pub use report::{DiskReport, OriginTime, Reads, Report, Sizing, TableReport};
+pub use report::{DiskReport, OriginReport, OriginTime, Reads, Report, Sizing, TableReport};
 pub use rules::{Invalid, Problem};
 pub use size::{Size, percent, readable_bytes};
 pub use spec::*;
 pub use status::{
     AgentCounts, CapacityChange, DataCacheStatus, DayReads, HitEstimate, Hotspot, NodeStatus,
-    PrefetchUsage, QueryCacheUsage, QueueUsage, Usage,
+    OriginStatus, PrefetchUsage, QueryCacheUsage, QueueUsage, Usage,
 };
 pub use validate::is_label;
 pub use warm_up::{

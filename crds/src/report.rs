@@ -39,12 +39,30 @@ pub struct Report {
     pub disks: Vec<DiskReport>,
     /// The latest few changes of each disk's capacity, oldest first.
     pub capacity_changes: Vec<CapacityChange>,
-    /// Why the origin cannot be used, if it cannot.
+    /// Why `spec.origin` cannot be used, if it cannot.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin_error: Option<String>,
+    /// One for each entry of `spec.origins`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub origins: Vec<OriginReport>,
+    /// Whether every bucket that is in use has an entry of `spec.origins`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub default_origin_unused: bool,
     /// Why the newest configuration was refused, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config_error: Option<String>,
+}
+
+/// How one entry of `spec.origins` stands for one agent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct OriginReport {
+    pub bucket: String,
+    /// The name of the entry's field: s3, hdfs, azure or gcs.
+    pub kind: String,
+    /// Why it cannot be used, if it cannot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 /// How long an agent has waited for the origin to begin its answers, since it started.

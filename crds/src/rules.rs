@@ -11,6 +11,15 @@ pub(crate) mod allowed {
         "must be the name of a Secret: lower-case letters, digits, dashes and dots";
     pub const ENDPOINT: &str =
         "must be http://HOST[:PORT] or https://HOST[:PORT], with no path or user";
+    pub const ENDPOINT_WITH_PATH: &str =
+        "must be http://HOST[:PORT][/PATH] or https://HOST[:PORT][/PATH], with no query or user";
+    pub const BUCKET: &str =
+        "must be letters, digits, dots, dashes and underscores, and start with a letter or digit";
+    pub const ONE_KIND_OF_ORIGIN: &str = "must have exactly one of s3, hdfs, azure and gcs";
+    pub const NAME_NODE: &str = "must be HOST:PORT, with no scheme";
+    pub const HDFS_PATH: &str = "must be an absolute path, with no scheme, colon, // or ..";
+    pub const ACCOUNT: &str = "must be a storage account's name: lower-case letters and digits";
+    pub const WITHOUT_SECRET: &str = "cannot be combined with credentialsSecret";
     pub const PROXY: &str =
         "must be http://HOST[:PORT], with no path; a user and a password go in proxySecret";
     pub const WITH_PROXY: &str = "needs proxy to be set too";

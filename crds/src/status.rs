@@ -32,12 +32,28 @@ pub struct DataCacheStatus {
     pub agents: AgentCounts,
     #[serde(default)]
     pub usage: Usage,
+    /// One for each entry of spec.origins.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub origins: Vec<OriginStatus>,
     /// At most 20 nodes, those that need attention first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<NodeStatus>,
     /// At most 20 tables, those read most in the last day first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hotspots: Vec<Hotspot>,
+}
+
+/// How one entry of spec.origins stands.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct OriginStatus {
+    /// The entry's bucket.
+    pub bucket: String,
+    /// s3, hdfs, azure or gcs.
+    pub kind: String,
+    /// Available, which is true while every agent that reports can use the origin.
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
 }
 
 /// The reads of one table.

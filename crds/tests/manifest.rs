@@ -239,6 +239,34 @@ fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
             ["spec.origin.proxy", "socks5", "http://HOST"],
         ),
         (
+            "origins: [{bucket: b}]",
+            ["spec.origins[0]", "b", "exactly one of s3, hdfs"],
+        ),
+        (
+            "origins: [{bucket: b, gcs: {}}, {bucket: b, s3: {}}]",
+            ["spec.origins[1].bucket", "b", "must differ"],
+        ),
+        (
+            "origins: [{bucket: b, hdfs: {nameNodes: ['hdfs://nn:8020']}}]",
+            ["origins[0].hdfs.nameNodes[0]", "hdfs://nn", "HOST:PORT"],
+        ),
+        (
+            "origins: [{bucket: b, hdfs: {nameNodes: ['nn:8020'], path: /a/../b}}]",
+            ["spec.origins[0].hdfs.path", "/a/../b", "absolute"],
+        ),
+        (
+            "origins: [{bucket: b, azure: {account: a, endpoint: 'https://a/?sig=s'}}]",
+            ["origins[0].azure.endpoint", "https://a/?…", "no query"],
+        ),
+        (
+            "origins: [{bucket: b, gcs: {credentialsSecret: gone}}]",
+            ["origins[b].gcs.credentialsSecret", "gone", "does not exist"],
+        ),
+        (
+            "origin: {bucket: b}",
+            ["spec.origin.bucket", "b", "spec.origins"],
+        ),
+        (
             "origin: {proxySecret: login}",
             ["spec.origin.proxySecret", "login", "needs proxy"],
         ),

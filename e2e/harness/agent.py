@@ -1,5 +1,6 @@
 """The real agent as a process, configured by a manifest."""
 
+import base64
 import copy
 import json
 import signal
@@ -13,6 +14,7 @@ import yaml
 
 from harness.process import Server, binary, eventually, free_port
 from harness.s3 import Answer, Endpoint
+from harness.stores import Store
 
 Json = dict[str, Any]
 TOKEN = "admin-token-for-tests"
@@ -36,8 +38,11 @@ def merged(base: Json, changes: Mapping[str, Any]) -> Json:
     return result
 
 
-def secret(name: str, entries: Mapping[str, str]) -> Json:
-    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": dict(entries)}
+def secret(name: str, entries: Mapping[str, str | bytes]) -> Json:
+    texts = {key: value for key, value in entries.items() if isinstance(value, str)}
+    files = {key: base64.b64encode(value).decode() for key, value in entries.items() if isinstance(value, bytes)}
+    head = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}}
+    return {**head, "stringData": texts, **({"data": files} if files else {})}
 
 
 def data_cache(name: str, spec: Json) -> Json:
@@ -52,7 +57,7 @@ class Agent:
         self.directory, self.config, self.disk = directory, directory / "datacache.yaml", directory / "disk"
         self.port, self.admin_port = free_port(), free_port()
         self.s3 = Endpoint(f"http://127.0.0.1:{self.port}", "client-key-id", "client-secret-key")
-        self.secrets = {"origin-keys": origin.keys, "client-keys": self.s3.keys}
+        self.secrets: dict[str, Mapping[str, str | bytes]] = {"origin-keys": origin.keys, "client-keys": self.s3.keys}
         everything = {"read": ["s3://"], "write": ["s3://"], "manageBuckets": True}
         defaults = {
             "origin": {"endpoint": origin.url, "credentialsSecret": "origin-keys"},
@@ -76,6 +81,12 @@ class Agent:
         self.secrets[name] = client.keys
         self.spec["clients"].append({"name": name, "secret": name, **grants})
         return client
+
+    def add_origin(self, bucket: str, store: Store, /, **changes: Any) -> Self:
+        """`changes` apply to the store's own settings."""
+        self.secrets |= store.secrets
+        self.spec.setdefault("origins", []).append({"bucket": bucket, store.kind: merged(store.settings, changes)})
+        return self
 
     def use_tls(self, entries: Mapping[str, str], authority: Path) -> None:
         self.secrets["tls"], self.spec["tls"] = dict(entries), {"secret": "tls"}

@@ -42,17 +42,17 @@ def seaweedfs(directory: Path, host: str = "127.0.0.1", public_bucket: str | Non
 
 
 @contextmanager
-def minio(directory: Path) -> Iterator[Endpoint]:
-    """It also takes buckets in the host, as BUCKET.localhost. `e2e/test --wide minio` installs it."""
+def minio(directory: Path, key: str = KEY, secret: str = SECRET) -> Iterator[Endpoint]:
+    """It also takes buckets in the host, as BUCKET.localhost."""
     directory.mkdir(parents=True, exist_ok=True)
     port = free_port()
     command = ["minio", "server", "--quiet", f"--address=127.0.0.1:{port}", f"--certs-dir={directory}/certs"]
-    env = {"MINIO_ROOT_USER": KEY, "MINIO_ROOT_PASSWORD": SECRET, "MINIO_DOMAIN": "localhost"}
+    env = {"MINIO_ROOT_USER": key, "MINIO_ROOT_PASSWORD": secret, "MINIO_DOMAIN": "localhost"}
     env |= {"MINIO_BROWSER": "off", "MINIO_UPDATE": "off", "MINIO_CALLHOME_ENABLE": "off"}
     server = Server([*command, f"{directory}/data"], directory / "log", env)
     try:
         server.await_port(port)
-        yield _with_bucket(Endpoint(f"http://127.0.0.1:{port}", KEY, SECRET))
+        yield _with_bucket(Endpoint(f"http://127.0.0.1:{port}", key, secret))
     finally:
         server.stop(signal.SIGKILL)
 

@@ -72,12 +72,12 @@ class Proxy(ThreadingHTTPServer):
 
     request_queue_size = 512
 
-    def __init__(self, origin: Endpoint, tls: ssl.SSLContext | None = None) -> None:
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, origin: Endpoint, tls: ssl.SSLContext | None = None, host: str = "127.0.0.1") -> None:
+        super().__init__((host, 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.origin = origin
-        self.endpoint = replace(origin, url=f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}")
+        self.endpoint = replace(origin, url=f"{'https' if tls else 'http'}://{host}:{self.server_port}")
         self.exchanges: list[Exchange] = []
         self.rule: Callable[[Exchange], Response | None] = Exchange.forward
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()

@@ -7,25 +7,16 @@ from pathlib import Path
 import pyspark
 from pyspark.sql import SparkSession
 
-from harness.process import CACHE, run
+from harness import maven
+from harness.process import run
 from harness.s3 import REGION, Endpoint
-
-POM = """<project><modelVersion>4.0.0</modelVersion><groupId>e2e</groupId><artifactId>s3a</artifactId>
-<version>1</version><dependencies><dependency><groupId>org.apache.hadoop</groupId>
-<artifactId>hadoop-aws</artifactId><version>{version}</version></dependency></dependencies></project>"""
 
 
 def jars() -> Path:
     """hadoop-aws, in the version of Spark's own Hadoop, and what it needs. The first call downloads them."""
     (client,) = (Path(pyspark.__file__).parent / "jars").glob("hadoop-client-api-*.jar")
     version = client.stem.removeprefix("hadoop-client-api-")
-    directory = CACHE / f"hadoop-aws-{version}"
-    if not (directory / "jars").exists():
-        directory.mkdir(parents=True, exist_ok=True)
-        (directory / "pom.xml").write_text(POM.format(version=version))
-        run("mvn", "-B", "-q", "-f", directory / "pom.xml", "dependency:copy-dependencies")
-        (directory / "target/dependency").rename(directory / "jars")
-    return directory / "jars"
+    return maven.jars(f"hadoop-aws-{version}", f"org.apache.hadoop:hadoop-aws:{version}")
 
 
 def run_job(endpoint: Endpoint, place: str, scratch: Path) -> str:

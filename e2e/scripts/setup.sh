@@ -60,6 +60,8 @@ install_conda_package() {
   export PATH=$PATH:$to/bin
 }
 
+install_minio() { install_conda_package minio-server=2025.01.20.14.49.07; }
+
 install_trino() { install_conda_package trino-server=434; }
 
 # Unoptimised, it builds in a third of the time.

@@ -4,20 +4,27 @@
 #   NAME_about  prints what the suite tests, in a few words.
 #   NAME_lacks  prints what this machine lacks and the suite cannot install.
 #   NAME_run    installs the rest, and runs the tests. It has a subshell of its own, in the repository's root.
-wide_suites=(minio engines trino spark sdks oldest networks upgrade large image packages)
+wide_suites=(minio hdfs engines trino spark sdks oldest networks upgrade large image packages)
 # The last release, which an upgrade is tested from.
 released_commit=c1dcfe3
 
 minio_about() { echo "the clients, hosts and reads with MinIO as the origin"; }
 minio_lacks() { lacks_programs micromamba apt-get; }
 minio_run() {
-  install_conda_package minio-server=2025.01.20.14.49.07
+  install_minio
   unpack_debian_programs
   [ -n "${DATACACHE_BINARIES:-}" ] || build_for_tests
   cd e2e
   # MinIO takes a client's own encryption key only over TLS.
   ORIGIN=minio pytest -q -m "not wide or wide(suite='minio')" -k "not sse_c" \
     tests/test_{clients,hosts,reads,uploads,listings,overwrites,write_through,warm_up,minio}.py
+}
+
+hdfs_about() { echo "HDFS with Kerberos and two NameNodes, through a failover"; }
+hdfs_lacks() { java_lacks; can_install_debian_packages || echo "root and apt-get"; }
+hdfs_run() {
+  install_debian_packages libgssapi-krb5-2
+  run_tests_of_suite hdfs
 }
 
 engines_about() { echo "ClickHouse, s5cmd, s3fs with pandas, and object_store read and write"; }
@@ -95,7 +102,8 @@ image_lacks() {
   [ "$(uname -m)" = x86_64 ] || echo amd64
 }
 image_run() {
-  install_debian_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user skopeo
+  dpkg --add-architecture arm64
+  install_debian_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross libgssapi-krb5-2:{amd64,arm64} qemu-user skopeo
   unpack_debian_programs
   export IMAGE_TARGET_DIR=$DATACACHE_CACHE/image
   run_tests_of_suite image
@@ -116,10 +124,15 @@ packages_run() {
   DATACACHE_BINARIES=$root/bin cluster/run pytest -q -k 'packaged_chart or duckdb_runs_tpch' -m cluster
 }
 
+# Prints what the stores of e2e/tests/origins need and this machine lacks.
+stores_lacks() { java_lacks; lacks_programs micromamba node npm; }
+
 lacks_programs() {
   local program
   for program in "$@"; do command -v "$program" >/dev/null || echo "$program"; done
 }
+
+java_lacks() { has_java_and_maven || echo "Java 17 and Maven"; }
 
 has_java_and_maven() {
   local major

@@ -12,7 +12,7 @@ use datacache_common::{
     signing::{Credentials, SignableBody, sign},
     xml::ErrorDocument,
 };
-use datacache_crds::{Keys, Pem, admin::Profile};
+use datacache_crds::{BucketOrigin, Keys, Pem, admin::Profile};
 use datacache_tables::{File, Lake};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
@@ -104,6 +104,7 @@ impl Agent {
 pub struct S3 {
     pub agent: Agent,
     pub caller: Arc<Caller>,
+    pub origins: Arc<[BucketOrigin]>,
     pub query_id: Arc<str>,
     /// The value of `x-datacache-populate`.
     pub populate: &'static str,
@@ -238,6 +239,11 @@ fn body_of<'a>(answer: &'a Response<Bytes>, what: &str) -> Result<&'a Bytes, Fai
 
 #[async_trait]
 impl Lake for S3 {
+    fn key_of<'a>(&self, bucket: &str, url: &'a str) -> Option<&'a str> {
+        let own = self.origins.iter().find(|own| own.bucket == bucket)?;
+        own.key_of(url)
+    }
+
     async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
         let query: Vec<_> = query
             .iter()

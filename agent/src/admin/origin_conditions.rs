@@ -46,7 +46,7 @@ pub async fn read_only(State(agent): State<Arc<Agent>>) -> Json<OriginConditions
             None => some_listed_object(&settings).await?,
         };
         match target {
-            Some(target) => check_if_match(&*settings.origin, &target).await,
+            Some(target) => check_if_match(&**settings.origins.of(target.bucket()), &target).await,
             None => Ok(ConditionCheck::Unknown(
                 "no object to read was found".into(),
             )),
@@ -66,7 +66,7 @@ pub async fn with_probe(
     let probe = probe_target(&settings.cache, parameters.url.as_ref())?;
     // This has a task of its own, so that the probe is deleted even if the caller leaves.
     let checks = tokio::spawn(async move {
-        let origin = &*settings.origin;
+        let origin = &**settings.origins.of(probe.bucket());
         let if_none_match = in_time(check_if_none_match(origin, &probe)).await;
         let if_match = in_time(check_if_match(origin, &probe)).await;
         let deletion = send(origin, Method::DELETE, &probe, HeaderMap::new(), b"");
@@ -129,9 +129,11 @@ async fn some_listed_object(settings: &Settings) -> Result<Option<Target>, Origi
         .take(MAX_LISTED_LOCATIONS)
         .collect();
     for location in locations {
-        let page = settings
-            .origin
-            .list(location.bucket(), location.prefix(), Resume::After(""));
+        let page = settings.origins.of(location.bucket()).list(
+            location.bucket(),
+            location.prefix(),
+            Resume::After(""),
+        );
         if let Some(file) = page.await?.files.iter().find(|file| file.size > 0) {
             return Ok(Some(Target::new(&file.bucket, &file.key)));
         }

@@ -4,21 +4,36 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
 use datacache_crds::{
-    CapacityChange, DiskReport, OriginTime, PrefetchUsage, QueueUsage, Report, Sizing, Usage,
-    percent,
+    CapacityChange, DiskReport, OriginKind, OriginReport, OriginTime, PrefetchUsage, QueueUsage,
+    Report, Sizing, Usage, percent,
 };
 use datacache_store::{DiskStats, Queue};
+use futures::future::{OptionFuture, join_all};
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use tokio::time::timeout;
 
-use crate::{agent::Agent, metrics::disk_path};
+use crate::{agent::Agent, metrics::disk_path, origin::Origin};
 
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_NAMED_PEERS: usize = 20;
 /// A member that restarts is unheard for less than this, which is not worth reporting.
 const UNHEARD_GRACE: Duration = Duration::from_secs(5);
 
 pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
     let settings = agent.settings.load_full();
-    let origin_error = settings.origin.problem().await;
+    let default_origin_unused = !settings.cache.uses_default_origin();
+    let of_default = (!default_origin_unused).then(|| problem(&**settings.origins.default()));
+    let of_each = settings
+        .cache
+        .spec
+        .origins
+        .iter()
+        .map(async |entry| OriginReport {
+            bucket: entry.bucket.clone(),
+            kind: entry.kinds().map(OriginKind::name).collect(),
+            error: problem(&**settings.origins.of(&entry.bucket)).await,
+        });
+    let (origin_error, origins) = tokio::join!(OptionFuture::from(of_default), join_all(of_each));
     let metrics = &agent.metrics;
     let disks = agent.cache.blocks.stats();
     let served_bytes = metrics.served_bytes();
@@ -73,9 +88,22 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
         hit_bytes,
         disks: disks.into_iter().map(describe).collect(),
         capacity_changes,
-        origin_error,
+        origin_error: origin_error.flatten(),
+        origins,
+        default_origin_unused,
         config_error: agent.config_error.lock().clone(),
     })
+}
+
+/// Says why an origin cannot be used now, if it cannot.
+async fn problem(origin: &dyn Origin) -> Option<String> {
+    match timeout(PROBE_TIMEOUT, origin.probe()).await {
+        Ok(outcome) => outcome.err().map(|error| error.to_string()),
+        Err(_) => Some(format!(
+            "no credentials or no connection within {} s",
+            PROBE_TIMEOUT.as_secs()
+        )),
+    }
 }
 
 fn usage_of(disks: &[DiskStats]) -> Usage {

@@ -73,7 +73,7 @@ impl Object {
             learnt_at: Instant::now(),
             is_metadata: layout::is_metadata(target.key()),
             index_start: index_start.unwrap_or(NO_INDEX).into(),
-            origin: settings.origin.identity().to_owned(),
+            origin: settings.origins.of(target.bucket()).identity().to_owned(),
             block_bytes: settings.block_bytes,
             target,
         })
@@ -135,7 +135,8 @@ impl Object {
 
     /// Whether this was learnt under the same origin and block size as `settings` has.
     pub fn suits(&self, settings: &Settings) -> bool {
-        self.block_bytes == settings.block_bytes && self.origin == settings.origin.identity()
+        let origin = settings.origins.of(self.target.bucket());
+        self.block_bytes == settings.block_bytes && self.origin == origin.identity()
     }
 
     pub fn block_at(&self, offset: u64) -> u32 {

@@ -1,19 +1,22 @@
 //! Sends a request on to the origin under the agent's own credentials, and the answer back as it
 //! came.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 use hyper::body::Incoming;
 
-use super::{Authorized, Gateway, buffers::MAX_XML_BYTES, list, marked, upload::Upload, write};
+use super::{
+    Authorized, Gateway, buckets, buffers::MAX_XML_BYTES, list, marked, upload::Upload, write,
+};
 use crate::{
     auth::ChunkVerifier,
     body::{self, Reply},
+    headers,
     metrics::Source,
     origin::RawRequest,
-    s3::{Code, Operation, S3Error},
+    s3::{COPY_SOURCE, Code, Operation, S3Error, Target},
 };
 
 pub async fn send_on(
@@ -34,8 +37,9 @@ pub async fn send_on(
         upload.limit_to(MAX_XML_BYTES as u64)?;
     }
     let mut headers = end_to_end(&head.headers)?;
-    upload.keep_checksum_unless(|name| settings.origin.takes_checksum(name), &mut headers);
+    upload.keep_checksum_unless(|name| request.origin().takes_checksum(name), &mut headers);
     if !head.method.is_safe() {
+        check_copy(request)?;
         return write::send(gateway, request, headers, upload).await;
     }
 
@@ -45,6 +49,9 @@ pub async fn send_on(
         Operation::ListObjects | Operation::ListVersions if settings.caching => {
             list::answer(gateway, request, headers).await
         }
+        Operation::ListBuckets if settings.origins.has_several() => {
+            buckets::list(settings, target, &headers).await
+        }
         Operation::ReadObject => read_object(gateway, request, &headers).await,
         _ => {
             let raw = RawRequest {
@@ -52,9 +59,25 @@ pub async fn send_on(
                 target,
                 headers: &headers,
             };
-            Ok(settings.origin.forward(raw).await?)
+            Ok(request.origin().forward(raw).await?)
         }
     }
+}
+
+/// An origin would look for the source of a copy among its own buckets.
+fn check_copy(request: &Authorized<'_>) -> Result<(), S3Error> {
+    let Some(source) = headers::text(&request.head.headers, COPY_SOURCE.as_str()) else {
+        return Ok(());
+    };
+    let bucket = Target::bucket_of(source);
+    if Arc::ptr_eq(request.settings.origins.of(bucket), request.origin()) {
+        return Ok(());
+    }
+    Err(Code::NotImplemented.because(format!(
+        "The buckets {bucket} and {} are at different origins, and the agent does not copy \
+         between origins. Read the object, and write it.",
+        request.target.bucket()
+    )))
 }
 
 /// Passes on a GetObject or HeadObject that the cache cannot serve, and counts its bytes.
@@ -75,7 +98,7 @@ async fn read_object(
         target,
         headers,
     };
-    let reply = marked(settings.origin.forward(raw).await?, Source::Origin);
+    let reply = marked(request.origin().forward(raw).await?, Source::Origin);
 
     // The reply may show the client a newer state than the agent knows.
     if settings.caching {
@@ -99,11 +122,11 @@ async fn read_object(
             profile.count_read(Source::Origin);
         }
     }
-    let metrics = gateway.path.metrics.clone();
+    let metrics = request.origin().metrics().clone();
     let count = move |piece: &Bytes| {
         let bytes = piece.len() as u64;
-        metrics.origin_bytes.inc_by(bytes);
-        metrics.count_served(Source::Origin, bytes);
+        metrics.count_bytes(bytes);
+        metrics.all.count_served(Source::Origin, bytes);
         if let Some(profile) = &profile {
             profile.count_bytes(Source::Origin, bytes);
         }

@@ -3,22 +3,20 @@
 //! Invariant: a reply's headers and bytes are all of one version. If the origin no longer has that
 //! version, the read starts again or, once the headers are out, breaks off.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
+use http::{Method, request::Parts};
 
 use super::{Authorized, marked};
 use crate::{
-    body::{self, Reply},
-    cache::Object,
+    body::Reply,
     headers::first,
     metrics::Source,
     read::{FetchError, Flights, Found, Lookup, Need, ReadPath, Reader},
     s3::{
-        ByteRange, CHECKSUM_MODE, Code, S3Error, Target,
+        ByteRange, CHECKSUM_MODE, S3Error, Target,
         conditions::{self, Decision},
-        is_checksum,
-        range::content_range,
+        replies,
     },
 };
 
@@ -78,19 +76,16 @@ pub async fn serve(
                 lookup.distrust_known();
                 continue;
             }
-            Decision::PreconditionFailed => {
-                return Err(Code::PreconditionFailed.because("A precondition does not hold."));
+            Decision::PreconditionFailed => return Err(replies::precondition_failed()),
+            Decision::NotModified => {
+                return Ok(Some(marked(replies::not_modified(&object.headers), source)));
             }
-            Decision::NotModified => return Ok(Some(marked(not_modified(&object), source))),
-            Decision::Unsatisfiable => return Ok(Some(marked(unsatisfiable(&object), source))),
+            Decision::Unsatisfiable => {
+                return Ok(Some(marked(replies::unsatisfiable(object.size()), source)));
+            }
         };
-        let mut reply = describe(&object, target, need.checksums)?;
-        reply
-            .headers_mut()
-            .insert(header::CONTENT_LENGTH, (range.end - range.start).into());
-        if partial {
-            make_partial(&mut reply, &range, object.size());
-        }
+        let mut reply = replies::describe(&object.headers, target, need.checksums)?;
+        replies::set_range(&mut reply, &range, object.size(), partial);
         if head.method == Method::HEAD || range.is_empty() {
             return Ok(Some(marked(reply, source)));
         }
@@ -126,54 +121,4 @@ fn passes_through(head: &Parts, target: &Target) -> bool {
     head.headers.keys().any(|name| needs_origin(name.as_str()))
         || target.parameter("partNumber").is_some()
         || matches!(target.parameter("versionId"), Some("null" | ""))
-}
-
-/// Returns a reply with the object's headers, and those that the query overrides.
-fn describe(object: &Object, target: &Target, with_checksums: bool) -> Result<Reply, S3Error> {
-    let mut reply = Reply::new(body::empty());
-    let headers = reply.headers_mut();
-    headers.reserve(object.headers.len() + 4);
-    for (name, value) in &object.headers {
-        if with_checksums || !is_checksum(name) {
-            headers.append(name, value.clone());
-        }
-    }
-    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    for (parameter, value) in &target.query {
-        if let Some(name) = parameter.strip_prefix("response-") {
-            let invalid = || {
-                Code::InvalidArgument.because(format!("{parameter} is not a valid header value."))
-            };
-            let name = HeaderName::try_from(name).map_err(|_| invalid())?;
-            headers.insert(name, value.try_into().map_err(|_| invalid())?);
-        }
-    }
-    Ok(reply)
-}
-
-fn make_partial(reply: &mut Reply, range: &Range<u64>, size: u64) {
-    *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
-    reply
-        .headers_mut()
-        .insert(header::CONTENT_RANGE, content_range(Some(range), size));
-}
-
-fn not_modified(object: &Object) -> Reply {
-    let mut reply = Reply::new(body::empty());
-    *reply.status_mut() = StatusCode::NOT_MODIFIED;
-    for (name, value) in &object.headers {
-        if !name.as_str().starts_with("content-") && !is_checksum(name) {
-            reply.headers_mut().append(name, value.clone());
-        }
-    }
-    reply
-}
-
-fn unsatisfiable(object: &Object) -> Reply {
-    let message = format!("The object has {} bytes.", object.size());
-    let mut reply = Code::InvalidRange.because(message).to_reply();
-    reply
-        .headers_mut()
-        .insert(header::CONTENT_RANGE, content_range(None, object.size()));
-    reply
 }

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use datacache_tables::Listing;
 use futures::{StreamExt, stream};
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode};
 use http_body_util::BodyExt;
 
 use super::{Authorized, Gateway, buffers::XmlBuffers, marked};
@@ -50,7 +50,7 @@ pub async fn answer(
         settings, target, ..
     } = request;
     let path = &gateway.path;
-    let key = PageKey::new(settings.origin.identity(), target);
+    let key = PageKey::new(request.origin().identity(), target);
     if is_first_page(target) {
         path.scans
             .note_listing(request.policy.query, &key.prefix, Instant::now());
@@ -58,7 +58,7 @@ pub async fn answer(
     let staleness = settings.cache.spec.consistency.listing_staleness.duration();
     let is_plain = is_plain(request, &headers);
     let mut from_origin = PageRequest {
-        origin: settings.origin.clone(),
+        origin: request.origin().clone(),
         path: path.clone(),
         query: Some(request.policy.query),
         is_plain,
@@ -88,11 +88,7 @@ pub async fn answer(
     path.metrics.listing_hits.inc();
     path.observer
         .on_listing(request.policy.query, target, &hit.page.listing);
-    let mut reply = Reply::new(body::full(hit.page.xml.clone()));
-    reply.headers_mut().insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static("application/xml"),
-    );
+    let reply = body::xml_reply(body::full(hit.page.xml.clone()));
     Ok(marked(reply, Source::Memory))
 }
 

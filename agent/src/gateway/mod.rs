@@ -4,6 +4,7 @@
 //! Invariant: no request reaches the cache or the origin before its signature and grant are checked.
 
 mod announcement;
+mod buckets;
 mod buffers;
 mod forward;
 mod get;
@@ -37,6 +38,7 @@ use crate::{
     coherence::Coherence,
     hotspots::Hotspots,
     metrics::{RequestKind, Source},
+    origin::Origin,
     read::ReadPath,
     s3::{Code, Operation, S3Error, Target, hosts::Host},
     settings::{CurrentSettings, Settings},
@@ -69,6 +71,12 @@ struct Authorized<'a> {
     head: &'a Parts,
     target: Target,
     arrival: Instant,
+}
+
+impl Authorized<'_> {
+    fn origin(&self) -> &Arc<dyn Origin> {
+        self.settings.origins.of(self.target.bucket())
+    }
 }
 
 impl Gateway {

@@ -3,7 +3,7 @@
 
 use std::time::SystemTime;
 
-use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
+use http::HeaderMap;
 use jiff::Timestamp;
 
 use crate::{
@@ -31,7 +31,7 @@ pub fn answer(
     let session = authenticator.create_session(caller, bucket, mode, SystemTime::now())?;
     let expiration = Timestamp::from_second(unix_seconds(session.expires_at).into())
         .expect("32 bits of seconds are a valid time");
-    let mut reply = Reply::new(body::full(format!(
+    Ok(body::xml_reply(body::full(format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<CreateSessionResult><Credentials>\
          <AccessKeyId>{}</AccessKeyId><SecretAccessKey>{}</SecretAccessKey>\
          <SessionToken>{}</SessionToken><Expiration>{expiration}</Expiration>\
@@ -39,9 +39,5 @@ pub fn answer(
         escape(&session.access_key_id),
         session.secret_access_key,
         escape(&session.token),
-    )));
-    reply
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
-    Ok(reply)
+    ))))
 }

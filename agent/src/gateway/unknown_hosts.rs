@@ -58,7 +58,11 @@ impl UnknownHosts {
         }
         let bucket = match fronts(host).find(|front| settings.hosts.is_named(front)) {
             Some(named) => Some(named.to_owned()),
-            None => self.bucket_at_origin(&*settings.origin, host).await?,
+            None if !settings.cache.uses_default_origin() => None,
+            None => {
+                self.bucket_at_origin(&**settings.origins.default(), host)
+                    .await?
+            }
         };
         let Some(bucket) = bucket else {
             return Ok(());

@@ -112,7 +112,7 @@ pub async fn send(
         replaced.clear();
     }
     let outgoing = OutgoingWrite {
-        origin: settings.origin.clone(),
+        origin: request.origin().clone(),
         cache: cache.clone(),
         method: head.method.clone(),
         target: target.clone(),

@@ -1,10 +1,11 @@
 //! The agent's metrics.
 //!
-//! Every series is made at the start, so counting takes no lock and labels are a fixed set.
+//! Every series is made at the start, or with its origin, so counting takes no lock.
 
 mod disks;
 mod labels;
 mod latency;
+mod origins;
 
 use std::time::Duration;
 
@@ -13,6 +14,8 @@ pub use disks::disk_path;
 use http::StatusCode;
 pub use labels::{RequestKind, SkipReason, Source};
 use latency::Latency;
+use origins::OriginFamilies;
+pub use origins::{DEFAULT_ORIGIN, OriginMetrics};
 use prometheus_client::{
     encoding::text,
     metrics::{counter::Counter, family::Family, gauge::Gauge},
@@ -35,8 +38,9 @@ pub struct Metrics {
     evictions: Counter,
     damaged: Counter,
     disk_failures: Counter,
-    pub origin_requests: Counter,
-    pub origin_failures: Counter,
+    origins: OriginFamilies,
+    origin_requests: Counter,
+    origin_failures: Counter,
     pub origin_bytes: Counter,
     pub origin_read_seconds: Counter<f64>,
     pub repeatable_listings: Counter,
@@ -136,6 +140,7 @@ impl Default for Metrics {
                 "Blocks and cache files found changed or missing",
             ),
             disk_failures: register(r, "disk_failures", "Times that a disk went out of use"),
+            origins: OriginFamilies::new(r),
             origin_requests: register(r, "origin_requests", "Requests sent to the origin"),
             origin_failures: register(
                 r,

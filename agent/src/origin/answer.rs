@@ -37,6 +37,13 @@ impl OriginError {
         matches!(self, Self::Unavailable(_) | Self::Throttled)
     }
 
+    /// `field` is where the origin's settings stand in the spec.
+    pub fn refused_credentials(field: &str) -> Self {
+        Self::Misconfigured(format!(
+            "the origin refuses the agent's credentials; check {field}.credentialsSecret"
+        ))
+    }
+
     pub fn broke_off(cause: impl Display) -> Self {
         Self::Unavailable(format!("its answer broke off: {cause}"))
     }

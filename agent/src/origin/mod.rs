@@ -4,22 +4,30 @@
 //! object without such a tag is [`Answer::Unversioned`], and is never cached.
 
 mod answer;
+mod azure;
+mod gcs;
+mod hdfs;
 mod hedge;
+mod net;
+mod origins;
+mod renamed;
 mod request;
+mod rest;
 mod s3;
+mod store;
+mod translated;
 
 use std::time::Duration;
 
 pub use answer::{Answer, ByteStream, ObjectInfo, OpenedRange, OriginError, Refusal};
 use async_trait::async_trait;
 use datacache_common::backoff::Backoff;
-use datacache_crds::Location;
 use datacache_tables::{Page, Resume};
 pub use hedge::Hedging;
+pub use origins::Origins;
 pub use request::{Checksums, Pace, Payload, RawRequest, ReadRequest, StatRequest};
-pub use s3::{S3Config, S3Origin};
 
-use crate::body::Reply;
+use crate::{body::Reply, metrics::OriginMetrics};
 
 /// How long the origin may be silent during a read.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(20);
@@ -43,6 +51,8 @@ pub trait Origin: Send + Sync {
     /// Returns what is known of this origin's speed, and the right to repeat slow reads.
     fn hedging(&self) -> &Hedging;
 
+    fn metrics(&self) -> &OriginMetrics;
+
     /// Whether a write may carry the checksum that this header names.
     fn takes_checksum(&self, header: &str) -> bool;
 
@@ -52,24 +62,33 @@ pub trait Origin: Send + Sync {
     /// Begins to read a range. The bytes are those of the version that the answer describes.
     async fn read(&self, request: ReadRequest<'_>) -> Result<Answer<OpenedRange>, OriginError>;
 
+    /// Reads a range of the version with the expected ETag, although its key no longer leads to it.
+    /// That needs a store which can find a version by its ETag, and still has this one.
+    async fn read_replaced(&self, _request: ReadRequest<'_>) -> Option<ByteStream> {
+        None
+    }
+
     /// Lists one page of the objects under `prefix`.
     async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>)
     -> Result<Page, OriginError>;
 
-    /// Finds out with one request whether the agent can use a bucket of this name.
-    async fn has_bucket(&self, bucket: &str) -> Result<bool, OriginError>;
+    /// Finds out with at most one request whether the agent can use a bucket of this name. An origin
+    /// that is one bucket is asked only about that.
+    async fn has_bucket(&self, _bucket: &str) -> Result<bool, OriginError> {
+        Ok(true)
+    }
 
     /// Carries out a request that changes something, and returns the reply for its client. It is
     /// never repeated if the store may have acted on it.
     async fn write(&self, request: RawRequest<'_>, payload: Payload) -> Result<Reply, OriginError>;
 
-    /// Sends a read on as it is, and returns the store's own answer. Only a store that speaks S3
-    /// can do that.
+    /// Answers a read of any kind without the cache. A store that speaks S3 gets it as it is.
     async fn forward(&self, request: RawRequest<'_>) -> Result<Reply, OriginError>;
 
-    /// Says why the origin cannot be used now, if it cannot. This costs no request.
-    async fn problem(&self) -> Option<String>;
+    /// Fails if the origin cannot be used now. It sends no request that a store would charge for.
+    async fn probe(&self) -> Result<(), OriginError>;
 
-    /// Finds out with one request whether the agent may list `location`.
-    async fn check_access(&self, location: &Location) -> Result<(), OriginError>;
+    /// Finds out with one request whether the agent may list under `prefix`, or without a bucket,
+    /// the buckets.
+    async fn check_access(&self, bucket: &str, prefix: &str) -> Result<(), OriginError>;
 }

@@ -100,7 +100,7 @@ async fn version(
     };
     Ok(respond(seal, async move |frames| {
         let _permit = permit;
-        let settings = api.settings_for(&request.origin)?;
+        let settings = api.settings_for(&request.name, &request.origin)?;
         let answer = read::look_up_for_peer(&api.path, &settings, request).await?;
         frames.send_json(&answer).await
     }))
@@ -131,17 +131,17 @@ async fn read(
 }
 
 impl PeerApi {
-    fn settings_for(&self, origin: &str) -> anyhow::Result<Arc<Settings>> {
+    fn settings_for(&self, name: &str, origin: &str) -> anyhow::Result<Arc<Settings>> {
         let settings = self.settings.load_full();
         ensure!(
-            settings.caching && origin == settings.origin.identity(),
+            settings.caching && origin == settings.origins.of_name(name).identity(),
             "it caches another origin, or none"
         );
         Ok(settings)
     }
 
     fn read_of(&self, request: PeerReadRequest) -> anyhow::Result<RangeRead> {
-        let settings = self.settings_for(&request.origin)?;
+        let settings = self.settings_for(&request.name, &request.origin)?;
         let range = request.range;
         ensure!(
             range.start < range.end && range.end <= request.size,
@@ -209,7 +209,7 @@ async fn hot_set(
 ) -> Response {
     respond(seal, async move |frames| {
         ensure!(
-            request.origin == api.settings.load().origin.identity(),
+            request.origin == api.settings.load().origins.default().identity(),
             "it caches another origin"
         );
         let _turn = api.transfers.await_ranking_turn().await;

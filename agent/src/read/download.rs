@@ -203,19 +203,14 @@ impl Download {
                 let piece = stream.next().await?.ok()?;
                 Some((Some(Ok(piece)), stream))
             };
-            let (piece, stream) = read
-                .settings
-                .origin
-                .hedging()
-                .race_body(first, second)
-                .await;
+            let (piece, stream) = read.origin().hedging().race_body(first, second).await;
             let cause = match piece {
                 Some(Ok(piece)) => {
                     self.from_origin = Some(stream);
                     if piece.is_empty() {
                         continue;
                     }
-                    read.path.metrics.origin_bytes.inc_by(piece.len() as u64);
+                    read.origin().metrics().count_bytes(piece.len() as u64);
                     return Ok(piece);
                 }
                 Some(Err(error)) => error.to_string(),
@@ -228,7 +223,7 @@ impl Download {
 
     /// Waits before the next try, or gives up after too many without progress.
     async fn back_off(&mut self, cause: &str) -> Result<(), OriginError> {
-        self.read.path.metrics.origin_failures.inc();
+        self.read.origin().metrics().count_failure();
         if self.range.start - self.failed_at >= PROGRESS_BYTES {
             self.failures = 0;
         }
@@ -255,7 +250,7 @@ fn peer_request(
         .filter(|opened| opened.by.id != peer.id)
         .map(|opened| (opened.by.member.name.clone(), opened.bytes.clone()));
     PeerReadRequest {
-        origin: read.settings.origin.identity().into(),
+        origin: read.origin().identity().into(),
         name: label.name.clone(),
         version: label.version.clone(),
         size: label.size,
@@ -301,6 +296,15 @@ async fn open_pinned(
         let by_id = object.target.clone().with_version(object.version_id());
         return open_at(read, &by_id, range, pace).await.or(Err(error));
     }
+    let request = ReadRequest {
+        target: &object.target,
+        range: range.into(),
+        expected_etag: Some(&object.etag),
+        pace,
+    };
+    if is_for_reply && let Some(bytes) = read.origin().read_replaced(request).await {
+        return Ok(bytes);
+    }
     Err(error)
 }
 
@@ -318,7 +322,7 @@ async fn open_at(
         pace,
     };
     let sent_at = Instant::now();
-    let answer = read.settings.origin.read(request).await?;
+    let answer = read.origin().read(request).await?;
     read.path
         .cache
         .adaptor

@@ -13,11 +13,12 @@ use std::{
 use bytes::Bytes;
 use datacache_crds::Populate;
 use datacache_store::{Admission, Class};
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     FetchError, RangeRead,
+    budget::Permit,
     download::{Download, PeerScope},
     flight::{Claim, Flight, FlightPool, Ownership},
 };
@@ -41,7 +42,7 @@ type LeadIn = AbortOnDropHandle<Result<Vec<u8>, FetchError>>;
 /// A block that this fill has to fetch, and the memory for it.
 struct PendingBlock {
     claim: Claim,
-    permit: OwnedSemaphorePermit,
+    permit: Permit,
 }
 
 impl RangeRead {
@@ -55,7 +56,7 @@ impl RangeRead {
         &self,
         pool: &FlightPool,
         bytes: Range<u64>,
-        permit: &mut OwnedSemaphorePermit,
+        permit: &mut Permit,
         opened: Option<ByteStream>,
     ) -> Flights {
         let blocks = self.object.blocks_of(&bytes);
@@ -105,7 +106,9 @@ impl RangeRead {
     /// Starts to fetch blocks that nobody waits for yet, if there is memory to spare.
     pub(super) fn try_fill_ahead(&self, pool: &FlightPool, blocks: Range<u32>) -> Option<Flights> {
         let bytes = self.object.bytes_of(&blocks);
-        let mut permit = pool.budget.try_spare(bytes.end - bytes.start)?;
+        let mut permit = pool
+            .budget
+            .try_spare(self.claimant(), bytes.end - bytes.start)?;
         Some(self.start_fill(pool, bytes, &mut permit, None))
     }
 
@@ -130,9 +133,7 @@ impl RangeRead {
                     }
                 }
             }
-            let lacking = block
-                .claim
-                .append(&mut piece, source, block.permit.num_permits());
+            let lacking = block.claim.append(&mut piece, source, block.permit.bytes());
             if lacking == 0
                 && let Some(block) = pending.pop_front()
             {

@@ -129,9 +129,10 @@ impl RangeRead {
     pub async fn load(
         &self,
         mut blocks: Range<u32>,
-        mut permit: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
         mut opened: Option<ByteStream>,
     ) -> Result<(), FetchError> {
+        let mut permit = super::budget::Permit::Load(permit);
         while !blocks.is_empty() {
             let first = blocks.start;
             let pool = self.pool(first);

@@ -23,6 +23,7 @@ use std::{
 };
 
 use arc_swap::Guard;
+use budget::Claimant;
 use datacache_store::BlockKey;
 use datacache_tables::Listing;
 pub use error::FetchError;
@@ -37,6 +38,7 @@ use crate::{
     admission::{RequestPolicy, Scans},
     cache::{Cache, Object},
     metrics::Metrics,
+    origin::Origin,
     peers::{Group, Peers},
     s3::Target,
     settings::Settings,
@@ -152,6 +154,14 @@ impl ReadPath {
 }
 
 impl RangeRead {
+    fn origin(&self) -> &dyn Origin {
+        &**self.settings.origins.of(self.object.target.bucket())
+    }
+
+    fn claimant(&self) -> Claimant<'_> {
+        Claimant::of(&self.settings, self.object.target.bucket())
+    }
+
     /// Returns how many bytes were asked for.
     fn length(&self) -> u64 {
         self.range.end.saturating_sub(self.range.start)

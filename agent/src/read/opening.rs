@@ -2,7 +2,11 @@
 
 use std::{ops::Range, time::Duration};
 
-use crate::{layout, s3::ByteRange, settings::Settings};
+use crate::{
+    layout,
+    s3::{ByteRange, Target},
+    settings::Settings,
+};
 
 /// The bytes before a read are worth a request of their own if they are at least this many, and the
 /// read is no longer than this.
@@ -17,17 +21,26 @@ const MAX_SUFFIX_BYTES: u64 = 1 << 20;
 ///
 /// For the end of a columnar file, the client is taken to wait for the footer and the page indexes
 /// too. Where `size` is not known, a short read is taken to be of the end.
-pub fn first_byte(settings: &Settings, key: &str, wanted: &Range<u64>, size: Option<u64>) -> u64 {
+pub fn first_byte(
+    settings: &Settings,
+    target: &Target,
+    wanted: &Range<u64>,
+    size: Option<u64>,
+) -> u64 {
     let block_bytes = u64::from(settings.block_bytes);
     let mut first = wanted.start;
     if settings.prefetches() && wanted.end - wanted.start <= SPLIT_BYTES {
         if size.is_none_or(|size| size == wanted.end)
-            && let Some(index) = layout::index_start_by_name(key, wanted.end)
+            && let Some(index) = layout::index_start_by_name(target.key(), wanted.end)
         {
             first = index.clamp(first.saturating_sub(block_bytes / 4), first);
         }
         let is_distant = || {
-            let latency = settings.origin.hedging().usual_latency();
+            let latency = settings
+                .origins
+                .of(target.bucket())
+                .hedging()
+                .usual_latency();
             latency.is_some_and(|latency| latency >= DISTANT_LATENCY)
         };
         if first % block_bytes >= SPLIT_BYTES && is_distant() {
@@ -39,7 +52,7 @@ pub fn first_byte(settings: &Settings, key: &str, wanted: &Range<u64>, size: Opt
 
 /// Returns the range to ask for first of an object whose size is not known. It holds the start of
 /// `wanted`, and ends where a block does. With `None`, the size has to be found out first.
-pub fn first_range(settings: &Settings, key: &str, wanted: ByteRange) -> Option<ByteRange> {
+pub fn first_range(settings: &Settings, target: &Target, wanted: ByteRange) -> Option<ByteRange> {
     if let ByteRange::Suffix { bytes } = wanted {
         let is_worth_a_guess = settings.prefetches() && (1..=MAX_SUFFIX_BYTES).contains(&bytes);
         return is_worth_a_guess.then_some(ByteRange::Suffix {
@@ -56,7 +69,7 @@ pub fn first_range(settings: &Settings, key: &str, wanted: ByteRange) -> Option<
         return None;
     }
     Some(ByteRange::from(
-        first_byte(settings, key, &wanted, None)..end,
+        first_byte(settings, target, &wanted, None)..end,
     ))
 }
 

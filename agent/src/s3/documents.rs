@@ -76,6 +76,24 @@ impl WriteResult {
     }
 }
 
+/// What a DeleteObjects asks for beside its objects.
+pub struct DeletionOptions {
+    pub is_quiet: bool,
+    /// Whether some object is to be deleted only if it has a given ETag, time or size.
+    pub has_conditions: bool,
+}
+
+pub fn parse_deletion_options(xml: &[u8]) -> Option<DeletionOptions> {
+    let document = parse(xml, 30_000)?;
+    let root = document.root_element();
+    let is_condition =
+        |node: Node| matches!(node.tag_name().name(), "ETag" | "LastModifiedTime" | "Size");
+    Some(DeletionOptions {
+        is_quiet: text_of(root, "Quiet").is_some_and(|quiet| quiet.trim() == "true"),
+        has_conditions: root.descendants().any(is_condition),
+    })
+}
+
 /// Returns the objects that a DeleteObjects names.
 pub fn parse_deletions(bucket: &str, xml: &[u8]) -> Result<Vec<Target>, S3Error> {
     deleted_objects(bucket, xml)

@@ -4,9 +4,9 @@
 
 use std::borrow::Cow;
 
-use http::{HeaderValue, StatusCode, header::CONTENT_TYPE};
+use http::StatusCode;
 
-use crate::body::{self, Reply};
+use crate::body::{self, Reply, xml_reply};
 
 /// An error that the agent itself answers a client with.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -23,11 +23,16 @@ pub enum Code {
     AuthorizationHeaderMalformed,
     AuthorizationQueryParametersError,
     BadDigest,
+    BucketAlreadyOwnedByYou,
+    EntityTooLarge,
     ExpiredToken,
     IncompleteBody,
     InvalidAccessKeyId,
     InvalidArgument,
     InvalidBucketName,
+    InvalidObjectState,
+    InvalidPart,
+    InvalidPartOrder,
     InvalidRange,
     InvalidRequest,
     InvalidToken,
@@ -37,8 +42,11 @@ pub enum Code {
     MalformedXML,
     MaxMessageLengthExceeded,
     MissingContentLength,
+    NoSuchBucket,
     NoSuchKey,
+    NoSuchUpload,
     NotImplemented,
+    OperationAborted,
     PreconditionFailed,
     RequestHeaderSectionTooLarge,
     RequestTimeTooSkewed,
@@ -57,13 +65,15 @@ impl Code {
         }
     }
 
-    fn status(self) -> StatusCode {
+    pub fn status(self) -> StatusCode {
         match self {
             Self::AccessDenied
             | Self::InvalidAccessKeyId
+            | Self::InvalidObjectState
             | Self::RequestTimeTooSkewed
             | Self::SignatureDoesNotMatch => StatusCode::FORBIDDEN,
-            Self::NoSuchKey => StatusCode::NOT_FOUND,
+            Self::NoSuchBucket | Self::NoSuchKey | Self::NoSuchUpload => StatusCode::NOT_FOUND,
+            Self::BucketAlreadyOwnedByYou | Self::OperationAborted => StatusCode::CONFLICT,
             Self::MissingContentLength => StatusCode::LENGTH_REQUIRED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::InvalidRange => StatusCode::RANGE_NOT_SATISFIABLE,
@@ -101,11 +111,8 @@ impl S3Error {
     }
 
     pub fn to_reply(&self) -> Reply {
-        let mut reply = Reply::new(body::full(self.to_xml()));
+        let mut reply = xml_reply(body::full(self.to_xml()));
         *reply.status_mut() = self.code.status();
-        reply
-            .headers_mut()
-            .insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
         reply
     }
 }

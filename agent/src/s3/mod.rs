@@ -1,14 +1,18 @@
 //! S3's words: targets, operations, ranges, conditions, errors and XML. Nothing here does any I/O.
 
+mod checksum;
 pub mod conditions;
 pub mod documents;
 mod error;
 pub mod hosts;
 mod operation;
 pub mod range;
+pub mod replies;
 pub mod storage;
 pub mod target;
+pub mod writer;
 
+pub use checksum::Checksum;
 pub use error::{Code, S3Error, escape};
 use http::HeaderName;
 pub use operation::Operation;

@@ -129,6 +129,19 @@ impl Target {
         Some(Self::new(bucket, key).with_version(version.as_deref()))
     }
 
+    /// Returns the bucket of the object that has this [`name`](Self::name).
+    pub fn bucket_of(name: &str) -> &str {
+        name.split(['/', '?']).next().unwrap_or_default()
+    }
+
+    /// Returns the same key and query in another bucket.
+    pub fn in_bucket(&self, bucket: &str) -> Self {
+        Self {
+            query: self.query.clone(),
+            ..Self::new(bucket, self.key())
+        }
+    }
+
     pub fn bucket(&self) -> &str {
         &self.path[..self.bucket_bytes]
     }

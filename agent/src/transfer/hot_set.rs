@@ -234,7 +234,7 @@ pub async fn of_group(
     // An owner that asks is one of the group, and has little of its own part.
     let donors = peers.len().saturating_sub(owner.is_some().into());
     let request = HotSetRequest {
-        origin: settings.origin.identity().into(),
+        origin: settings.origins.default().identity().into(),
         max_items: MAX_ITEMS / donors.max(1),
         owner: owner.map(Into::into),
     };

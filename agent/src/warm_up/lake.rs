@@ -65,8 +65,17 @@ impl CachedLake {
 impl Lake for CachedLake {
     async fn list(&self, bucket: &str, prefix: &str, from: Resume<'_>) -> Result<Page> {
         self.check_grant(bucket, prefix)?;
-        let page = self.settings.origin.list(bucket, prefix, from).await;
+        let page = self
+            .settings
+            .origins
+            .of(bucket)
+            .list(bucket, prefix, from)
+            .await;
         page.with_context(|| format!("cannot list s3://{bucket}/{prefix}"))
+    }
+
+    fn key_of<'a>(&self, bucket: &str, url: &'a str) -> Option<&'a str> {
+        self.settings.cache.origin_of(bucket)?.key_of(url)
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {

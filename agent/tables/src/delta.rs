@@ -57,7 +57,7 @@ fn replay_log(finder: &Finder, store: &Arc<LakeStore>) -> Result<String> {
                 .map(|(stored, value)| format!("{}={value}", logical_name(&schema, stored)))
                 .collect();
             if finder.partitions.select(&partition) {
-                finder.blocking_send(Found::Data(object_of(&root, &file)?))?;
+                finder.blocking_send(Found::Data(object_of(&*finder.lake, &root, &file)?))?;
                 // The kernel does not say where a deletion vector is, but the store sees it being
                 // read.
                 file.dv_info.get_row_indexes(&engine, &root)?;
@@ -84,10 +84,11 @@ fn root_of(table: &Table) -> Result<Url> {
     Ok(root)
 }
 
-fn object_of(root: &Url, file: &ScanFile) -> Result<File> {
+fn object_of(lake: &dyn Lake, root: &Url, file: &ScanFile) -> Result<File> {
     let url = root.join(&file.path)?;
     let decoded = percent_decode_str(url.as_str()).decode_utf8()?;
-    File::at(&decoded, file.size.try_into()?)
+    let home = root.host_str().unwrap_or_default();
+    File::at(lake, home, &decoded, file.size.try_into()?)
 }
 
 /// Reads the current snapshot, or returns `None` if the table is still at `known_version`. The
@@ -145,6 +146,7 @@ fn commit_number(name: &str) -> Option<&str> {
 
 fn read_snapshot(store: Arc<LakeStore>, table: &Table, version: String) -> Result<Snapshot> {
     let root = root_of(table)?;
+    let lake = store.lake.clone();
     let engine = DefaultEngine::builder(store).build();
     let current = KernelSnapshot::builder_for(&root).build(&engine)?;
     let mut columns = Vec::new();
@@ -162,7 +164,7 @@ fn read_snapshot(store: Arc<LakeStore>, table: &Table, version: String) -> Resul
             ensure!(!file.dv_info.has_vector(), Unsupported::deletes(table));
             let values = partition_values(&columns, &file);
             snapshot.push(DataFile {
-                file: object_of(&root, &file)?,
+                file: object_of(&*lake, &root, &file)?,
                 incarnation: file.modification_time.to_string(),
                 partition: format!("{values:?}"),
                 values,

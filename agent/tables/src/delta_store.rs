@@ -21,7 +21,7 @@ const MAX_QUEUED_FILES: usize = 1000;
 
 /// An object store that lists and reads one bucket, and remembers which objects were read.
 pub struct LakeStore {
-    lake: Arc<dyn Lake>,
+    pub lake: Arc<dyn Lake>,
     bucket: String,
     /// The caller's runtime. The engine has one of its own, which ends with it, so the lake's
     /// connections and fills must not be on that.

@@ -80,6 +80,12 @@ pub trait Lake: Send + Sync {
         bail!("this lake gives no XML listing of s3://{bucket}/{prefix}")
     }
 
+    /// Returns the key in `bucket` of the file that the bucket's store knows by `url`, such as
+    /// `hdfs://…`. A table that was not written through the cache names its files that way.
+    fn key_of<'a>(&self, _bucket: &str, _url: &'a str) -> Option<&'a str> {
+        None
+    }
+
     /// Describes an object, or returns `None` if it does not exist.
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>>;
 
@@ -99,13 +105,18 @@ impl File {
         }
     }
 
-    /// Describes the object that a table's metadata names by URL.
-    pub(crate) fn at(url: &str, size: u64) -> Result<Self> {
-        let path = ["s3://", "s3a://", "s3n://"]
-            .iter()
-            .find_map(|scheme| url.strip_prefix(scheme));
-        let Some((bucket, key)) = path.and_then(|path| path.split_once('/')) else {
-            bail!("the table names {url:?}, which is not an object in S3");
+    /// Describes the object that the metadata of a table in `home` names by URL.
+    pub(crate) fn at(lake: &dyn Lake, home: &str, url: &str, size: u64) -> Result<Self> {
+        let in_s3 = || {
+            let schemes = ["s3://", "s3a://", "s3n://"];
+            schemes
+                .iter()
+                .find_map(|scheme| url.strip_prefix(scheme))?
+                .split_once('/')
+        };
+        let at_home = lake.key_of(home, url).map(|key| (home, key));
+        let Some((bucket, key)) = at_home.or_else(in_s3) else {
+            bail!("the table names {url:?}, which is not an object in S3 or in its own bucket");
         };
         Ok(Self {
             bucket: bucket.into(),

@@ -175,6 +175,21 @@ OVERVIEW = Dashboard(
                     "prefetched and used": rate("prefetch_used_bytes"),
                 },
             ),
+            Panel(
+                "Requests by origin",
+                "For each entry of spec.origins, by its bucket. The origin * is spec.origin.",
+                "reqps",
+                {
+                    "{{origin}}": rate("per_origin_requests", by="origin"),
+                    "{{origin}} failures": rate("per_origin_failures", by="origin"),
+                },
+            ),
+            Panel(
+                "Bytes by origin",
+                "Object bytes read from each origin.",
+                "Bps",
+                {"{{origin}}": rate("per_origin_bytes", by="origin")},
+            ),
         ],
         "Query cache": [
             Panel(

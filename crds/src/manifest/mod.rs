@@ -3,6 +3,7 @@
 //! Invariant: no error and no `Debug` output holds a Secret's value.
 
 mod mistakes;
+mod origin_secrets;
 mod secrets;
 
 use std::{collections::BTreeMap, fmt};
@@ -10,6 +11,7 @@ use std::{collections::BTreeMap, fmt};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
+pub use origin_secrets::{Credential, OriginSecrets};
 pub use secrets::{
     ACCESS_KEY_ID, Keys, Login, Pem, SECRET_ACCESS_KEY, SecretData, SecretError, TOKEN_KEY,
 };

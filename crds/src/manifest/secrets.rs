@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, fmt};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::Value;
 
-use super::Manifest;
+use super::{Manifest, origin_secrets::is_login_entry};
 use crate::spec::{Client, DataCache};
 
 /// The key under which the rendered Secret, and the manifest in it, hold the admin token.
@@ -70,7 +70,7 @@ impl fmt::Debug for Login {
 }
 
 impl SecretError {
-    fn entry(secret: &str, key: &str, fault: &'static str) -> Self {
+    pub(super) fn entry(secret: &str, key: &str, fault: &'static str) -> Self {
         Self::Entry {
             secret: secret.to_owned(),
             key: key.to_owned(),
@@ -120,11 +120,8 @@ impl Manifest {
     /// Every fault in the Secrets, except the absence of one that the operator is to make.
     pub fn secret_errors(&self) -> Vec<SecretError> {
         let mut errors = Vec::new();
-        if let Some(Err(error)) = self.origin_keys() {
-            errors.push(error);
-        }
-        if let Some(Err(error)) = self.proxy_login() {
-            errors.push(error);
+        for (field, kind) in self.cache.all_origins() {
+            errors.extend(self.origin_secrets(&field, kind).errors().cloned());
         }
         for (client, keys) in self.client_keys() {
             match keys {
@@ -133,11 +130,7 @@ impl Manifest {
                 Err(error) => errors.push(error),
             }
         }
-        for pem in [
-            self.origin_authorities(),
-            self.tls_certificate(),
-            self.tls_key(),
-        ] {
+        for pem in [self.tls_certificate(), self.tls_key()] {
             if let Some(Err(error)) = pem {
                 errors.push(error);
             }
@@ -174,17 +167,24 @@ impl Manifest {
     /// certificate.
     pub fn drop_unused_entries(&mut self) {
         let tls = self.cache.spec.tls.as_ref().map(|tls| &tls.secret);
-        let proxy = self.cache.spec.origin.proxy_secret.as_ref();
+        let origins = self.cache.all_origins();
         for (name, data) in &mut self.secrets {
+            let is_for_origin = |key: &str| {
+                origins.iter().any(|&(_, kind)| {
+                    let is_proxys = kind.web_access().proxy_secret == Some(name);
+                    is_proxys && [USERNAME, PASSWORD].contains(&key)
+                        || kind.login_secret() == Some(name) && is_login_entry(kind, key)
+                })
+            };
             data.retain(|key, _| match key.as_str() {
                 "tls.crt" | "tls.key" => Some(name) == tls,
-                USERNAME | PASSWORD => Some(name) == proxy,
-                key => [ACCESS_KEY_ID, SECRET_ACCESS_KEY, SESSION_TOKEN, "ca.crt"].contains(&key),
+                ACCESS_KEY_ID | SECRET_ACCESS_KEY | SESSION_TOKEN | "ca.crt" => true,
+                key => is_for_origin(key),
             });
         }
     }
 
-    fn pem(&self, name: &str, field: &str, key: &str) -> Result<Pem<'_>, SecretError> {
+    pub(super) fn pem(&self, name: &str, field: &str, key: &str) -> Result<Pem<'_>, SecretError> {
         let fault = |fault| SecretError::entry(name, key, fault);
         let bytes = self
             .secret(name, field)?
@@ -198,7 +198,7 @@ impl Manifest {
         }
     }
 
-    fn secret(&self, name: &str, field: &str) -> Result<&SecretData, SecretError> {
+    pub(super) fn secret(&self, name: &str, field: &str) -> Result<&SecretData, SecretError> {
         self.secrets.get(name).ok_or_else(|| SecretError::Missing {
             secret: name.to_owned(),
             field: field.to_owned(),
@@ -206,7 +206,12 @@ impl Manifest {
     }
 
     /// Returns an entry that is a line of text, or `None` if it is missing or empty.
-    fn line(&self, name: &str, field: &str, key: &str) -> Result<Option<String>, SecretError> {
+    pub(super) fn line(
+        &self,
+        name: &str,
+        field: &str,
+        key: &str,
+    ) -> Result<Option<String>, SecretError> {
         // `echo key | base64` and `--from-file` both leave a newline that is no part of the key.
         let value = self.secret(name, field)?.get(key);
         match value.map(|value| value.trim_ascii()) {
@@ -223,7 +228,7 @@ impl Manifest {
             .ok_or_else(|| SecretError::entry(name, key, "is missing or empty"))
     }
 
-    fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
+    pub(super) fn keys(&self, name: &str, field: &str) -> Result<Keys, SecretError> {
         let access_key_id = self.required_line(name, field, ACCESS_KEY_ID)?;
         if !access_key_id
             .bytes()
@@ -239,7 +244,7 @@ impl Manifest {
         })
     }
 
-    fn login(&self, name: &str, field: &str) -> Result<Login, SecretError> {
+    pub(super) fn login(&self, name: &str, field: &str) -> Result<Login, SecretError> {
         let username = self.required_line(name, field, USERNAME)?;
         if username.contains(':') {
             return Err(SecretError::entry(name, USERNAME, "must not hold a colon"));
@@ -255,9 +260,11 @@ impl DataCache {
     /// Every Secret that the agents need.
     pub fn secret_names(&self) -> Vec<String> {
         let mut names = Vec::new();
-        names.extend(self.spec.origin.credentials_secret.clone());
-        names.extend(self.spec.origin.ca_secret.clone());
-        names.extend(self.spec.origin.proxy_secret.clone());
+        for (_, kind) in self.all_origins() {
+            let access = kind.web_access();
+            let named = [kind.login_secret(), access.ca_secret, access.proxy_secret];
+            names.extend(named.into_iter().flatten().map(str::to_owned));
+        }
         names.extend(self.spec.tls.as_ref().map(|tls| tls.secret.clone()));
         for client in &self.spec.clients {
             if !client.anonymous {

@@ -7,6 +7,7 @@ mod clients;
 mod disks;
 mod eviction;
 mod origin;
+mod origins;
 mod pods;
 mod query_cache;
 mod tables;
@@ -24,6 +25,7 @@ pub(crate) use disks::MIN_VOLUME_BYTES;
 pub use disks::{Claim, Disk, EmptyDir, volume_path};
 pub use eviction::{AutoScale, EvictAhead, EvictionPolicy, Queues};
 pub use origin::{Addressing, Origin};
+pub use origins::{Azure, BucketOrigin, Gcs, Hdfs, OriginKind, WebAccess};
 pub use pods::{Agent, Resources};
 pub use query_cache::QueryCache;
 pub use tables::{Format, Populate, Table};
@@ -80,7 +82,16 @@ pub struct DataCacheSpec {
     #[serde(default = "yes")]
     pub enabled: bool,
     #[serde(default)]
+    #[schemars(transform = without_bucket)]
     pub origin: Origin,
+    /// Buckets that live elsewhere: in another S3, in HDFS, in Azure or in Google Cloud Storage.
+    /// All others are at origin.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["bucket"],
+    ))]
+    pub origins: Vec<BucketOrigin>,
     /// Who may use the endpoint, and for what.
     #[schemars(length(min = 1, max = 64), extend(
         "x-kubernetes-list-type" = "map",
@@ -143,6 +154,13 @@ pub struct DataCacheSpec {
 
 fn yes() -> bool {
     true
+}
+
+/// `spec.origin` holds many buckets, so it cannot rename one.
+fn without_bucket(schema: &mut schemars::Schema) {
+    if let Some(serde_json::Value::Object(properties)) = schema.get_mut("properties") {
+        properties.remove("bucket");
+    }
 }
 
 fn secret_name(schema: &mut schemars::Schema) {
@@ -302,7 +320,7 @@ impl DataCache {
         format!("{}.config", self.name())
     }
 
-    /// The buckets that the clients' grants and the tables name.
+    /// The buckets that the clients' grants, the tables and the origins name.
     pub fn named_buckets(&self) -> BTreeSet<&str> {
         let grants = self.spec.clients.iter().flat_map(Client::grants);
         let tables = self.spec.tables.iter().map(|table| &table.location);
@@ -310,6 +328,7 @@ impl DataCache {
             .chain(tables)
             .filter(|location| !location.is_everything())
             .map(|location| location.bucket())
+            .chain(self.spec.origins.iter().map(|own| own.bucket.as_str()))
             .collect()
     }
 

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::secret_name;
+use super::{origins::bucket_name, secret_name};
 use crate::rules::allowed;
 
 /// The S3 service that holds the data.
@@ -47,6 +47,10 @@ pub struct Origin {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 300))]
     pub endpoint: Option<String>,
+    /// The store's name for the bucket. Omit it if that is the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = bucket_name)]
+    pub bucket: Option<String>,
     /// The region that requests to the origin are signed for. A bucket in another region is found
     /// and remembered.
     #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
@@ -88,6 +92,7 @@ impl Default for Origin {
     fn default() -> Self {
         Self {
             endpoint: None,
+            bucket: None,
             region: "us-east-1".into(),
             addressing: Addressing::Auto,
             credentials_secret: None,

@@ -31,7 +31,7 @@ impl DataCache {
             namespace,
             allowed::CLIENT,
         );
-        self.spec.origin.check("spec.origin", &mut found);
+        self.check_origins(&mut found);
         self.check_clients(&mut found);
         self.check_domains(&mut found);
         self.check_variables(&mut found);

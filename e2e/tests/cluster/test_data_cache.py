@@ -266,6 +266,15 @@ def test_a_name_that_is_taken_or_a_spec_that_is_unreadable_stops_no_other_cache(
         ("a", {"agent": {"podSecurityContext": {"runAsUser": 0}}}, "restricted level"),
         ("a", {"agent": {"securityContext": {"privileged": True}}}, "restricted level"),
         ("a", {"agent": {"env": [{"name": "NODE_NAME", "value": "x"}]}}, "the operator sets"),
+        ("a", {"origins": [{"bucket": "b"}]}, "exactly one of s3, hdfs"),
+        ("a", {"origins": [{"bucket": "b", "gcs": {}}] * 2}, "Duplicate"),
+        ("a", {"origins": [{"bucket": "b", "hdfs": {"nameNodes": ["hdfs://nn"]}}]}, "HOST:PORT"),
+        (
+            "a",
+            {"origins": [{"bucket": "b", "azure": {"account": "a", "endpoint": "https://a/?sig=hunter2"}}]},
+            "no query",
+        ),
+        ("a", {"origin": {"bucket": "b"}}, "unknown field"),
     ],
 )
 def test_the_schema_refuses_a_bad_spec_and_says_what_is_allowed(cache, name, spec, expected):

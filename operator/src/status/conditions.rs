@@ -26,22 +26,7 @@ pub fn conditions(
         .or(reconciling.clone())
         .or_else(|| causes.unusable());
 
-    let condition = |type_: &str, holds: bool, cause: Option<Notice>| {
-        let status = if holds { "True" } else { "False" };
-        let unchanged = previous
-            .iter()
-            .find(|old| old.type_ == type_ && old.status == status);
-        let since = unchanged.map_or(now, |old| &old.last_transition_time);
-        let Notice { reason, message } = cause.unwrap_or(Notice::new("AsExpected", ""));
-        Condition {
-            type_: type_.into(),
-            status: status.into(),
-            reason,
-            message,
-            observed_generation: Some(observed.generation),
-            last_transition_time: since.clone(),
-        }
-    };
+    let condition = |type_, holds, cause| condition(type_, holds, cause, observed, previous, now);
     let all_is_well = Notice::new("AgentsReady", "every agent is serving");
     vec![
         condition("Ready", unready.is_none(), unready.or(Some(all_is_well))),
@@ -49,6 +34,31 @@ pub fn conditions(
         condition("Stalled", stalled.is_some(), stalled),
         condition("Degraded", degraded.is_some(), degraded),
     ]
+}
+
+/// Makes a condition, which keeps the time of its last change.
+pub fn condition(
+    type_: &str,
+    holds: bool,
+    cause: Option<Notice>,
+    observed: &Observed,
+    previous: &[Condition],
+    now: &Time,
+) -> Condition {
+    let status = if holds { "True" } else { "False" };
+    let unchanged = previous
+        .iter()
+        .find(|old| old.type_ == type_ && old.status == status);
+    let since = unchanged.map_or(now, |old| &old.last_transition_time);
+    let Notice { reason, message } = cause.unwrap_or(Notice::new("AsExpected", ""));
+    Condition {
+        type_: type_.into(),
+        status: status.into(),
+        reason,
+        message,
+        observed_generation: Some(observed.generation),
+        last_transition_time: since.clone(),
+    }
 }
 
 /// Finds the cause of each condition, or `None` where the condition does not hold.
@@ -117,7 +127,11 @@ impl Causes<'_> {
                 .as_ref()
                 .is_some_and(|trouble| cut_off.contains(&trouble.reason.as_str()))
         };
-        if !self.troubles.is_empty() && self.troubles.iter().all(is_cut_off) {
+        let has_some_origin = self.observed.reports().any(|report| {
+            let has_default = !report.default_origin_unused && report.origin_error.is_none();
+            has_default || report.origins.iter().any(|own| own.error.is_none())
+        });
+        if !self.troubles.is_empty() && self.troubles.iter().all(is_cut_off) && !has_some_origin {
             return self.first_trouble(&cut_off);
         }
         if self.observed.agent_counts().desired == 0 && self.observed.reports().next().is_none() {

@@ -2,6 +2,7 @@
 
 mod conditions;
 mod observed;
+mod origins;
 mod trouble;
 
 use datacache_crds::{CapacityChange, DataCacheStatus, NodeStatus, Usage};
@@ -53,6 +54,7 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         routing: observed.routing.clone().or(previous.routing.clone()),
         agents: observed.agent_counts(),
         usage: usage::total(&reports),
+        origins: origins::origins(observed, &previous.origins, now),
         nodes,
         hotspots,
     }
@@ -93,7 +95,7 @@ fn without_usage(status: &DataCacheStatus) -> DataCacheStatus {
 mod tests {
     use std::sync::Arc;
 
-    use datacache_crds::{QueueUsage, Reads, Report, TableReport};
+    use datacache_crds::{OriginReport, QueueUsage, Reads, Report, TableReport};
     use k8s_openapi::jiff::Timestamp;
     use serde_json::json;
 
@@ -106,6 +108,36 @@ mod tests {
         };
         edit(&mut report);
         AgentState::Reporting(Arc::new(report))
+    }
+
+    #[test]
+    fn one_origin_that_is_down_has_its_own_condition_and_leaves_the_cache_ready() {
+        let with = |errors: [Option<&str>; 2]| {
+            let origins = ["warehouse", "events"].into_iter().zip(errors);
+            let agent = reporting(|report| {
+                report.default_origin_unused = true;
+                report.origins = Vec::from_iter(origins.map(|(bucket, error)| OriginReport {
+                    bucket: bucket.into(),
+                    kind: "hdfs".into(),
+                    error: error.map(Into::into),
+                }));
+            });
+            let status = status_of(vec![agent], &DataCacheStatus::default());
+            let own = status.origins.iter().map(|origin| &origin.conditions[0]);
+            let all = [&status.conditions[0], &status.conditions[3]]
+                .into_iter()
+                .chain(own);
+            let holds: Vec<_> = all.map(|condition| condition.status == "True").collect();
+            (holds, status.origins[0].conditions[0].message.clone())
+        };
+        assert_eq!(with([None, None]).0, [true, false, true, true]);
+        let (holds, message) = with([Some("down"), None]);
+        assert_eq!(holds, [true, true, false, true]);
+        assert_eq!(
+            message,
+            "on node-0: check spec.origins[warehouse].hdfs: down"
+        );
+        assert_eq!(with([Some("down"); 2]).0, [false, true, false, false]);
     }
 
     fn status_of(states: Vec<AgentState>, previous: &DataCacheStatus) -> DataCacheStatus {

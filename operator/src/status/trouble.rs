@@ -2,7 +2,7 @@
 
 use datacache_crds::Report;
 
-use super::{AgentState, Observed};
+use super::{AgentState, Observed, origins};
 use crate::notice::Notice;
 
 /// Returns the most pressing trouble of an agent, if it has any.
@@ -45,6 +45,9 @@ fn reported_trouble(report: &Report, observed: &Observed) -> Option<Notice> {
     }
     if let Some(error) = &report.origin_error {
         let message = format!("check spec.origin and its keys: {error}");
+        return Some(Notice::new("OriginUnavailable", message));
+    }
+    if let Some(message) = report.origins.iter().find_map(origins::trouble) {
         return Some(Notice::new("OriginUnavailable", message));
     }
     for disk in &report.disks {

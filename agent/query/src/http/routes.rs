@@ -146,6 +146,7 @@ async fn query(State(service): State<Arc<Service>>, request: Request) -> Result<
     let s3 = S3 {
         agent: settings.agent.clone(),
         caller,
+        origins: settings.cache.spec.origins.clone().into(),
         query_id,
         populate: populate.header(),
     };

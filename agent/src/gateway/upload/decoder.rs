@@ -6,7 +6,7 @@
 use bytes::{Buf, Bytes};
 use sha2::{Digest, Sha256};
 
-use super::Checksum;
+use crate::s3::Checksum;
 use crate::{
     auth::{ChunkVerifier, Signature, from_hex},
     s3::{Code, S3Error},

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderValue, header::CONTENT_ENCODING};
 
-use super::Checksum;
+use crate::s3::Checksum;
 
 /// The chunks that the agent sends have a fixed size, so that the framed length is known in
 /// advance.

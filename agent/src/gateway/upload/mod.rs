@@ -4,7 +4,6 @@
 //! and trailer have been verified. So a bad upload reaches it as a broken connection, and stores
 //! nothing.
 
-mod checksum;
 mod decoder;
 mod framing;
 
@@ -18,7 +17,6 @@ use std::{
 };
 
 use bytes::Bytes;
-pub use checksum::Checksum;
 pub use decoder::Decoder;
 use futures::stream;
 use http::{HeaderMap, HeaderValue, header::CONTENT_LENGTH};
@@ -32,7 +30,7 @@ use crate::{
     auth::{ChunkVerifier, from_hex},
     body,
     origin::Payload,
-    s3::{CONTENT_SHA256, Code, S3Error, SDK_CHECKSUM_ALGORITHM, UNSIGNED_PAYLOAD},
+    s3::{CONTENT_SHA256, Checksum, Code, S3Error, SDK_CHECKSUM_ALGORITHM, UNSIGNED_PAYLOAD},
     write_through::Capture,
 };
 

@@ -28,7 +28,7 @@ use super::{
 use crate::{
     body,
     clock::unix_seconds,
-    metrics::Metrics,
+    metrics::OriginMetrics,
     origin::{
         Hedging, OriginError, Pace, Payload, READ_ATTEMPTS, READ_BACKOFF, READ_TIMEOUT, RawRequest,
         Refusal, hedge::ReadKind,
@@ -41,8 +41,6 @@ const MAX_CORRECTIONS: u32 = 3;
 /// S3 allows 15 minutes, and some stores allow 5.
 const HARMLESS_SKEW: Duration = Duration::from_secs(240);
 const MAX_DOCUMENT_BYTES: usize = 8 << 20;
-const CREDENTIALS_REFUSED: &str =
-    "the origin refuses the agent's credentials; check spec.origin.credentialsSecret";
 const CREDENTIALS_EXPIRED: &str =
     "it no longer takes the agent's credentials, and their source gives no new ones";
 const CLOCK_REFUSED: &str = "the origin refuses the time of the agent's requests; \
@@ -53,7 +51,9 @@ pub struct S3Client {
     pub sdk: Sdk,
     pub hedging: Hedging,
     endpoints: Endpoints,
-    transport: Transport,
+    pub transport: Transport,
+    /// Where the origin's settings stand in the spec.
+    field: String,
     credentials: CredentialSource,
     sessions: Sessions,
     chunked_encoding: ChunkedEncoding,
@@ -62,12 +62,13 @@ pub struct S3Client {
 }
 
 impl S3Client {
-    pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Arc<Self>> {
-        let endpoints = Endpoints::new(&config.spec)?;
+    pub fn new(config: &S3Config, metrics: OriginMetrics) -> anyhow::Result<Arc<Self>> {
+        let endpoints = Endpoints::new(&config.spec, &config.access.field)?;
         let transport = Transport::new(config, metrics.clone())?;
         Ok(Arc::new_cyclic(|client: &Weak<Self>| Self {
             sdk: Sdk::new(client.clone()),
-            hedging: Hedging::new(config.hedges, metrics),
+            hedging: Hedging::new(config.access.hedges, metrics.all),
+            field: config.access.field.clone(),
             endpoints,
             transport,
             credentials: CredentialSource::new(config),
@@ -165,10 +166,10 @@ impl S3Client {
         let mut refusal = error.into_refusal();
         if is_the_agents {
             let cause = match &*refusal.code {
-                SKEWED_CODE => CLOCK_REFUSED,
-                _ => CREDENTIALS_REFUSED,
+                SKEWED_CODE => OriginError::Misconfigured(CLOCK_REFUSED.into()),
+                _ => OriginError::refused_credentials(&self.field),
             };
-            refusal.reply = Err(self.note_problem(OriginError::Misconfigured(cause.into())));
+            refusal.reply = Err(self.note_problem(cause));
         }
         refusal
     }
@@ -187,7 +188,7 @@ impl S3Client {
             target: &Target::new("", ""),
             headers: &HeaderMap::new(),
         })?;
-        self.transport.connect(route.url).await?;
+        self.transport.http.connect(route.url).await?;
         self.standing_problem.lock().clone().map_or(Ok(()), Err)
     }
 

@@ -23,6 +23,7 @@ use aws_smithy_http_client::{
     tls::{Provider, rustls_provider::CryptoMode},
 };
 use aws_smithy_runtime_api::client::http::{SharedHttpClient, SharedHttpConnector, http_client_fn};
+use datacache_crds::Credential;
 use tokio::{
     sync::{Mutex, OwnedMutexGuard},
     time::timeout,
@@ -38,8 +39,6 @@ const MIN_RENEW_INTERVAL: Duration = Duration::from_secs(5);
 /// The least time between two calls that the origin's refusals bring about.
 const MIN_FORCED_INTERVAL: Duration = Duration::from_secs(1);
 const CHAIN_TIMEOUT: Duration = Duration::from_secs(10);
-const NONE_FOUND: &str = "the AWS SDK found no credentials; set spec.origin.credentialsSecret, \
-    bind the ServiceAccount to a role, or for a public bucket set spec.origin.anonymous";
 
 /// Where the credentials for one origin come from.
 pub enum CredentialSource {
@@ -78,13 +77,13 @@ struct Renewal {
 
 impl CredentialSource {
     pub fn new(config: &S3Config) -> Self {
-        if let Some(error) = config.secret_error() {
+        if let Some(error) = config.access.secrets.errors().next() {
             return Self::Fixed(Err(OriginError::Misconfigured(error.to_string())));
         }
         if config.spec.anonymous {
             return Self::Anonymous;
         }
-        if let Some(Ok(keys)) = &config.keys {
+        if let Some(Ok(Credential::S3(keys))) = &config.access.secrets.credential {
             return Self::Fixed(Ok(Credentials::new(
                 &keys.access_key_id,
                 &keys.secret_access_key,
@@ -158,8 +157,13 @@ impl Chain {
         if Instant::now() >= renewal.due_at {
             self.await_renewal(renewal).await;
         }
-        self.latest()
-            .ok_or_else(|| OriginError::Misconfigured(NONE_FOUND.into()))
+        let field = &self.config.access.field;
+        self.latest().ok_or_else(|| {
+            OriginError::Misconfigured(format!(
+                "the AWS SDK found no credentials; set {field}.credentialsSecret, \
+                 bind the ServiceAccount to a role, or for a public bucket set {field}.anonymous"
+            ))
+        })
     }
 
     async fn replace(self: &Arc<Self>, refused: &Credentials) -> Replacement {
@@ -235,7 +239,7 @@ fn http_client(config: &S3Config) -> SharedHttpClient {
             .tls_provider(tls)
             .build_https();
     };
-    if let Some(Ok(login)) = &config.proxy_login {
+    if let Some(Ok(login)) = &config.access.secrets.proxy_login {
         proxy = proxy.with_basic_auth(&login.username, &login.password);
     }
     http_client_fn(move |settings, components| {

@@ -60,7 +60,7 @@ fn insists_on_host(endpoint: &str) -> bool {
 
 impl Endpoints {
     /// Fails if the rules have no endpoint for these settings.
-    pub fn new(spec: &Origin) -> anyhow::Result<Self> {
+    pub fn new(spec: &Origin, field: &str) -> anyhow::Result<Self> {
         let uses_paths = match (spec.addressing, &spec.endpoint) {
             (Addressing::Path, _) => true,
             (Addressing::Auto, Some(endpoint)) => !insists_on_host(endpoint),
@@ -77,7 +77,7 @@ impl Endpoints {
                 Some(_) => "endpoint",
                 None => "region, fips and dualStack",
             };
-            return Err(anyhow!("spec.origin.{fields}: {cause}"));
+            return Err(anyhow!("{field}.{fields}: {cause}"));
         }
         Ok(endpoints)
     }
@@ -184,7 +184,7 @@ mod tests {
     use super::*;
 
     fn endpoints(spec: Value) -> anyhow::Result<Endpoints> {
-        Endpoints::new(&serde_json::from_value(spec).unwrap())
+        Endpoints::new(&serde_json::from_value(spec).unwrap(), "spec.origin")
     }
 
     #[test]

@@ -2,11 +2,8 @@
 
 mod chunked_encoding;
 mod client;
-mod connector;
 mod credentials;
-mod dial;
 mod endpoints;
-mod proxy;
 mod response;
 mod sdk;
 mod sessions;
@@ -22,21 +19,19 @@ use std::{
 
 use async_trait::async_trait;
 use client::S3Client;
-use datacache_crds::{Keys, Location, Login, Manifest, SecretError};
 use datacache_tables::{Page, Resume};
 use futures::{StreamExt, future::OptionFuture};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use response::S3Response;
-use tokio::time::timeout;
-use transport::WRITE_TIMEOUT;
 
 use super::{
     Answer, Checksums, Hedging, ObjectInfo, OpenedRange, Origin, OriginError, Pace, Payload,
     READ_ATTEMPTS, READ_TIMEOUT, RawRequest, ReadRequest, StatRequest,
+    net::{Access, WRITE_TIMEOUT},
 };
 use crate::{
     body::{self, Reply},
-    metrics::Metrics,
+    metrics::OriginMetrics,
     s3::{CHECKSUM_MODE, Target, storage::Storage},
 };
 
@@ -51,42 +46,12 @@ const COMMON_CHECKSUMS: [&str; 5] = [
     "x-amz-checksum-sha1",
     "x-amz-checksum-sha256",
 ];
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// All that an [`S3Origin`] is made from. While it stays the same, the origin and its connections
-/// are kept.
-#[derive(Clone, Default, PartialEq)]
+/// All that an [`S3Origin`] is made from.
+#[derive(Clone, Default)]
 pub struct S3Config {
-    spec: datacache_crds::Origin,
-    keys: Option<Result<Keys, SecretError>>,
-    authorities: Option<Result<Vec<u8>, SecretError>>,
-    proxy_login: Option<Result<Login, SecretError>>,
-    hedges: bool,
-}
-
-impl S3Config {
-    pub fn of(manifest: &Manifest) -> Self {
-        let spec = &manifest.cache.spec;
-        Self {
-            spec: spec.origin.clone(),
-            keys: manifest.origin_keys(),
-            authorities: manifest
-                .origin_authorities()
-                .map(|pem| pem.map(<[u8]>::to_vec)),
-            proxy_login: manifest.proxy_login(),
-            hedges: spec.prefetch.enabled,
-        }
-    }
-
-    /// Returns the first fault in the Secrets that the origin needs.
-    fn secret_error(&self) -> Option<&SecretError> {
-        fn fault<T>(entry: &Option<Result<T, SecretError>>) -> Option<&SecretError> {
-            entry.as_ref()?.as_ref().err()
-        }
-        fault(&self.keys)
-            .or(fault(&self.authorities))
-            .or(fault(&self.proxy_login))
-    }
+    pub spec: datacache_crds::Origin,
+    pub access: Access,
 }
 
 /// AWS's S3, or another store with its API.
@@ -99,7 +64,7 @@ pub struct S3Origin {
 }
 
 impl S3Origin {
-    pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+    pub fn new(config: &S3Config, metrics: OriginMetrics) -> anyhow::Result<Self> {
         let endpoint = config.spec.endpoint.as_deref().unwrap_or("aws");
         Ok(Self {
             identity: endpoint.trim_end_matches('/').to_owned(),
@@ -203,6 +168,10 @@ impl Origin for S3Origin {
         &self.client.hedging
     }
 
+    fn metrics(&self) -> &OriginMetrics {
+        &self.client.transport.metrics
+    }
+
     fn takes_checksum(&self, header: &str) -> bool {
         let is_aws = self.identity == "aws" || self.identity.contains(".amazonaws.");
         is_aws || COMMON_CHECKSUMS.contains(&header)
@@ -273,24 +242,17 @@ impl Origin for S3Origin {
         self.relay(response, READ_TIMEOUT)
     }
 
-    async fn problem(&self) -> Option<String> {
-        match timeout(PROBE_TIMEOUT, self.client.probe()).await {
-            Ok(outcome) => outcome.err().map(|error| error.to_string()),
-            Err(_) => Some(format!(
-                "no credentials or no connection within {} s",
-                PROBE_TIMEOUT.as_secs()
-            )),
-        }
+    async fn probe(&self) -> Result<(), OriginError> {
+        self.client.probe().await
     }
 
-    async fn check_access(&self, location: &Location) -> Result<(), OriginError> {
-        let mut target = Target::new(location.bucket(), "");
-        // A grant of everything names no bucket, so the request is a ListBuckets.
-        if !location.is_everything() {
+    async fn check_access(&self, bucket: &str, prefix: &str) -> Result<(), OriginError> {
+        let mut target = Target::new(bucket, "");
+        if !bucket.is_empty() {
             target = target
                 .with_parameter("list-type", "2")
                 .with_parameter("max-keys", "1")
-                .with_parameter("prefix", location.prefix());
+                .with_parameter("prefix", prefix);
         }
         match self.client.fetch_plain(Method::GET, &target, 1).await? {
             S3Response::Accepted(_) => Ok(()),

@@ -3,45 +3,24 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicI64, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicI64, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime},
 };
 
 use aws_credential_types::Credentials;
 use datacache_common::signing::{SignableBody, Signer, sign_as};
-use http::{HeaderValue, Request, Response, StatusCode, Uri, header, uri::Scheme};
-use hyper::body::Incoming;
-use hyper_util::{
-    client::legacy::Client,
-    rt::{TokioExecutor, TokioTimer},
-};
+use http::{HeaderValue, Request};
 use sha2::{Digest, Sha256};
-use tokio::time::timeout;
-use tower_service::Service;
 
-use super::{
-    S3Config,
-    connector::Connector,
-    endpoints::Route,
-    proxy::Proxy,
-    response::{ErrorResponse, S3Response},
-};
+use super::{S3Config, endpoints::Route, response::S3Response};
 use crate::{
     body::{self, Body},
-    causes::with_causes,
     clock::unix_seconds,
-    metrics::Metrics,
-    origin::{OriginError, Pace, Payload, READ_TIMEOUT, RawRequest},
+    metrics::OriginMetrics,
+    origin::{OriginError, Pace, Payload, RawRequest, net::Http},
     s3::{CONTENT_SHA256, SESSION_TOKEN},
 };
-
-/// How long the origin may be silent during a write. Copies and completions of large objects take
-/// minutes.
-pub const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
-/// S3 closes an idle connection after 20 seconds.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
-const USER_AGENT: &str = concat!("datacache/", env!("CARGO_PKG_VERSION"));
 
 /// A request with all that has been decided about it.
 pub struct Outgoing<'a> {
@@ -55,34 +34,18 @@ pub struct Outgoing<'a> {
 
 /// The connections to one origin.
 pub struct Transport {
-    metrics: Arc<Metrics>,
-    connector: Connector,
-    /// Each `Pace` has a pool of its own, and is the index of it.
-    pools: [Client<Connector, Body>; 2],
-    proxy: Option<Proxy>,
+    pub metrics: OriginMetrics,
+    pub http: Http,
     pays: bool,
     /// How far the origin's clock is ahead of this node's, as far as it has complained of that.
     skew_seconds: AtomicI64,
 }
 
 impl Transport {
-    pub fn new(config: &S3Config, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
-        let proxy = Proxy::of(config)?;
-        let connector = Connector::new(config, proxy.clone())?;
-        let pools = [128 << 10, 32 << 10].map(|buffer_bytes| {
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-                .pool_max_idle_per_host(64)
-                .http1_max_buf_size(buffer_bytes)
-                .http1_max_headers(512)
-                .build(connector.clone())
-        });
+    pub fn new(config: &S3Config, metrics: OriginMetrics) -> anyhow::Result<Self> {
         Ok(Self {
             metrics,
-            connector,
-            pools,
-            proxy,
+            http: Http::new(&config.access)?,
             pays: config.spec.requester_pays,
             skew_seconds: 0.into(),
         })
@@ -110,14 +73,6 @@ impl Transport {
         );
     }
 
-    /// Opens a connection, and sends nothing on it.
-    pub async fn connect(&self, url: Uri) -> Result<(), OriginError> {
-        match self.connector.clone().call(url).await {
-            Ok(_) => Ok(()),
-            Err(error) => Err(OriginError::Unavailable(with_causes(&*error))),
-        }
-    }
-
     pub async fn send(
         &self,
         outgoing: &Outgoing<'_>,
@@ -134,37 +89,30 @@ impl Transport {
                 sent_bytes,
             } => (body, content_sha256, sent_bytes),
         };
-        let mut request = self
+        let request = self
             .signed(outgoing, body, content_sha256)
             .map_err(|error| {
                 OriginError::Misconfigured(format!("cannot sign the request: {error}"))
             })?;
-        let reading_proxy = self
-            .proxy
-            .as_ref()
-            .filter(|_| request.uri().scheme() == Some(&Scheme::HTTP));
-        if let Some(proxy) = reading_proxy {
-            address_to_proxy(&mut request, proxy);
-        }
-
-        self.metrics.origin_requests.inc();
+        self.metrics.count_request();
         let sent_at = Instant::now();
-        let mut outcome = match self.exchange(request, outgoing.pace, &sent_bytes).await {
+        let mut outcome = match self.http.send(request, outgoing.pace, &sent_bytes).await {
             Ok(response) => Ok(S3Response::read(response).await),
             Err(error) => Err(error),
         };
         if outgoing.request.method.is_safe() {
-            let waited = sent_at.elapsed().as_secs_f64();
-            self.metrics.origin_read_seconds.inc_by(waited);
+            self.metrics.count_read_wait(sent_at.elapsed());
         }
-        if reading_proxy.is_some()
-            && let Ok(S3Response::Error(error)) = &outcome
-            && let Some(refusal) = proxy_refusal(error)
+        let url = &outgoing.route.url;
+        if let Ok(S3Response::Error(error)) = &outcome
+            && let Some(refusal) = self
+                .http
+                .proxy_refusal(url, error.status(), error.is_foreign())
         {
             outcome = Err(refusal);
         }
         if outcome.as_ref().map_or(true, S3Response::is_transient) {
-            self.metrics.origin_failures.inc();
+            self.metrics.count_failure();
         }
         outcome
     }
@@ -209,63 +157,6 @@ impl Transport {
             // Even without a signature, this header says how the body is framed.
             headers.insert(CONTENT_SHA256, content_sha256.try_into()?);
         }
-        request
-            .headers_mut()
-            .insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
         Ok(request)
     }
-
-    /// Waits for the start of the response, for as long as the request's body keeps moving.
-    async fn exchange(
-        &self,
-        request: Request<Body>,
-        pace: Pace,
-        sent_bytes: &AtomicU64,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let limit = if request.method().is_safe() {
-            READ_TIMEOUT
-        } else {
-            WRITE_TIMEOUT
-        };
-        let mut response = self.pools[pace as usize].request(request);
-        loop {
-            let sent_before = sent_bytes.load(Relaxed);
-            if let Ok(outcome) = timeout(limit, &mut response).await {
-                return outcome.map_err(|error| OriginError::Unavailable(with_causes(&error)));
-            }
-            if sent_bytes.load(Relaxed) == sent_before {
-                let cause = format!("it did not answer within {} s", limit.as_secs());
-                return Err(OriginError::Unavailable(cause));
-            }
-        }
-    }
-}
-
-/// Adds the headers for a proxy that reads the request.
-fn address_to_proxy(request: &mut Request<Body>, proxy: &Proxy) {
-    // A proxy's own cache would make answers older than `maxStaleness` allows.
-    if request.method().is_safe() {
-        let value = HeaderValue::from_static("no-cache");
-        request.headers_mut().insert(header::CACHE_CONTROL, value);
-    }
-    if let Some(authorization) = &proxy.authorization {
-        request
-            .headers_mut()
-            .insert(header::PROXY_AUTHORIZATION, authorization.clone());
-    }
-}
-
-/// Returns the error for an answer that is the proxy's own. Its page may quote the request, with
-/// the login and the signature, so no client gets to see it.
-fn proxy_refusal(error: &ErrorResponse) -> Option<OriginError> {
-    let status = error.status();
-    if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-        let cause = "the proxy asks for a login; check spec.origin.proxySecret";
-        return Some(OriginError::Misconfigured(cause.into()));
-    }
-    error.is_foreign().then(|| {
-        OriginError::Unavailable(format!(
-            "the proxy answered {status}; check spec.origin.proxy"
-        ))
-    })
 }

@@ -6,7 +6,8 @@ use super::Lookup;
 use crate::{
     cache::{Object, versions::Learnt},
     origin::{
-        Answer, ByteStream, Checksums, ObjectInfo, OriginError, Pace, ReadRequest, StatRequest,
+        Answer, ByteStream, Checksums, ObjectInfo, Origin, OriginError, Pace, ReadRequest,
+        StatRequest,
     },
     s3::ByteRange,
 };
@@ -20,6 +21,10 @@ pub struct OpenedObject {
 }
 
 impl Lookup<'_> {
+    pub(super) fn origin(&self) -> &dyn Origin {
+        &**self.settings.origins.of(self.target.bucket())
+    }
+
     /// Finds out what the object is now. `known` is the version that is being revalidated.
     pub(in crate::read) async fn stat(
         &self,
@@ -40,7 +45,7 @@ impl Lookup<'_> {
                 attempts,
             };
             let sent_at = Instant::now();
-            let answer = self.settings.origin.stat(request).await?;
+            let answer = self.origin().stat(request).await?;
             self.path
                 .cache
                 .adaptor
@@ -69,7 +74,7 @@ impl Lookup<'_> {
             pace: Pace::Origin,
         };
         let sent_at = Instant::now();
-        let answer = self.settings.origin.read(request).await?;
+        let answer = self.origin().read(request).await?;
         self.path
             .cache
             .adaptor

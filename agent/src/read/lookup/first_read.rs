@@ -10,7 +10,7 @@ use crate::{
     metrics::Source,
     origin::{Answer, OriginError},
     peers::{Group, Peer},
-    read::{RangeRead, fill::Flights, opening},
+    read::{RangeRead, budget::Claimant, fill::Flights, opening},
     s3::ByteRange,
 };
 
@@ -24,7 +24,7 @@ impl Lookup<'_> {
         wanted: ByteRange,
     ) -> Result<Option<Found>, OriginError> {
         let group = self.group();
-        let Some(mut asked) = opening::first_range(self.settings, self.target.key(), wanted) else {
+        let Some(mut asked) = opening::first_range(self.settings, self.target, wanted) else {
             return Ok(None);
         };
         if group.is_some() {
@@ -32,7 +32,8 @@ impl Lookup<'_> {
         }
         // The size is not known yet, and most cold objects are small.
         let pool = &self.path.owned_flights;
-        let Some(deposit) = pool.budget.wait_for(DEPOSIT_BYTES).await else {
+        let claimant = Claimant::of(self.settings, self.target.bucket());
+        let Some(deposit) = pool.budget.wait_for(claimant, DEPOSIT_BYTES).await else {
             return Ok(None);
         };
         let opened = match self.read(asked).await? {
@@ -49,7 +50,7 @@ impl Lookup<'_> {
         let mut permit = None;
         if !read.range.is_empty() && opened.start == asked.start {
             let bytes = object.covering_length(&asked);
-            permit = pool.budget.top_up(deposit, bytes).await;
+            permit = pool.budget.top_up(claimant, deposit, bytes).await;
         }
         let Some(mut permit) = permit else {
             return Ok(Some(Found::Fetched(object, Flights::new())));

@@ -105,7 +105,7 @@ impl Lookup<'_> {
         let suffix @ ByteRange::Suffix { .. } = need.range? else {
             return None;
         };
-        let asked = opening::first_range(self.settings, self.target.key(), suffix)?;
+        let asked = opening::first_range(self.settings, self.target, suffix)?;
         let read = self.range_read(object.clone(), asked.resolve(object.size()));
         if read.range.is_empty() {
             return None;

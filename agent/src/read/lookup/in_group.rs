@@ -114,7 +114,7 @@ impl Lookup<'_> {
         let max_age = self.max_age(sent_at);
         let range = need.range.filter(|_| leave.to_read);
         let request = VersionRequest {
-            origin: self.settings.origin.identity().into(),
+            origin: self.origin().identity().into(),
             name: self.name.clone().into_owned(),
             max_age: max_age - max_age / CLOCK_TOLERANCE,
             checksums: need.checksums,

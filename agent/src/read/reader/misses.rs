@@ -149,7 +149,10 @@ impl Reader {
             let object = &self.read.object;
             let blocks = self.missing_run(key.block, self.run_end(key.block));
             let asked = self.first_byte(key.block)..object.bytes_of(&blocks).end;
-            let Some(mut permit) = pool.budget.wait_for(object.covering_length(&asked)).await
+            let Some(mut permit) = pool
+                .budget
+                .wait_for(self.read.claimant(), object.covering_length(&asked))
+                .await
             else {
                 return Fetch::NoMemory;
             };
@@ -182,7 +185,7 @@ impl Reader {
         }
         let first = opening::first_byte(
             &read.settings,
-            object.target.key(),
+            &object.target,
             &read.range,
             Some(object.size()),
         );

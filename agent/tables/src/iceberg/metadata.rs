@@ -88,12 +88,13 @@ pub struct Manifests<'a> {
 /// Opens the manifests of the current snapshot, or returns `None` if the table is empty.
 pub async fn manifests<'a>(
     lake: &'a Arc<dyn Lake>,
+    home: &str,
     metadata: &TableMetadata,
 ) -> Result<Option<Manifests<'a>>> {
     let Some(snapshot) = metadata.current_snapshot() else {
         return Ok(None);
     };
-    let named = File::at(snapshot.manifest_list(), 0)?;
+    let named = File::at(&**lake, home, snapshot.manifest_list(), 0)?;
     let list = lake
         .stat(&named.bucket, &named.key)
         .await?
@@ -104,7 +105,14 @@ pub async fn manifests<'a>(
     let files = parsed
         .entries()
         .iter()
-        .map(|entry| File::at(&entry.manifest_path, entry.manifest_length.try_into()?))
+        .map(|entry| {
+            File::at(
+                &**lake,
+                home,
+                &entry.manifest_path,
+                entry.manifest_length.try_into()?,
+            )
+        })
         .collect::<Result<Vec<_>>>()?;
     let load = move |file: File| async move {
         let parse = |bytes: &Bytes| Ok(Manifest::parse_avro(bytes)?);

@@ -9,8 +9,8 @@ use futures::TryStreamExt;
 use iceberg::{
     arrow::type_to_arrow_type,
     spec::{
-        DataContentType, Manifest, NameMapping, PrimitiveType, Schema, Struct, TableMetadata,
-        Transform,
+        DataContentType, Manifest, ManifestEntry, NameMapping, PrimitiveType, Schema, Struct,
+        TableMetadata, Transform,
     },
 };
 
@@ -35,7 +35,7 @@ pub async fn find(finder: Finder) -> Result<String> {
     let columns = resolve(&finder.table.columns, metadata.current_schema());
     finder.send(Found::Schema(columns)).await?;
     finder.send(Found::Metadata(newest)).await?;
-    let Some(mut manifests) = manifests(lake, &metadata).await? else {
+    let Some(mut manifests) = manifests(lake, &finder.table.bucket, &metadata).await? else {
         return Ok(version);
     };
     finder.send(Found::Metadata(manifests.list)).await?;
@@ -51,7 +51,7 @@ async fn send_selected(finder: &Finder, manifest: &Manifest) -> Result<()> {
     let spec = manifest.metadata().partition_spec();
     let schema = manifest.metadata().schema();
     for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
-        let file = File::at(entry.file_path(), entry.file_size_in_bytes())?;
+        let file = file_of(&*finder.lake, &finder.table, entry)?;
         // The library encodes the path as a form is, with a plus for each space.
         let path = spec
             .partition_to_path(entry.data_file().partition(), schema.clone())
@@ -68,6 +68,15 @@ async fn send_selected(finder: &Finder, manifest: &Manifest) -> Result<()> {
     Ok(())
 }
 
+fn file_of(lake: &dyn Lake, table: &Table, entry: &ManifestEntry) -> Result<File> {
+    File::at(
+        lake,
+        &table.bucket,
+        entry.file_path(),
+        entry.file_size_in_bytes(),
+    )
+}
+
 /// Reads the current snapshot, or returns `None` if the table is still at `known_version`.
 pub async fn snapshot(
     lake: Arc<dyn Lake>,
@@ -82,7 +91,7 @@ pub async fn snapshot(
     listed.check_unambiguous(&lake).await?;
     let metadata = table_metadata(&lake, &listed.newest).await?;
     let mut snapshot = Snapshot::new(version, Some(columns(table, &metadata)?));
-    let Some(mut manifests) = manifests(&lake, &metadata).await? else {
+    let Some(mut manifests) = manifests(&lake, &table.bucket, &metadata).await? else {
         return Ok(Some(snapshot));
     };
     while let Some((manifest, _)) = manifests.stream.try_next().await? {
@@ -96,7 +105,7 @@ pub async fn snapshot(
             let partition = entry.data_file().partition();
             let values = partition_values(&metadata, &manifest, partition)?;
             snapshot.push(DataFile {
-                file: File::at(entry.file_path(), entry.file_size_in_bytes())?,
+                file: file_of(&*lake, table, entry)?,
                 incarnation: format!("{} {:?}", metadata.uuid(), entry.snapshot_id()),
                 partition: spec.partition_to_path(partition, schema.clone()),
                 values,

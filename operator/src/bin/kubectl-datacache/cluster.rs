@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use datacache_crds::{DataCache, DataCacheSpec, Keys, Manifest, Period};
+use datacache_crds::{BucketOrigin, DataCache, DataCacheSpec, Keys, Manifest, Period};
 use datacache_operator::secrets::secret_data;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{
@@ -206,6 +206,10 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
     let paths: Vec<_> = disks
         .filter_map(|disk| Some(json!({"path": disk.get("path")?})))
         .collect();
+    let origins = given["origins"].as_array().into_iter().flatten();
+    let origins: Vec<_> = origins
+        .filter(|entry| serde_json::from_value::<BucketOrigin>((*entry).clone()).is_ok())
+        .collect();
     let spec = json!({
         "clients": clients,
         "origin": {
@@ -214,6 +218,7 @@ fn read(object: DynamicObject) -> anyhow::Result<DataCache> {
             "caSecret": given["origin"]["caSecret"],
             "proxySecret": given["origin"]["proxySecret"],
         },
+        "origins": origins,
         "blockCache": {"enabled": given["blockCache"]["enabled"], "disks": paths},
         "tls": tls,
         "queryCache": {"enabled": given["queryCache"]["enabled"] == true},

@@ -151,6 +151,14 @@ fn summary(cache: &DataCache, status: &DataCacheStatus) -> String {
         "Agents",
         format!("{} of {} ready", agents.ready, agents.desired),
     );
+    for origin in &status.origins {
+        let trouble = origin.conditions.iter().find(|it| it.status != "True");
+        let state = trouble.map_or("available", |trouble| &trouble.message);
+        summary.add(
+            "Origin",
+            format!("{} ({}): {state}", origin.bucket, origin.kind),
+        );
+    }
     summary.add(
         "Hit ratio",
         format!(

@@ -142,13 +142,22 @@ fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
                 continue;
             }
         };
-        for OriginCheck { location, error } in checks {
+        for OriginCheck {
+            location,
+            origin,
+            error,
+        } in checks
+        {
             // A location is reported once, however many nodes cannot list it.
             if let Some(error) = error
                 && failed_locations.insert(location.clone())
             {
                 let detail = format!("on {node}, cannot list {location}: {error}");
-                found.fail("origin", detail, origin_fix(&error));
+                found.fail(
+                    "origin",
+                    detail,
+                    origin_fix(origin.as_deref().unwrap_or("spec.origin"), &error),
+                );
             }
         }
     }
@@ -156,17 +165,28 @@ fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
 }
 
 /// Chooses advice by the words of an agent's message, which is all that its answer holds.
-fn origin_fix(error: &str) -> &'static str {
-    let signs_of_bad_keys = ["answered 4", "credentials", "keys"];
+fn origin_fix(field: &str, error: &str) -> String {
+    let signs_of_bad_keys = ["answered 4", "credentials", "keys", "Kerberos"];
+    let has_bad_keys = signs_of_bad_keys.iter().any(|sign| error.contains(sign));
     if error.contains("NoSuchBucket") {
-        "create the bucket, or correct the clients' grants"
+        "create the bucket, or correct the clients' grants".into()
+    } else if field.ends_with(".hdfs") && has_bad_keys {
+        format!("check {field}.user and kerberosSecret, and what that user may read")
+    } else if field.ends_with(".hdfs") {
+        format!("check {field}.nameNodes, and that the agents' pods can reach them")
     } else if error.contains("proxy") {
-        "check spec.origin.proxy and proxySecret, and that the proxy lets the agents through"
+        format!("check {field}.proxy and proxySecret, and that the proxy lets the agents through")
     } else if error.contains("clock") {
-        "set the node's clock right"
-    } else if signs_of_bad_keys.iter().any(|sign| error.contains(sign)) {
-        "give spec.origin.credentialsSecret, or the agents' role, keys that may list and get there"
+        "set the node's clock right".into()
+    } else if has_bad_keys {
+        format!(
+            "give {field}.credentialsSecret, or the agents' role, keys that may list and get there"
+        )
+    } else if field == "spec.origin" || field.ends_with(".s3") {
+        format!(
+            "check {field}.endpoint, addressing and caSecret, and that the agents' pods can reach it"
+        )
     } else {
-        "check spec.origin.endpoint, addressing and caSecret, and that the agents' pods can reach it"
+        format!("check {field}.endpoint and caSecret, and that the agents' pods can reach it")
     }
 }

@@ -1,4 +1,4 @@
-//! The checksums that a client may send in an upload's trailer.
+//! The checksums that a client may send with an upload.
 
 use std::hash::Hasher;
 

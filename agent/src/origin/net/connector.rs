@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tower_service::Service;
 
 use super::{
-    S3Config,
+    Access,
     proxy::{Proxy, Way},
 };
 use crate::body::BoxError;
@@ -31,10 +31,10 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Connector(HttpsConnector<Way>);
 
 impl Connector {
-    pub fn new(config: &S3Config, proxy: Option<Proxy>) -> anyhow::Result<Self> {
+    pub fn new(access: &Access, proxy: Option<Proxy>) -> anyhow::Result<Self> {
         let tls = ClientConfig::builder_with_provider(crypto())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(trusted_roots(config)?)
+            .with_root_certificates(trusted_roots(access)?)
             .with_no_client_auth();
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(tls)
@@ -64,30 +64,21 @@ impl Service<Uri> for Connector {
     }
 }
 
-fn trusted_roots(config: &S3Config) -> anyhow::Result<RootCertStore> {
-    let is_plain = config
-        .spec
-        .endpoint
-        .as_ref()
-        .is_some_and(|endpoint| endpoint.starts_with("http://"));
+fn trusted_roots(access: &Access) -> anyhow::Result<RootCertStore> {
+    let fault = |what| format!("{}.caSecret: ca.crt {what}", access.field);
     let mut roots = RootCertStore::empty();
-    match &config.authorities {
+    match &access.secrets.authorities {
         Some(Ok(pem)) => {
             for certificate in CertificateDer::pem_slice_iter(pem) {
-                let certificate =
-                    certificate.context("spec.origin.caSecret: ca.crt is not valid PEM")?;
                 roots
-                    .add(certificate)
-                    .context("spec.origin.caSecret: ca.crt holds a bad certificate")?;
+                    .add(certificate.context(fault("is not valid PEM"))?)
+                    .context(fault("holds a bad certificate"))?;
             }
-            ensure!(
-                !roots.is_empty(),
-                "spec.origin.caSecret: ca.crt holds no certificate"
-            );
+            ensure!(!roots.is_empty(), fault("holds no certificate"));
         }
         // The Secret is missing, so nobody is trusted.
         Some(Err(_)) => {}
-        None if is_plain => {}
+        None if access.is_plain => {}
         None => {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }

@@ -22,31 +22,34 @@ use tokio::{
 };
 use tower_service::Service;
 
-use super::{S3Config, dial::dial};
+use super::{Access, dial::dial};
 use crate::causes::with_causes;
 
 /// A forward proxy.
 #[derive(Clone)]
 pub struct Proxy {
     url: Uri,
+    /// Where its origin's settings stand in the spec.
+    pub field: String,
     /// The value of `Proxy-Authorization`.
     pub authorization: Option<HeaderValue>,
 }
 
 impl Proxy {
-    pub fn of(config: &S3Config) -> anyhow::Result<Option<Self>> {
-        let Some(url) = &config.spec.proxy else {
+    pub fn of(access: &Access) -> anyhow::Result<Option<Self>> {
+        let Some(url) = &access.proxy else {
             return Ok(None);
         };
         let mut authorization = None;
-        if let Some(Ok(login)) = &config.proxy_login {
+        if let Some(Ok(login)) = &access.secrets.proxy_login {
             let encoded = BASE64_STANDARD.encode(format!("{}:{}", login.username, login.password));
             let mut value = HeaderValue::try_from(format!("Basic {encoded}"))?;
             value.set_sensitive(true);
             authorization = Some(value);
         }
         Ok(Some(Self {
-            url: url.parse().context("spec.origin.proxy")?,
+            url: url.parse().context(format!("{}.proxy", access.field))?,
+            field: access.field.clone(),
             authorization,
         }))
     }
@@ -86,9 +89,10 @@ impl Service<Uri> for Way {
             return Box::pin(Link::open(url, false));
         };
         Box::pin(async {
+            let field = proxy.field.clone();
             proxy.connect(url).await.map_err(|cause| {
                 io::Error::other(format!(
-                    "cannot get through the proxy; check spec.origin.proxy and proxySecret: {cause}"
+                    "cannot get through the proxy; check {field}.proxy and proxySecret: {cause}"
                 ))
             })
         })
