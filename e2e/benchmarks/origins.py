@@ -124,7 +124,7 @@ def main() -> None:
         cluster.put("empty", b"")
         cat = partial(hadoop_cat, cluster, hdfs_changes["nameNodes"][0])
         download = container_client(f"{azure_url}/{ACCOUNT}").download_blob
-        runs = {
+        runs: dict[str, Callable[[], float]] = {
             # The start of the JVM is left out.
             "hdfs dfs -cat": lambda: seconds(partial(cat, "long")) - seconds(partial(cat, "empty")),
             "Agent, HDFS": partial(read_cold, origin, cluster, hdfs_changes, data),

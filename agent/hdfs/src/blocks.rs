@@ -10,20 +10,16 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::{StreamExt, stream, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use hdfs_native::{Client, ClientBuilder, WriteOptions, file::FileReader};
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Semaphore, mpsc},
-    time::timeout,
-};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::{sync::Semaphore, time::timeout};
 
 use crate::{
     Config, Error, Namespace, Version,
     close::close,
-    threads::{Threads, crashed, within},
+    threads::{Threads, within},
 };
 
 const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -36,7 +32,10 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The library queues this much of a long write while the DataNodes are slower than its source.
 const BYTES_OF_A_WRITE: u64 = 7 << 20;
-const BYTES_OF_ALL_WRITES: usize = 42 << 20;
+const BYTES_OF_LONG_WRITES: usize = 42 << 20;
+/// Writes of up to this size have memory of their own, so that a commit never waits for data files.
+const SHORT_WRITE_BYTES: u64 = 1 << 20;
+const BYTES_OF_SHORT_WRITES: usize = 8 << 20;
 
 /// Opens files for reading, and writes new ones.
 pub struct Blocks {
@@ -48,7 +47,8 @@ pub struct Blocks {
     /// with each, and the one for the active NameNode is used.
     clients: Mutex<BTreeMap<usize, Client>>,
     open_files: Mutex<LruCache<Version, (Instant, OpenFile)>>,
-    write_memory: Semaphore,
+    long_writes: Semaphore,
+    short_writes: Semaphore,
 }
 
 /// The locations that a file's blocks had when it was opened. The caller checks afterwards that the
@@ -73,7 +73,8 @@ impl Blocks {
             file_mode,
             clients: Mutex::default(),
             open_files: LruCache::new(MAX_OPEN_FILES).into(),
-            write_memory: Semaphore::new(BYTES_OF_ALL_WRITES),
+            long_writes: Semaphore::new(BYTES_OF_LONG_WRITES),
+            short_writes: Semaphore::new(BYTES_OF_SHORT_WRITES),
         }
     }
 
@@ -140,8 +141,11 @@ impl Blocks {
         mut pieces: BoxStream<'static, io::Result<Bytes>>,
     ) -> Result<(), Error> {
         let memory = length.min(BYTES_OF_A_WRITE) as u32;
-        let Ok(_memory) = timeout(WRITE_TIMEOUT, self.write_memory.acquire_many(memory)).await
-        else {
+        let pool = match length {
+            ..=SHORT_WRITE_BYTES => &self.short_writes,
+            _ => &self.long_writes,
+        };
+        let Ok(_memory) = timeout(WRITE_TIMEOUT, pool.acquire_many(memory)).await else {
             return Err(Error::Busy);
         };
         let client = self.client()?;
@@ -205,31 +209,25 @@ impl OpenFile {
         self.reader.file_length() as u64
     }
 
-    /// Streams a range, which must lie within [`Self::length`]. The library reads up to 6 MiB of it
-    /// ahead, however slowly it is taken.
-    pub fn read(&self, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
+    /// Reads a range, which must lie within [`Self::length`].
+    pub async fn read(&self, range: Range<u64>) -> Result<Vec<Bytes>, Error> {
         let length = (range.end - range.start) as usize;
         let reader = self.reader.clone();
-        let (sender, receiver) = mpsc::channel(4);
-        let task = self.threads.handle.spawn(async move {
-            let mut pieces = reader
+        let reading = async move {
+            let mut stream = reader
                 .read_range_stream(range.start as usize, length)
                 .boxed();
-            while let Some(piece) = pieces.next().await
-                && sender.send(piece).await.is_ok()
-            {}
-        });
-        let keeps_running = (AbortOnDropHandle::new(task), self.threads.clone());
-        let state = (receiver, length, keeps_running);
-        let pieces = stream::try_unfold(state, |(mut receiver, left, keeps_running)| async move {
-            if left == 0 {
-                return Ok(None);
+            let mut pieces = Vec::new();
+            while let Some(piece) =
+                within(READ_TIMEOUT, "reading a block", stream.try_next()).await?
+            {
+                pieces.push(piece);
             }
-            let next = async { Ok::<_, Error>(receiver.recv().await.ok_or_else(crashed)??) };
-            let piece = within(READ_TIMEOUT, "reading a block", next).await?;
-            let left = left.saturating_sub(piece.len());
-            Ok(Some((piece, (receiver, left, keeps_running))))
-        });
-        pieces.boxed()
+            if pieces.iter().map(Bytes::len).sum::<usize>() != length {
+                return Err(Error::Unavailable("its blocks have another length".into()));
+            }
+            Ok(pieces)
+        };
+        self.threads.run(reading).await
     }
 }

@@ -1,7 +1,8 @@
 //! Logs in to a NameNode with Kerberos, by RFC 4752, and protects the frames that follow if the
 //! NameNode offers that.
 //!
-//! Invariant: a login succeeds only after the NameNode has proved who it is.
+//! Invariant: a login succeeds only after the NameNode has proved that it is the principal which it
+//! names. As in `hdfs-native`, that may be any of the realm's.
 
 use std::sync::Arc;
 

@@ -62,7 +62,7 @@ impl Drop for Threads {
     }
 }
 
-pub fn crashed() -> Error {
+fn crashed() -> Error {
     Error::Unavailable("the HDFS library failed; see the agent's log".into())
 }
 

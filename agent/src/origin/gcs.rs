@@ -132,8 +132,16 @@ impl GcsStore {
 
     /// An object that was stored as gzip comes as it is only to a client that accepts that.
     fn reading(&self, method: Method, key: &str, generation: &str) -> StoreResult<Call> {
-        let call = self.rest.call(method, key, &[("generation", generation)])?;
-        Ok(call.header("accept-encoding", "gzip"))
+        // Google keeps public objects in its edge caches for an hour, by their URLs.
+        let unique = self.tokens.is_none().then(|| fastrand::u64(..).to_string());
+        let query = [
+            ("generation", generation),
+            ("datacache", &unique.unwrap_or_default()),
+        ];
+        let call = self.rest.call(method, key, &query)?;
+        Ok(call
+            .header("accept-encoding", "gzip")
+            .header("cache-control", "no-cache"))
     }
 
     async fn get(&self, mut call: Call, read: Read<'_>) -> StoreResult<Opened> {

@@ -37,7 +37,9 @@ use crate::{
 };
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
-const MAX_DOCUMENT_BYTES: usize = 8 << 20;
+const MAX_DOCUMENT_BYTES: usize = 16 << 20;
+/// This leaves room for a SAS, which the library adds without a check.
+const MAX_URL_BYTES: usize = 32 << 10;
 const MAX_XML_NODES: u32 = 200_000;
 const TOKEN_TIMEOUT: Duration = Duration::from_secs(10);
 /// With status 403, these codes are about who the agent is, and not about what it may do.
@@ -122,8 +124,9 @@ impl Rest {
 
     pub fn call_url(&self, method: Method, url: &str) -> StoreResult<Call> {
         let head = Request::builder().method(method).uri(url).body(());
+        let head = head.ok().filter(|_| url.len() <= MAX_URL_BYTES);
         Ok(Call {
-            head: head.map_err(|_| Code::InvalidURI.because("The URL is too long."))?,
+            head: head.ok_or_else(|| Code::InvalidURI.because("The URL is too long."))?,
             content: None,
             pace: Pace::Client,
         })

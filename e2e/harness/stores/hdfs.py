@@ -105,7 +105,7 @@ class Hdfs(Store):
         defaults = f"default_realm = {REALM}\nudp_preference_limit = 1\ndns_canonicalize_hostname = false"
         defaults += '\nqualify_shortname = ""\ndns_lookup_kdc = false'
         config = f"[libdefaults]\n{defaults}\n[realms]\n{REALM} = {{\nkdc = localhost:{port}\n}}\n"
-        entries = {"hive.keytab": keytab.read_bytes(), "krb5.conf": config, "principal": f"{USER}@{REALM}"}
+        entries: dict[str, str | bytes] = {"hive.keytab": keytab.read_bytes(), "krb5.conf": config, "principal": f"{USER}@{REALM}"}
         self.secrets, self.settings["kerberosSecret"] = {"hdfs-keytab": entries}, "hdfs-keytab"
 
     def _name_node(self, number: int) -> list[str]:
@@ -175,7 +175,7 @@ class Hdfs(Store):
 
     def keys(self, prefix: str) -> list[str]:
         """A directory that is empty counts too."""
-        found = []
+        found: list[str] = []
         for entry in self.entries(prefix):
             key = prefix + entry["pathSuffix"]
             found += (self.keys(f"{key}/") or [f"{key}/"]) if entry["type"] == "DIRECTORY" else [key]

@@ -133,3 +133,12 @@ def test_more_parts_than_one_compose_takes(new_agent, origin, gcs, prefix):
     ]
     s3.complete_multipart_upload(**at, MultipartUpload={"Parts": parts})
     assert gcs.get(prefix) == bytes(range(1, 70)) and gcs.keys(".datacache-uploads/") == []
+
+
+def test_hadoops_folders_in_azure_are_no_objects_and_a_clients_metadata_makes_none(new_agent, origin, azure, prefix):
+    s3 = new_agent(origin).add_origin("far", azure).start().s3
+    azure.client.upload_blob(f"{prefix}/folder", b"", metadata={"hdi_isfolder": "true"})
+    s3.boto.put_object(Bucket="far", Key=f"{prefix}/folder/file", Body=b"data", Metadata={"hdi_isfolder": "true"})
+    listed = s3.boto.list_objects_v2(Bucket="far", Prefix=prefix)["Contents"]
+    assert [each["Key"] for each in listed] == [f"{prefix}/folder/file"]
+    assert [s3.get(f"/far/{prefix}/folder{rest}").status for rest in ("", "/file")] == [404, 200]

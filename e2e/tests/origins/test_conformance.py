@@ -98,7 +98,7 @@ def test_both_listings_have_s3s_order_prefixes_delimiters_and_pages(agent, store
 @pytest.mark.parametrize("size", [0, 10, 5 * MIB])
 def test_a_put_is_stored_with_its_headers_and_is_a_hit(agent, store, prefix, size):
     s3, at = agent.s3.boto, {"Bucket": "far", "Key": f"{prefix}/new/a b+é"}
-    headers = {"ContentType": "text/csv", "CacheControl": "no-store", "Metadata": {"written-by": "a test"}}
+    headers = {"ContentType": "text/csv", "CacheControl": "no-store", "Metadata": {"sha-1": "a b", "sha256": "c"}}
     for version in (1, 2):
         data = content(prefix, size, version)
         etag = s3.put_object(**at, Body=data, **headers)["ETag"]
@@ -254,6 +254,8 @@ def test_what_a_store_lacks_is_refused_with_the_reason(agent, store, prefix):
         refusal = agent.s3.request(method, target, **headers)
         assert refusal.error == (501, "NotImplemented") and reason in refusal.body.decode(), target
     assert store.keys(f"{prefix}/") == []
+    agent.s3.put("/far/.datacache-uploads-old", b"")
+    assert agent.s3.boto.list_objects_v2(Bucket="far", Prefix=".datacache")["KeyCount"] == 1
     store.put(f"{prefix}/b", b"not to be reached by another name")
     assert agent.s3.get(f"/far/{prefix}/a/../b").status == 404
     assert agent.s3.request("HEAD", "/far").status == 200

@@ -60,12 +60,14 @@ impl Catalog {
         query: &QueryContext,
         spec: &datacache_crds::Table,
     ) -> Result<Arc<Table>, Failure> {
-        let origin = &query.options.settings.cache.spec.origin;
+        let cache = &query.options.settings.cache;
+        let origin = &cache.spec.origin;
         let location = &spec.location;
         let layout = Layout::from(spec.format);
         let location_digest = digest((
             &origin.endpoint,
             &origin.region,
+            format!("{:?}", cache.origin_of(location.bucket())),
             location.to_string(),
             layout as u8,
         ));

@@ -1,8 +1,9 @@
-//! Azure Blob Storage, by its REST API. `object_store` gets the tokens and signs.
+//! Azure Blob Storage, by its REST API. `object_store` gets the tokens.
 //!
 //! A version is a blob's ETag. The library's own operations are not used, since they have no keys
 //! that end in a slash, and no condition on a multipart upload.
 
+mod shared_key;
 mod words;
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
@@ -43,6 +44,7 @@ const SOURCE_URL_LIFE: Duration = Duration::from_secs(3600);
 pub struct AzureStore {
     rest: Rest,
     account: String,
+    account_key: Option<Vec<u8>>,
     identity: String,
     /// There is none for anonymous access.
     library: Option<MicrosoftAzure>,
@@ -118,6 +120,10 @@ impl AzureStore {
             identity: format!("azure {url}"),
             rest: Rest::new(url, access)?,
             account: spec.account.clone(),
+            account_key: match &access.secrets.credential {
+                Some(Ok(Credential::AzureKey(key))) => BASE64_STANDARD.decode(key).ok(),
+                _ => None,
+            },
             library,
         })
     }
@@ -133,6 +139,10 @@ impl AzureStore {
         let mut request = call.head.map(|()| HttpRequestBody::empty());
         AzureAuthorizer::new(credential, &self.account).authorize(&mut request);
         call.head = request.map(drop);
+        // The library's own signature is wrong for some names of metadata.
+        if let Some(key) = &self.account_key {
+            shared_key::sign(&mut call.head, &self.account, key);
+        }
         call
     }
 
@@ -263,6 +273,7 @@ impl Store for AzureStore {
         let query = [
             ("restype", "container"),
             ("comp", "list"),
+            ("include", "metadata"),
             ("prefix", request.prefix),
             ("delimiter", request.delimiter),
             ("maxresults", &request.limit.to_string()),

@@ -12,6 +12,8 @@ use crate::{
 };
 
 const OWN_METADATA: &str = "x-ms-meta-";
+/// Hadoop's drivers, and accounts with a hierarchical namespace, mark a directory with this entry.
+const IS_FOLDER: &str = "hdi_isfolder";
 
 /// Returns the ETag that clients get for Azure's, which may lack its quotes.
 pub fn client_etag(own: &str) -> Option<String> {
@@ -50,7 +52,7 @@ pub fn own_headers(attributes: &HeaderMap) -> StoreResult<HeaderMap> {
         if let Some(entry) = name.as_str().strip_prefix(METADATA) {
             own = OWN_METADATA.into();
             for (at, byte) in entry.bytes().enumerate() {
-                let is_plain = byte.is_ascii_alphabetic()
+                let is_plain = byte.is_ascii_alphabetic() && (at > 0 || entry != IS_FOLDER)
                     || byte.is_ascii_digit() && at > 0
                     || byte == b'_' && escaped(&entry[at..]).is_none();
                 if is_plain {
@@ -97,8 +99,9 @@ pub fn page(document: &Document<'_>) -> Option<(Vec<Entry>, Next)> {
     }
     for blob in children(blobs, "Blob") {
         let properties = children(blob, "Properties").next()?;
-        // An account with a hierarchical namespace lists its directories as empty blobs.
-        if text_of(properties, "ResourceType") == Some("directory") {
+        let is_folder =
+            children(blob, "Metadata").any(|all| text_of(all, IS_FOLDER) == Some("true"));
+        if is_folder || text_of(properties, "ResourceType") == Some("directory") {
             continue;
         }
         let stored = Stored {
@@ -135,7 +138,15 @@ mod tests {
 
     #[test]
     fn any_name_of_metadata_comes_back_as_it_was() {
-        for name in ["plain_1", "with-dash", "1st", "a.b", "_x2d_", "a_x"] {
+        for name in [
+            "plain_1",
+            "with-dash",
+            "1st",
+            "a.b",
+            "_x2d_",
+            "a_x",
+            IS_FOLDER,
+        ] {
             let name = HeaderName::try_from(format!("{METADATA}{name}")).unwrap();
             let given = HeaderMap::from_iter([(name.clone(), HeaderValue::from_static("v"))]);
             let own = own_headers(&given)

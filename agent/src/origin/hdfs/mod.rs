@@ -16,10 +16,11 @@ use datacache_hdfs::{
     walk::{self, Item, Query},
 };
 use http::HeaderMap;
+use read::Memory;
 use tokio::sync::Semaphore;
 use tree::{TEMPORARY, Tree, time_of};
 
-use super::{OriginError, net::Access, store::*};
+use super::{OriginError, Pace, net::Access, store::*};
 use crate::s3::Code;
 
 /// This is the MD5 of no bytes, which is what a directory's marker has in S3.
@@ -121,7 +122,7 @@ impl HdfsStore {
                 root,
             }),
             blocks: hdfs.blocks.into(),
-            windows: Semaphore::new(read::CLIENT_WINDOWS_BYTES).into(),
+            windows: Semaphore::new(read::SHARED_WINDOWS_BYTES).into(),
         })
     }
 
@@ -137,9 +138,14 @@ impl HdfsStore {
                 .because("The range is beyond the file's end.")
                 .into());
         };
+        // A fill takes its budget only once it knows the version.
+        let memory = match (read.pace, read.etag) {
+            (Pace::Origin, Some(_)) => Memory::Budgeted,
+            _ => Memory::Shared,
+        };
         Ok(Opened {
             start: range.start,
-            bytes: self.read_range(path, version, range, read.pace).await?,
+            bytes: self.read_range(path, version, range, memory).await?,
             stored,
         })
     }

@@ -70,7 +70,7 @@ pub async fn for_clients(
     if limit == 0 || !directory.is_empty() && !backend.can_exist(directory) {
         return Ok(Page::default());
     }
-    let is_shown = |name: &str| !name.starts_with(STAGING.trim_end_matches('/'));
+    let is_shown = |name: &str| !name.starts_with(STAGING);
     page(backend, prefix, delimiter, from, limit, is_shown).await
 }
 
@@ -100,6 +100,10 @@ pub async fn page(
             )),
             Next::Cursor(cursor) => Some(Position { cursor, ..from }),
         };
+        let is_among_hidden = entries.last().is_some_and(|last| !is_shown(&last.name));
+        if is_among_hidden && next.is_some() {
+            next = Some(Position::after(&format!("{STAGING}~")));
+        }
         entries.retain(|entry| is_shown(&entry.name));
         if entries.len() > limit {
             entries.truncate(limit);
