@@ -113,7 +113,7 @@ def first_page(origin: Endpoint, cluster: Hdfs, changes: Json) -> None:
 
 
 def main() -> None:
-    data = content("long", LONG_BYTES)
+    data = b"".join(content(f"long{n}", LONG_BYTES // 8) for n in range(8))
     with scratch() as directory, ExitStack() as stack:
         origin = stack.enter_context(seaweedfs(directory / "origin"))
         cluster, hdfs_changes = far_hdfs(stack, directory)
