@@ -39,6 +39,7 @@ mod peers;
 mod s3;
 
 mod body;
+mod catalog;
 mod causes;
 mod clock;
 mod headers;

@@ -17,7 +17,7 @@ use datacache_agent::{
     config::{self, Environment},
     memory, server,
 };
-use datacache_common::telemetry::start_logging;
+use datacache_common::{audit, telemetry::start_logging};
 use datacache_crds::{MEMBERS_FILE_VARIABLE, Period};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
@@ -143,6 +143,7 @@ fn run(options: Serve) -> anyhow::Result<()> {
     let outcome = runtime.block_on(serve(options));
     // A thread that is stuck on a dead disk must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(100));
+    audit::finish();
     outcome
 }
 

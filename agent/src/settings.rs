@@ -8,12 +8,13 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, bail};
 use arc_swap::ArcSwap;
 use datacache_common::{listen::Schemes, pinned_tls};
-use datacache_crds::{DataCache, EvictionPolicy, Fill, Manifest, PodSetup};
+use datacache_crds::{DataCache, EvictionPolicy, Fill, Manifest, PodSetup, identity::SessionKey};
 use datacache_store::{Label, ObjectId, Policy};
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    auth::{AccessKeys, Authenticator},
+    auth::{AccessKeys, Authenticator, Pods, web_identity::Issuer},
+    catalog::Catalogs,
     metrics::Metrics,
     origin::Origins,
     s3::hosts::Hosts,
@@ -26,12 +27,16 @@ pub type CurrentSettings = Arc<ArcSwap<Settings>>;
 
 /// What the agent runs with, from one manifest.
 pub struct Settings {
+    /// Its tables have the locations that their catalogs last gave.
     pub cache: DataCache,
     /// The operator numbers its manifests. A user's own file has no revision.
     pub revision: Option<u64>,
     pub hosts: Hosts,
     pub authenticator: Box<dyn Authenticator>,
+    /// What pods' tokens are verified with, and their keys made with, if any client has pods.
+    pub pod_identity: Option<(Issuer, SessionKey)>,
     pub origins: Origins,
+    pub catalogs: Catalogs,
     pub schemes: Schemes,
     /// The operator's manifests have the admin token, which then replaces the environment's.
     pub admin_token: Option<String>,
@@ -66,11 +71,20 @@ impl Settings {
         if revision.is_none() && !errors.is_empty() {
             bail!("{}", errors.join("; "));
         }
+        let mut pod_identity = None;
+        let mut access_keys = access_keys(manifest);
+        if let Some(Ok(identity)) = manifest.pod_identity() {
+            access_keys.pods = Some(Pods::new(identity.sessions.clone(), spec));
+            pod_identity = Some((Issuer::new(&identity)?, identity.sessions));
+        }
+        let catalogs = Catalogs::new(manifest, previous.map(|old| &old.catalogs))?;
         Ok(Self {
-            cache: manifest.cache.clone(),
+            cache: catalogs.with_locations(&manifest.cache),
+            catalogs,
+            pod_identity,
             revision,
             hosts: Hosts::of(&manifest.cache),
-            authenticator: Box::new(access_keys(manifest)),
+            authenticator: Box::new(access_keys),
             origins: Origins::new(manifest, previous.map(|old| &old.origins), metrics)?,
             schemes: Schemes::new(
                 tls_acceptor(manifest).context("spec.tls.secret")?,
@@ -131,6 +145,7 @@ fn access_keys(manifest: &Manifest) -> AccessKeys {
     for (client, keys) in manifest.client_keys() {
         match keys {
             Ok(keys) => access_keys.add(client.clone(), keys),
+            Err(_) if client.secret.is_none() && !client.service_accounts.is_empty() => {}
             Err(error) => tracing::warn!(client = client.name, %error, "the client has no keys"),
         }
     }

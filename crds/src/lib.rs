@@ -7,6 +7,7 @@ pub mod admin;
 mod defaults;
 #[cfg(feature = "follow")]
 pub mod follow;
+pub mod identity;
 mod location;
 mod manifest;
 mod peers;
@@ -27,8 +28,9 @@ pub use datacache_common::pinned_tls;
 pub use datacache_common::telemetry;
 pub use location::Location;
 pub use manifest::{
-    ACCESS_KEY_ID, Credential, Keys, Login, Manifest, ManifestError, OVERRIDES_ANNOTATION,
-    OriginSecrets, Pem, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, SecretError, TOKEN_KEY,
+    ACCESS_KEY_ID, CatalogLogin, CatalogSecrets, Credential, Keys, Login, Manifest, ManifestError,
+    OVERRIDES_ANNOTATION, OriginSecrets, Pem, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData,
+    SecretError, TOKEN_KEY,
 };
 pub use peers::{
     Member, Membership, PeersError, parse_members, parse_peers, peer_key, peers_digest,
@@ -36,13 +38,15 @@ pub use peers::{
 };
 pub use period::Period;
 pub use pod::{DiskKind, PodDisk, PodSetup};
-pub use report::{DiskReport, OriginReport, OriginTime, Reads, Report, Sizing, TableReport};
+pub use report::{
+    CatalogReport, DiskReport, OriginReport, OriginTime, Reads, Report, Sizing, TableReport,
+};
 pub use rules::{Invalid, Problem};
 pub use size::{Size, percent, readable_bytes};
 pub use spec::*;
 pub use status::{
-    AgentCounts, CapacityChange, DataCacheStatus, DayReads, HitEstimate, Hotspot, NodeStatus,
-    OriginStatus, PrefetchUsage, QueryCacheUsage, QueueUsage, Usage,
+    AgentCounts, CapacityChange, CatalogStatus, DataCacheStatus, DayReads, HitEstimate, Hotspot,
+    NodeStatus, OriginStatus, PrefetchUsage, QueryCacheUsage, QueueUsage, Usage,
 };
 pub use validate::is_label;
 pub use warm_up::{

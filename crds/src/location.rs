@@ -10,6 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::yaml;
 
 const SCHEMES: [&str; 3] = ["s3://", "s3a://", "s3n://"];
+/// No bucket can have this name.
+const NO_BUCKET: &str = "?";
 const ALLOWED: &str =
     "s3://BUCKET/, s3://BUCKET/PREFIX/ or s3:// for every bucket, without wildcards";
 
@@ -22,6 +24,31 @@ pub struct Location {
 }
 
 impl Location {
+    /// Returns the location of a table whose catalog has not said where it is. Nothing lies in it.
+    pub fn unknown() -> Self {
+        Self {
+            bucket: NO_BUCKET.into(),
+            prefix: String::new(),
+        }
+    }
+
+    pub fn is_unknown(&self) -> bool {
+        self.bucket == NO_BUCKET
+    }
+
+    /// Returns the directory of this key, which may lack its last slash.
+    pub fn of_directory(bucket: &str, key: &str) -> Option<Self> {
+        let slash = if key.is_empty() || key.ends_with('/') {
+            ""
+        } else {
+            "/"
+        };
+        Self::is_bucket_name(bucket).then(|| Self {
+            bucket: bucket.into(),
+            prefix: format!("{key}{slash}"),
+        })
+    }
+
     /// Whether `key`, or everything that starts with it, lies in this location. Some origins
     /// resolve `..` and take a backslash for a slash, so a key that would then lead out of the
     /// location does not lie in it.
@@ -124,15 +151,10 @@ impl FromStr for Location {
         let (bucket, prefix) = parts
             .filter(|(_, prefix)| !prefix.contains('*'))
             .ok_or_else(invalid)?;
-        let slash = if prefix.is_empty() || prefix.ends_with('/') {
-            ""
-        } else {
-            "/"
-        };
-        Ok(Self {
-            bucket: bucket.to_owned(),
-            prefix: format!("{prefix}{slash}"),
-        })
+        Ok(Self::of_directory(bucket, prefix).unwrap_or(Self {
+            bucket: String::new(),
+            prefix: String::new(),
+        }))
     }
 }
 

@@ -48,6 +48,9 @@ pub struct Report {
     /// Whether every bucket that is in use has an entry of `spec.origins`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub default_origin_unused: bool,
+    /// One for each entry of `spec.catalogs`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub catalogs: Vec<CatalogReport>,
     /// Why the newest configuration was refused, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config_error: Option<String>,
@@ -63,6 +66,19 @@ pub struct OriginReport {
     /// Why it cannot be used, if it cannot.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+}
+
+/// How one entry of `spec.catalogs` stands for one agent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CatalogReport {
+    pub name: String,
+    /// Why it cannot be used, if it cannot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// What is wrong with the first of the spec's tables in it that cannot be used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub table_error: Option<String>,
 }
 
 /// How long an agent has waited for the origin to begin its answers, since it started.

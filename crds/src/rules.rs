@@ -29,6 +29,12 @@ pub(crate) mod allowed {
     pub const DOMAIN: &str =
         "must be a host name in lower case, or NAME:PORT, with no scheme, path or wildcard";
     pub const ONLY_READS: &str = "cannot be combined with secret, write or manageBuckets";
+    pub const WITHOUT_PODS: &str = "cannot be combined with serviceAccounts";
+    pub const ONE_KIND_OF_CATALOG: &str = "must have exactly one of iceberg and hive";
+    pub const CATALOG_URL: &str = "must be an http:// or https:// URL, with no query or user";
+    pub const METASTORE: &str = "must be thrift://HOST:PORT, or several with commas";
+    pub const ONE_WAY_TO_A_TABLE: &str = "must have either location, or catalog and identifier";
+    pub const IDENTIFIER: &str = "must be NAMESPACE.TABLE";
     pub const ONE_ANONYMOUS: &str = "at most one client may be anonymous";
     pub const VARIABLE: &str =
         "must not be NODE_NAME or start with DATACACHE_, as the operator sets those";

@@ -35,6 +35,9 @@ pub struct DataCacheStatus {
     /// One for each entry of spec.origins.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub origins: Vec<OriginStatus>,
+    /// One for each entry of spec.catalogs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub catalogs: Vec<CatalogStatus>,
     /// At most 20 nodes, those that need attention first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<NodeStatus>,
@@ -52,6 +55,18 @@ pub struct OriginStatus {
     /// s3, hdfs, azure or gcs.
     pub kind: String,
     /// Available, which is true while every agent that reports can use the origin.
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// How one entry of spec.catalogs stands.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct CatalogStatus {
+    /// The entry's name.
+    pub name: String,
+    /// Available, which is true while every agent that reports can use the catalog, and finds the
+    /// spec's tables in it.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 }

@@ -114,15 +114,15 @@ pub struct WarmUpSource {
         "rule": "self.matches('^s3[an]?://[A-Za-z0-9]')", "message": URL,
     }]))]
     pub location: Option<String>,
-    /// The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current
-    /// snapshot is loaded.
+    /// The name of one of the DataCache's tables, or CATALOG.NAMESPACE.TABLE, where TABLE may be *.
+    /// Of a table with snapshots, only the current one is loaded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// Patterns such as dt=2026-12-* or region=eu/year=2026. Omit it for all partitions.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub partitions: Vec<String>,
-    /// Of Parquet files, load only these columns and the footer. Omit it for all columns.
+    /// Of Parquet and ORC files, load only these columns and the footer. Omit it for all columns.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
     pub columns: Vec<String>,

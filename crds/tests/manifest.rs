@@ -299,6 +299,38 @@ fn a_bad_value_is_refused_with_its_field_and_what_is_allowed() {
             ["spec.origin.region", "us east", "us-east-1"],
         ),
         (
+            "catalogs: [{name: c}]",
+            ["spec.catalogs[0]", "c", "exactly one of"],
+        ),
+        (
+            "catalogs: [{name: c, iceberg: {uri: 'ftp://c'}}]",
+            ["iceberg.uri", "ftp://c", "http://"],
+        ),
+        (
+            "catalogs: [{name: c, hive: {uri: 'thrift://c'}}]",
+            ["hive.uri", "thrift://c", "HOST:PORT"],
+        ),
+        (
+            "tables: [{name: t}]",
+            ["spec.tables[0]", "t", "either location"],
+        ),
+        (
+            "tables: [{name: t, catalog: gone, identifier: a.b}]",
+            ["spec.tables[0].catalog", "gone", "spec.catalogs"],
+        ),
+        (
+            "tables: [{name: t, catalog: c, identifier: b}]",
+            ["spec.tables[0].identifier", "b", "NAMESPACE.TABLE"],
+        ),
+        (
+            "tables: [{name: t, catalog: c, identifier: a.b, populate: Never}]",
+            ["spec.tables[0].populate", "Never", "needs a location"],
+        ),
+        (
+            "  - {name: pods, serviceAccounts: [trino]}",
+            ["serviceAccounts", "trino", "NAMESPACE/NAME"],
+        ),
+        (
             "origin: {credentialsSecret: gone}",
             ["spec.origin.credentialsSecret", "gone", "does not exist"],
         ),

@@ -3,6 +3,7 @@
 import base64
 import copy
 import json
+import re
 import signal
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -47,6 +48,10 @@ def secret(name: str, entries: Mapping[str, str | bytes]) -> Json:
 
 def data_cache(name: str, spec: Json) -> Json:
     return {"apiVersion": "datacache.dev/v1alpha1", "kind": "DataCache", "metadata": {"name": name}, "spec": spec}
+
+
+def audit_lines(output: str) -> list[Any]:
+    return [json.loads(line) for line in output.splitlines(keepends=True) if re.fullmatch('{"audit".*\n', line)]
 
 
 class Agent:
@@ -129,6 +134,9 @@ class Agent:
 
     def log(self) -> str:
         return (self.directory / "log").read_text()
+
+    def audit(self) -> list[Any]:
+        return audit_lines(self.log())
 
     def ask(self, route: str, method: str = "GET", **parameters: str) -> Answer:
         return self.admin.send(method, f"/api/{route}?{urlencode(parameters)}", {"Authorization": f"Bearer {TOKEN}"})

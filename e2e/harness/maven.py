@@ -6,15 +6,16 @@ from harness.process import CACHE, run
 
 POM = """<project><modelVersion>4.0.0</modelVersion><groupId>e2e</groupId><artifactId>jars</artifactId>
 <version>1</version><dependencies>{}</dependencies></project>"""
-DEPENDENCY = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+DEPENDENCY = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>{}</dependency>"
+NOTHING_ELSE = "<exclusions><exclusion><groupId>*</groupId><artifactId>*</artifactId></exclusion></exclusions>"
 
 
-def jars(name: str, *coordinates: str) -> Path:
-    """A directory with each GROUP:ARTIFACT:VERSION and what it needs. The first call downloads them."""
+def jars(name: str, *coordinates: str, alone: bool = False) -> Path:
+    """A directory with each GROUP:ARTIFACT:VERSION and, unless `alone`, what it needs. They are downloaded once."""
     directory = CACHE / name
     if not (directory / "jars").exists():
         directory.mkdir(parents=True, exist_ok=True)
-        dependencies = "".join(DEPENDENCY.format(*each.split(":")) for each in coordinates)
+        dependencies = "".join(DEPENDENCY.format(*each.split(":"), NOTHING_ELSE * alone) for each in coordinates)
         (directory / "pom.xml").write_text(POM.format(dependencies))
         run("mvn", "-B", "-q", "-f", directory / "pom.xml", "dependency:copy-dependencies")
         (directory / "target/dependency").rename(directory / "jars")

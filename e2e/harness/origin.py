@@ -13,7 +13,9 @@ KEY, SECRET = "origin-key-id", "origin-secret-key"
 
 
 @contextmanager
-def seaweedfs(directory: Path, host: str = "127.0.0.1", public_bucket: str | None = None) -> Iterator[Endpoint]:
+def seaweedfs(
+    directory: Path, host: str = "127.0.0.1", public_bucket: str | None = None, catalog_port: int = 0
+) -> Iterator[Endpoint]:
     """Only the S3 port is on `host`. Anyone may read `public_bucket`, for caches that cannot sign."""
     directory.mkdir(parents=True, exist_ok=True)
     actions = ["Admin", "Read", "Write", "List", "Tagging"]
@@ -27,7 +29,7 @@ def seaweedfs(directory: Path, host: str = "127.0.0.1", public_bucket: str | Non
     command = [
         *("weed", "-logtostderr", "server", "-s3", f"-dir={directory}", f"-s3.config={directory}/s3.json"),
         *("-ip=127.0.0.1", "-ip.bind=127.0.0.1", f"-s3.ip.bind={host}", "-master.telemetry=false"),
-        *("-s3.port.iceberg=0", "-s3.port.lance=0", "-s3.autoCreateBucket=false"),
+        *(f"-s3.port.iceberg={catalog_port}", "-s3.port.lance=0", "-s3.autoCreateBucket=false"),
         *("-master.volumeSizeLimitMB=4096", "-volume.max=400", "-volume.minFreeSpace=100MiB"),
         *(f"-filer.localSocket={directory}/filer.sock", f"-s3.localSocket={directory}/s3.sock"),
         *(f"-{name}={port}" for name, port in ports.items()),

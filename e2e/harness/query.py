@@ -22,7 +22,8 @@ ARROW = "application/vnd.apache.arrow.stream"
 
 
 def basic(client: Endpoint) -> dict[str, str]:
-    return {"Authorization": f"Basic {base64.b64encode(f'{client.key}:{client.secret}'.encode()).decode()}"}
+    token = {"x-amz-security-token": client.token} if client.token else {}
+    return {"Authorization": f"Basic {base64.b64encode(f'{client.key}:{client.secret}'.encode()).decode()}", **token}
 
 
 class Queries:
@@ -71,7 +72,7 @@ class Queries:
         return float(dict(line.rsplit(" ", 1) for line in lines)[f"datacache_query_{name}"])
 
     def as_client(self, client: Endpoint) -> "Queries":
-        return Queries(replace(self.endpoint, key=client.key, secret=client.secret))
+        return Queries(replace(self.endpoint, key=client.key, secret=client.secret, token=client.token))
 
 
 class QueryServer(Queries):

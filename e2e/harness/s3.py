@@ -65,6 +65,7 @@ class Endpoint:
     secret: str
     authority: Path | None = None
     addressing: Literal["auto", "virtual"] = "auto"
+    token: str | None = None
 
     @property
     def address(self) -> str:
@@ -95,6 +96,7 @@ class Endpoint:
             endpoint_url=self.url,
             aws_access_key_id=self.key,
             aws_secret_access_key=self.secret,
+            aws_session_token=self.token,
             region_name=REGION,
             verify=str(self.authority) if self.authority else None,
             config=Config(
@@ -114,7 +116,7 @@ class Endpoint:
     def sign(self, method: str, path: str, headers: Mapping[str, str], body: bytes = b"") -> dict[str, str]:
         headers = {"x-amz-content-sha256": hashlib.sha256(body).hexdigest(), **headers}
         request = AWSRequest(method, self.url + path, headers=headers)
-        _Signer(Credentials(self.key, self.secret), "s3", REGION).add_auth(request)
+        _Signer(Credentials(self.key, self.secret, self.token), "s3", REGION).add_auth(request)
         return dict(request.headers.items())
 
     def open(self, method: str, path: str, headers: Mapping[str, str], body: bytes = b"") -> http.client.HTTPResponse:

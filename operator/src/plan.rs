@@ -8,6 +8,7 @@ use std::{collections::BTreeMap, net::IpAddr, slice};
 use datacache_crds::{
     ACCESS_KEY_ID, Client, DataCache, MANIFEST_KEY, MEMBERS_KEY, Manifest, Member,
     OVERRIDES_ANNOTATION, PEERS_KEY, REVISION_ANNOTATION, SECRET_ACCESS_KEY, SecretData, TOKEN_KEY,
+    identity::{ISSUER_KEY, SESSION_KEY, TOKEN_KEYS_KEY},
     parse_peers, render_members, render_peers,
 };
 use k8s_openapi::{
@@ -43,6 +44,8 @@ const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 pub struct Facts {
     /// The Secrets that the cache names or owns, by name.
     pub secrets: BTreeMap<String, Secret>,
+    /// The issuer of ServiceAccounts' tokens and its keys, if they are needed and could be read.
+    pub issuer: Option<(String, String)>,
     /// For each node, the index of the first entry of `nodeOverrides` that selects it.
     pub overrides: BTreeMap<String, usize>,
     /// The zone of each node that has one.
@@ -174,8 +177,12 @@ pub fn plan(cache: &DataCache, facts: &Facts, options: &Options) -> Result<Plan,
         }
     }
     for client in &cache.spec.clients {
+        // Pods that use keys which the operator has made go on while others move to identities.
+        let wants_keys = client.service_accounts.is_empty()
+            || facts.secrets.contains_key(&cache.client_secret(client));
         if client.secret.is_none()
             && !client.anonymous
+            && wants_keys
             && let Some(data) = client_secret_data(cache, client, facts)
         {
             let name = cache.client_secret(client);
@@ -257,6 +264,24 @@ fn client_secret_data(cache: &DataCache, client: &Client, facts: &Facts) -> Opti
     ]))
 }
 
+/// Returns what the agents know pods by. Each entry keeps its last value unless there is a new one.
+fn identity_entries(cache: &DataCache, facts: &Facts, previous: Option<&Manifest>) -> SecretData {
+    if !cache.admits_pods() {
+        return SecretData::new();
+    }
+    let own = previous.and_then(|manifest| manifest.secrets.get(&cache.config_secret()));
+    let mut entries = own.cloned().unwrap_or_default();
+    entries.remove(TOKEN_KEY);
+    entries
+        .entry(SESSION_KEY.into())
+        .or_insert_with(|| (facts.random)(32).into());
+    if let Some((name, keys)) = facts.issuer.clone() {
+        entries.insert(ISSUER_KEY.into(), name.into());
+        entries.insert(TOKEN_KEYS_KEY.into(), keys.into());
+    }
+    entries
+}
+
 /// Renders the agents' manifest. Its revision rises when anything else in it changes. The clock
 /// keeps it rising even after the rendered Secret has been deleted.
 fn render(
@@ -266,6 +291,8 @@ fn render(
     facts: &Facts,
 ) -> Manifest {
     let previous = facts.entry(&cache.config_secret(), MANIFEST_KEY);
+    let previous_manifest = previous.and_then(|file| Manifest::parse(file).ok());
+    let identity = identity_entries(cache, facts, previous_manifest.as_ref());
     let with_revision = |revision: u64| {
         let mut copy = DataCache::new(cache.name(), cache.spec.clone());
         copy.metadata.namespace = cache.namespace();
@@ -284,10 +311,12 @@ fn render(
         manifest.drop_unused_entries();
         let own = manifest.secrets.entry(cache.config_secret()).or_default();
         own.insert(TOKEN_KEY.into(), token.into());
+        own.extend(identity.clone());
         manifest
     };
-    let revision = previous
-        .and_then(|file| Manifest::parse(file).ok()?.revision())
+    let revision = previous_manifest
+        .as_ref()
+        .and_then(Manifest::revision)
         .unwrap_or(0);
     let unchanged = with_revision(revision);
     if previous == Some(unchanged.to_yaml().as_bytes()) {
@@ -342,6 +371,7 @@ mod tests {
                 desired_pods: None,
                 overdue: Vec::new(),
                 overrides: [("large".into(), 0)].into(),
+                issuer: None,
                 now_unix_millis: 1000,
                 random: crate::random::random_hex,
             },

@@ -2,6 +2,8 @@
 //!
 //! This crate knows nothing of the others. A module that needs a large library is behind a feature.
 
+#[cfg(feature = "audit")]
+pub mod audit;
 pub mod backoff;
 #[cfg(feature = "follow")]
 pub mod follow;

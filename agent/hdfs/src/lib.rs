@@ -5,6 +5,7 @@
 
 mod blocks;
 mod close;
+mod config;
 mod connection;
 mod error;
 mod frames;
@@ -17,9 +18,10 @@ mod sasl;
 mod threads;
 pub mod walk;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 pub use blocks::{Blocks, OpenFile};
+pub use config::Config;
 pub use error::Error;
 pub use kerberos::{Kerberos, reserve_kerberos_config};
 use name_nodes::NameNodes;
@@ -27,33 +29,6 @@ pub use namespace::{Batch, Namespace, Status, Version};
 use threads::Threads;
 
 /// Where a cluster is, and who this client is to it.
-pub struct Config {
-    /// These are `HOST:PORT`.
-    pub name_nodes: Vec<String>,
-    pub user: Option<String>,
-    pub kerberos: Option<Kerberos>,
-    /// These are in the words of `hdfs-site.xml`.
-    pub settings: BTreeMap<String, String>,
-}
-
-impl Config {
-    /// Returns the user to name to the NameNode. A principal that acts as itself names none.
-    fn effective_user(&self) -> Option<&str> {
-        let user = self.user.as_deref();
-        match &self.kerberos {
-            Some(kerberos) => user.filter(|&user| user != kerberos.short_name()),
-            None => user.or(Some("datacache")),
-        }
-    }
-
-    fn umask(&self) -> Result<u32, Error> {
-        const NAME: &str = "fs.permissions.umask-mode";
-        let given = self.settings.get(NAME).map_or("022", String::as_str);
-        u32::from_str_radix(given, 8)
-            .map_err(|_| Error::Misconfigured(format!("{NAME} must be octal, such as 022")))
-    }
-}
-
 /// The two halves of a client. Neither connects before it is used.
 pub struct Hdfs {
     pub namespace: Namespace,

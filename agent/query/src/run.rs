@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use datacache_tables::Pin;
 use datafusion::{
     arrow::{
         array::{ArrayRef, RecordBatch, StringArray},
@@ -104,10 +105,18 @@ async fn open_table(
             name.to_string()
         )));
     };
-    let table = catalog.open(query, spec).await?;
+    let mut spec = spec.clone();
+    let mut pin = Pin::None;
+    if spec.catalog.is_some() {
+        let current = query.options.s3.catalog_table(&spec.name).await?;
+        spec.location = current.location;
+        spec.format = current.format;
+        pin = current.pin;
+    }
+    let table = catalog.open(query, &spec, &pin).await?;
     Ok(Source {
         query: query.clone(),
-        spec: spec.clone(),
+        spec,
         table,
     })
 }

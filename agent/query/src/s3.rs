@@ -13,7 +13,7 @@ use datacache_common::{
     xml::ErrorDocument,
 };
 use datacache_crds::{BucketOrigin, Keys, Pem, admin::Profile};
-use datacache_tables::{File, Lake};
+use datacache_tables::{CatalogTable, File, Lake};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -33,6 +33,8 @@ const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 /// The limit on an answer that is not a range of an object.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
+/// The limit on a table's description, which may have 100,000 partitions.
+const MAX_TABLE_BYTES: usize = 32 << 20;
 /// This is below the agent's own timeout, so that the agent never closes a connection that is about
 /// to be used.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -59,6 +61,8 @@ pub fn parse_endpoint(text: &str) -> Result<String, &'static str> {
 pub struct Caller {
     pub spec: datacache_crds::Client,
     pub keys: Keys,
+    /// This is present if the keys are temporary ones of a pod.
+    pub service_account: Option<String>,
 }
 
 impl Caller {
@@ -126,6 +130,16 @@ impl S3 {
         Ok(serde_json::from_slice(body_of(&answer, "the profile")?)?)
     }
 
+    /// Has the agent ask the catalog of one of the spec's tables what that is now.
+    pub async fn catalog_table(&self, name: &str) -> Result<CatalogTable> {
+        let path = format!("/?datacache-table={}", utf8_percent_encode(name, IN_QUERY));
+        let answer = self.send(Method::GET, &path, &[], MAX_TABLE_BYTES).await?;
+        Ok(serde_json::from_slice(body_of(
+            &answer,
+            &format!("the table {name:?}"),
+        )?)?)
+    }
+
     fn signed(
         &self,
         method: &Method,
@@ -145,7 +159,10 @@ impl S3 {
         let credentials = Credentials::new(
             &keys.access_key_id,
             &keys.secret_access_key,
-            None,
+            self.caller
+                .service_account
+                .as_ref()
+                .and(keys.session_token.clone()),
             None,
             "caller",
         );

@@ -1,10 +1,10 @@
 //! What one manifest means here. A query keeps the settings that it began with.
 
-use std::{env, sync::Arc};
+use std::{env, sync::Arc, time::UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
 use datacache_common::{listen::Schemes, pinned_tls};
-use datacache_crds::{DataCache, Manifest, PodSetup, QueryCache};
+use datacache_crds::{DataCache, Manifest, PodSetup, QueryCache, identity::SessionKey};
 use subtle::ConstantTimeEq;
 
 use crate::s3::{self, Caller};
@@ -17,6 +17,7 @@ pub struct Settings {
     pub admin_token: Option<String>,
     pub agent: s3::Agent,
     clients: Vec<Arc<Caller>>,
+    sessions: Option<SessionKey>,
 }
 
 /// How the memory limit is divided, in bytes.
@@ -60,6 +61,7 @@ impl Settings {
                 Some(Caller {
                     spec: spec.clone(),
                     keys: keys.ok()?,
+                    service_account: None,
                 })
             });
         Ok(Self {
@@ -73,18 +75,33 @@ impl Settings {
             admin_token: manifest.admin_token().or(token_of_environment),
             agent: s3::Agent::new(&agent_url, certificate)?,
             clients: usable.map(Arc::new).collect(),
+            sessions: manifest
+                .pod_identity()
+                .and_then(Result::ok)
+                .map(|it| it.sessions),
         })
     }
 
-    /// Finds the client that has these keys.
-    pub fn caller(&self, id: &str, secret: &str) -> Option<Arc<Caller>> {
-        let client = self
-            .clients
-            .iter()
-            .find(|client| client.keys.access_key_id == id)?;
+    /// Finds the client that has these keys. Temporary ones come with their token.
+    pub fn caller(&self, id: &str, secret: &str, token: Option<&str>) -> Option<Arc<Caller>> {
+        let own = self.clients.iter().find(|it| it.keys.access_key_id == id);
+        let client = own.cloned().or_else(|| self.pod(id, token?))?;
         let expected = client.keys.secret_access_key.as_bytes();
         let is_right = bool::from(expected.ct_eq(secret.as_bytes()));
-        is_right.then(|| client.clone())
+        is_right.then_some(client)
+    }
+
+    fn pod(&self, id: &str, token: &str) -> Option<Arc<Caller>> {
+        let (lease, keys) = self.sessions.as_ref()?.open(id, token)?;
+        let spec = self.cache.spec.clients.iter().find(|it| lease.is_for(it))?;
+        let is_valid = UNIX_EPOCH.elapsed().ok()?.as_secs() < lease.expires_unix_seconds;
+        is_valid.then(|| {
+            Arc::new(Caller {
+                spec: spec.clone(),
+                keys,
+                service_account: Some(lease.service_account),
+            })
+        })
     }
 
     pub fn query_cache(&self) -> &QueryCache {

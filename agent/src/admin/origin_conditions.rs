@@ -125,7 +125,7 @@ async fn some_listed_object(settings: &Settings) -> Result<Option<Target>, Origi
     let grants = spec.clients.iter().flat_map(|client| &client.read);
     let locations: Vec<_> = grants
         .chain(spec.tables.iter().map(|table| &table.location))
-        .filter(|location| !location.is_everything())
+        .filter(|location| !location.is_everything() && !location.is_unknown())
         .take(MAX_LISTED_LOCATIONS)
         .collect();
     for location in locations {

@@ -91,6 +91,7 @@ pub async fn report(State(agent): State<Arc<Agent>>) -> Json<Report> {
         origin_error: origin_error.flatten(),
         origins,
         default_origin_unused,
+        catalogs: settings.catalogs.report(&settings.cache),
         config_error: agent.config_error.lock().clone(),
     })
 }

@@ -34,6 +34,9 @@ impl Agent {
             .estimator
             .follow(settings.eviction_policy(), full_bytes, settings.block_bytes);
 
+        if settings.catalogs.refresh(&settings.cache) {
+            self.relocate_tables();
+        }
         self.publish_capacity();
         self.cache.pages.review();
         self.hotspots.fold(&settings.cache);

@@ -51,6 +51,8 @@ const TAKE_BACK_BEFORE_READY: Duration = Duration::from_secs(60);
 pub struct Agent {
     pub(crate) environment: Environment,
     pub(crate) settings: CurrentSettings,
+    /// The manifest in force. Its lock is held while new settings are made.
+    manifest: Mutex<Manifest>,
     /// Why the newest configuration was refused, if it was.
     pub(crate) config_error: Mutex<Option<String>>,
     pub(crate) metrics: Arc<Metrics>,
@@ -113,6 +115,7 @@ impl Agent {
             is_taking_back: environment.pod.is_some().into(),
             environment,
             settings,
+            manifest: manifest.clone().into(),
             config_error: Mutex::default(),
             metrics,
             peers,
@@ -136,6 +139,7 @@ impl Agent {
     /// Applies a new manifest, unless it is an older one of the operator's. On an error nothing
     /// changes.
     pub fn reload(&self, manifest: &Manifest) -> anyhow::Result<()> {
+        let mut in_force = self.manifest.lock();
         let current = self.settings.load_full();
         if let Some((new, current)) = manifest.revision().zip(current.revision)
             && new <= current
@@ -153,12 +157,32 @@ impl Agent {
         self.peers.set_scope(manifest.cache.spec.sharing.scope);
         self.settings.store(Arc::new(settings));
         self.size_tiers(manifest, false);
+        in_force.clone_from(manifest);
         *self.config_error.lock() = None;
         tracing::info!(
             revision = manifest.revision(),
             "applied a new configuration"
         );
         Ok(())
+    }
+
+    /// Makes the settings anew, because a catalog has said where a table is.
+    fn relocate_tables(&self) {
+        let manifest = self.manifest.lock();
+        let current = self.settings.load_full();
+        match Settings::new(
+            &manifest,
+            self.environment.pod_setup(),
+            Some(&current),
+            &self.metrics,
+        ) {
+            Ok(settings) => {
+                self.settings.store(Arc::new(settings));
+                self.size_tiers(&manifest, false);
+                tracing::info!("took the tables' locations from their catalogs");
+            }
+            Err(error) => tracing::warn!(%error, "cannot take the tables' locations"),
+        }
     }
 
     /// Takes the members from a peers file. If this node was one and no longer is, it hands over

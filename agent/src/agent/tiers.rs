@@ -79,16 +79,20 @@ impl Agent {
 
     fn rules(&self, cache: &DataCache, memory_bytes: u64, disks: usize) -> Rules {
         let spec = &cache.spec.block_cache;
-        let tables = cache.spec.tables.iter().map(|table| Table {
-            prefix: format!("{}/{}", table.location.bucket(), table.location.prefix()),
-            ttl: table.ttl.as_ref().map(|ttl| ttl.duration()),
-        });
+        let settings = self.settings.load();
+        let tables = settings.cache.spec.tables.iter();
+        let tables = tables
+            .filter(|table| !table.location.is_unknown())
+            .map(|table| Table {
+                prefix: format!("{}/{}", table.location.bucket(), table.location.prefix()),
+                ttl: table.ttl.as_ref().map(|ttl| ttl.duration()),
+            });
         let evict_ahead = EvictAhead {
             start_percent: spec.evict_ahead.start_percent,
             stop_percent: spec.evict_ahead.stop_percent,
         };
         Rules {
-            policy: self.settings.load().eviction_policy(),
+            policy: settings.eviction_policy(),
             shares: spec.queues.percents(),
             evict_ahead: spec.evict_ahead.enabled.then_some(evict_ahead),
             tables: tables.collect(),

@@ -3,13 +3,14 @@
 pub mod grants;
 mod signing_key;
 mod sigv4;
+pub mod web_identity;
 
-use std::time::SystemTime;
+use std::{sync::Arc, time::SystemTime};
 
 use datacache_crds::Client;
 use http::request::Parts;
 pub use signing_key::{ChunkVerifier, Signature, SigningKey, from_hex};
-pub use sigv4::{AccessKeys, Session, SessionMode};
+pub use sigv4::{AccessKeys, Pods, Session, SessionMode, TemporaryKeys};
 
 use crate::s3::{S3Error, Target};
 
@@ -42,6 +43,10 @@ pub struct Caller<'a> {
     pub client: &'a Client,
     /// This is present if the request is signed with the client's own keys, and not a session's.
     pub access_key_id: Option<&'a str>,
+    /// This is present if the request is a pod's that has signed in as its ServiceAccount.
+    pub temporary: Option<Arc<TemporaryKeys>>,
+    /// Whether the request is signed with the keys of a session with a directory bucket.
+    pub is_session: bool,
     /// This is present if the request's body comes in signed chunks.
     pub chunks: Option<Box<ChunkVerifier>>,
 }

@@ -4,6 +4,7 @@
 //! Invariant: no request reaches the cache or the origin before its signature and grant are checked.
 
 mod announcement;
+mod audit;
 mod buckets;
 mod buffers;
 mod forward;
@@ -11,15 +12,19 @@ mod get;
 mod list;
 mod own_profile;
 mod session;
+mod sts;
+mod table;
 mod unknown_hosts;
 pub mod upload;
 mod write;
 
 use std::{
+    net::IpAddr,
     sync::Arc,
     time::{Instant, SystemTime},
 };
 
+use audit::Trace;
 use buffers::XmlBuffers;
 use datacache_crds::Client;
 use http::{
@@ -62,6 +67,36 @@ pub struct Gateway {
     writes: Writes,
 }
 
+/// What is known of a request so far, so that one which is refused is counted and audited by it too.
+struct Progress {
+    arrival: Instant,
+    from: Option<IpAddr>,
+    kind: RequestKind,
+    /// There is none while the audit is off.
+    trace: Option<Box<Trace>>,
+}
+
+/// A request under way. It is audited even if it is dropped half way.
+struct Handling<'a> {
+    gateway: &'a Gateway,
+    head: &'a mut Parts,
+    progress: Progress,
+}
+
+impl Handling<'_> {
+    fn audit(&mut self, reply: Option<&Reply>, error: Option<Code>) {
+        if let Some(trace) = self.progress.trace.take() {
+            trace.record(self.gateway, self.head, self.progress.from, reply, error);
+        }
+    }
+}
+
+impl Drop for Handling<'_> {
+    fn drop(&mut self) {
+        self.audit(None, None);
+    }
+}
+
 /// A request whose signature and grant hold.
 struct Authorized<'a> {
     settings: &'a Arc<Settings>,
@@ -101,32 +136,49 @@ impl Gateway {
     }
 
     /// A request that cannot have a body comes with `None`.
-    pub async fn handle(&self, head: &mut Parts, body: Option<Incoming>) -> Reply {
-        let arrival = Instant::now();
-        let mut kind = RequestKind::Other;
-        let reply = match self.route(head, body, arrival, &mut kind).await {
-            Ok(reply) => reply,
-            Err(error) => {
-                log_error(head, &error);
-                error.to_reply()
-            }
-        };
-        self.path
-            .metrics
-            .count_request(kind, reply.status(), arrival.elapsed());
-        reply
-    }
-
-    /// `kind` is set as soon as it is known, so that a refused request is counted under it too.
-    async fn route(
+    pub async fn handle(
         &self,
         head: &mut Parts,
         body: Option<Incoming>,
-        arrival: Instant,
-        kind: &mut RequestKind,
+        from: Option<IpAddr>,
+    ) -> Reply {
+        let settings = self.settings.load_full();
+        let progress = Progress {
+            arrival: Instant::now(),
+            from,
+            kind: RequestKind::Other,
+            trace: settings.cache.spec.audit.enabled.then(Box::default),
+        };
+        let mut handling = Handling {
+            gateway: self,
+            head,
+            progress,
+        };
+        let Handling { head, progress, .. } = &mut handling;
+        let (reply, error) = match self.route(&settings, head, body, progress).await {
+            Ok(reply) => (reply, None),
+            Err(error) => {
+                log_error(head, &error);
+                (error.to_reply(), Some(error.code))
+            }
+        };
+        handling.audit(Some(&reply), error);
+        let progress = &handling.progress;
+        let elapsed = progress.arrival.elapsed();
+        self.path
+            .metrics
+            .count_request(progress.kind, reply.status(), elapsed);
+        reply
+    }
+
+    async fn route(
+        &self,
+        settings: &Arc<Settings>,
+        head: &mut Parts,
+        body: Option<Incoming>,
+        progress: &mut Progress,
     ) -> Result<Reply, S3Error> {
         check_size(head)?;
-        let settings = self.settings.load_full();
         let host = head
             .headers
             .get(HOST)
@@ -138,18 +190,37 @@ impl Gateway {
             Host::Bucket(bucket) => Target::parse_in(bucket, head.uri.path(), head.uri.query())?,
             _ => Target::parse(head.uri.path(), head.uri.query())?,
         };
+        if sts::is_asked(head, &target) {
+            progress.trace = None;
+            return Ok(Box::pin(sts::answer(self, settings, target, body, progress.from)).await);
+        }
+        if let Some(trace) = &mut progress.trace {
+            trace.target = Some(target.clone());
+        }
         let caller = settings
             .authenticator
             .authenticate(head, &mut target, SystemTime::now())?;
         let client = caller.client;
+        if let Some(trace) = &mut progress.trace {
+            trace.note_caller(&caller);
+        }
         if let Host::Unknown(host) = &host {
-            Box::pin(self.unknown_hosts.check(&settings, host)).await?;
+            Box::pin(self.unknown_hosts.check(settings, host)).await?;
         }
         if own_profile::is_asked(head, &target) {
-            return own_profile::answer(self, &settings, client, head, &target);
+            return own_profile::answer(self, settings, client, head, &target);
+        }
+        if let Some(name) = table::asked_for(head, &target) {
+            return Box::pin(table::answer(settings, client, name)).await;
         }
         let operation = Operation::of(&head.method, &target)?;
-        *kind = operation.kind(&head.method);
+        progress.kind = operation.kind(&head.method);
+        if let Some(trace) = &mut progress.trace {
+            trace.operation = Some(operation);
+            if operation == Operation::DeleteObjects {
+                head.extensions.insert(audit::NamedKeys::default());
+            }
+        }
         grants::check(client, operation, &target, &mut head.headers)?;
         if operation == Operation::CreateSession {
             return session::answer(
@@ -159,15 +230,15 @@ impl Gateway {
                 &head.headers,
             );
         }
-        let policy = RequestPolicy::of(&settings, &self.profiles, client, &target, &head.headers)?;
+        let policy = RequestPolicy::of(settings, &self.profiles, client, &target, &head.headers)?;
         let request = Authorized {
-            settings: &settings,
+            settings,
             client,
             policy,
             operation,
             head,
             target,
-            arrival,
+            arrival: progress.arrival,
         };
 
         let mut cached = None;

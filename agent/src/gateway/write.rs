@@ -15,6 +15,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use super::{
     Authorized, Gateway,
     announcement::{Announcement, Effect},
+    audit::NamedKeys,
     upload::{ClientFault, SMALL_BODY_BYTES, Upload},
 };
 use crate::{
@@ -98,6 +99,9 @@ pub async fn send(
         Payload::Whole(bytes)
     };
 
+    if let Some(NamedKeys(keys)) = head.extensions.get() {
+        keys.get_or_init(|| written.iter().map(|object| object.key().into()).collect());
+    }
     let cache = &gateway.path.cache;
     let guard = cache.versions.begin_write(&written);
     for object in &written {

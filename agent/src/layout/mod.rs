@@ -39,14 +39,21 @@ pub fn is_pointer(key: &str) -> bool {
     POINTER_FILES.contains(&key.rsplit('/').next().unwrap_or_default())
 }
 
-/// Whether this is a commit, a manifest or the like of an Iceberg, Delta or Hudi table.
+/// Whether this is a commit, a manifest or the like of an Iceberg, Delta, Hudi or Paimon table.
 pub fn is_metadata(key: &str) -> bool {
     let Some((path, file)) = key.rsplit_once('/') else {
         return false;
     };
     let is_icebergs =
         path.rsplit('/').next() == Some("metadata") && has_suffix(file, ICEBERG_METADATA_SUFFIXES);
+    let is_paimons = match path.rsplit('/').next() {
+        Some("manifest") => file.starts_with("manifest-") || file.starts_with("index-manifest-"),
+        Some("snapshot") => file.starts_with("snapshot-"),
+        Some("schema") => file.starts_with("schema-"),
+        _ => false,
+    };
     is_icebergs
+        || is_paimons
         || path
             .split('/')
             .any(|name| name == "_delta_log" || name == ".hoodie")
@@ -67,7 +74,7 @@ pub fn is_immutable(table: &Table, key: &str) -> bool {
     let is_data = !is_metadata(key)
         && !in_table.starts_with("metadata/")
         && !in_table.split('/').any(is_hidden);
-    table.immutable || table.format != Format::Parquet && is_data
+    table.immutable || matches!(table.format, Format::Iceberg | Format::Delta) && is_data
 }
 
 /// Guesses from its name alone where the footer and page indexes of a columnar file start.

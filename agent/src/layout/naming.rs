@@ -43,6 +43,12 @@ fn is_partition(directory: &str) -> bool {
     directory.contains('=')
 }
 
+fn is_paimons_bucket(directory: &str) -> bool {
+    directory
+        .strip_prefix("bucket-")
+        .is_some_and(|number| number.parse::<u32>().is_ok())
+}
+
 /// Returns how many of a key's directories lead to its table.
 fn root_depth(directories: &[&str]) -> usize {
     // Iceberg's layout for object stores puts a hash, in binary digits, before the partitions.
@@ -52,7 +58,7 @@ fn root_depth(directories: &[&str]) -> usize {
         "_delta_log" | "_change_data" | ".hoodie" => true,
         "metadata" => depth > 0 && depth + 1 == directories.len(),
         "data" => depth > 0 && directories.get(depth + 1).is_none_or(is_in_icebergs_data),
-        name => is_partition(name),
+        name => is_partition(name) || is_paimons_bucket(name),
     };
     (0..directories.len())
         .find(is_inside_table)

@@ -56,6 +56,7 @@ pub struct Metrics {
     pub refused_connections: Counter,
     pub config_failures: Counter,
     pub warmed_bytes: Counter,
+    pub dropped_audit_lines: Counter,
     pub peers: PeerCounters,
     pub gauges: Gauges,
 }
@@ -213,6 +214,11 @@ impl Default for Metrics {
                 r,
                 "warmed_bytes",
                 "Object bytes loaded by warm-ups and handovers",
+            ),
+            dropped_audit_lines: register(
+                r,
+                "audit_dropped_lines",
+                "Lines of the audit that were dropped, because nothing read them in time",
             ),
             peers: PeerCounters {
                 reads: register(r, "peer_reads", "Reads sent to peers"),

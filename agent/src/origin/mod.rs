@@ -24,6 +24,7 @@ use async_trait::async_trait;
 use datacache_common::backoff::Backoff;
 use datacache_tables::{Page, Resume};
 pub use hedge::Hedging;
+pub use net::{Access, Http};
 pub use origins::Origins;
 pub use request::{Checksums, Pace, Payload, RawRequest, ReadRequest, StatRequest};
 

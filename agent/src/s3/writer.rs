@@ -16,8 +16,11 @@ pub struct XmlWriter {
 
 impl XmlWriter {
     pub fn new(root: &'static str) -> Self {
-        let xml =
-            format!("{DECLARATION}<{root} xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">");
+        Self::in_namespace(root, "http://s3.amazonaws.com/doc/2006-03-01/")
+    }
+
+    pub fn in_namespace(root: &'static str, namespace: &str) -> Self {
+        let xml = format!("{DECLARATION}<{root} xmlns=\"{namespace}\">");
         Self { xml, root }
     }
 

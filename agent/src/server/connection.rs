@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     error::Error,
     io,
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     pin::pin,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
     time::Duration,
@@ -50,18 +50,18 @@ const LINGER: Duration = Duration::from_secs(2);
 /// What a connection is served with.
 #[derive(Clone)]
 pub enum Port {
-    S3,
+    /// It has the address that the connection comes from.
+    S3(Option<IpAddr>),
     /// The routes, and where the connection comes from.
     Admin(Router, Option<SocketAddr>),
     /// The port already has its limit of connections.
-    Full {
-        limit: usize,
-    },
+    Full { limit: usize },
 }
 
 impl Port {
     pub fn for_sender(&self, sender: SocketAddr) -> Self {
         match self {
+            Self::S3(_) => Self::S3(Some(sender.ip().to_canonical())),
             Self::Admin(router, _) => Self::Admin(router.clone(), Some(sender)),
             other => other.clone(),
         }
@@ -94,7 +94,7 @@ impl Drop for Counted<'_> {
 
 pub async fn serve(agent: &Agent, socket: TcpStream, port: &Port, closing: CancellationToken) {
     let _counted = match port {
-        Port::S3 => Some(Counted::new(&agent.read_path.connections)),
+        Port::S3(_) => Some(Counted::new(&agent.read_path.connections)),
         _ => None,
     };
     let _ = socket.set_nodelay(true);
@@ -142,8 +142,8 @@ async fn speak_http(
     let activity = Activity::default();
     let speaking = async {
         let mut io = Watched::new(&mut stream, &activity);
-        if matches!(port, Port::S3) {
-            match direct::serve(agent, &mut io, &closing).await {
+        if let Port::S3(from) = port {
+            match direct::serve(agent, &mut io, *from, &closing).await {
                 Ok(Ending::OtherRequest) => {}
                 Ok(Ending::Closed) => return Farewell::Orderly,
                 Err(error) => return broke(&error),
@@ -212,9 +212,9 @@ async fn answer(agent: &Agent, port: &Port, mut request: Request<Incoming>) -> R
     let expects_continue = request.headers().contains_key(EXPECT);
     let is_empty = request.body().is_end_stream();
     let mut reply = match port {
-        Port::S3 => {
+        Port::S3(from) => {
             let (mut head, body) = request.into_parts();
-            let reply = agent.gateway.handle(&mut head, Some(body)).await;
+            let reply = agent.gateway.handle(&mut head, Some(body), *from).await;
             batch::gather(&reply).await;
             reply
         }

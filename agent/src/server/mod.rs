@@ -91,7 +91,7 @@ impl Listeners {
             };
             let clients = Connections::default();
             tokio::select! {
-                () = accept(self.s3, agent, Port::S3, MAX_S3_CONNECTIONS, &clients) => {}
+                () = accept(self.s3, agent, Port::S3(None), MAX_S3_CONNECTIONS, &clients) => {}
                 () = drained => {}
             }
             shut_down(agent, &clients).await;

@@ -1,17 +1,23 @@
 //! The origin as a warm-up's planner sees it: through the cache, and within the clients' grants.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use bytes::Bytes;
 use datacache_crds::Populate;
 use datacache_tables::{File, Lake, Page, Resume};
+use http::{HeaderMap, HeaderValue, Method, header};
+use http_body_util::{BodyExt, Limited};
+use parking_lot::Mutex;
 
 use super::failure::JobFailure;
 use crate::{
     admission::{RequestPolicy, Role},
+    body::Reply,
     cache::Object,
+    headers,
+    origin::RawRequest,
     read::{self, FetchError, RangeRead, ReadPath},
     s3::Target,
     settings::Settings,
@@ -22,6 +28,8 @@ use crate::{
 pub struct CachedLake {
     pub path: Arc<ReadPath>,
     pub settings: Arc<Settings>,
+    /// The files without a strong ETag that were read, as some catalogs write their metadata.
+    pub uncacheable: Arc<Mutex<HashSet<String>>>,
 }
 
 impl CachedLake {
@@ -59,6 +67,67 @@ impl CachedLake {
         let current = read::open(&self.path, &self.settings, &target, None).await?;
         Ok(current.map(|current| current.object))
     }
+
+    pub fn can_cache(&self, file: &File) -> bool {
+        !self.uncacheable.lock().contains(&file.to_string())
+    }
+
+    /// Asks the origin itself. Returns the answer only if it is of a file without a strong ETag.
+    async fn ask_uncached(
+        &self,
+        method: Method,
+        bucket: &str,
+        key: &str,
+        headers: HeaderMap,
+    ) -> Option<Reply> {
+        self.check_grant(bucket, key).ok()?;
+        let request = RawRequest {
+            method: &method,
+            target: &Target::new(bucket, key),
+            headers: &headers,
+        };
+        let reply = self
+            .settings
+            .origins
+            .of(bucket)
+            .forward(request)
+            .await
+            .ok()?;
+        let etag = headers::text(reply.headers(), "etag").unwrap_or_default();
+        let is_strong = etag.len() > 2 && etag.starts_with('"');
+        if is_strong || !reply.status().is_success() {
+            return None;
+        }
+        self.uncacheable
+            .lock()
+            .insert(format!("s3://{bucket}/{key}"));
+        Some(reply)
+    }
+
+    async fn stat_uncached(&self, bucket: &str, key: &str) -> Option<File> {
+        let reply = self
+            .ask_uncached(Method::HEAD, bucket, key, HeaderMap::new())
+            .await?;
+        let size = headers::text(reply.headers(), "content-length")?
+            .parse()
+            .ok()?;
+        Some(File::listed(bucket, key.into(), size, ""))
+    }
+
+    async fn read_uncached(&self, file: &File, range: Range<u64>) -> Option<Bytes> {
+        let span = format!("bytes={}-{}", range.start, range.end.checked_sub(1)?);
+        let headers = HeaderMap::from_iter([(header::RANGE, HeaderValue::try_from(span).ok()?)]);
+        let reply = self
+            .ask_uncached(Method::GET, &file.bucket, &file.key, headers)
+            .await?;
+        let length = (range.end - range.start) as usize;
+        let bytes = Limited::new(reply.into_body(), length)
+            .collect()
+            .await
+            .ok()?
+            .to_bytes();
+        (bytes.len() == length).then_some(bytes)
+    }
 }
 
 #[async_trait]
@@ -79,7 +148,10 @@ impl Lake for CachedLake {
     }
 
     async fn stat(&self, bucket: &str, key: &str) -> Result<Option<File>> {
-        let object = self.current(bucket, key).await?;
+        let object = match self.current(bucket, key).await {
+            Ok(object) => object,
+            Err(error) => return self.stat_uncached(bucket, key).await.map(Some).ok_or(error),
+        };
         Ok(object.map(|object| File {
             bucket: bucket.into(),
             key: key.into(),
@@ -89,7 +161,10 @@ impl Lake for CachedLake {
     }
 
     async fn read(&self, file: &File, range: Range<u64>) -> Result<Option<Bytes>> {
-        let object = self.current(&file.bucket, &file.key).await?;
+        let object = match self.current(&file.bucket, &file.key).await {
+            Ok(object) => object,
+            Err(error) => return self.read_uncached(file, range).await.map(Some).ok_or(error),
+        };
         let Some(object) = object.filter(|object| object.size() == file.size) else {
             return Ok(None);
         };

@@ -12,6 +12,7 @@ mod round;
 mod run;
 mod sources;
 mod status;
+mod tables;
 
 use std::{
     collections::HashMap,

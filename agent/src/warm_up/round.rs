@@ -131,6 +131,7 @@ impl Round<'_> {
         let lake = CachedLake {
             path: self.transfers.path.clone(),
             settings: settings.clone(),
+            uncacheable: Arc::default(),
         };
         let show_count = |objects| {
             let total = self.before.total_objects + objects;

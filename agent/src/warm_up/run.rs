@@ -44,10 +44,9 @@ pub async fn lead(transfers: &Transfers, order: &WarmUpOrder, status: &RunStatus
             }
             Err(error) => {
                 status.end_load();
-                let reason = error
-                    .downcast_ref::<JobFailure>()
-                    .map(|failure| failure.reason);
-                if !follows || is_first && reason.is_some() {
+                let failure = error.downcast_ref::<JobFailure>();
+                let reason = failure.map(|failure| failure.reason);
+                if !follows || is_first && failure.is_some_and(|failure| failure.is_lasting) {
                     status.set(
                         Phase::Failed,
                         reason.unwrap_or("Error"),

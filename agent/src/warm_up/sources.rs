@@ -4,17 +4,19 @@ use std::{
     cmp::Reverse,
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
+    mem,
     sync::Arc,
 };
 
 use anyhow::{Context, Result, bail};
-use datacache_crds::{Location, WarmUpSource, admin::WarmUpOrder};
-use datacache_tables::{File, Lake, Layout, Part, Table, Walked, walk};
+use datacache_crds::{Location, WarmUpJobSpec, WarmUpSource, admin::WarmUpOrder};
+use datacache_tables::{File, Lake, Layout, Part, Table, Walked, walk_at};
 
 use super::{
     failure::JobFailure,
     lake::CachedLake,
     plan::{Planner, Selection},
+    tables,
 };
 use crate::{
     s3::Target,
@@ -29,13 +31,14 @@ use crate::{
 #[derive(Clone, Default)]
 pub struct Seen {
     hasher: RandomState,
-    /// The key is the source's position in the job.
-    sources: HashMap<usize, SeenSource>,
+    has_begun: bool,
+    /// The key is the source's position in the job, and the name of one of its tables.
+    sources: HashMap<(usize, Option<String>), SeenSource>,
 }
 
 #[derive(Clone, Default)]
 struct SeenSource {
-    /// The version of an Iceberg or Delta table.
+    /// The version of a table that has snapshots.
     version: Option<String>,
     /// The hashes of its files.
     files: Arc<HashSet<u64>>,
@@ -51,20 +54,99 @@ pub async fn select(
 ) -> Result<Selection> {
     let spec = &order.spec;
     let block_bytes = lake.settings.block_bytes;
-    let is_first = seen.sources.is_empty();
+    let is_first = !mem::replace(&mut seen.has_begun, true);
     let mut hot = Vec::new();
-    let mut planner = Planner::new(block_bytes);
-    // Sources may overlap. A file is planned once for each choice of columns, and not at all after
-    // it has been planned whole.
-    let mut planned = HashSet::new();
+    let mut planning = Planning {
+        lake,
+        spec,
+        seen,
+        planner: Planner::new(block_bytes),
+        planned: HashSet::new(),
+        show_count: &show_count,
+    };
     for (position, source) in spec.sources.iter().enumerate() {
-        let known = seen.sources.entry(position).or_default().clone();
         if let Some(name) = &source.from_cache {
             if is_first {
                 hot.extend(hot_items(lake, transfers, order, name).await?);
             }
             continue;
         }
+        let walked = match source.table.as_deref() {
+            Some(name) if tables::is_namespace(name) => {
+                planning.add_namespace(position, name).await?
+            }
+            name => planning.add(position, name).await?,
+        };
+        if is_first {
+            check_matches(source, &walked, spec.follow)?;
+        }
+    }
+    hot.sort_by_key(|hot| Reverse(hot.rank));
+    Ok(Selection {
+        named: planning.planner.finish(),
+        hot: hot.into_iter().map(|hot| hot.item).collect(),
+        block_bytes,
+    })
+}
+
+/// One round's way through the sources.
+struct Planning<'a> {
+    lake: &'a CachedLake,
+    spec: &'a WarmUpJobSpec,
+    seen: &'a mut Seen,
+    planner: Planner,
+    /// Sources may overlap. A file is planned once for each choice of columns, and not at all after
+    /// it has been planned whole.
+    planned: HashSet<u64>,
+    show_count: &'a (dyn Fn(u64) + Send + Sync),
+}
+
+impl Planning<'_> {
+    /// Plans each table of a namespace, but for those that are not for this cache. A partition or
+    /// a column is unknown only if no table has it.
+    async fn add_namespace(&mut self, position: usize, pattern: &str) -> Result<Walked> {
+        let in_both =
+            |one: Option<String>, other| one.filter(|one| Some(one) == Option::as_ref(&other));
+        let mut all: Option<Walked> = None;
+        for name in tables::expand(&self.lake.settings, pattern).await? {
+            let before = self.planner.objects();
+            let walked = match self.add(position, Some(&name)).await {
+                Ok(walked) => walked,
+                Err(error) => match error.downcast_ref::<JobFailure>().map(|it| it.reason) {
+                    Some("NotGranted" | "NeverCached" | "UnknownTable")
+                        if self.planner.objects() == before =>
+                    {
+                        continue;
+                    }
+                    _ => return Err(error.context(format!("in the table {name:?}"))),
+                },
+            };
+            all = Some(match all {
+                None => walked,
+                Some(all) => Walked {
+                    data_files: all.data_files + walked.data_files,
+                    unknown_partition: in_both(all.unknown_partition, walked.unknown_partition),
+                    unknown_column: in_both(all.unknown_column, walked.unknown_column),
+                    version: None,
+                },
+            });
+        }
+        Ok(all.unwrap_or_default())
+    }
+
+    /// Plans the source at `position`, or the one of its tables that has this name.
+    async fn add(&mut self, position: usize, table: Option<&str>) -> Result<Walked> {
+        let Self {
+            lake,
+            spec,
+            seen,
+            planner,
+            planned,
+            show_count,
+        } = self;
+        let source = &spec.sources[position];
+        let key = (position, table.map(str::to_owned));
+        let known = seen.sources.get(&key).cloned().unwrap_or_default();
         let hasher = &seen.hasher;
         let mut present = HashSet::new();
         let mut has_repeats = false;
@@ -85,31 +167,20 @@ pub async fn select(
             show_count(planner.objects());
             Ok(())
         };
-        let mut walked = walk_source(lake, source, known.version.clone(), is_new, take).await?;
+        let mut walked =
+            walk_source(lake, source, table, known.version.clone(), is_new, take).await?;
         // Without a schema a column shows only in footers, and those of repeated files were not
         // read.
         if has_repeats && walked.version.is_none() {
             walked.unknown_column = None;
         }
-        if is_first {
-            check_matches(source, &walked, spec.follow)?;
-        }
         if walked.version.is_none() || walked.version != known.version {
-            seen.sources.insert(
-                position,
-                SeenSource {
-                    version: walked.version,
-                    files: present.into(),
-                },
-            );
+            let version = walked.version.clone();
+            let files = present.into();
+            seen.sources.insert(key, SeenSource { version, files });
         }
+        Ok(walked)
     }
-    hot.sort_by_key(|hot| Reverse(hot.rank));
-    Ok(Selection {
-        named: planner.finish(),
-        hot: hot.into_iter().map(|hot| hot.item).collect(),
-        block_bytes,
-    })
 }
 
 fn item_of(Part { file, ranges }: Part) -> Item {
@@ -126,22 +197,23 @@ fn item_of(Part { file, ranges }: Part) -> Item {
 async fn walk_source(
     lake: &CachedLake,
     source: &WarmUpSource,
+    table: Option<&str>,
     known_version: Option<String>,
     mut is_new: impl FnMut(&File) -> bool + Send,
     mut take: impl FnMut(Part) -> Result<()> + Send,
 ) -> Result<Walked> {
-    let cache = &lake.settings.cache;
     let location = source.location.as_deref().and_then(Location::split);
-    let (layout, bucket, prefix) = match (&source.table, location) {
-        (Some(name), _) => {
-            let Some(table) = cache.spec.tables.iter().find(|table| table.name == *name) else {
-                let message = format!("the DataCache {:?} has no table {name:?}", cache.name());
-                bail!(JobFailure::new("UnknownTable", message));
-            };
+    let named = match table {
+        Some(name) => Some(tables::load(&lake.settings, name).await?),
+        None => None,
+    };
+    let (layout, bucket, prefix) = match (&named, location) {
+        (Some(table), _) => {
+            let location = &table.location;
             (
                 table.format.into(),
-                table.location.bucket(),
-                table.location.prefix().to_owned(),
+                location.bucket(),
+                location.prefix().to_owned(),
             )
         }
         (None, Some((bucket, key))) if key.is_empty() || key.ends_with('/') => {
@@ -175,8 +247,19 @@ async fn walk_source(
         columns: source.columns.clone(),
     };
     // A prefix may hold a table that is never to be cached.
-    let is_due = |file: &File| lake.check_populate(&file.bucket, &file.key).is_ok() && is_new(file);
-    walk(Arc::new(lake.clone()), &table, known_version, is_due, take).await
+    let is_due = |file: &File| {
+        lake.check_populate(&file.bucket, &file.key).is_ok() && lake.can_cache(file) && is_new(file)
+    };
+    let pin = named.map(|table| table.pin).unwrap_or_default();
+    walk_at(
+        Arc::new(lake.clone()),
+        &table,
+        pin,
+        known_version,
+        is_due,
+        take,
+    )
+    .await
 }
 
 /// Refuses a source that names what is not there. A job that follows may start before the files and

@@ -1,4 +1,4 @@
-//! Where some columns lie in a Parquet file.
+//! Where some columns lie in a Parquet or ORC file.
 
 use std::{
     collections::HashSet,
@@ -6,13 +6,16 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use parquet::{
     file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader},
     schema::types::ColumnDescriptor,
 };
 
-use crate::lake::{File, Lake, read_metadata};
+use crate::{
+    lake::{File, Lake, read_metadata},
+    orc,
+};
 
 /// This much of a file's end is read first. Most footers fit in it, and so take one read.
 const FIRST_READ_BYTES: u64 = 64 << 10;
@@ -37,6 +40,14 @@ impl Column {
             stored: name.into(),
             ids: HashSet::new(),
             is_known: false.into(),
+        }
+    }
+
+    /// Returns a column that engines read with any selection, if a file has it.
+    pub fn implied(name: &str) -> Self {
+        Self {
+            is_known: true.into(),
+            ..Self::named(name)
         }
     }
 
@@ -65,6 +76,17 @@ impl Columns {
         Self(names.iter().map(|name| Column::named(name)).collect())
     }
 
+    /// `fields` are the names of the table's own columns.
+    pub fn in_schema<'a>(names: &[String], fields: impl Iterator<Item = &'a str>) -> Self {
+        let columns = Self::by_name(names);
+        for field in fields {
+            for column in columns.0.iter().filter(|it| is_within(&it.stored, field)) {
+                column.is_known.store(true, Relaxed);
+            }
+        }
+        columns
+    }
+
     /// Names the columns that no schema or file has shown so far.
     pub fn unknown(&self) -> impl Iterator<Item = &str> {
         self.0
@@ -73,10 +95,43 @@ impl Columns {
             .map(|column| &*column.requested)
     }
 
+    /// Says which of an ORC file's fields hold a selected column.
+    fn choose(&self, fields: &[String]) -> Vec<bool> {
+        // Old releases of Hive name their columns by position, so any may be meant.
+        let is_nameless = fields.iter().all(|field| field.starts_with("_col"));
+        let is_wanted = |field: &String| {
+            let held = self
+                .0
+                .iter()
+                .filter(|it| is_nameless || is_within(&it.stored, field));
+            held.inspect(|column| column.is_known.store(true, Relaxed))
+                .count()
+                > 0
+        };
+        fields.iter().map(is_wanted).collect()
+    }
+
     /// Gives the ranges of the columns' chunks and page indexes, and of the footer. Returns `None`
-    /// for a file that is not plain Parquet, or is gone.
+    /// for a file that is neither plain Parquet nor ORC, or is gone.
     pub async fn ranges(&self, lake: &dyn Lake, file: &File) -> Result<Option<Vec<Range<u64>>>> {
-        let Some(footer) = Footer::read(lake, file).await? else {
+        // Engines read a fixed amount of the end before they know the footer's length.
+        let tail_start = file.size.saturating_sub(FIRST_READ_BYTES);
+        let tail = read_metadata(lake, file, tail_start..file.size).await?;
+        let tail = tail.unwrap_or_default();
+        if let Some(tail_bytes) = orc::tail_bytes(&tail) {
+            let ranges = orc::ranges(|fields| self.choose(fields), lake, file, tail_bytes).await?;
+            return Ok(ranges.map(|ranges| {
+                ranges
+                    .into_iter()
+                    .chain(Some(tail_start..file.size))
+                    .collect()
+            }));
+        }
+        ensure!(
+            tail.is_empty() || !file.key.ends_with(".orc"),
+            "it does not end as an ORC file does"
+        );
+        let Some(footer) = Footer::read(lake, file, &tail).await? else {
             return Ok(None);
         };
         let leaves = footer.metadata.file_metadata().schema_descr().columns();
@@ -97,8 +152,6 @@ impl Columns {
             .map(|range| range.start..range.end.min(file.size))
             .filter(|range| !range.is_empty())
             .collect();
-        // Engines read a fixed amount of the end before they know the footer's length.
-        let tail_start = file.size.saturating_sub(FIRST_READ_BYTES);
         ranges.push(footer.start.min(tail_start)..file.size);
         Ok(Some(ranges))
     }
@@ -111,11 +164,9 @@ struct Footer {
 
 impl Footer {
     /// Returns `None` for a file that is not plain Parquet, or is gone.
-    async fn read(lake: &dyn Lake, file: &File) -> Result<Option<Self>> {
-        let tail_start = file.size.saturating_sub(FIRST_READ_BYTES);
-        let tail = read_metadata(lake, file, tail_start..file.size).await?;
+    async fn read(lake: &dyn Lake, file: &File, tail: &[u8]) -> Result<Option<Self>> {
         // A file ends with its footer, four bytes of the footer's length, and four of magic.
-        let Some([rest @ .., a, b, c, d, b'P', b'A', b'R', b'1']) = tail.as_deref() else {
+        let [rest @ .., a, b, c, d, b'P', b'A', b'R', b'1'] = tail else {
             return Ok(None);
         };
         let length = u32::from_le_bytes([*a, *b, *c, *d]);

@@ -14,7 +14,7 @@ use crate::{
     table::{Layout, Table},
 };
 
-const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+pub const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// Sends the selected files of a Hive table or a plain prefix.
 pub async fn find(finder: Finder) -> Result<()> {
@@ -74,12 +74,12 @@ pub async fn snapshot(
     Ok(Some(snapshot))
 }
 
-fn directory_of(path: &str) -> &str {
+pub fn directory_of(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(directory, _)| directory)
 }
 
 /// Says whether engines read the file at this path below a table's root.
-fn is_data(path: &str) -> bool {
+pub fn is_data(path: &str) -> bool {
     let is_hidden =
         |name: &str| name.starts_with('.') || (name.starts_with('_') && !name.contains('='));
     !path.split('/').any(is_hidden)

@@ -257,6 +257,26 @@ pub async fn read_metadata(
     }
 }
 
+/// Reads a whole file of metadata, and parses it on a blocking thread. An error names the file.
+pub async fn read_and_parse<T: Send + 'static>(
+    lake: &Arc<dyn Lake>,
+    file: &File,
+    parse: impl FnOnce(&Bytes) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let bytes = read_metadata(&**lake, file, 0..file.size)
+        .await?
+        .with_context(|| format!("{file} does not exist, or has changed"))?;
+    let parsed = tokio::task::spawn_blocking(move || parse(&bytes)).await;
+    let parsed = parsed.unwrap_or_else(|crash| Err(crash.into()));
+    parsed.with_context(|| format!("cannot read {file}"))
+}
+
+/// Describes an object that a table's metadata says is there.
+pub async fn existing(lake: &dyn Lake, bucket: &str, key: &str) -> Result<File> {
+    let found = lake.stat(bucket, key).await?;
+    found.with_context(|| format!("s3://{bucket}/{key} does not exist"))
+}
+
 #[cfg(test)]
 mod tests {
     use futures::executor::block_on;

@@ -57,9 +57,13 @@ impl Unsupported {
     }
 
     pub(crate) fn column_default(table: &Table) -> Self {
+        Self::format(table, "a column with a default for old rows")
+    }
+
+    pub(crate) fn format(table: &Table, feature: &'static str) -> Self {
         Self {
             url: table.url(),
-            feature: "a column with a default for old rows",
+            feature,
             remedy: "use an engine on the S3 port",
         }
     }

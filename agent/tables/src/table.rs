@@ -11,6 +11,10 @@ pub enum Layout {
     Hive,
     Iceberg,
     Delta,
+    Hudi,
+    Paimon,
+    /// Like `Hive`, with files that queries cannot read.
+    Orc,
 }
 
 impl From<Format> for Layout {
@@ -19,6 +23,9 @@ impl From<Format> for Layout {
             Format::Parquet => Self::Hive,
             Format::Iceberg => Self::Iceberg,
             Format::Delta => Self::Delta,
+            Format::Hudi => Self::Hudi,
+            Format::Paimon => Self::Paimon,
+            Format::Orc => Self::Orc,
         }
     }
 }

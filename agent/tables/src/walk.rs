@@ -12,6 +12,7 @@ use crate::{
     formats,
     lake::{File, Lake},
     partitions::Partitions,
+    pin::Pin,
     table::Table,
 };
 
@@ -29,7 +30,7 @@ pub struct Part {
 /// The summary of a finished walk.
 #[derive(Debug, Default)]
 pub struct Walked {
-    /// The version of an Iceberg or Delta table. While it stays the same, so do the files.
+    /// The version of a table that has snapshots. While it stays the same, so do the files.
     pub version: Option<String>,
     /// How many files were selected, new or not. Files of metadata do not count.
     pub data_files: u64,
@@ -45,18 +46,31 @@ pub async fn walk(
     lake: Arc<dyn Lake>,
     table: &Table,
     known_version: Option<String>,
+    is_new: impl FnMut(&File) -> bool + Send,
+    take: impl FnMut(Part) -> Result<()> + Send,
+) -> Result<Walked> {
+    walk_at(lake, table, Pin::None, known_version, is_new, take).await
+}
+
+/// Does the same for a table of which a catalog has said more.
+pub async fn walk_at(
+    lake: Arc<dyn Lake>,
+    table: &Table,
+    pin: Pin,
+    known_version: Option<String>,
     mut is_new: impl FnMut(&File) -> bool + Send,
     mut take: impl FnMut(Part) -> Result<()> + Send,
 ) -> Result<Walked> {
     let (sender, mut receiver) = mpsc::channel(MAX_QUEUED_FILES);
     let partitions = Partitions::new(&table.partitions);
-    let find = formats::find(Finder {
+    let finder = Finder {
         lake: lake.clone(),
         table: table.clone(),
         partitions: partitions.clone(),
         known_version,
         sender,
-    });
+    };
+    let find = formats::find(finder, pin);
 
     let mut columns = Arc::new(Columns::by_name(&table.columns));
     let mut data_files = 0;

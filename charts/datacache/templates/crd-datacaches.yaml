@@ -966,6 +966,18 @@ spec:
                       type: object
                     type: array
                 type: object
+              audit:
+                default:
+                  enabled: false
+                description: A record of who asked for what.
+                properties:
+                  enabled:
+                    default: false
+                    description: |-
+                      When true, the agents and the query cache write a line of JSON to their standard output for
+                      each request, whether or not it is allowed.
+                    type: boolean
+                type: object
               blockCache:
                 default:
                   autoScale:
@@ -1244,6 +1256,89 @@ spec:
                     - message: the four shares must total 100
                       rule: self.ttl + self.normal + self.index + self.disposable == 100
                 type: object
+              catalogs:
+                description: Where tables are looked up by name.
+                items:
+                  description: A service that knows where tables are, and which of their snapshots is current.
+                  properties:
+                    hive:
+                      description: A Hive metastore of version 2.3 or later, without Kerberos.
+                      nullable: true
+                      properties:
+                        uri:
+                          description: thrift://HOST:PORT. Several, with commas between them, are tried in turn.
+                          maxLength: 1024
+                          pattern: ^thrift://
+                          type: string
+                      required:
+                      - uri
+                      type: object
+                    iceberg:
+                      description: An Iceberg REST catalog.
+                      nullable: true
+                      properties:
+                        caSecret:
+                          description: A Secret whose ca.crt holds the authorities to trust, in place of the system's.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        credentialsSecret:
+                          description: |-
+                            A Secret with clientId and clientSecret for OAuth2, or with a bearer token as token. Omit it
+                            for a catalog that asks for none.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
+                            rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                        oauth2ServerUri:
+                          description: |-
+                            Where the client's credentials are exchanged for a token. Omit it for the catalog's own
+                            /v1/oauth/tokens.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        scope:
+                          description: The scope to ask for. Unset it is catalog.
+                          maxLength: 300
+                          nullable: true
+                          type: string
+                        uri:
+                          description: The URL that /v1 follows, such as https://catalog/api.
+                          maxLength: 300
+                          type: string
+                        warehouse:
+                          description: The warehouse to ask for. Omit it for the catalog's default.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
+                      required:
+                      - uri
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .uri
+                        message: must be an http:// or https:// URL, with no query or user
+                        rule: self.uri.matches('^https?://[^?#@ ]+$')
+                    name:
+                      description: Names the catalog in tables and WarmUpJobs.
+                      maxLength: 63
+                      pattern: ^[-_A-Za-z0-9]+$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: must have exactly one of iceberg and hive
+                    rule: has(self.iceberg) != has(self.hive)
+                maxItems: 16
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               clientEndpoint:
                 default: Auto
                 description: |-
@@ -1258,7 +1353,7 @@ spec:
               clients:
                 description: Who may use the endpoint, and for what.
                 items:
-                  description: One pair of keys, or everyone without keys, and what they may do.
+                  description: One pair of keys, some ServiceAccounts, or everyone without keys, and what they may do.
                   properties:
                     anonymous:
                       default: false
@@ -1320,6 +1415,16 @@ spec:
                       x-kubernetes-validations:
                       - message: 'must be the name of a Secret: lower-case letters, digits, dashes and dots'
                         rule: self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')
+                    serviceAccounts:
+                      description: |-
+                        NAMESPACE/NAME or NAMESPACE/*. Pods with these ServiceAccounts get temporary keys for this
+                        client. The operator then makes no Secret for it, but keeps one that it has made.
+                      items:
+                        maxLength: 317
+                        pattern: ^[a-z0-9][-a-z0-9]*/([*]|[a-z0-9][-.a-z0-9]*)$
+                        type: string
+                      maxItems: 64
+                      type: array
                     write:
                       description: The client may put, copy and delete under these locations.
                       items:
@@ -1336,6 +1441,8 @@ spec:
                   x-kubernetes-validations:
                   - message: anonymous cannot be combined with secret, write or manageBuckets
                     rule: '!self.anonymous || !has(self.secret) && !self.manageBuckets && (!has(self.write) || self.write.size() == 0)'
+                  - message: anonymous cannot be combined with serviceAccounts
+                    rule: '!self.anonymous || !has(self.serviceAccounts)'
                 maxItems: 64
                 minItems: 1
                 type: array
@@ -2016,13 +2123,26 @@ spec:
                 items:
                   description: The objects under one location.
                   properties:
+                    catalog:
+                      description: The name of one of the catalogs, which then gives the location and the format.
+                      maxLength: 63
+                      nullable: true
+                      type: string
                     format:
                       default: Parquet
-                      description: How a table's files are laid out. Parquet is for any files in Hive-style partitions.
+                      description: How a table's files are laid out. Parquet and ORC are for any files in Hive-style partitions.
                       enum:
                       - Parquet
                       - Iceberg
                       - Delta
+                      - Hudi
+                      - Paimon
+                      - ORC
+                      type: string
+                    identifier:
+                      description: The table's name in that catalog, as NAMESPACE.TABLE.
+                      maxLength: 1024
+                      nullable: true
                       type: string
                     immutable:
                       default: false
@@ -2065,9 +2185,11 @@ spec:
                       - message: must be a duration such as 0s, 500ms, 90s, 1h30m or 365d
                         rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   required:
-                  - location
                   - name
                   type: object
+                  x-kubernetes-validations:
+                  - message: must have either location, or catalog and identifier
+                    rule: has(self.location) != has(self.catalog) && has(self.catalog) == has(self.identifier)
                 maxItems: 100
                 type: array
                 x-kubernetes-list-map-keys:
@@ -2075,7 +2197,7 @@ spec:
                 x-kubernetes-list-type: map
                 x-kubernetes-validations:
                 - message: each location must not lie in or around another table's
-                  rule: self.all(a, self.exists_one(b, a.location.startsWith(b.location) && (b.location.charAt(size(b.location) - 1) == '/' || a.location.charAt(size(b.location)) in ['', '/'])))
+                  rule: self.all(a, !has(a.location) || self.exists_one(b, has(b.location) && a.location.startsWith(b.location) && (b.location.charAt(size(b.location) - 1) == '/' || a.location.charAt(size(b.location)) in ['', '/'])))
               tls:
                 description: Serves HTTPS on every port. Omit it for plain HTTP.
                 nullable: true
@@ -2123,6 +2245,55 @@ spec:
                     format: int32
                     type: integer
                 type: object
+              catalogs:
+                description: One for each entry of spec.catalogs.
+                items:
+                  description: How one entry of spec.catalogs stands.
+                  properties:
+                    conditions:
+                      description: |-
+                        Available, which is true while every agent that reports can use the catalog, and finds the
+                        spec's tables in it.
+                      items:
+                        description: Condition contains details for one aspect of the current state of this API Resource.
+                        properties:
+                          lastTransitionTime:
+                            description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                            format: date-time
+                            type: string
+                          message:
+                            description: message is a human readable message indicating details about the transition. This may be an empty string.
+                            type: string
+                          observedGeneration:
+                            description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                            format: int64
+                            type: integer
+                          reason:
+                            description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                            type: string
+                          status:
+                            description: status of the condition, one of True, False, Unknown.
+                            type: string
+                          type:
+                            description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                            type: string
+                        required:
+                        - lastTransitionTime
+                        - message
+                        - reason
+                        - status
+                        - type
+                        type: object
+                      type: array
+                      x-kubernetes-list-map-keys:
+                      - type
+                      x-kubernetes-list-type: map
+                    name:
+                      default: ''
+                      description: The entry's name.
+                      type: string
+                  type: object
+                type: array
               conditions:
                 description: Ready, Reconciling, Stalled and Degraded. Each message says what to fix.
                 items:

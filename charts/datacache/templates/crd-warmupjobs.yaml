@@ -99,7 +99,7 @@ spec:
                   description: One thing to load.
                   properties:
                     columns:
-                      description: Of Parquet files, load only these columns and the footer. Omit it for all columns.
+                      description: Of Parquet and ORC files, load only these columns and the footer. Omit it for all columns.
                       items:
                         type: string
                       maxItems: 1024
@@ -124,8 +124,8 @@ spec:
                       type: array
                     table:
                       description: |-
-                        The name of one of the DataCache's tables. Of an Iceberg or Delta table, only the current
-                        snapshot is loaded.
+                        The name of one of the DataCache's tables, or CATALOG.NAMESPACE.TABLE, where TABLE may be *.
+                        Of a table with snapshots, only the current one is loaded.
                       nullable: true
                       type: string
                   type: object

@@ -62,6 +62,9 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
+  # For the keys that ServiceAccounts' tokens are verified with.
+  - nonResourceURLs: [/.well-known/openid-configuration, /openid/v1/jwks]
+    verbs: [get]
   # To know whether the cluster assigns a namespace's users.
   - apiGroups: [""]
     resources: [namespaces]

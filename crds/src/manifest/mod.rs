@@ -2,6 +2,7 @@
 //!
 //! Invariant: no error and no `Debug` output holds a Secret's value.
 
+mod catalog_secrets;
 mod mistakes;
 mod origin_secrets;
 mod secrets;
@@ -9,6 +10,7 @@ mod secrets;
 use std::{collections::BTreeMap, fmt};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+pub use catalog_secrets::{CatalogLogin, CatalogSecrets};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
 pub use origin_secrets::{Credential, OriginSecrets};

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, fmt};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::Value;
 
-use super::{Manifest, origin_secrets::is_login_entry};
+use super::{Manifest, catalog_secrets, origin_secrets::is_login_entry};
 use crate::spec::{Client, DataCache};
 
 /// The key under which the rendered Secret, and the manifest in it, hold the admin token.
@@ -123,6 +123,14 @@ impl Manifest {
         for (field, kind) in self.cache.all_origins() {
             errors.extend(self.origin_secrets(&field, kind).errors().cloned());
         }
+        for catalog in &self.cache.spec.catalogs {
+            if let Some(iceberg) = &catalog.iceberg {
+                errors.extend(self.catalog_secrets(&catalog.name, iceberg).err());
+            }
+        }
+        if let Some(Err(error)) = self.pod_identity() {
+            errors.push(error);
+        }
         for (client, keys) in self.client_keys() {
             match keys {
                 Ok(_) => {}
@@ -176,10 +184,15 @@ impl Manifest {
                         || kind.login_secret() == Some(name) && is_login_entry(kind, key)
                 })
             };
+            let catalogs = self.cache.spec.catalogs.iter();
+            let mut catalogs = catalogs.filter_map(|catalog| catalog.iceberg.as_ref());
+            let is_a_catalogs = catalogs.any(|it| it.credentials_secret.as_ref() == Some(name));
             data.retain(|key, _| match key.as_str() {
                 "tls.crt" | "tls.key" => Some(name) == tls,
                 ACCESS_KEY_ID | SECRET_ACCESS_KEY | SESSION_TOKEN | "ca.crt" => true,
-                key => is_for_origin(key),
+                key => {
+                    is_for_origin(key) || is_a_catalogs && catalog_secrets::ENTRIES.contains(&key)
+                }
             });
         }
     }
@@ -223,7 +236,12 @@ impl Manifest {
         }
     }
 
-    fn required_line(&self, name: &str, field: &str, key: &str) -> Result<String, SecretError> {
+    pub(crate) fn required_line(
+        &self,
+        name: &str,
+        field: &str,
+        key: &str,
+    ) -> Result<String, SecretError> {
         self.line(name, field, key)?
             .ok_or_else(|| SecretError::entry(name, key, "is missing or empty"))
     }
@@ -264,6 +282,20 @@ impl DataCache {
             let access = kind.web_access();
             let named = [kind.login_secret(), access.ca_secret, access.proxy_secret];
             names.extend(named.into_iter().flatten().map(str::to_owned));
+        }
+        for iceberg in self
+            .spec
+            .catalogs
+            .iter()
+            .filter_map(|catalog| catalog.iceberg.as_ref())
+        {
+            names.extend(
+                iceberg
+                    .credentials_secret
+                    .iter()
+                    .chain(&iceberg.ca_secret)
+                    .cloned(),
+            );
         }
         names.extend(self.spec.tls.as_ref().map(|tls| tls.secret.clone()));
         for client in &self.spec.clients {

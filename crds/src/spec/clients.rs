@@ -6,13 +6,16 @@ use serde::{Deserialize, Serialize};
 use super::{Populate, secret_name};
 use crate::{location::Location, rules::allowed};
 
-/// One pair of keys, or everyone without keys, and what they may do.
+/// One pair of keys, some ServiceAccounts, or everyone without keys, and what they may do.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "!self.anonymous || !has(self.secret) && !self.manageBuckets \
              && (!has(self.write) || self.write.size() == 0)",
     "message": format!("anonymous {}", allowed::ONLY_READS),
+}, {
+    "rule": "!self.anonymous || !has(self.serviceAccounts)",
+    "message": format!("anonymous {}", allowed::WITHOUT_PODS),
 }]))]
 pub struct Client {
     /// Names the client in logs and errors.
@@ -25,6 +28,17 @@ pub struct Client {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(transform = secret_name)]
     pub secret: Option<String>,
+    /// NAMESPACE/NAME or NAMESPACE/*. Pods with these ServiceAccounts get temporary keys for this
+    /// client. The operator then makes no Secret for it, but keeps one that it has made.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(
+        length(max = 64),
+        inner(
+            length(max = 317),
+            regex(pattern = "^[a-z0-9][-a-z0-9]*/([*]|[a-z0-9][-.a-z0-9]*)$")
+        )
+    )]
+    pub service_accounts: Vec<String>,
     /// When true, this client has no keys, and is whoever sends a request without a signature. It
     /// can only read.
     #[serde(default)]
@@ -55,6 +69,16 @@ fn whole_cache() -> u8 {
 }
 
 impl Client {
+    /// Whether a pod with this ServiceAccount, which is `NAMESPACE/NAME`, may be this client.
+    pub fn admits(&self, account: &str) -> bool {
+        self.service_accounts
+            .iter()
+            .any(|listed| match listed.strip_suffix('*') {
+                Some(namespace) => account.starts_with(namespace),
+                None => listed == account,
+            })
+    }
+
     /// Returns the locations that the client may read, and then those that it may write.
     pub fn grants(&self) -> impl Iterator<Item = &Location> {
         self.read.iter().chain(&self.write)
@@ -70,4 +94,13 @@ pub enum ClientEndpoint {
     Auto,
     Name,
     Address,
+}
+
+/// A record of who asked for what.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Audit {
+    /// When true, the agents and the query cache write a line of JSON to their standard output for
+    /// each request, whether or not it is allowed.
+    pub enabled: bool,
 }

@@ -3,6 +3,7 @@
 //!
 //! Each CEL rule has a twin in `validate`, which is what applies where there is no API server.
 
+mod catalogs;
 mod clients;
 mod disks;
 mod eviction;
@@ -20,7 +21,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use clients::{Client, ClientEndpoint};
+pub use catalogs::{Catalog, HiveCatalog, IcebergCatalog};
+pub use clients::{Audit, Client, ClientEndpoint};
 pub(crate) use disks::MIN_VOLUME_BYTES;
 pub use disks::{Claim, Disk, EmptyDir, volume_path};
 pub use eviction::{AutoScale, EvictAhead, EvictionPolicy, Queues};
@@ -114,6 +116,8 @@ pub struct DataCacheSpec {
     }]))]
     pub domains: Vec<String>,
     #[serde(default)]
+    pub audit: Audit,
+    #[serde(default)]
     pub page_cache: PageCache,
     #[serde(default)]
     pub block_cache: BlockCache,
@@ -127,6 +131,13 @@ pub struct DataCacheSpec {
     pub hotspots: Hotspots,
     #[serde(default)]
     pub query_cache: QueryCache,
+    /// Where tables are looked up by name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["name"],
+    ))]
+    pub catalogs: Vec<Catalog>,
     /// Rules for the objects under a location. No two locations may overlap.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), extend(
@@ -135,7 +146,8 @@ pub struct DataCacheSpec {
         "x-kubernetes-validations" = [{
             // The API server charges for a comparison by its length. More than one for each pair
             // of 100 long locations would pass its limit.
-            "rule": "self.all(a, self.exists_one(b, a.location.startsWith(b.location) && \
+            "rule": "self.all(a, !has(a.location) || self.exists_one(b, has(b.location) && \
+                     a.location.startsWith(b.location) && \
                      (b.location.charAt(size(b.location) - 1) == '/' || \
                      a.location.charAt(size(b.location)) in ['', '/'])))",
             "message": format!("each location {}", allowed::DISJOINT),
@@ -326,7 +338,7 @@ impl DataCache {
         let tables = self.spec.tables.iter().map(|table| &table.location);
         grants
             .chain(tables)
-            .filter(|location| !location.is_everything())
+            .filter(|location| !location.is_everything() && !location.is_unknown())
             .map(|location| location.bucket())
             .chain(self.spec.origins.iter().map(|own| own.bucket.as_str()))
             .collect()

@@ -8,6 +8,10 @@ use crate::{location::Location, period::Period, rules::allowed};
 /// The objects under one location.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.location) != has(self.catalog) && has(self.catalog) == has(self.identifier)",
+    "message": allowed::ONE_WAY_TO_A_TABLE,
+}]))]
 pub struct Table {
     /// Names the table in queries, status and explanations.
     #[schemars(length(max = 63), extend("x-kubernetes-validations" = [{
@@ -15,6 +19,10 @@ pub struct Table {
     }]))]
     pub name: String,
     /// The table's root, such as s3://lake/customer/.
+    #[serde(
+        default = "Location::unknown",
+        skip_serializing_if = "Location::is_unknown"
+    )]
     // The limit is what lets the API server afford to compare every pair.
     #[schemars(length(max = 400), extend("x-kubernetes-validations" = [{
         "rule": "self.matches('^s3[an]?://[A-Za-z0-9][^*]*$')", "message": allowed::IN_A_BUCKET,
@@ -22,6 +30,14 @@ pub struct Table {
     pub location: Location,
     #[serde(default)]
     pub format: Format,
+    /// The name of one of the catalogs, which then gives the location and the format.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63))]
+    pub catalog: Option<String>,
+    /// The table's name in that catalog, as NAMESPACE.TABLE.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub identifier: Option<String>,
     /// Cached data stays in the TTL queue until this long after it was written. Omit it for none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Period>,
@@ -33,13 +49,17 @@ pub struct Table {
     pub populate: Populate,
 }
 
-/// How a table's files are laid out. Parquet is for any files in Hive-style partitions.
+/// How a table's files are laid out. Parquet and ORC are for any files in Hive-style partitions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Format {
     #[default]
     Parquet,
     Iceberg,
     Delta,
+    Hudi,
+    Paimon,
+    #[serde(rename = "ORC")]
+    Orc,
 }
 
 /// Whether misses and writes are cached. Auto caches them, but treats a full scan as Disposable.

@@ -1,6 +1,7 @@
 //! The rules that types alone do not enforce. The agent and the operator both apply them, so a
 //! manifest that `check` accepts is one that a cluster accepts.
 
+mod catalogs;
 mod disks;
 mod origin;
 mod security;
@@ -40,6 +41,7 @@ impl DataCache {
         self.check_page_caches(&mut found);
         self.check_eviction(&mut found);
         self.check_tables(&mut found);
+        self.check_catalogs(&mut found);
         self.check_query_cache(&mut found);
         found.secret(
             "spec.tls.secret",
@@ -109,7 +111,22 @@ impl DataCache {
                 &client.name,
                 "must differ from the other clients' names",
             );
+            let accounts = &client.service_accounts;
+            found.count(&field("serviceAccounts"), accounts.len(), 0..=64);
+            for account in accounts {
+                let is_valid = account.split_once('/').is_some_and(|(namespace, name)| {
+                    is_label(namespace) && (name == "*" || is_object_name(name))
+                });
+                let allowed = "must be NAMESPACE/NAME or NAMESPACE/*";
+                found.require(is_valid, field("serviceAccounts"), account, allowed);
+            }
             if client.anonymous {
+                found.require(
+                    accounts.is_empty(),
+                    field("anonymous"),
+                    true,
+                    allowed::WITHOUT_PODS,
+                );
                 let only_reads =
                     client.secret.is_none() && client.write.is_empty() && !client.manage_buckets;
                 found.require(only_reads, field("anonymous"), true, allowed::ONLY_READS);
@@ -236,6 +253,9 @@ impl DataCache {
                 &table.name,
                 "must differ from the other tables' names",
             );
+            if location.is_unknown() {
+                continue;
+            }
             let is_bounded =
                 !location.is_everything() && location.to_string().chars().count() <= 401;
             found.require(

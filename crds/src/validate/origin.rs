@@ -181,7 +181,7 @@ impl Origin {
 
 /// Leaves out all that stands before an `@`, which may be a password, and after a `?`, which may
 /// be a SAS.
-fn without_password(url: &str) -> String {
+pub(super) fn without_password(url: &str) -> String {
     let url = match url.rsplit_once('@') {
         Some((_, host)) => format!("…@{host}"),
         None => url.to_owned(),
@@ -199,7 +199,7 @@ fn has_address(url: &str) -> bool {
         .is_some_and(|host| host.starts_with('[') || host.parse::<Ipv4Addr>().is_ok())
 }
 
-fn is_endpoint(text: &str) -> bool {
+pub(super) fn is_endpoint(text: &str) -> bool {
     let Ok(uri) = text.parse::<http::Uri>() else {
         return false;
     };

@@ -105,7 +105,11 @@ class Hdfs(Store):
         defaults = f"default_realm = {REALM}\nudp_preference_limit = 1\ndns_canonicalize_hostname = false"
         defaults += '\nqualify_shortname = ""\ndns_lookup_kdc = false'
         config = f"[libdefaults]\n{defaults}\n[realms]\n{REALM} = {{\nkdc = localhost:{port}\n}}\n"
-        entries: dict[str, str | bytes] = {"hive.keytab": keytab.read_bytes(), "krb5.conf": config, "principal": f"{USER}@{REALM}"}
+        entries: dict[str, str | bytes] = {
+            "hive.keytab": keytab.read_bytes(),
+            "krb5.conf": config,
+            "principal": f"{USER}@{REALM}",
+        }
         self.secrets, self.settings["kerberosSecret"] = {"hdfs-keytab": entries}, "hdfs-keytab"
 
     def _name_node(self, number: int) -> list[str]:

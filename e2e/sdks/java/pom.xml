@@ -9,5 +9,10 @@
       <artifactId>s3</artifactId>
       <version>2.59.7</version>
     </dependency>
+    <dependency>
+      <groupId>software.amazon.awssdk</groupId>
+      <artifactId>sts</artifactId>
+      <version>2.59.7</version>
+    </dependency>
   </dependencies>
 </project>

@@ -1,15 +1,20 @@
-"""A pod that has only `envFrom` uses the cache, with each SDK's default settings."""
+"""A pod that has only `envFrom`, or only a label, uses the cache, with each SDK's default settings."""
 
+import json
 import shutil
+import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from botocore.exceptions import ClientError
 
 from harness import tpch
-from harness.cluster import ON_ONE_NODE
+from harness.cluster import ON_ONE_NODE, stopped
+from harness.issuer import sign_in
 from harness.process import CACHE, binary, eventually, url_host
-from harness.s3 import MIB, content
+from harness.s3 import MIB, Endpoint, content
 
 pytestmark = pytest.mark.cluster
 
@@ -19,6 +24,14 @@ import sys, boto3
 s3, (bucket, key) = boto3.client("s3"), sys.argv[1:]
 s3.put_object(Bucket=bucket, Key=key + ".copy", Body=s3.get_object(Bucket=bucket, Key=key)["Body"].read())
 print(*(each["Key"] for each in s3.list_objects_v2(Bucket=bucket, Prefix=key)["Contents"]))
+"""
+DUCKDB = """
+import os, sys, boto3, duckdb, duckdb_extension_httpfs, pathlib
+keys, database = boto3.Session().get_credentials(), duckdb.connect()
+database.load_extension(str(next(pathlib.Path(duckdb_extension_httpfs.__path__[0]).rglob("*.duckdb_extension"))))
+settings = [keys.access_key, keys.secret_key, keys.token, os.environ["AWS_ENDPOINT_URL"].removeprefix("http://")]
+database.execute("CREATE SECRET (TYPE s3, KEY_ID ?, SECRET ?, SESSION_TOKEN ?, ENDPOINT ?, USE_SSL false)", settings)
+print(*database.execute("SELECT content FROM read_text(?)", sys.argv[1:]).fetchone())
 """
 
 
@@ -58,6 +71,33 @@ def start_pods(lake, cache):
 
 
 @pytest.fixture
+def start_labelled_pod(lake, cache, chart):
+    """The pod `worker` has no keys. It has the label, and a ServiceAccount that the client `pods` lists."""
+
+    def start(*directories):
+        chart("--set=podWebhook.enabled=true")
+        grants = {"read": ["s3://lake/"], "write": ["s3://lake/"]}
+        clients = [{"name": "pods", "serviceAccounts": [f"{lake.name}/worker"], **grants}]
+        lake.kubectl("create", "serviceaccount", "worker")
+        lake.apply(cache(agent=ON_ONE_NODE, clients=clients, audit={"enabled": True}))
+        endpoint = lake.await_ready("analytics")["endpoint"]
+        worker = pod("worker", directories)
+        worker["metadata"]["labels"] = {"datacache.dev/cache": "analytics"}
+        worker["spec"]["serviceAccountName"] = "worker"
+        del worker["spec"]["containers"][0]["envFrom"]
+        eventually(
+            lambda: "_STS" in lake.kubectl("create", "--dry-run=server", "-oyaml", "-f-", stdin=json.dumps(worker))
+        )
+        lake.apply(worker)
+        lake.kubectl("wait", "--for=condition=Ready", "pod/worker", "--timeout=120s")
+        # Without this an SDK would look for AWS's own STS.
+        assert lake.kubectl("exec", "worker", "--", "/usr/bin/printenv", "AWS_ENDPOINT_URL_STS").strip() == endpoint
+        return clients
+
+    return start
+
+
+@pytest.fixture
 def check_copy(lake, origin, prefix):
     def check(client, sdk, *command):
         key = f"{prefix}/{client}/{sdk}"
@@ -86,6 +126,40 @@ def test_boto3_the_cli_the_rust_sdk_and_duckdb(lake, start_pods, check_copy, ori
     assert lake.client("analytics-all").address == f"{url_host(cluster_ip)}:9000"
     assert named.get("/other/key").status == 403
     assert '"level":"DEBUG"' in lake.kubectl("logs", "daemonset/analytics", "--container=agent")
+
+
+def test_a_labelled_pod_signs_in_as_its_service_account(lake, start_labelled_pod, check_copy, origin, prefix):
+    clients = start_labelled_pod(Path(sys.prefix), Path(sys.base_prefix))
+    origin.put(path := f"/lake/{prefix}/text", b"hello")
+    check_copy("worker", "boto3", sys.executable, "-c", BOTO3)
+    assert lake.kubectl("exec", "worker", "--", sys.executable, "-c", DUCKDB, f"s3:/{path}").strip() == "hello"
+    assert f'"serviceAccount":"{lake.name}/worker"' in lake.kubectl("logs", "daemonset/analytics", "--container=agent")
+
+    agent = Endpoint(f"http://{url_host(lake.pods()[0]['status']['podIP'])}:9000", "", "")
+    with pytest.raises(ClientError, match="audience"):
+        sign_in(agent, "pods", lake.kubectl("create", "token", "worker").strip())
+    token = lake.kubectl("create", "token", "worker", "--audience=datacache.dev").strip()
+    keys = sign_in(agent, "pods", token)
+    lake.roll()
+    keys = replace(keys, url=f"http://{url_host(lake.pods()[0]['status']['podIP'])}:9000")
+    assert keys.get(path).body == b"hello"
+
+    clients[0]["serviceAccounts"] = [f"{lake.name}/default"]
+    lake.patch("analytics", clients=clients, catalogs=[{"name": "hive", "hive": {"uri": "thrift://127.0.0.1:1"}}])
+    eventually(lambda: keys.get(path).status in (400, 403), 5)
+    assert "hive" in lake.await_condition("analytics", "Degraded", "CatalogUnavailable")
+    token = lake.kubectl("create", "token", "default", "--audience=datacache.dev").strip()
+    with stopped("api-server", signal.SIGKILL):
+        assert sign_in(keys, "pods", token).get(path).body == b"hello"
+
+
+@pytest.mark.wide(suite="sdks")
+def test_a_labelled_pod_signs_in_with_the_java_go_and_javascript_sdks(start_labelled_pod, check_copy):
+    java, node = Path(shutil.which("java")).resolve(), (SDKS / "node").resolve()
+    start_labelled_pod(SDKS, java.parents[1], node.parents[1], *Path("/etc").glob("java*"))
+    check_copy("worker", "java", java, "-cp", f"{SDKS}/java:{SDKS}/java/jars/*", "Client")
+    check_copy("worker", "go", SDKS / "go-client")
+    check_copy("worker", "javascript", node, SDKS / "javascript/client.mjs")
 
 
 @pytest.mark.wide(suite="sdks")

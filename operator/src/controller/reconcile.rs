@@ -98,6 +98,9 @@ pub async fn reconcile(guarded: Arc<GuardedCache>, context: Arc<Context>) -> Res
     };
     if let Ok(cache) = &guarded.0 {
         pause = pause.min(cache.spec.hotspots.interval.duration());
+        if cache.admits_pods() {
+            pause = pause.min(observe::ISSUER_INTERVAL);
+        }
     }
     Ok(Action::requeue(pause.max(MIN_INTERVAL)))
 }
@@ -248,8 +251,13 @@ async fn gather_facts(
     if cache.validate().is_ok() {
         secrets = observe::secrets(client, cache).await?;
     }
+    let mut issuer = None;
+    if cache.admits_pods() {
+        issuer = state.issuer.read(client).await;
+    }
     let facts = Facts {
         secrets,
+        issuer: issuer.map(|issuer| (issuer.name, issuer.keys)),
         service_addresses: service.map(observe::cluster_ips).unwrap_or_default(),
         routing,
         overrides: context

@@ -17,7 +17,7 @@ use crate::{
     members::Absences,
     metrics::Metrics,
     nodes::Nodes,
-    observe::{HealthCache, TaintCache},
+    observe::{HealthCache, IssuerCache, TaintCache},
     options::Options,
     sweep::InUseByCache,
 };
@@ -45,6 +45,7 @@ pub struct CacheState {
     pub absences: Absences,
     pub taints: TaintCache,
     pub health: HealthCache,
+    pub issuer: IssuerCache,
     pub route: RouteState,
     /// The client for the last spec that could be planned, which is the spec that the agents have.
     pub admin: Option<Arc<AdminClient>>,

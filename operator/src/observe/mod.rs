@@ -1,6 +1,7 @@
 //! Reads what the plan and the status are decided from.
 
 mod health;
+mod issuer;
 mod list;
 mod pods;
 mod refusals;
@@ -11,6 +12,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use datacache_crds::DataCache;
 pub use health::{HealthCache, NodeHealth};
+pub use issuer::{ISSUER_INTERVAL, IssuerCache};
 use k8s_openapi::api::{
     apps::v1::DaemonSet,
     core::v1::{Namespace, Secret, Service},

@@ -114,6 +114,8 @@ impl Causes<'_> {
             "NoCapacity",
             "AgentUnreachable",
             "PeerUnreachable",
+            "CatalogUnavailable",
+            "TableNotUsable",
         ];
         self.first_trouble(&["OriginUnavailable"])
             .or_else(|| self.first_trouble(&lesser))

@@ -1,10 +1,12 @@
 //! Decides a DataCache's status from what was observed. It touches nothing.
 
+mod catalogs;
 mod conditions;
 mod observed;
 mod origins;
 mod trouble;
 
+pub use catalogs::trouble as catalog_trouble;
 use datacache_crds::{CapacityChange, DataCacheStatus, NodeStatus, Usage};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 pub use observed::{AgentState, Observed};
@@ -55,6 +57,7 @@ pub fn status(observed: &Observed, previous: &DataCacheStatus, now: &Time) -> Da
         agents: observed.agent_counts(),
         usage: usage::total(&reports),
         origins: origins::origins(observed, &previous.origins, now),
+        catalogs: catalogs::catalogs(observed, &previous.catalogs, now),
         nodes,
         hotspots,
     }

@@ -2,7 +2,7 @@
 
 use datacache_crds::Report;
 
-use super::{AgentState, Observed, origins};
+use super::{AgentState, Observed, catalogs, origins};
 use crate::notice::Notice;
 
 /// Returns the most pressing trouble of an agent, if it has any.
@@ -73,7 +73,9 @@ fn reported_trouble(report: &Report, observed: &Observed) -> Option<Notice> {
         );
         return Some(Notice::new("PeerUnreachable", message));
     }
-    let peer = report.avoided_peers.first()?;
+    let Some(peer) = report.avoided_peers.first() else {
+        return report.catalogs.iter().find_map(catalogs::trouble);
+    };
     let message = format!(
         "it cannot use its peer on {peer}; check that node, \
          and that port 9001 is open between agents"

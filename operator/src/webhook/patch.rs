@@ -2,6 +2,7 @@
 //!
 //! Invariant: the pod keeps all that it came with, and a second pass adds nothing.
 
+use datacache_crds::identity::AUDIENCE;
 use serde_json::{Value, json};
 
 use crate::workload::{ENDPOINT_URL, REGION};
@@ -11,10 +12,18 @@ const WEIGHT: u8 = 100;
 /// A list with more containers than this gets variables only in that many.
 const MAX_CONTAINERS: usize = 256;
 
+const STS_ENDPOINT_URL: &str = "AWS_ENDPOINT_URL_STS";
+const ROLE: &str = "AWS_ROLE_ARN";
+const TOKEN_FILE: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
+const TOKEN_VOLUME: &str = "datacache-token";
+const TOKEN_DIRECTORY: &str = "/var/run/secrets/datacache.dev";
+
 /// What a cache gives to its pods.
 pub struct Offer {
     pub endpoint: String,
     pub region: String,
+    /// The client that the pod's ServiceAccount may be, if there is one.
+    pub client: Option<String>,
     /// The pod spec in the agents' DaemonSet. Unlike the DataCache's own fields, the API server has
     /// found its selector valid, so it cannot get a pod refused.
     pub agents: Value,
@@ -23,11 +32,32 @@ pub struct Offer {
 /// Returns the JSON Patch operations for a pod.
 pub fn operations(pod: &Value, offer: &Offer) -> Vec<Value> {
     let spec = &pod["spec"];
-    let variables = [(ENDPOINT_URL, &offer.endpoint), (REGION, &offer.region)];
     let mut operations = Vec::new();
+    let mut needs_token = false;
     for list in ["initContainers", "containers"] {
         for (index, container) in entries(&spec[list]).iter().enumerate().take(MAX_CONTAINERS) {
             let own = entries(&container["env"]);
+            let mut variables = vec![
+                (ENDPOINT_URL, offer.endpoint.clone()),
+                (REGION, offer.region.clone()),
+            ];
+            if let Some(client) = &offer.client
+                && takes_identity(container)
+            {
+                needs_token = true;
+                variables.extend([
+                    (STS_ENDPOINT_URL, offer.endpoint.clone()),
+                    (ROLE, format!("arn:aws:iam::000000000000:role/{client}")),
+                    (TOKEN_FILE, format!("{TOKEN_DIRECTORY}/token")),
+                ]);
+                let mount =
+                    json!({"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true});
+                let mounts = [entries(&container["volumeMounts"]), &[mount]].concat();
+                operations.push(set(
+                    &format!("/spec/{list}/{index}/volumeMounts"),
+                    json!(mounts),
+                ));
+            }
             let mut env = Vec::new();
             for (name, value) in variables {
                 if own.iter().all(|variable| variable["name"] != name) {
@@ -42,6 +72,13 @@ pub fn operations(pod: &Value, offer: &Offer) -> Vec<Value> {
         }
     }
 
+    let volumes = entries(&spec["volumes"]);
+    if needs_token && volumes.iter().all(|volume| volume["name"] != TOKEN_VOLUME) {
+        let token = json!({"audience": AUDIENCE, "expirationSeconds": 3600, "path": "token"});
+        let volume = json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}});
+        operations.push(set("/spec/volumes", json!([volumes, &[volume]].concat())));
+    }
+
     let field = "preferredDuringSchedulingIgnoredDuringExecution";
     let own = entries(&spec["affinity"]["nodeAffinity"][field]);
     let mut added = preferences(&offer.agents);
@@ -52,6 +89,18 @@ pub fn operations(pod: &Value, offer: &Offer) -> Vec<Value> {
         operations.push(set("/spec/affinity", affinity));
     }
     operations
+}
+
+/// A container that has a role of its own, as IRSA gives one, keeps that with its own token.
+fn takes_identity(container: &Value) -> bool {
+    let has = |list: &str, field: &str, value: &str| {
+        entries(&container[list])
+            .iter()
+            .any(|it| it[field] == value)
+    };
+    !has("env", "name", ROLE)
+        && !has("env", "name", TOKEN_FILE)
+        && !has("volumeMounts", "mountPath", TOKEN_DIRECTORY)
 }
 
 fn entries(list: &Value) -> &[Value] {
@@ -89,8 +138,13 @@ fn preferences(agents: &Value) -> Vec<Value> {
 mod tests {
     use super::*;
 
-    fn patched(mut pod: Value, agent: &Value) -> Value {
+    fn patched(pod: Value, agent: &Value) -> Value {
+        patched_as(pod, agent, None)
+    }
+
+    fn patched_as(mut pod: Value, agent: &Value, client: Option<&str>) -> Value {
         let offer = Offer {
+            client: client.map(Into::into),
             endpoint: "http://c".into(),
             region: "us-east-1".into(),
             agents: agent.clone(),
@@ -130,6 +184,18 @@ mod tests {
         });
         assert_eq!(pod["spec"], expected);
         assert_eq!(patched(pod.clone(), &agent), pod);
+    }
+
+    #[test]
+    fn a_listed_pod_gets_one_token_and_a_container_with_a_role_keeps_its_own() {
+        let own = json!({"env": [{"name": ROLE, "value": "mine"}]});
+        let pod = json!({"spec": {"containers": [{}, own]}});
+        let pod = patched_as(pod, &json!({}), Some("trino"));
+        let [first, second] = [0, 1].map(|index| pod["spec"]["containers"][index].to_string());
+        assert!(first.contains("role/trino") && first.contains(TOKEN_VOLUME));
+        assert!(second.contains("mine") && !second.contains(TOKEN_DIRECTORY));
+        assert_eq!(entries(&pod["spec"]["volumes"]).len(), 1);
+        assert_eq!(patched_as(pod.clone(), &json!({}), Some("trino")), pod);
     }
 
     #[test]

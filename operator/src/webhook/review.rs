@@ -43,6 +43,13 @@ struct Request {
 #[derive(Deserialize)]
 struct Pod {
     metadata: Metadata,
+    spec: Spec,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Spec {
+    service_account_name: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -99,10 +106,18 @@ async fn find_offer(client: &Client, request: &Request) -> anyhow::Result<Option
     let service = observe::service(client, &cache).await?;
     let address = service.and_then(|service| observe::cluster_ips(&service).first().copied());
     let set = observe::daemon_set(client, &cache).await?;
+    let account = request.object.spec.service_account_name.as_deref();
+    let own = cache.client_of_account(&format!(
+        "{}/{}",
+        request.namespace,
+        account.unwrap_or("default")
+    ));
+    let clients = own.map_or(&cache.spec.clients[..], std::slice::from_ref);
     Ok(Some(Offer {
-        endpoint: bucket_names::endpoint_for(&cache, &cache.spec.clients, address)
+        endpoint: bucket_names::endpoint_for(&cache, clients, address)
             .unwrap_or_else(|| workload::endpoint(&cache)),
-        region: cache.spec.origin.region,
+        client: own.map(|client| client.name.clone()),
+        region: cache.spec.origin.region.clone(),
         agents: json!(set.and_then(|set| set.spec?.template.spec)),
     }))
 }

@@ -52,13 +52,15 @@ pub async fn serve(
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = async {
         while let Ok(permit) = permits.clone().acquire_owned().await {
-            let Ok((socket, _)) = listener.accept().await else {
+            let Ok((socket, sender)) = listener.accept().await else {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
             let _ = socket.set_nodelay(true);
             let schemes = service.settings.load().schemes.clone();
-            let router = router.clone();
+            let router = router
+                .clone()
+                .layer(axum::Extension(sender.ip().to_canonical()));
             let closing = closing.clone();
             let query_timeout = service.query_timeout;
             tasks.spawn(async move {
@@ -96,6 +98,7 @@ pub async fn serve(
             "cut off the queries that had not finished"
         );
     }
+    datacache_common::audit::finish();
     Ok(())
 }
 

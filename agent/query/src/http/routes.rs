@@ -1,6 +1,6 @@
 //! The routes, and who may use each.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -11,9 +11,10 @@ use axum::{
     routing::{get, post, put},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
+use datacache_common::audit;
 use datacache_crds::{Populate, admin::QueryCacheStat};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -33,6 +34,7 @@ use crate::{
 };
 
 const MAX_QUERY_ID_BYTES: usize = 128;
+const MAX_AUDITED_CHARS: usize = 4096;
 
 pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
     Router::new()
@@ -120,21 +122,74 @@ struct Parameters {
     cache: Option<bool>,
 }
 
-async fn query(State(service): State<Arc<Service>>, request: Request) -> Result<Response, Failure> {
+/// The audit's line for one query.
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct AuditEntry {
+    from: Option<IpAddr>,
+    client: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    service_account: Option<String>,
+    query: Option<String>,
+    sql: Option<String>,
+    status: u16,
+}
+
+/// Writes the entry when the request ends, even if its client leaves first.
+struct Audited {
+    is_enabled: bool,
+    entry: AuditEntry,
+}
+
+impl Drop for Audited {
+    fn drop(&mut self) {
+        if self.is_enabled {
+            audit::record("query", &self.entry);
+        }
+    }
+}
+
+async fn query(State(service): State<Arc<Service>>, request: Request) -> Response {
     let settings = service.settings.load_full();
+    let mut audited = Audited {
+        is_enabled: settings.cache.spec.audit.enabled,
+        entry: AuditEntry {
+            from: request.extensions().get().copied(),
+            status: audit::CLIENT_LEFT,
+            ..AuditEntry::default()
+        },
+    };
+    let response = run(service, settings, request, &mut audited.entry)
+        .await
+        .into_response();
+    audited.entry.status = response.status().as_u16();
+    response
+}
+
+async fn run(
+    service: Arc<Service>,
+    settings: Arc<Settings>,
+    request: Request,
+    entry: &mut AuditEntry,
+) -> Result<Response, Failure> {
     let (head, body) = request.into_parts();
     let caller = authenticate(&settings, &head.headers).ok_or_else(|| {
         Failure::new(
             StatusCode::UNAUTHORIZED,
-            "send a client's access key id and secret key, by Basic authentication",
+            "send a client's access key id and secret key, by Basic authentication, \
+             and with temporary keys their token as x-amz-security-token",
         )
     })?;
+    entry.client = Some(caller.spec.name.clone());
+    entry.service_account.clone_from(&caller.service_account);
     let Query(Parameters { cache }) = Query::try_from_uri(&head.uri)
         .map_err(|refusal| Failure::bad_request(refusal.body_text()))?;
     let format = Format::negotiate(header_text(&head.headers, "accept").unwrap_or("*/*"))?;
     let populate = populate_of(&head.headers)?;
     let query_id = query_id_of(&head.headers)?;
     let sql = read_sql(body).await?;
+    entry.query = Some(query_id.to_string());
+    entry.sql = Some(sql.chars().take(MAX_AUDITED_CHARS).collect());
 
     let bypass = if cache == Some(false) {
         Some("the request has cache=false")
@@ -164,8 +219,9 @@ async fn query(State(service): State<Arc<Service>>, request: Request) -> Result<
 fn authenticate(settings: &Settings, headers: &HeaderMap) -> Option<Arc<Caller>> {
     let decoded = BASE64_STANDARD.decode(credential(headers, "Basic")?).ok()?;
     let keys = String::from_utf8(decoded).ok()?;
+    let token = header_text(headers, "x-amz-security-token");
     keys.match_indices(':')
-        .find_map(|(colon, _)| settings.caller(&keys[..colon], &keys[colon + 1..]))
+        .find_map(|(colon, _)| settings.caller(&keys[..colon], &keys[colon + 1..], token))
 }
 
 /// Returns a header's value. One that is not text becomes a character that no check accepts.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datacache_tables::{Layout, snapshot};
+use datacache_tables::{Layout, Pin, snapshot_at};
 use http::StatusCode;
 
 use super::Table;
@@ -34,6 +34,7 @@ impl Catalog {
         &self,
         query: &QueryContext,
         spec: &datacache_crds::Table,
+        pin: &Pin,
     ) -> Result<Arc<Table>, Failure> {
         let caller = &query.options.s3.caller;
         let forbidden = || {
@@ -46,7 +47,7 @@ impl Catalog {
         if !caller.may_read(spec.location.bucket(), spec.location.prefix()) {
             return Err(forbidden());
         }
-        let table = self.current(query, spec).await?;
+        let table = self.current(query, spec, pin).await?;
         // A table's metadata may name files outside its location.
         let mut objects = table.files.iter().map(|file| &file.object);
         if !objects.all(|object| caller.may_read(&object.bucket, &object.key)) {
@@ -59,6 +60,7 @@ impl Catalog {
         &self,
         query: &QueryContext,
         spec: &datacache_crds::Table,
+        pin: &Pin,
     ) -> Result<Arc<Table>, Failure> {
         let cache = &query.options.settings.cache;
         let origin = &cache.spec.origin;
@@ -67,7 +69,7 @@ impl Catalog {
         let location_digest = digest((
             &origin.endpoint,
             &origin.region,
-            format!("{:?}", cache.origin_of(location.bucket())),
+            format!("{:?}", cache.spec.origins),
             location.to_string(),
             layout as u8,
         ));
@@ -81,7 +83,7 @@ impl Catalog {
             partitions: Vec::new(),
             columns: Vec::new(),
         };
-        let Some(newer) = snapshot(lake, &whole_table, known_version).await? else {
+        let Some(newer) = snapshot_at(lake, &whole_table, pin, known_version).await? else {
             return known
                 .ok_or_else(|| Failure::unprocessable(format_args!("{location} holds no table")));
         };

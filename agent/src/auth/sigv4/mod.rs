@@ -6,15 +6,17 @@
 
 mod canonical;
 mod claim;
+mod holders;
 mod ingress;
 mod session;
 
-use std::{collections::HashMap, iter, sync::Arc, time::SystemTime};
+use std::{collections::HashMap, sync::Arc, time::SystemTime};
 
-use arc_swap::ArcSwap;
 use canonical::Spelling;
 use claim::{ALGORITHM, Claim, PRESIGNED_PARAMETERS};
 use datacache_crds::{Client, DataCacheSpec, Keys};
+use holders::Secret;
+pub use holders::{Pods, TemporaryKeys};
 use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
 pub use session::{Session, SessionMode};
 
@@ -23,13 +25,13 @@ use super::{
     signing_key::{ChunkVerifier, Signature, SigningKey, from_hex, is_same},
 };
 use crate::s3::{
-    Code, S3Error, SDK_CHECKSUM_ALGORITHM, Target,
+    Code, S3Error, SDK_CHECKSUM_ALGORITHM, SESSION_TOKEN, Target,
     hosts::split_port,
     is_checksum,
     target::{decode_path, encode_path},
 };
 
-const MAX_CACHED_KEYS: usize = 16;
+const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
 
 /// The clients of one cache.
 #[derive(Default)]
@@ -37,15 +39,14 @@ pub struct AccessKeys {
     /// Those that have keys, by their access key ids.
     holders: HashMap<String, KeyHolder>,
     anonymous: Option<Client>,
+    pub pods: Option<Pods>,
     /// The ports that clients sign and that an ingress may drop.
     ingress_ports: Vec<u16>,
 }
 
 struct KeyHolder {
     client: Client,
-    secret: String,
-    /// The keys that have been derived, newest first. Only a valid signature adds one.
-    signing_keys: ArcSwap<Vec<Arc<SigningKey>>>,
+    secret: Secret,
 }
 
 impl AccessKeys {
@@ -57,6 +58,7 @@ impl AccessKeys {
             .filter_map(|domain| split_port(domain).1);
         Self {
             holders: HashMap::new(),
+            pods: None,
             anonymous: spec.clients.iter().find(|client| client.anonymous).cloned(),
             ingress_ports: ports.filter_map(|port| port.parse().ok()).collect(),
         }
@@ -65,8 +67,7 @@ impl AccessKeys {
     pub fn add(&mut self, client: Client, keys: Keys) {
         let holder = KeyHolder {
             client,
-            secret: keys.secret_access_key,
-            signing_keys: ArcSwap::default(),
+            secret: Secret::new(keys.secret_access_key),
         };
         self.holders.insert(keys.access_key_id, holder);
     }
@@ -87,6 +88,8 @@ impl AccessKeys {
         Ok(Caller {
             client,
             access_key_id: None,
+            temporary: None,
+            is_session: false,
             chunks: None,
         })
     }
@@ -99,26 +102,38 @@ impl AccessKeys {
         now: SystemTime,
     ) -> Result<Caller<'_>, S3Error> {
         let (access_key_id, scope) = claim.split_credential()?;
-        let Some((access_key_id, holder)) = self.holders.get_key_value(access_key_id) else {
-            return Err(Code::InvalidAccessKeyId.because(
-                "The access key id is not one of this DataCache's clients, \
-                 or that client's Secret is missing.",
-            ));
+        let token = session::token_of(head, target, &SESSION_TOKEN);
+        let mut temporary = None;
+        let (client, secret, own_id) = match self.holders.get_key_value(access_key_id) {
+            Some((id, holder)) => (&holder.client, &holder.secret, Some(id.as_str())),
+            None => {
+                let of_pod = match token {
+                    Some(token) => session::pods_token_in(token),
+                    None => session::token_of(head, target, &SECURITY_TOKEN),
+                };
+                let Some((pods, of_pod)) = self.pods.as_ref().zip(of_pod) else {
+                    return Err(Code::InvalidAccessKeyId.because(
+                        "The access key id is not one of this DataCache's clients, \
+                         or that client's Secret is missing.",
+                    ));
+                };
+                let (client, keys) = pods.find(access_key_id, of_pod, now)?;
+                (client, &temporary.insert(keys).secret, None)
+            }
         };
         claim.check_time(now)?;
         claim.check_coverage(&head.headers)?;
 
-        let token = session::token_of(head, target);
-        let cached = holder.signing_keys.load();
+        let cached = secret.signing_keys.load();
         let mut derived = None;
         let key: &SigningKey = match (token, cached.iter().find(|key| key.scope == scope)) {
             (Some(token), _) => {
                 session::check(token, head, target, now)?;
-                let secret = session::secret_of(&holder.secret, token);
+                let secret = session::secret_of(&secret.text, token);
                 derived.insert(Arc::new(SigningKey::derive(&secret, scope)))
             }
             (None, Some(key)) => key,
-            (None, None) => derived.insert(Arc::new(SigningKey::derive(&holder.secret, scope))),
+            (None, None) => derived.insert(Arc::new(SigningKey::derive(&secret.text, scope))),
         };
         let signature = self.verify(claim, key, head, target)?;
         let chunks = claim.payload.starts_with("STREAMING-AWS4").then(|| {
@@ -130,14 +145,13 @@ impl AccessKeys {
         });
         // A session's key must not be found for a request without its token.
         if let (None, Some(key)) = (token, derived) {
-            let keys = iter::once(key).chain(cached.iter().cloned());
-            holder
-                .signing_keys
-                .store(Arc::new(keys.take(MAX_CACHED_KEYS).collect()));
+            secret.remember(key);
         }
         Ok(Caller {
-            client: &holder.client,
-            access_key_id: token.is_none().then_some(access_key_id.as_str()),
+            client,
+            access_key_id: own_id.filter(|_| token.is_none()),
+            temporary,
+            is_session: token.is_some(),
             chunks,
         })
     }
@@ -199,13 +213,31 @@ impl Authenticator for AccessKeys {
         mode: SessionMode,
         now: SystemTime,
     ) -> Result<Session, S3Error> {
+        if let Some(keys) = caller.temporary.as_ref().filter(|_| !caller.is_session) {
+            let token = Some(keys.token.as_str());
+            return Ok(Session::new(
+                &keys.access_key_id,
+                &keys.secret.text,
+                token,
+                bucket,
+                mode,
+                now,
+            ));
+        }
         let own_keys = caller
             .access_key_id
             .and_then(|id| self.holders.get_key_value(id));
         let Some((id, holder)) = own_keys else {
             return Err(Code::AccessDenied.because("CreateSession needs a client's own keys."));
         };
-        Ok(Session::new(id, &holder.secret, bucket, mode, now))
+        Ok(Session::new(
+            id,
+            &holder.secret.text,
+            None,
+            bucket,
+            mode,
+            now,
+        ))
     }
 }
 

@@ -6,13 +6,13 @@
 use std::time::{Duration, SystemTime};
 
 use hmac::Mac;
-use http::{HeaderValue, request::Parts};
+use http::{HeaderName, HeaderValue, request::Parts};
 
 use crate::{
     auth::signing_key::keyed,
     clock::unix_seconds,
     headers,
-    s3::{Code, S3Error, SESSION_TOKEN, Target},
+    s3::{Code, S3Error, Target},
 };
 
 const LIFETIME: Duration = Duration::from_secs(300);
@@ -36,12 +36,16 @@ impl Session {
     pub(super) fn new(
         access_key_id: &str,
         client_secret: &str,
+        pods_token: Option<&str>,
         bucket: &str,
         mode: SessionMode,
         now: SystemTime,
     ) -> Self {
         let expires_at = now + LIFETIME;
-        let token = format!("{}/{mode:?}/{bucket}", unix_seconds(expires_at));
+        let mut token = format!("{}/{mode:?}/{bucket}", unix_seconds(expires_at));
+        if let Some(pods_token) = pods_token {
+            token.extend(["/", pods_token]);
+        }
         Self {
             access_key_id: access_key_id.to_owned(),
             secret_access_key: secret_of(client_secret, &token),
@@ -56,11 +60,16 @@ pub fn secret_of(client_secret: &str, token: &str) -> String {
     hex::encode(hmac.chain_update(token).finalize().into_bytes())
 }
 
-/// Returns the token in a request's headers, or in its presigned URL.
-pub fn token_of<'a>(head: &'a Parts, target: &'a Target) -> Option<&'a str> {
+/// Returns the token of the temporary keys that a session was asked for with, if it was.
+pub fn pods_token_in(token: &str) -> Option<&str> {
+    token.splitn(4, '/').nth(3)
+}
+
+/// Returns the token in a request's header, or in its presigned URL.
+pub fn token_of<'a>(head: &'a Parts, target: &'a Target, header: &HeaderName) -> Option<&'a str> {
     let mut parameters = target.query.iter();
-    let in_query = parameters.find(|(name, _)| SESSION_TOKEN == name.as_str());
-    let in_header = headers::first(&head.headers, &SESSION_TOKEN).map(HeaderValue::to_str);
+    let in_query = parameters.find(|(name, _)| header == name.as_str());
+    let in_header = headers::first(&head.headers, header).map(HeaderValue::to_str);
     in_query
         .map(|(_, token)| token.as_str())
         .or(in_header.and_then(Result::ok))
@@ -75,7 +84,9 @@ pub fn check(token: &str, head: &Parts, target: &Target, now: SystemTime) -> Res
     if unix_seconds(now) > expiry {
         return Err(Code::ExpiredToken.because("The session has expired."));
     }
-    if bucket != target.bucket() || mode != "ReadWrite" && !head.method.is_safe() {
+    if bucket.split('/').next() != Some(target.bucket())
+        || mode != "ReadWrite" && !head.method.is_safe()
+    {
         return Err(Code::AccessDenied.because("The session is for another bucket, or only reads."));
     }
     Ok(())
@@ -88,7 +99,7 @@ mod tests {
     #[test]
     fn a_session_covers_one_bucket_and_one_mode_for_five_minutes() {
         let start = SystemTime::UNIX_EPOCH;
-        let session = Session::new("id", "secret", "lake", SessionMode::ReadOnly, start);
+        let session = Session::new("id", "secret", None, "lake", SessionMode::ReadOnly, start);
         let outcome = |method: &str, bucket, seconds| {
             let request = http::Request::builder().method(method).body(()).unwrap();
             let now = start + Duration::from_secs(seconds);

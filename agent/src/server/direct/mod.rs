@@ -49,6 +49,7 @@ struct Connection<'a, 'b, S> {
 pub async fn serve(
     agent: &Agent,
     io: &mut Watched<'_, impl Stream>,
+    from: Option<std::net::IpAddr>,
     closing: &CancellationToken,
 ) -> io::Result<Ending> {
     let activity = io.activity();
@@ -86,7 +87,7 @@ pub async fn serve(
 
         let _serving = activity.begin_request();
         let reply = {
-            let answering = pin!(agent.gateway.handle(&mut parser.head, None));
+            let answering = pin!(agent.gateway.handle(&mut parser.head, None, from));
             connection.unless_client_leaves(answering).await?
         };
         batch::gather(&reply).await;

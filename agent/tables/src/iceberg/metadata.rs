@@ -11,28 +11,75 @@ use bytes::Bytes;
 use flate2::read::GzDecoder;
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use iceberg::spec::{Manifest, ManifestList, TableMetadata};
-use tokio::task::spawn_blocking;
 
 use crate::{
-    lake::{File, Lake, MAX_METADATA_BYTES, list_all, read_metadata},
+    lake::{File, Lake, MAX_METADATA_BYTES, existing, list_all, read_and_parse},
+    pin::Pin,
     table::Table,
 };
 
 const MANIFESTS_AT_ONCE: usize = 4;
+const HINT: &str = "version-hint.text";
 const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
 
-/// What a listing of the table's `metadata/` directory shows.
+/// Which metadata file is a table's current one.
 pub struct MetadataFiles {
-    /// The file with the highest number.
+    /// The file that the catalog or `version-hint.text` names, or else that with the highest number.
     pub newest: File,
     /// The last two files that share a number, if any do.
     pub duplicates: Option<[File; 2]>,
 }
 
 impl MetadataFiles {
-    /// Finds the newest metadata without asking a catalog. Each commit writes the next number, as
+    pub async fn find(lake: &Arc<dyn Lake>, table: &Table, pin: &Pin) -> Result<Self> {
+        match pin {
+            Pin::Iceberg { bucket, key } => Ok(Self::only(existing(&**lake, bucket, key).await?)),
+            _ => Self::list(lake, table).await,
+        }
+    }
+
+    fn only(newest: File) -> Self {
+        Self {
+            newest,
+            duplicates: None,
+        }
+    }
+
+    /// The hint holds a number, or as some writers have it, a file's name or the start of one.
+    async fn follow_hint(lake: &Arc<dyn Lake>, hint: &File) -> Result<Self> {
+        let text = read_and_parse(lake, hint, |bytes| {
+            Ok(str::from_utf8(bytes)?.trim().to_owned())
+        })
+        .await?;
+        let is_number = text.parse::<u64>().is_ok();
+        let stem = if is_number {
+            format!("v{text}")
+        } else {
+            text.clone()
+        };
+        let directory = hint.key.trim_end_matches(HINT);
+        for suffix in [
+            ".metadata.json",
+            ".gz.metadata.json",
+            ".metadata.json.gz",
+            "",
+        ] {
+            let name = format!("{stem}{suffix}");
+            if commit_number(&name).is_some()
+                && !name.contains('/')
+                && let Some(file) = lake
+                    .stat(&hint.bucket, &format!("{directory}{name}"))
+                    .await?
+            {
+                return Ok(Self::only(file));
+            }
+        }
+        anyhow::bail!("{hint} names the version {text:.100?}, which has no metadata file")
+    }
+
+    /// Finds the current metadata without asking a catalog. Each commit writes the next number, as
     /// `00007-UUID.metadata.json` or `v7.metadata.json`.
-    pub async fn list(lake: &Arc<dyn Lake>, table: &Table) -> Result<Self> {
+    async fn list(lake: &Arc<dyn Lake>, table: &Table) -> Result<Self> {
         let bucket = &table.bucket;
         let prefix = format!("{}metadata/", table.prefix);
         let number = |file: &File| commit_number(file.key.strip_prefix(&prefix)?);
@@ -40,6 +87,9 @@ impl MetadataFiles {
         let mut newest = None;
         let mut duplicates = None;
         while let Some(file) = files.try_next().await? {
+            if file.key.strip_prefix(&prefix) == Some(HINT) && file.size > 0 {
+                return Self::follow_hint(lake, &file).await;
+            }
             match number(&file).cmp(&newest.as_ref().and_then(number)) {
                 Ordering::Greater => newest = Some(file),
                 Ordering::Equal => duplicates = newest.clone().map(|first| [first, file]),
@@ -95,10 +145,7 @@ pub async fn manifests<'a>(
         return Ok(None);
     };
     let named = File::at(&**lake, home, snapshot.manifest_list(), 0)?;
-    let list = lake
-        .stat(&named.bucket, &named.key)
-        .await?
-        .with_context(|| format!("{named} does not exist"))?;
+    let list = existing(&**lake, &named.bucket, &named.key).await?;
     let format = metadata.format_version();
     let parse_list = move |bytes: &Bytes| Ok(ManifestList::parse_with_version(bytes, format)?);
     let parsed = read_and_parse(lake, &list, parse_list).await?;
@@ -136,18 +183,4 @@ pub async fn table_metadata(lake: &Arc<dyn Lake>, file: &File) -> Result<TableMe
         Ok(serde_json::from_reader(BufReader::new(json))?)
     })
     .await
-}
-
-/// Reads a whole file, and parses it on a blocking thread.
-async fn read_and_parse<T: Send + 'static>(
-    lake: &Arc<dyn Lake>,
-    file: &File,
-    parse: impl FnOnce(&Bytes) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let bytes = read_metadata(&**lake, file, 0..file.size)
-        .await?
-        .with_context(|| format!("{file} does not exist"))?;
-    spawn_blocking(move || parse(&bytes))
-        .await?
-        .with_context(|| format!("cannot read {file}"))
 }

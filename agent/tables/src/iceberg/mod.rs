@@ -19,14 +19,15 @@ use crate::{
     columns::{Column, Columns, is_within},
     finder::{Finder, Found},
     lake::{File, Lake},
+    pin::Pin,
     snapshot::{DataFile, Snapshot, TableColumn, Unsupported},
     table::Table,
 };
 
 /// Sends the selected files and the metadata that leads to them. Returns the table's version.
-pub async fn find(finder: Finder) -> Result<String> {
+pub async fn find(finder: Finder, pin: &Pin) -> Result<String> {
     let lake = &finder.lake;
-    let newest = MetadataFiles::list(lake, &finder.table).await?.newest;
+    let newest = MetadataFiles::find(lake, &finder.table, pin).await?.newest;
     let version = newest.key.clone();
     if finder.known_version.as_ref() == Some(&version) {
         return Ok(version);
@@ -39,15 +40,21 @@ pub async fn find(finder: Finder) -> Result<String> {
         return Ok(version);
     };
     finder.send(Found::Metadata(manifests.list)).await?;
+    let mut delete_files = HashSet::new();
     while let Some((manifest, file)) = manifests.stream.try_next().await? {
         finder.send(Found::Metadata(file)).await?;
-        send_selected(&finder, &manifest).await?;
+        send_selected(&finder, &manifest, &mut delete_files).await?;
     }
     Ok(version)
 }
 
-/// Sends the data files and delete files of one manifest that are in a selected partition.
-async fn send_selected(finder: &Finder, manifest: &Manifest) -> Result<()> {
+/// Sends the data files and delete files of one manifest that are in a selected partition. One
+/// file may hold many deletion vectors, so `sent` has the delete files so far.
+async fn send_selected(
+    finder: &Finder,
+    manifest: &Manifest,
+    sent: &mut HashSet<String>,
+) -> Result<()> {
     let spec = manifest.metadata().partition_spec();
     let schema = manifest.metadata().schema();
     for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
@@ -60,7 +67,9 @@ async fn send_selected(finder: &Finder, manifest: &Manifest) -> Result<()> {
             if finder.partitions.select_path(&path) {
                 finder.send(Found::Data(file)).await?;
             }
-        } else if spec.is_unpartitioned() || finder.partitions.select_path(&path) {
+        } else if (spec.is_unpartitioned() || finder.partitions.select_path(&path))
+            && sent.insert(entry.file_path().into())
+        {
             // A delete file without a partition applies to every partition.
             finder.send(Found::Metadata(file)).await?;
         }
@@ -81,9 +90,10 @@ fn file_of(lake: &dyn Lake, table: &Table, entry: &ManifestEntry) -> Result<File
 pub async fn snapshot(
     lake: Arc<dyn Lake>,
     table: &Table,
+    pin: &Pin,
     known_version: Option<&str>,
 ) -> Result<Option<Snapshot>> {
-    let listed = MetadataFiles::list(&lake, table).await?;
+    let listed = MetadataFiles::find(&lake, table, pin).await?;
     let version = format!("{:?} {:?}", listed.newest, listed.duplicates);
     if known_version == Some(&version) {
         return Ok(None);

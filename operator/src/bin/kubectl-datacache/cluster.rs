@@ -165,7 +165,13 @@ impl Cluster {
         };
         let name = cache.client_secret(clients[index]);
         let api = Api::<Secret>::default_namespaced(self.client.clone());
-        let data = secret_data(&api.get(&name).await?);
+        let Some(secret) = api.get_opt(&name).await? else {
+            bail!(
+                "the Secret {name} does not exist; a client with serviceAccounts \
+                 has keys only if it names a secret"
+            );
+        };
+        let data = secret_data(&secret);
         let manifest = Manifest {
             cache: cache.clone(),
             secrets: [(name, data)].into(),

@@ -159,6 +159,11 @@ fn summary(cache: &DataCache, status: &DataCacheStatus) -> String {
             format!("{} ({}): {state}", origin.bucket, origin.kind),
         );
     }
+    for catalog in &status.catalogs {
+        let trouble = catalog.conditions.iter().find(|it| it.status != "True");
+        let state = trouble.map_or("available", |trouble| &trouble.message);
+        summary.add("Catalog", format!("{}: {state}", catalog.name));
+    }
     summary.add(
         "Hit ratio",
         format!(

@@ -4,7 +4,10 @@ use std::collections::HashSet;
 
 use anyhow::anyhow;
 use datacache_crds::{DataCache, Report, admin::OriginCheck, readable_bytes};
-use datacache_operator::observe;
+use datacache_operator::{
+    observe,
+    status::{catalog_trouble, disk_fix},
+};
 use http::Method;
 
 use super::{
@@ -37,6 +40,7 @@ pub async fn run(cluster: &Cluster, cache: &DataCache, probe: WriteProbe, found:
     agents
         .pods
         .retain(|pod| matches!(reports.get(&observe::agent_pod(pod).node), Some(Ok(_))));
+    catalogs(&reports, found);
     agents.pods.truncate(ORIGIN_CHECKS);
     origin(agents.ask(Method::GET, "/api/origin_check").await, found);
     agents.pods.truncate(1);
@@ -84,7 +88,7 @@ fn disks(reports: &Answers<Report>, found: &mut Findings) {
                 let detail = format!("{place} is still another agent's");
                 found.warn("disks", detail, "wait until the old pod has stopped");
             } else if let Some(error) = &disk.error {
-                let fix = datacache_operator::status::disk_fix(error);
+                let fix = disk_fix(error);
                 found.fail("disks", format!("{place} is out of use: {error}"), fix);
             } else if disk.capacity_bytes == 0 {
                 let free = readable_bytes(disk.available_bytes);
@@ -127,6 +131,26 @@ fn listings(cache: &DataCache, reports: &Answers<Report>, found: &mut Findings) 
     let fix = "set spec.consistency.listingStaleness; \
                listings stay exact wherever all writers use this cache";
     found.warn("listings", detail, fix);
+}
+
+/// A cache without catalogs gets no line for them.
+fn catalogs(reports: &Answers<Report>, found: &mut Findings) {
+    let mut names = HashSet::new();
+    let mut failed = HashSet::new();
+    for (node, report) in reports {
+        for catalog in report.iter().flat_map(|report| &report.catalogs) {
+            names.insert(&catalog.name);
+            if let Some(notice) = catalog_trouble(catalog)
+                && failed.insert(&catalog.name)
+            {
+                let fix = "correct that entry, its Secret or the table; reads on the S3 port go on";
+                found.fail("catalogs", format!("on {node}: {}", notice.message), fix);
+            }
+        }
+    }
+    if !names.is_empty() {
+        found.finish("catalogs", "the agents find the tables in their catalogs");
+    }
 }
 
 fn origin(answers: Answers<Vec<OriginCheck>>, found: &mut Findings) {
