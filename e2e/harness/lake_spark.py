@@ -83,6 +83,6 @@ def run_sql(kind: str, endpoint: Endpoint, warehouse: str, scratch: Path, statem
     options += [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in OPENED]
     options += ["-Xmx2g", "-XX:TieredStopAtLevel=1", f"-Djava.io.tmpdir={scratch}"]
     classes = ":".join(f"{directory}/*" for directory in jars)
-    command = ("java", *options, "-cp", classes, scratch / "RunSql.java", *statements)
+    command = ("java", *options, "-cp", classes, f"{scratch}/RunSql.java", *statements)
     output = run(*command, env={"SPARK_LOCAL_IP": "127.0.0.1"})
     return [line.removeprefix("row ") for line in output.splitlines() if line.startswith("row ")]
