@@ -10,6 +10,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 
 from harness.group import WarmUp
 from harness.lake_spark import run_sql
+from harness.query import QueryServer
 from harness.s3 import content
 from harness.tables import iceberg_settings
 
@@ -81,6 +82,12 @@ def test_a_warm_up_takes_exactly_the_files_that_spark_then_reads(new_agent, orig
     reads = [line for line in agent.audit() if line.get("method") == "GET" and line.get("key") in stored]
     assert {line["key"] for line in reads} == warmed
     assert [line for line in reads if line["source"] not in ("memory", "disk")] == []
+
+    if kind in ("Iceberg", "Delta"):
+        with QueryServer(agent.start()) as server:
+            assert [server.rows(f"SELECT sum(id), sum(v) FROM {name}") for name in places] == [[(4946, 6946)]] * len(
+                places
+            )
 
     marks = {"Hudi": "hoodie.properties", "Paimon": "/manifest/", "Iceberg": ".avro", "Delta": ".json"}
     damaged = [key for key in keys_below(origin, prefix) if marks[kind] in key and not key.endswith("/")]

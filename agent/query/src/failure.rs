@@ -98,7 +98,12 @@ impl From<DataFusionError> for Failure {
             .iter()
             .find_map(|error| error.diagnostic()?.span)
             .map(|span| span.start);
-        let failure = Self::new(status, root.message());
+        let message = root.message();
+        // This is how a total that does not fit its type fails.
+        let failure = Self::new(
+            status,
+            message.replace("Cast error: value of ", "Arithmetic overflow: "),
+        );
         match start {
             Some(start) => failure.at(start.line, start.column),
             None => failure,

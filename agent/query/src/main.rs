@@ -8,6 +8,7 @@
 mod batches;
 mod bounds;
 mod cache;
+mod calendar;
 mod context;
 mod digest;
 mod engine;
@@ -15,6 +16,7 @@ mod failure;
 mod http;
 mod lru;
 mod metrics;
+mod nested;
 mod options;
 mod page_cache;
 mod results;

@@ -23,7 +23,7 @@ use crate::{
     engine,
     failure::Failure,
     scan::Source,
-    sql::{Mode, Parsed},
+    sql::{self, Mode, Parsed},
     table::Catalog,
 };
 
@@ -35,9 +35,8 @@ pub async fn start(
 ) -> Result<SendableRecordBatchStream, Failure> {
     let tables = open_tables(query, catalog, parsed).await?;
     let planned = parsed.plan(&query.state, tables)?;
-    let optimised = query.state.optimize(&planned.plan)?;
-    let volatile = planned
-        .volatile_function
+    let optimised = query.state.optimize(&planned)?;
+    let volatile = sql::volatile_function(&optimised)?
         .map(|name| format!("{name}() may give another value each time"));
     let plan = match query.options.bypass.map(String::from).or(volatile) {
         None => cache::rewrite(query, optimised.clone())?,

@@ -26,9 +26,11 @@ pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
     match (a, b) {
         _ if a == b => Some(a.clone()),
         (Null, other) | (other, Null) => Some(other.clone()),
-        (Timestamp(unit, zone), Timestamp(other, other_zone)) if zone == other_zone => {
-            Some(Timestamp(*unit.max(other), zone.clone()))
-        }
+        // A timestamp without a zone, such as Spark's INT96, counts as one in UTC.
+        (Timestamp(unit, zone), Timestamp(other, other_zone)) => Some(Timestamp(
+            *unit.max(other),
+            zone.as_ref().or(other_zone.as_ref()).cloned(),
+        )),
         _ if are_exact || are_floats => binary_numeric_coercion(a, b),
         _ if a.is_nested() && fits_unchanged(b, a) => Some(a.clone()),
         _ if b.is_nested() && fits_unchanged(a, b) => Some(b.clone()),
@@ -36,8 +38,7 @@ pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
     }
 }
 
-/// Says whether a file's column can be cast to the table's. Inside a nested column nothing is
-/// renamed, added or dropped.
+/// Says whether a file's column can be cast to the table's as a whole.
 pub fn is_readable_as(stored: &DataType, wanted: &DataType) -> bool {
     match (stored, wanted) {
         // Spark's INT96 says nothing of its zone.

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use delta_kernel::{
     Snapshot as KernelSnapshot,
-    engine::arrow_conversion::TryIntoArrow,
     scan::{ScanMetadata, state::ScanFile},
-    schema::{ColumnMetadataKey, MetadataValue, Schema, StructField},
 };
 use delta_kernel_default_engine::DefaultEngine;
 use futures::TryStreamExt;
@@ -17,10 +15,11 @@ use url::Url;
 
 use crate::{
     columns::{Column, Columns, is_within},
+    delta_columns::columns_of,
     delta_store::LakeStore,
     finder::{Finder, Found},
     lake::{File, Lake, list_all},
-    snapshot::{DataFile, Snapshot, TableColumn, Unsupported},
+    snapshot::{DataFile, Deletes, Snapshot, TableColumn},
     table::Table,
 };
 
@@ -44,17 +43,17 @@ fn replay_log(finder: &Finder, store: &Arc<LakeStore>) -> Result<String> {
     let engine = DefaultEngine::builder(store.clone()).build();
     let snapshot = KernelSnapshot::builder_for(&root).build(&engine)?;
     let version = snapshot.version().to_string();
-    let schema = snapshot.schema();
+    let columns = columns_of(&snapshot)?;
     if finder.known_version.as_ref() == Some(&version) {
         return Ok(version);
     }
-    finder.blocking_send(Found::Schema(resolve(&finder.table.columns, &schema)))?;
+    finder.blocking_send(Found::Schema(resolve(&finder.table.columns, &columns)))?;
     for batch in snapshot.scan_builder().build()?.scan_metadata(&engine)? {
         for file in files_of(&batch?)? {
             let partition: Vec<_> = file
                 .partition_values
                 .iter()
-                .map(|(stored, value)| format!("{}={value}", logical_name(&schema, stored)))
+                .map(|(stored, value)| format!("{}={value}", logical_name(&columns, stored)))
                 .collect();
             if finder.partitions.select(&partition) {
                 finder.blocking_send(Found::Data(object_of(&*finder.lake, &root, &file)?))?;
@@ -149,25 +148,23 @@ fn read_snapshot(store: Arc<LakeStore>, table: &Table, version: String) -> Resul
     let lake = store.lake.clone();
     let engine = DefaultEngine::builder(store).build();
     let current = KernelSnapshot::builder_for(&root).build(&engine)?;
-    let mut columns = Vec::new();
-    for field in current.schema().fields() {
-        columns.push(TableColumn {
-            name: field.name().clone(),
-            data_type: field.data_type().try_into_arrow()?,
-            id: None,
-            stored: vec![physical_name(field).into()],
-        });
-    }
+    let columns = columns_of(&current)?;
     let mut snapshot = Snapshot::new(version, None);
     for batch in current.scan_builder().build()?.scan_metadata(&engine)? {
         for file in files_of(&batch?)? {
-            ensure!(!file.dv_info.has_vector(), Unsupported::deletes(table));
+            let deleted = file.dv_info.get_row_indexes(&engine, &root);
+            let deleted =
+                deleted.with_context(|| format!("the deletion vector of {}", file.path))?;
             let values = partition_values(&columns, &file);
             snapshot.push(DataFile {
                 file: object_of(&*lake, &root, &file)?,
                 incarnation: file.modification_time.to_string(),
                 partition: format!("{values:?}"),
                 values,
+                deletes: Deletes {
+                    positions: deleted.into_iter().flatten().collect(),
+                    by_value: Vec::new(),
+                },
             })?;
         }
     }
@@ -188,26 +185,24 @@ fn partition_values(columns: &[TableColumn], file: &ScanFile) -> Vec<(String, Op
 }
 
 /// Gives the name by which users know the column that files call `stored`.
-fn logical_name<'a>(schema: &'a Schema, stored: &'a str) -> &'a str {
-    let field = schema.fields().find(|field| physical_name(field) == stored);
-    field.map_or(stored, |field| field.name())
-}
-
-fn physical_name(field: &StructField) -> &str {
-    match field.get_config_value(&ColumnMetadataKey::ColumnMappingPhysicalName) {
-        Some(MetadataValue::String(name)) => name,
-        _ => field.name(),
-    }
+fn logical_name<'a>(columns: &'a [TableColumn], stored: &'a str) -> &'a str {
+    let column = columns.iter().find(|column| column.stored[0] == stored);
+    column.map_or(stored, |column| &column.name)
 }
 
 /// Finds the stored names of the columns that a user has selected. A field in a struct selects the
 /// whole of its top-level column.
-fn resolve(names: &[String], schema: &Schema) -> Columns {
+fn resolve(names: &[String], columns: &[TableColumn]) -> Columns {
     let column = |name: &String| {
-        let field = schema.fields().find(|field| is_within(name, field.name()));
+        let found = columns.iter().find(|column| is_within(name, &column.name));
         Column {
-            stored: field.map(physical_name).unwrap_or_default().into(),
-            is_known: field.is_some().into(),
+            stored: found.map(|it| it.stored[0].clone()).unwrap_or_default(),
+            ids: found
+                .filter(|it| !it.data_type.is_nested())
+                .and_then(|it| it.id)
+                .into_iter()
+                .collect(),
+            is_known: found.is_some().into(),
             ..Column::named(name)
         }
     };

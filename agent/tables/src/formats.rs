@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::{
     delta,
@@ -35,7 +35,14 @@ pub async fn snapshot(
     table: &Table,
     known_version: Option<&str>,
 ) -> Result<Option<Snapshot>> {
-    snapshot_at(lake, table, &Pin::None, known_version).await
+    let snapshot = snapshot_at(lake, table, &Pin::None, known_version).await?;
+    let mut files = snapshot.iter().flat_map(|snapshot| &snapshot.files);
+    // Its callers may know nothing of deletes.
+    ensure!(
+        files.all(|file| file.deletes.is_empty()),
+        Unsupported::deletes(table)
+    );
+    Ok(snapshot)
 }
 
 /// Does the same for a table of which a catalog has said more.

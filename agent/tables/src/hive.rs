@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use percent_encoding::percent_decode_str;
 use sha2::{Digest, Sha256};
@@ -10,11 +10,13 @@ use sha2::{Digest, Sha256};
 use crate::{
     finder::{Finder, Found},
     lake::{Lake, list_all},
-    snapshot::{DataFile, Snapshot},
+    snapshot::{DataFile, Deletes, Snapshot, Unsupported},
     table::{Layout, Table},
 };
 
 pub const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+/// DuckDB writes the second.
+const NULLS: [&str; 2] = [HIVE_NULL, "NULL"];
 
 /// Sends the selected files of a Hive table or a plain prefix.
 pub async fn find(finder: Finder) -> Result<()> {
@@ -43,6 +45,10 @@ pub async fn snapshot(
     let mut files = list_all(&lake, &table.bucket, &table.prefix, "");
     while let Some(file) = files.try_next().await? {
         let path = file.key.strip_prefix(&table.prefix).unwrap_or(&file.key);
+        ensure!(
+            !path.starts_with("_spark_metadata/"),
+            Unsupported::format(table, "a _spark_metadata log")
+        );
         if file.size == 0 || !is_data(path) {
             continue;
         }
@@ -58,9 +64,15 @@ pub async fn snapshot(
             .collect();
         let values = pairs
             .iter()
-            .map(|&(key, value)| (decode(key), (value != HIVE_NULL).then(|| decode(value))))
+            .map(|&(key, value)| {
+                (
+                    decode(key),
+                    (!NULLS.contains(&value)).then(|| decode(value)),
+                )
+            })
             .collect();
         snapshot.push(DataFile {
+            deletes: Deletes::default(),
             partition: format!("{pairs:?}"),
             values,
             incarnation: String::new(),

@@ -1,11 +1,12 @@
 //! Finds the live files of a table, and the parts of them that hold some columns.
 //!
 //! It reads only through a [`Lake`], so the formats' libraries need no credentials and open no
-//! connection. Warm-ups call [`walk()`], and queries call [`snapshot()`].
+//! connection. Warm-ups call [`walk()`], and queries call [`snapshot_at()`].
 
 mod avro;
 mod columns;
 mod delta;
+mod delta_columns;
 mod delta_store;
 mod finder;
 mod formats;
@@ -29,6 +30,8 @@ pub use formats::{snapshot, snapshot_at};
 pub use lake::{File, Lake, Page, Resume, is_directory_bucket};
 pub use listing::{Listed, Listing};
 pub use pin::{CatalogTable, HiveColumn, HivePartition, Pin};
-pub use snapshot::{DataFile, Snapshot, TableColumn, Unsupported};
+pub use snapshot::{
+    DataFile, DeletedValues, Deletes, STORED_NAME, Snapshot, TableColumn, Unsupported,
+};
 pub use table::{Layout, Table};
 pub use walk::{Part, Walked, walk, walk_at};

@@ -12,7 +12,7 @@ use crate::{
     hive_types,
     lake::{File, Lake, list_all},
     pin::{HiveColumn, HivePartition},
-    snapshot::{DataFile, Snapshot, TableColumn},
+    snapshot::{DataFile, Deletes, Snapshot, TableColumn},
     table::Table,
 };
 
@@ -127,6 +127,7 @@ pub async fn snapshot(
         let partition = format!("{values:?}");
         digest.update(format!("{file:?}{partition}"));
         snapshot.push(DataFile {
+            deletes: Deletes::default(),
             file,
             incarnation: String::new(),
             partition,

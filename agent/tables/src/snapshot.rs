@@ -1,11 +1,16 @@
 //! One version of a table as a query needs it: its columns, and every data file with its partition.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
-use delta_kernel::arrow::datatypes::DataType;
+use delta_kernel::arrow::{array::RecordBatch, datatypes::DataType};
+use roaring::RoaringTreemap;
 
 use crate::{lake::File, table::Table};
 
 const MAX_FILES: usize = 100_000;
+/// In the metadata of a nested field, this has the name that files give the field.
+pub const STORED_NAME: &str = "datacache.stored";
 
 /// The columns and the data files of a table at one version.
 pub struct Snapshot {
@@ -36,6 +41,31 @@ pub struct DataFile {
     pub partition: String,
     /// Each entry names a column, and gives the value that all of the file's rows have in it.
     pub values: Vec<(String, Option<String>)>,
+    pub deletes: Deletes,
+}
+
+/// The rows of a file that the table no longer has.
+#[derive(Clone, Default)]
+pub struct Deletes {
+    /// The file's first row is 0.
+    pub positions: RoaringTreemap,
+    pub by_value: Vec<Arc<DeletedValues>>,
+}
+
+/// One file of Iceberg's equality deletes. A row is gone if it has the values of any row here.
+pub struct DeletedValues {
+    pub file: File,
+    /// This tells the file from another that has had its name.
+    pub incarnation: String,
+    /// The field ids of the batches' columns.
+    pub ids: Vec<i32>,
+    pub batches: Vec<RecordBatch>,
+}
+
+impl Deletes {
+    pub fn is_empty(&self) -> bool {
+        self.positions.is_empty() && self.by_value.is_empty()
+    }
 }
 
 /// The table is sound, but reading only its data files would give wrong rows.

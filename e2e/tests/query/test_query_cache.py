@@ -3,6 +3,8 @@
 import json
 from datetime import UTC, datetime
 
+from datetime import UTC, datetime, timedelta
+
 import pyarrow
 import pytest
 
@@ -80,6 +82,17 @@ def test_overlapping_ranges_share_the_files_inside_both_and_an_append_reads_only
     assert "Float64" in queries.refusal(total)[1]
 
 
+def test_a_moving_window_finds_the_files_inside_it_again(serve, write):
+    today = datetime.now(UTC)
+    for age in (2, 10, 50):
+        at = today - timedelta(days=age)
+        write(f"t/day%3D{at.date()}/0.parquet", {"at": [at], "n": [age]})
+    queries = serve("t")
+    for number, window in enumerate(["at > now() - INTERVAL '30 days'", "day > current_date - INTERVAL '30 days'"] * 2):
+        sql = f"SELECT sum(n) FROM t WHERE {window}"
+        assert (queries.files(sql), queries.rows(sql)) == ((2, 0) if number else (0, 2), [(12,)])
+
+
 def test_a_changed_dimension_or_column_type_gives_fresh_answers(serve, sales, write):
     queries = serve("sales", "shops", "small")
     assert queries.rows(STAR) == queries.rows(STAR, cache=False)
@@ -113,8 +126,6 @@ def test_a_file_that_is_replaced_during_a_query_starts_it_again(serve, write, pr
 def test_what_may_differ_between_runs_is_never_cached_and_still_runs(serve, sales):
     queries = serve("sales", "shops")
     for sql, why in [
-        ("SELECT count(*) FROM sales WHERE day < now()", "now()"),
-        ("SELECT count(*) FROM sales WHERE day < current_date", "current_date()"),
         ("SELECT sum(random()) FROM sales", "random()"),
         ("SELECT count(*) FROM sales WHERE note IN (SELECT uuid() FROM shops)", "uuid()"),
         ("SELECT sum(id) FROM (SELECT id FROM sales LIMIT 5)", "other than filters"),

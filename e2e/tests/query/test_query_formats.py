@@ -7,8 +7,6 @@ from decimal import Decimal
 import deltalake
 import pyarrow
 from pyiceberg.catalog.sql import SqlCatalog
-from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
-from pyiceberg.typedef import Record
 from pyiceberg.types import LongType
 
 from harness.tables import iceberg_settings, object_store_options
@@ -60,19 +58,6 @@ def test_an_iceberg_table_is_read_at_its_snapshot_and_by_field_id(serve, origin,
     queries.reload()
     assert queries.as_client(clerk).refusal("SELECT sum(n) FROM t")[0] == 403, "one file lies outside the grant"
 
-    # PyIceberg writes no row-level deletes, but it commits the entry of one.
-    entry = {
-        "file_path": f"s3://lake/{prefix}/t/deletes.parquet",
-        "file_format": FileFormat.PARQUET,
-        "partition": Record("e"),
-    }
-    deletes = DataFile.from_args(
-        content=DataFileContent.POSITION_DELETES, record_count=1, file_size_in_bytes=9, **entry
-    )
-    with table.transaction() as transaction, transaction.update_snapshot().fast_append() as append:
-        append.append_data_file(deletes)
-    status, message = queries.refusal("SELECT sum(n) FROM t")
-    assert status == 422 and "row-level deletes" in message
     catalog.drop_table("db.t")
     catalog.create_table("db.t", rows(1, "").schema, location=f"s3://lake/{prefix}/t")
     assert "have the same number" in queries.refusal("SELECT sum(n) FROM t")[1]
@@ -132,7 +117,7 @@ def test_a_delta_table_is_read_at_its_version(serve, origin, prefix):
     ]
     origin.put(log.format(1), "\n".join(map(json.dumps, actions)).encode())
     status, message = queries.refusal(BY_REGION)
-    assert status == 422 and "row-level deletes" in message
+    assert status == 422 and "deletion vector" in message
 
 
 def test_a_delta_column_that_is_dropped_and_added_again_starts_empty(serve, origin, prefix, write):

@@ -15,7 +15,7 @@ use datafusion::{
 
 use crate::{
     digest::{Digest, digest},
-    sql::reaches_outside,
+    sql::{checked_operator, reaches_outside},
 };
 
 /// The error says why an aggregation cannot be cached.
@@ -69,6 +69,10 @@ impl Rows {
                 Ok(digest((binary.op, sorted(terms))))
             }
             Expr::BinaryExpr(binary) => self.binary(binary, schema),
+            Expr::ScalarFunction(call) if let Some(operator) = checked_operator(call) => {
+                let [left, right] = [0, 1].map(|index| call.args[index].clone().into());
+                self.binary(&BinaryExpr::new(left, operator, right), schema)
+            }
             Expr::InList(in_list) => {
                 let value = self.expression(&in_list.expr, schema)?;
                 let list = self.expressions(&in_list.list, schema)?;

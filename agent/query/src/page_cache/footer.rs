@@ -22,14 +22,20 @@ use datafusion::{
     scalar::ScalarValue,
 };
 
-use crate::{bounds::Bounds, types};
+use crate::{bounds::Bounds, calendar::Calendar, types};
 
 /// An estimate of the memory that one column takes in a footer, beside its bounds.
 const COLUMN_OVERHEAD_BYTES: usize = 200;
+const FAULTY_WITH_DECIMALS: [&str; 3] = [
+    "parquet-cpp version",
+    "parquet-mr version 1.8.",
+    "parquet-mr version 1.9.",
+];
 
 /// A Parquet file's metadata, with its statistics decoded on first use.
 pub struct Footer {
     pub metadata: ArrowReaderMetadata,
+    pub calendar: Calendar,
     /// The bounds by column, and then by row group. A column without sound statistics has `None`.
     bounds: Vec<OnceLock<Option<Vec<Bounds>>>>,
 }
@@ -65,7 +71,11 @@ impl Footer {
         let bounds = fields.iter().map(|_| OnceLock::new()).collect();
         let options = ArrowReaderOptions::new().with_schema(share(Schema::new(fields)));
         Ok(Self {
-            metadata: ArrowReaderMetadata::try_new(parquet.into(), options)?,
+            calendar: Calendar::of(parquet.file_metadata()),
+            metadata: ArrowReaderMetadata::try_new(
+                without_absent_dictionaries(parquet)?.into(),
+                options,
+            )?,
             bounds,
         })
     }
@@ -120,7 +130,7 @@ impl Footer {
             let maxes = converter.row_group_maxes(groups).ok()?;
             let nulls = converter.row_group_null_counts(groups).ok()?;
             let rows = converter.row_group_row_counts(groups).ok()??;
-            Some(zip_bounds(&mins, &maxes, &nulls, &rows))
+            self.sound_bounds(&mins, &maxes, &nulls, &rows)
         });
         by_group.as_ref()?.get(group)
     }
@@ -141,9 +151,27 @@ impl Footer {
         let nulls = converter
             .data_page_null_counts(values, offsets, groups)
             .ok()?;
-        let pages = zip_bounds(&mins, &maxes, &nulls, &rows);
+        let pages = self.sound_bounds(&mins, &maxes, &nulls, &rows)?;
         let indexed_rows: u64 = pages.iter().map(|page| page.rows).sum();
         (indexed_rows == parquet.row_group(group).num_rows() as u64).then_some(pages)
+    }
+
+    /// Returns `None` if any minimum is above its maximum, since the writer then compared wrongly.
+    fn sound_bounds(
+        &self,
+        mins: &ArrayRef,
+        maxes: &ArrayRef,
+        nulls: &UInt64Array,
+        rows: &UInt64Array,
+    ) -> Option<Vec<Bounds>> {
+        let all = zip_bounds(
+            &self.calendar.convert(mins)?,
+            &self.calendar.convert(maxes)?,
+            nulls,
+            rows,
+        );
+        let mut pairs = all.iter().filter_map(|bounds| bounds.min_max.as_ref());
+        pairs.all(|(min, max)| min <= max).then_some(all)
     }
 
     /// Returns a decoder for a column's statistics, unless they cannot be trusted.
@@ -167,11 +195,38 @@ impl Footer {
                     statistics.is_min_max_deprecated() && statistics.min_bytes_opt().is_some()
                 })
         };
-        if !is_signed && has_old_statistics() {
+        // Some compared the bytes of a decimal wrongly in the newer statistics too.
+        let writer = self
+            .metadata
+            .metadata()
+            .file_metadata()
+            .created_by()
+            .unwrap_or_default();
+        let is_faulty = schema.field(position).data_type().is_decimal()
+            && FAULTY_WITH_DECIMALS
+                .iter()
+                .any(|name| writer.starts_with(name));
+        if !is_signed && (is_faulty || has_old_statistics()) {
             return None;
         }
         Some(converter.with_missing_null_counts_as_zero(false))
     }
+}
+
+/// Some writers give 0 as the place of a dictionary that is not there.
+fn without_absent_dictionaries(parquet: ParquetMetaData) -> Result<ParquetMetaData> {
+    let mut builder = parquet.into_builder();
+    let mut groups = builder.take_row_groups();
+    for chunk in groups.iter_mut().flat_map(RowGroupMetaData::columns_mut) {
+        if chunk.dictionary_page_offset() == Some(0) {
+            *chunk = chunk
+                .clone()
+                .into_builder()
+                .set_dictionary_page_offset(None)
+                .build()?;
+        }
+    }
+    Ok(builder.set_row_groups(groups).build())
 }
 
 /// Turns four parallel arrays of statistics into one `Bounds` for each position.

@@ -77,10 +77,19 @@ impl Source {
         self.query
             .note_block_cache(format!("{decision} by {}: {reason}", self.spec.name));
         let groups_ahead = self.groups_ahead(&columns, &files);
+        let schema = Arc::new(table.schema.project(&columns)?);
+        for index in files
+            .iter()
+            .flat_map(|selected| selected.file.deletes.columns())
+        {
+            if !columns.contains(&index) {
+                columns.push(index);
+            }
+        }
         let reader = Reader {
             source: self.clone(),
             s3: self.query.options.s3.with_populate(populate.header()),
-            schema: Arc::new(table.schema.project(&columns)?),
+            schema,
             columns,
             filters: filters.to_vec(),
         };

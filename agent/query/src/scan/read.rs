@@ -6,9 +6,9 @@ use std::sync::Arc;
 use datacache_crds::admin::QueryStage;
 use datafusion::{
     arrow::{
-        array::{Array, ArrayRef, RecordBatch, new_null_array},
-        compute::{CastOptions, cast_with_options},
-        datatypes::{DataType, SchemaRef},
+        array::{ArrayRef, RecordBatch, new_null_array},
+        compute::filter_record_batch,
+        datatypes::SchemaRef,
     },
     error::{DataFusionError, Result},
     execution::{
@@ -30,11 +30,12 @@ use super::{Source, fetch::RangeFetcher, statistics::FileStatistics};
 use crate::{
     batches::{batch_of, held_bytes},
     bounds::Verdict,
+    calendar::Calendar,
     failure::Failure,
+    nested,
     page_cache::{Chunk, ChunkKey, Footer, PageCache, unreadable},
     s3::S3,
     table::DataFile,
-    types,
 };
 
 /// Every read uses the same size of batch, so that the chunks of one row group line up.
@@ -48,6 +49,7 @@ pub struct Reader {
     pub s3: S3,
     /// The positions in the table of the columns to read.
     pub columns: Vec<usize>,
+    /// This has the first so many of those columns. The rest are only compared with deletes.
     pub schema: SchemaRef,
     pub filters: Vec<Expr>,
 }
@@ -84,7 +86,10 @@ pub struct GroupBatches {
     /// The positions in the file of the columns that `decoder` gives, in order.
     decoded: Vec<usize>,
     decoder: Option<ParquetRecordBatchReader>,
+    calendar: Calendar,
     to_keep: Vec<ChunkToKeep>,
+    /// The position in the file of the next row. A file with deletes is read without gaps.
+    next_row: u64,
     rows_left: usize,
     batches_given: usize,
     _memory: MemoryReservation,
@@ -116,6 +121,7 @@ impl Reader {
         let mut sources = self.column_sources(&file, &footer, group, Rows::All)?;
         let mut selection = None;
         if sources.iter().any(|source| source.decoded().is_some())
+            && file.deletes.is_empty()
             && let Some((indexed, rows)) = self.narrow(&file, &footer, group).await?
         {
             sources = self.column_sources(&file, &footer, group, Rows::Selected)?;
@@ -173,7 +179,12 @@ impl Reader {
             sources,
             decoded,
             decoder,
+            calendar: footer.calendar,
             to_keep,
+            next_row: footer.row_groups()[..group]
+                .iter()
+                .map(|it| it.num_rows() as u64)
+                .sum(),
             rows_left,
             batches_given: 0,
             _memory: memory,
@@ -241,7 +252,7 @@ impl Reader {
             return Ok(ColumnSource::Constant(nulls));
         };
         let stored = footer.data_type(position);
-        if !types::is_readable_as(stored, &column.data_type) {
+        if !nested::is_readable_as(stored, &column.data_type) {
             let message = format!(
                 "the column {:?} is {stored} in {}, which cannot be read as {}",
                 column.name, file.object, column.data_type
@@ -348,13 +359,12 @@ impl ChunkSize {
 impl GroupBatches {
     fn next_batch(&mut self) -> Result<RecordBatch> {
         let rows = self.rows_left.min(BATCH_ROWS);
-        let batch = self.decode(rows)?;
-        let decoded = batch.as_ref().map_or(&[][..], RecordBatch::columns);
+        let decoded = self.decode(rows)?;
         for chunk in &mut self.to_keep {
             chunk.arrays.push(decoded[chunk.decoded_index].clone());
         }
         let mut columns = Vec::new();
-        for (source, field) in self.sources.iter().zip(self.reader.schema.fields()) {
+        for (source, &index) in self.sources.iter().zip(&self.reader.columns) {
             let array = match source {
                 ColumnSource::Constant(array) => array.slice(0, rows),
                 ColumnSource::Cached(chunk) => chunk[self.batches_given].clone(),
@@ -363,7 +373,10 @@ impl GroupBatches {
                     decoded[index].clone()
                 }
             };
-            columns.push(cast_exactly(array, field.data_type())?);
+            columns.push(nested::conform(
+                &array,
+                &self.reader.source.table.columns[index].data_type,
+            )?);
         }
         self.rows_left -= rows;
         self.batches_given += 1;
@@ -375,11 +388,30 @@ impl GroupBatches {
                     .keep(chunk.key, chunk.arrays.into(), bytes);
             }
         }
-        batch_of(self.reader.schema.clone(), columns, rows)
+        let schema = self.reader.schema.clone();
+        if self.file.deletes.is_empty() {
+            columns.truncate(schema.fields().len());
+            return batch_of(schema, columns, rows);
+        }
+        let column = |wanted| {
+            let position = self
+                .reader
+                .columns
+                .iter()
+                .position(|&index| index == wanted);
+            columns[position.expect("a scan reads the columns of its files' deletes")].clone()
+        };
+        let live = self.file.deletes.live(self.next_row, rows, column)?;
+        self.next_row += rows as u64;
+        columns.truncate(schema.fields().len());
+        Ok(filter_record_batch(
+            &batch_of(schema, columns, rows)?,
+            &live,
+        )?)
     }
 
-    /// Decodes the next batch, which must have `rows` rows. Returns `None` if no column is decoded.
-    fn decode(&mut self, rows: usize) -> Result<Option<RecordBatch>, Failure> {
+    /// Decodes the columns of the next batch, which must have `rows` rows.
+    fn decode(&mut self, rows: usize) -> Result<Vec<ArrayRef>, Failure> {
         let object = &self.file.object;
         let batch = self
             .decoder
@@ -393,7 +425,13 @@ impl GroupBatches {
                 "{object} has other rows than its footer says"
             )));
         }
-        Ok(batch)
+        let stored = batch.iter().flat_map(RecordBatch::columns);
+        let converted: Option<_> = stored.map(|array| self.calendar.convert(array)).collect();
+        converted.ok_or_else(|| {
+            Failure::unprocessable(format_args!(
+                "{object} has a timestamp before 1900 in Spark's legacy calendar"
+            ))
+        })
     }
 }
 
@@ -410,16 +448,4 @@ impl Iterator for GroupBatches {
         }
         Some(batch)
     }
-}
-
-/// Casts an array. A value that does not fit is an error, and does not become NULL.
-fn cast_exactly(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
-    if array.data_type() == to {
-        return Ok(array);
-    }
-    let options = CastOptions {
-        safe: false,
-        ..CastOptions::default()
-    };
-    Ok(cast_with_options(&array, to, &options)?)
 }

@@ -17,6 +17,8 @@ use datafusion::{
     sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, Statement, Value},
 };
 
+use super::overflow;
+
 /// These functions return one of their arguments, and so bring them all to one type.
 const CHOOSING_FUNCTIONS: [&str; 6] = ["coalesce", "nvl", "nvl2", "nullif", "greatest", "least"];
 
@@ -50,29 +52,32 @@ pub fn fix_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             let fixed = root.transform_up(|expression| fix_expression(expression, &schema))?;
             Ok(fixed.update_data(|root| name.restore(root)))
         })?;
-        node.map_data(LogicalPlan::recompute_schema)
+        node.map_data(LogicalPlan::recompute_schema)?
+            .transform_data(overflow::check_sums)
     });
     Ok(fixed?.data)
 }
 
 fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    if let Some(checked) = overflow::check_arithmetic(&expression, schema) {
+        return Ok(Transformed::yes(checked));
+    }
     match &mut expression {
         Expr::BinaryExpr(binary) => {
-            if matches!(
-                binary.op,
-                Operator::Plus | Operator::Minus | Operator::Multiply
-            ) {
-                widen_integers([&mut binary.left, &mut binary.right], schema);
+            let operands = vec![&mut *binary.left, &mut binary.right];
+            if binary.op == Operator::StringConcat {
+                prefer_floats(operands, schema);
+            } else {
+                compare_as_floats(operands, schema);
             }
-            prefer_floats(vec![&mut binary.left, &mut binary.right], schema);
         }
         Expr::Between(between) => {
             let operands = vec![&mut *between.expr, &mut between.low, &mut between.high];
-            prefer_floats(operands, schema);
+            compare_as_floats(operands, schema);
         }
         Expr::InList(in_list) => {
             let operands = in_list.list.iter_mut().chain([&mut *in_list.expr]);
-            prefer_floats(operands.collect(), schema);
+            compare_as_floats(operands.collect(), schema);
         }
         Expr::Case(case) => {
             let (mut tests, mut results): (Vec<_>, Vec<_>) = case
@@ -82,7 +87,7 @@ fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed
                 .unzip();
             tests.extend(case.expr.as_deref_mut());
             results.extend(case.else_expr.as_deref_mut());
-            prefer_floats(tests, schema);
+            compare_as_floats(tests, schema);
             prefer_floats(results, schema);
         }
         Expr::ScalarFunction(call) if CHOOSING_FUNCTIONS.contains(&call.name()) => {
@@ -155,17 +160,20 @@ fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
     }
 }
 
-/// Casts two narrow integers to 64 bits. Integers wrap silently, which the product of two 32-bit
-/// columns easily does.
-fn widen_integers(operands: [&mut Expr; 2], schema: &DFSchema) {
-    let is_narrow =
-        |data_type: DataType| data_type.is_integer() && data_type.primitive_width() < Some(8);
+/// Compares text with a decimal as floats. DataFusion would round the text to the decimal's scale.
+fn compare_as_floats(mut operands: Vec<&mut Expr>, schema: &DFSchema) {
+    let has = |operand: &Expr, is_of_kind: fn(&DataType) -> bool| {
+        operand.get_type(schema).is_ok_and(|it| is_of_kind(&it))
+    };
     if operands
         .iter()
-        .all(|operand| operand.get_type(schema).is_ok_and(is_narrow))
+        .any(|operand| has(operand, DataType::is_decimal))
     {
-        for operand in operands {
-            *operand = cast(mem::take(operand), DataType::Int64);
+        for operand in &mut operands {
+            if has(operand, DataType::is_string) && operand.as_literal().is_none() {
+                **operand = cast(mem::take(*operand), DataType::Float64);
+            }
         }
     }
+    prefer_floats(operands, schema);
 }

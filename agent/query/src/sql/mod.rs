@@ -6,6 +6,8 @@
 mod fixups;
 mod limits;
 mod names;
+mod overflow;
+mod spelling;
 
 use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
@@ -30,6 +32,7 @@ use datafusion::{
 };
 use limits::LimitCheck;
 use names::Names;
+pub use overflow::checked_operator;
 
 use crate::failure::Failure;
 
@@ -57,13 +60,6 @@ pub struct Parsed {
     statement: Statement,
     /// The line and column where each table is first named.
     positions: HashMap<String, (u64, u64)>,
-}
-
-/// A query's plan, before it is optimised.
-pub struct Planned {
-    pub plan: LogicalPlan,
-    /// A function in the plan that may give another value the next time.
-    pub volatile_function: Option<String>,
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Failure> {
@@ -157,18 +153,23 @@ impl Parsed {
         &self,
         state: &SessionState,
         tables: HashMap<TableReference, Arc<dyn TableSource>>,
-    ) -> Result<Planned> {
+    ) -> Result<LogicalPlan> {
         let names = Names { state, tables };
         let options = ParserOptions::from(&state.config_options().sql_parser);
-        let plan = SqlToRel::new_with_options(&names, options)
-            .sql_statement_to_plan(self.statement.clone())?;
+        let planner = || SqlToRel::new_with_options(&names, options);
+        // A query that has a meaning as it is written keeps it.
+        let plan = planner()
+            .sql_statement_to_plan(self.statement.clone())
+            .or_else(|error| {
+                let schemas: Vec<_> = names.tables.values().map(|table| table.schema()).collect();
+                let fields = schemas.iter().flat_map(|schema| schema.fields().iter());
+                let respelled =
+                    spelling::respell(&self.statement, fields.map(|field| field.name()));
+                planner().sql_statement_to_plan(respelled.ok_or(error)?)
+            })?;
         let mut operators = 0;
-        let mut volatile_function = None;
         let mut check_expression = |expression: &Expr| {
             if let Expr::ScalarFunction(call) = expression {
-                if call.func.signature().volatility != Volatility::Immutable {
-                    volatile_function = Some(call.name().into());
-                }
                 check_inflation(call)?;
             }
             Ok(TreeNodeRecursion::Continue)
@@ -184,11 +185,24 @@ impl Parsed {
             }
             node.apply_expressions(|root| root.apply(&mut check_expression))
         })?;
-        Ok(Planned {
-            plan: fixups::fix_plan(plan)?,
-            volatile_function,
-        })
+        fixups::fix_plan(plan)
     }
+}
+
+/// Names a function of an optimised plan that may give another value the next time. By then `now()`
+/// and its kind have become constants.
+pub fn volatile_function(plan: &LogicalPlan) -> Result<Option<String>> {
+    let mut found = None;
+    let mut note = |expression: &Expr| {
+        if let Expr::ScalarFunction(call) = expression
+            && call.func.signature().volatility != Volatility::Immutable
+        {
+            found = Some(call.name().into());
+        }
+        Ok(TreeNodeRecursion::Continue)
+    };
+    plan.apply_with_subqueries(|node| node.apply_expressions(|root| root.apply(&mut note)))?;
+    Ok(found)
 }
 
 fn is_write(node: &LogicalPlan) -> bool {

@@ -1,6 +1,7 @@
 //! A table as one query sees it: its columns, and the files of one version.
 
 mod catalog;
+mod deletes;
 mod hive;
 
 use std::{collections::HashMap, sync::Arc};
@@ -11,6 +12,7 @@ use datafusion::{
     arrow::datatypes::{Field, Schema, SchemaRef},
     scalar::ScalarValue,
 };
+use deletes::{Deletes, ValueSets};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
@@ -35,6 +37,7 @@ pub struct Table {
     pub files: Vec<Arc<DataFile>>,
     pub bytes: u64,
     version: String,
+    deleted_value_bytes: usize,
 }
 
 /// One Parquet file of a table.
@@ -45,7 +48,8 @@ pub struct DataFile {
     pub partition: String,
     /// Each entry is a column's position, and the value that the partition gives all rows in it.
     pub constants: Vec<(usize, ScalarValue)>,
-    /// This digest stands for the file's rows: its bytes together with its constants.
+    pub deletes: Deletes,
+    /// This digest stands for the file's rows: its bytes, its constants and its deletes.
     pub content: Digest,
     outline: Arc<OnceCell<Outline>>,
 }
@@ -117,6 +121,7 @@ impl Table {
                 version,
                 partition: listed.partition.clone(),
                 constants: Vec::new(),
+                deletes: Deletes::default(),
                 content: digest((version, &listed.values)),
                 outline: outline.unwrap_or_default(),
             });
@@ -137,7 +142,12 @@ impl Table {
                 hive::columns(&snapshot.files, &outlines)?
             }
         };
+        let mut value_sets = ValueSets::default();
         for (file, listed) in files.iter_mut().zip(&snapshot.files) {
+            if !listed.deletes.is_empty() {
+                file.deletes = value_sets.prepare(&listed.deletes, &columns)?;
+                file.content = digest((file.content, file.deletes.identity()));
+            }
             file.set_constants(&listed.values, &columns)?;
         }
         let fields: Vec<_> = columns
@@ -153,13 +163,17 @@ impl Table {
             bytes: files.iter().map(|file| file.object.size).sum(),
             files: files.into_iter().map(Arc::new).collect(),
             version: snapshot.version,
+            deleted_value_bytes: value_sets.memory_bytes(),
         })
     }
 
     fn memory_bytes(&self) -> usize {
         self.files
             .iter()
-            .map(|file| FILE_OVERHEAD_BYTES + 2 * file.object.key.len())
-            .sum()
+            .map(|file| {
+                FILE_OVERHEAD_BYTES + 2 * file.object.key.len() + file.deletes.memory_bytes()
+            })
+            .sum::<usize>()
+            + self.deleted_value_bytes
     }
 }

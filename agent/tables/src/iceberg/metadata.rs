@@ -131,8 +131,8 @@ fn commit_number(name: &str) -> Option<u64> {
 pub struct Manifests<'a> {
     /// The file that lists them.
     pub list: File,
-    /// Each manifest, with the file that it was read from.
-    pub stream: BoxStream<'a, Result<(Manifest, File)>>,
+    /// Each manifest, with the file that it was read from, and its sequence number.
+    pub stream: BoxStream<'a, Result<(Manifest, File, i64)>>,
 }
 
 /// Opens the manifests of the current snapshot, or returns `None` if the table is empty.
@@ -153,18 +153,15 @@ pub async fn manifests<'a>(
         .entries()
         .iter()
         .map(|entry| {
-            File::at(
-                &**lake,
-                home,
-                &entry.manifest_path,
-                entry.manifest_length.try_into()?,
-            )
+            let size = entry.manifest_length.try_into()?;
+            let file = File::at(&**lake, home, &entry.manifest_path, size)?;
+            Ok((file, entry.sequence_number))
         })
         .collect::<Result<Vec<_>>>()?;
-    let load = move |file: File| async move {
-        let parse = |bytes: &Bytes| Ok(Manifest::parse_avro(bytes)?);
+    let load = move |(file, sequence_number): (File, i64)| async move {
+        let parse = |bytes: &Bytes| super::manifest::parse(bytes);
         let manifest = read_and_parse(lake, &file, parse).await?;
-        anyhow::Ok((manifest, file))
+        anyhow::Ok((manifest, file, sequence_number))
     };
     let stream = stream::iter(files)
         .map(load)

@@ -1,5 +1,7 @@
 //! The files of an Iceberg table's current snapshot.
 
+mod deletes;
+mod manifest;
 mod metadata;
 
 use std::{collections::HashSet, sync::Arc};
@@ -14,13 +16,16 @@ use iceberg::{
     },
 };
 
-use self::metadata::{MetadataFiles, manifests, table_metadata};
+use self::{
+    deletes::{DeleteFile, Scope},
+    metadata::{MetadataFiles, manifests, table_metadata},
+};
 use crate::{
     columns::{Column, Columns, is_within},
     finder::{Finder, Found},
     lake::{File, Lake},
     pin::Pin,
-    snapshot::{DataFile, Snapshot, TableColumn, Unsupported},
+    snapshot::{DataFile, Deletes, Snapshot, TableColumn, Unsupported},
     table::Table,
 };
 
@@ -41,7 +46,7 @@ pub async fn find(finder: Finder, pin: &Pin) -> Result<String> {
     };
     finder.send(Found::Metadata(manifests.list)).await?;
     let mut delete_files = HashSet::new();
-    while let Some((manifest, file)) = manifests.stream.try_next().await? {
+    while let Some((manifest, file, _)) = manifests.stream.try_next().await? {
         finder.send(Found::Metadata(file)).await?;
         send_selected(&finder, &manifest, &mut delete_files).await?;
     }
@@ -104,24 +109,32 @@ pub async fn snapshot(
     let Some(mut manifests) = manifests(&lake, &table.bucket, &metadata).await? else {
         return Ok(Some(snapshot));
     };
-    while let Some((manifest, _)) = manifests.stream.try_next().await? {
+    let mut scopes = Vec::new();
+    let mut delete_files = Vec::new();
+    while let Some((manifest, _, sequence_number)) = manifests.stream.try_next().await? {
         let spec = manifest.metadata().partition_spec();
         let schema = manifest.metadata().schema();
         for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
-            ensure!(
-                entry.content_type() == DataContentType::Data,
-                Unsupported::deletes(table)
-            );
+            let file = file_of(&*lake, table, entry)?;
+            let incarnation = format!("{} {:?}", metadata.uuid(), entry.snapshot_id());
+            let scope = Scope::of(spec, entry, sequence_number);
+            if entry.content_type() != DataContentType::Data {
+                delete_files.push(DeleteFile::new(file, incarnation, scope, entry)?);
+                continue;
+            }
+            scopes.push((entry.file_path().to_owned(), scope));
             let partition = entry.data_file().partition();
             let values = partition_values(&metadata, &manifest, partition)?;
             snapshot.push(DataFile {
-                file: file_of(&*lake, table, entry)?,
-                incarnation: format!("{} {:?}", metadata.uuid(), entry.snapshot_id()),
+                file,
+                incarnation,
+                deletes: Deletes::default(),
                 partition: spec.partition_to_path(partition, schema.clone()),
                 values,
             })?;
         }
     }
+    deletes::apply(&lake, delete_files, &scopes, &mut snapshot.files).await?;
     Ok(Some(snapshot))
 }
 
