@@ -3,14 +3,18 @@
 //! The temporary file is in the deepest directory on its way that exists. So it inherits what it
 //! would in its own, and a write that fails has made no directory.
 
+use std::{iter, sync::Arc};
+
 use datacache_hdfs::{Error, Version};
+use futures::{StreamExt, stream};
 use http::{HeaderMap, header};
+use parking_lot::Mutex;
 
 use super::{DIRECTORY_ETAG, HEADERS, HdfsStore, etag_for, tree::ancestors};
 use crate::origin::store::{Condition, Content, Destination, StoreError, StoreResult, is_stored};
 
 /// Deletes may prune a new directory this many times before its file is in it.
-const MAX_RENAMES: usize = 5;
+const MAX_RENAMES: usize = 20;
 
 impl HdfsStore {
     pub(super) async fn write(&self, to: &Destination, content: Content) -> StoreResult<String> {
@@ -27,7 +31,7 @@ impl HdfsStore {
             self.tree.count_existing(&directories),
             self.tree.names.status(&path)
         )?;
-        let Some(deepest) = existing.checked_sub(1) else {
+        let Some(mut deepest) = existing.checked_sub(1) else {
             return Err(self.no_root());
         };
         if is_directory {
@@ -48,17 +52,31 @@ impl HdfsStore {
             ));
         }
 
-        let temporary = self.tree.temporary_path(directories[deepest]);
-        let written = async {
-            let version = self.write_temporary(&temporary, to, content).await?;
-            self.move_into_place(&temporary, to, &directories, deepest)
-                .await?;
-            Ok::<_, Error>(etag_for(version))
+        let unread = Arc::new(Mutex::new(Some(content.pieces)));
+        let outcome = loop {
+            let temporary = self.tree.temporary_path(directories[deepest]);
+            let pieces = unread.clone();
+            let pieces = stream::iter(iter::from_fn(move || pieces.lock().take())).flatten();
+            let content = Content {
+                length: content.length,
+                pieces: pieces.boxed(),
+            };
+            let written = async {
+                let version = self.write_temporary(&temporary, to, content).await?;
+                self.move_into_place(&temporary, to, &directories, deepest)
+                    .await?;
+                Ok::<_, Error>(etag_for(version))
+            };
+            let outcome = written.await;
+            if outcome.is_err() {
+                let _ = self.tree.names.delete(&temporary).await;
+            }
+            // A delete may have pruned the directory before the temporary file was in it.
+            if outcome != Err(Error::NotFound) || deepest == 0 || unread.lock().is_none() {
+                break outcome;
+            }
+            deepest -= 1;
         };
-        let outcome = written.await;
-        if outcome.is_err() {
-            let _ = self.tree.names.delete(&temporary).await;
-        }
         outcome.map_err(|error| match error {
             Error::Exists if to.condition == Condition::Absent => StoreError::precondition_failed(),
             Error::NotFound => {
