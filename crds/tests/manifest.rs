@@ -49,6 +49,7 @@ fn only_clients_is_required() {
             "fips": false, "dualStack": false, "requesterPays": false,
         },
         "clientEndpoint": "Auto",
+        "audit": {"enabled": false},
         "clients": [{
             "name": "engines", "secret": "keys", "anonymous": false, "read": ["s3://lake/a/"],
             "manageBuckets": false, "populate": "Auto", "queryQuotaPercent": 100,

@@ -11,7 +11,7 @@ from harness.issuer import Issuer, config_entries, sign_in
 from harness.origin import seaweedfs
 from harness.s3 import KIB, content
 
-ROUNDS, PATH, ACCOUNT = 7, "/lake/hit", "query/worker"
+ROUNDS, PATH, ACCOUNT = 11, "/lake/hit", "query/worker"
 
 
 def main() -> None:
@@ -25,9 +25,9 @@ def main() -> None:
             agent.start(audit={"enabled": agent is audited})
         temporary = sign_in(plain.s3, "all", issuer.token(ACCOUNT))
 
-        def per_second(load: Load) -> float:
+        def microseconds(load: Load) -> float:
             os.truncate(audited.directory / "log", 0)
-            return load.repeat().per_second
+            return load.repeat().server_seconds_each * 1e6
 
         runs = {}
         for name, client in {
@@ -36,11 +36,11 @@ def main() -> None:
             "With the audit": audited.s3,
         }.items():
             assert client.get(PATH).body == data
-            runs[name] = partial(per_second, Load(client.url, [(PATH, client.sign("GET", PATH, {}))], directory))
+            runs[name] = partial(microseconds, Load(client.url, [(PATH, client.sign("GET", PATH, {}))], directory))
         rounds = in_turns(ROUNDS, runs)
         assert audited.metric("audit_dropped_lines_total") == 0
-    rows = [[name, f"{median(rounds, name):,.0f}", ratio(rounds, name, "Static keys")] for name in runs]
-    print_table(["Hits of 4 KiB", "A second", "Over static keys"], rows)
+    rows = [[name, f"{median(rounds, name):.1f}", ratio(rounds, name, "Static keys")] for name in runs]
+    print_table(["Hits of 4 KiB", "Microseconds of the agent's core", "Over static keys"], rows)
 
 
 if __name__ == "__main__":

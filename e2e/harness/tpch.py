@@ -28,10 +28,10 @@ def upload(directory: Path, origin: Endpoint, bucket: str, prefix: str) -> str:
     return f"s3://{bucket}/{prefix}"
 
 
-def connect(endpoint: Endpoint | None = None) -> duckdb.DuckDBPyConnection:
+def connect(endpoint: Endpoint | None = None, benchmark: str = "tpch") -> duckdb.DuckDBPyConnection:
     """DuckDB with its own file cache off, and with its extensions from their packages instead of the network."""
     database = duckdb.connect(config={"autoinstall_known_extensions": False})
-    for extension in ("httpfs", "tpch"):
+    for extension in ("httpfs", benchmark):
         (file,) = (file for file in files(f"duckdb-extension-{extension}") or () if file.suffix == ".duckdb_extension")
         database.load_extension(str(file.locate()))
     database.execute("SET enable_external_file_cache = false; SET enable_progress_bar = false")

@@ -193,6 +193,35 @@ def test_all_of_tpch_gives_duckdbs_answers(serve, origin, prefix):
     assert len(texts) == 22 and queries.admin("GET", "stat")["hit_count"] > 50
 
 
+@pytest.mark.wide(suite="tpcds")
+@pytest.mark.timeout(1800)
+def test_all_of_tpcds_gives_duckdbs_answers(serve, write):
+    database = tpch.connect(benchmark="tpcds")
+    database.execute("CALL dsdgen(sf = 0.02)")
+    tables = [name for (name,) in database.execute("SHOW TABLES").fetchall()]
+    for name in tables:
+        rows = database.table(name).to_arrow_table()
+        for number, part in enumerate((rows[: len(rows) // 2], rows[len(rows) // 2 :])):
+            write(f"{name}/{number}.parquet", part)
+    queries = serve(*tables)
+    texts = dict(database.execute("SELECT query_nr, query FROM tpcds_queries() ORDER BY 1").fetchall())
+    assert len(texts) == 99
+    # At this scale it divides by zero, which DuckDB allows.
+    assert "Divide by zero" in queries.refusal(texts.pop(20))[1]
+    for number, sql in texts.items():
+        expected = database.execute(sql).fetchall()
+        for rows in [queries.rows(sql, cache) for cache in (False, True, True)]:
+            # These compute further with a quotient of decimals, which DuckDB makes a float.
+            if number in (61, 66, 78):
+                assert [floats(row) for row in rows] == [pytest.approx(floats(row), abs=0.011) for row in expected]
+            else:
+                assert_same(rows, expected, number)
+
+
+def floats(row):
+    return [float(value) if isinstance(value, Decimal) else value for value in row]
+
+
 def test_the_corners_of_sql_give_duckdbs_answers(serve, write):
     columns = {"id": range(4), "x": [0.3, 1e-16, 1e20, float("nan")], "q": pyarrow.array([50_000] * 4, pyarrow.int32())}
     write("t/0.parquet", columns)

@@ -1,8 +1,6 @@
 """What the query cache shares, and what it must not."""
 
 import json
-from datetime import UTC, datetime
-
 from datetime import UTC, datetime, timedelta
 
 import pyarrow

@@ -49,6 +49,23 @@ def test_integers_never_wrap(serve, write):
     assert answer(queries, rolled) == [(1 - 2**31, 0, 1), (2**31, 0, 3), (None, 1, 4)]
 
 
+def test_the_checks_for_overflow_change_no_other_answer(serve, write):
+    write("t/0.parquet", {"k": [1, 1, 2], "small": pa.array([1, 2, 3], pa.int32()), "price": [0.25, 0.5, 0.125]})
+    write("ids/0.parquet", {"text": [str(2**53 + 1)], "id": pa.array([2**53], pa.decimal128(38, 0))})
+    queries, mixed = serve("t", "ids"), "CASE WHEN k = 2 THEN small ELSE price END"
+    for sql, rows in [
+        ("SELECT sum(CASE WHEN k = 2 THEN 0 ELSE price END) FROM t", [(0.75,)]),
+        ("SELECT sum(x), sum(x * 2) FROM (SELECT 1 AS x UNION ALL SELECT 0.5)", [(1.5, 3)]),
+        (f"SELECT sum({mixed} * 2), sum({mixed} * small), min(-{mixed}) FROM t", [(7.5, 10.25, -3)]),
+        (f"SELECT DISTINCT sum({mixed}) OVER (), sum(k) OVER () FROM t", [(3.75, 4)]),
+        ("SELECT (SELECT max(u.k) + 1 FROM t u WHERE u.k = t.small) FROM t ORDER BY 1", [(2,), (3,), (None,)]),
+        ("SELECT -k, count(*) FROM t GROUP BY ROLLUP (-k) ORDER BY 2", [(-2, 1), (-1, 2), (None, 3)]),
+        ("SELECT (SELECT sum(u.k) FROM t u WHERE u.k = t.k GROUP BY u.k HAVING sum(u.k) > 0) FROM t", [(2,)] * 3),
+        ("SELECT count(*) FROM ids WHERE text = id", [(0,)]),
+    ]:
+        assert answer(queries, sql) == rows, sql
+
+
 def test_directories_hold_nulls_and_fractions(serve, write):
     for directory in ("k%3D9/rate%3D0.14", "k%3D10/rate%3D0.1", "k%3DNULL/rate%3D0.06"):
         write(f"t/{directory}/0.parquet", {"n": [1]})

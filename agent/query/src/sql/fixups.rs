@@ -6,6 +6,7 @@ use datafusion::{
     arrow::datatypes::DataType,
     common::{
         DFSchema,
+        config::ConfigOptions,
         tree_node::{Transformed, TreeNode},
     },
     error::Result,
@@ -14,6 +15,7 @@ use datafusion::{
         ScalarUDFImpl, Signature, SubqueryAlias, Volatility, cast, expr_rewriter::NamePreserver,
         utils::merge_schema,
     },
+    optimizer::{AnalyzerRule, analyzer::type_coercion::TypeCoercion},
     sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, Statement, Value},
 };
 
@@ -43,25 +45,36 @@ pub fn fix_numbers(statement: &mut Statement) {
 }
 
 /// Fixes every expression in a plan and its subqueries. The names of columns stay as they are.
-pub fn fix_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub fn fix_plan(plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+    let plan = rewrite(plan, fix_expression)?;
+    // Until types are coerced, a CASE or a UNION of an integer and a fraction passes for an integer.
+    let plan = TypeCoercion::new().analyze(plan, options)?;
+    let plan = rewrite(plan, |expression, schema| {
+        let checked = overflow::check_arithmetic(&expression, schema);
+        Ok(checked.map_or(Transformed::no(expression), Transformed::yes))
+    })?;
+    let check_sums = |node: LogicalPlan| overflow::check_sums(node.recompute_schema()?);
+    Ok(plan.transform_up_with_subqueries(check_sums)?.data)
+}
+
+fn rewrite(
+    plan: LogicalPlan,
+    fix: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+) -> Result<LogicalPlan> {
     let fixed = plan.transform_up_with_subqueries(|node| {
         let schema = merge_schema(&node.inputs());
         let names = NamePreserver::new(&node);
         let node = node.map_expressions(|root| {
             let name = names.save(&root);
-            let fixed = root.transform_up(|expression| fix_expression(expression, &schema))?;
+            let fixed = root.transform_up(|expression| fix(expression, &schema))?;
             Ok(fixed.update_data(|root| name.restore(root)))
         })?;
-        node.map_data(LogicalPlan::recompute_schema)?
-            .transform_data(overflow::check_sums)
+        node.map_data(LogicalPlan::recompute_schema)
     });
     Ok(fixed?.data)
 }
 
 fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    if let Some(checked) = overflow::check_arithmetic(&expression, schema) {
-        return Ok(Transformed::yes(checked));
-    }
     match &mut expression {
         Expr::BinaryExpr(binary) => {
             let operands = vec![&mut *binary.left, &mut binary.right];
@@ -160,14 +173,19 @@ fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
     }
 }
 
-/// Compares text with a decimal as floats. DataFusion would round the text to the decimal's scale.
+/// Whether a float tells all values of this type apart.
+fn is_short_decimal(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Decimal128(..=15, _))
+}
+
+/// Compares text with a short decimal as floats. DataFusion would round it to the decimal's scale.
 fn compare_as_floats(mut operands: Vec<&mut Expr>, schema: &DFSchema) {
     let has = |operand: &Expr, is_of_kind: fn(&DataType) -> bool| {
         operand.get_type(schema).is_ok_and(|it| is_of_kind(&it))
     };
     if operands
         .iter()
-        .any(|operand| has(operand, DataType::is_decimal))
+        .any(|operand| has(operand, is_short_decimal))
     {
         for operand in &mut operands {
             if has(operand, DataType::is_string) && operand.as_literal().is_none() {

@@ -185,7 +185,7 @@ impl Parsed {
             }
             node.apply_expressions(|root| root.apply(&mut check_expression))
         })?;
-        fixups::fix_plan(plan)
+        fixups::fix_plan(plan, state.config_options())
     }
 }
 

@@ -21,6 +21,9 @@ const WIDE: DataType = DataType::Decimal128(20, 0);
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Checked {
     operator: Operator,
+    /// Whether it stands for the negation of its second operand.
+    is_negation: bool,
+    data_type: DataType,
     signature: Signature,
 }
 
@@ -36,6 +39,9 @@ impl ScalarUDFImpl for Checked {
     /// Other operators of a plan find the result by the name that the plain expression has.
     fn schema_name(&self, operands: &[Expr]) -> Result<String> {
         let [left, right] = [0, 1].map(|index| operands[index].schema_name());
+        if self.is_negation {
+            return Ok(format!("(- {right})"));
+        }
         Ok(format!("{left} {} {right}", self.operator))
     }
 
@@ -43,8 +49,8 @@ impl ScalarUDFImpl for Checked {
         &self.signature
     }
 
-    fn return_type(&self, operands: &[DataType]) -> Result<DataType> {
-        Ok(operands[0].clone())
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(self.data_type.clone())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -53,7 +59,9 @@ impl ScalarUDFImpl for Checked {
             Operator::Minus => numeric::sub,
             _ => numeric::mul,
         };
-        apply(&call.args[0], &call.args[1], kernel)
+        // The optimiser may put a NULL without a type in an operand's place.
+        let operand = |index: usize| call.args[index].cast_to(&self.data_type, None);
+        apply(&operand(0)?, &operand(1)?, kernel)
     }
 }
 
@@ -66,7 +74,16 @@ fn integer_type(value: &Expr, schema: &DFSchema) -> Option<DataType> {
     value.get_type(schema).ok().filter(DataType::is_integer)
 }
 
-fn checked(left: &Expr, operator: Operator, right: &Expr, schema: &DFSchema) -> Option<Expr> {
+/// Without a `left`, it is a negation.
+fn checked(
+    left: Option<&Expr>,
+    operator: Operator,
+    right: &Expr,
+    schema: &DFSchema,
+) -> Option<Expr> {
+    let is_negation = left.is_none();
+    let zero = lit(0i64);
+    let left = left.unwrap_or(&zero);
     let types = [integer_type(left, schema)?, integer_type(right, schema)?];
     let common = if types.iter().all(|it| it.primitive_width() < Some(8)) {
         DataType::Int64
@@ -77,6 +94,8 @@ fn checked(left: &Expr, operator: Operator, right: &Expr, schema: &DFSchema) -> 
     let signature = Signature::any(2, Volatility::Immutable);
     let function = ScalarUDF::from(Checked {
         operator,
+        is_negation,
+        data_type: common,
         signature,
     });
     Some(function.call(operands.into_iter().collect::<Option<_>>()?))
@@ -87,11 +106,11 @@ pub fn check_arithmetic(expression: &Expr, schema: &DFSchema) -> Option<Expr> {
     use Operator::{Minus, Multiply, Plus};
     match expression {
         Expr::BinaryExpr(it) if matches!(it.op, Plus | Minus | Multiply) => {
-            checked(&it.left, it.op, &it.right, schema)
+            checked(Some(&it.left), it.op, &it.right, schema)
         }
         Expr::Negative(value) => {
             let own_type = integer_type(value, schema).filter(DataType::is_signed_integer)?;
-            Some(cast(checked(&lit(0i64), Minus, value, schema)?, own_type))
+            Some(cast(checked(None, Minus, value, schema)?, own_type))
         }
         _ => None,
     }
@@ -124,6 +143,12 @@ fn widened(calls: &[Expr], input: &LogicalPlan) -> Option<Vec<Expr>> {
 /// Sums integers as decimals, and casts the totals back.
 pub fn check_sums(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let wide = match &node {
+        // DataFusion allows nothing between such an aggregation and its HAVING.
+        LogicalPlan::Aggregate(it)
+            if !it.group_expr.is_empty() && !node.all_out_ref_exprs().is_empty() =>
+        {
+            return Ok(Transformed::no(node));
+        }
         LogicalPlan::Aggregate(it) if let Some(calls) = widened(&it.aggr_expr, &it.input) => {
             LogicalPlan::Aggregate(Aggregate::try_new(
                 it.input.clone(),
