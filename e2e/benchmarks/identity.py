@@ -39,6 +39,7 @@ def main() -> None:
             runs[name] = partial(microseconds, Load(client.url, [(PATH, client.sign("GET", PATH, {}))], directory))
         rounds = in_turns(ROUNDS, runs)
         assert audited.metric("audit_dropped_lines_total") == 0
+        assert len(audited.audit()) > 10_000
     rows = [[name, f"{median(rounds, name):.1f}", ratio(rounds, name, "Static keys")] for name in runs]
     print_table(["Hits of 4 KiB", "Microseconds of the agent's core", "Over static keys"], rows)
 
