@@ -10,6 +10,7 @@ use datacache_operator::{
     usage,
 };
 use http::Method;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use serde_json::json;
 
 use crate::{
@@ -152,16 +153,14 @@ fn summary(cache: &DataCache, status: &DataCacheStatus) -> String {
         format!("{} of {} ready", agents.ready, agents.desired),
     );
     for origin in &status.origins {
-        let trouble = origin.conditions.iter().find(|it| it.status != "True");
-        let state = trouble.map_or("available", |trouble| &trouble.message);
+        let state = availability(&origin.conditions);
         summary.add(
             "Origin",
             format!("{} ({}): {state}", origin.bucket, origin.kind),
         );
     }
     for catalog in &status.catalogs {
-        let trouble = catalog.conditions.iter().find(|it| it.status != "True");
-        let state = trouble.map_or("available", |trouble| &trouble.message);
+        let state = availability(&catalog.conditions);
         summary.add("Catalog", format!("{}: {state}", catalog.name));
     }
     summary.add(
@@ -251,4 +250,10 @@ fn queue_table(usage: &Usage) -> String {
         ]
     });
     table(["QUEUE", "USED", "OF CAPACITY", "BLOCKS"], rows)
+}
+
+/// Returns the message of the first condition that does not hold, or else "available".
+fn availability(conditions: &[Condition]) -> &str {
+    let trouble = conditions.iter().find(|it| it.status != "True");
+    trouble.map_or("available", |trouble| &trouble.message)
 }
