@@ -16,9 +16,13 @@ EVERYTHING = {"read": ["s3://"], "write": ["s3://"]}
 
 @pytest.fixture
 def small(new_agent, origin):
-    """An agent with no page cache and 16 MiB of disk, which is about 200 blocks. It is not yet started."""
+    """An agent with no page cache and 16 MiB of disk, which is about 200 blocks. It is not yet started.
+
+    Its I/O adaptor is off, as on a busy machine that sends hits to the origin, where they would count as misses.
+    """
     agent = new_agent(origin, pageCache={"enabled": False})
-    agent.write(blockCache={"blockSize": "64Ki", "fill": "Sync", "disks": [{"path": str(agent.disk), "size": "16Mi"}]})
+    disks = [{"path": str(agent.disk), "size": "16Mi"}]
+    agent.write(blockCache={"blockSize": "64Ki", "fill": "Sync", "ioAdaptor": False, "disks": disks})
     return agent
 
 
@@ -65,10 +69,12 @@ def test_listing_a_table_and_reading_all_of_it_leaves_hot_data(small, table, pre
     hot, large = table("hot", 8), table("large", 32)
     small.start(blockCache={"evictionPolicy": policy})
     missed_bytes(small, hot * 2)
-    for _ in range(5):
+    for scan in range(5):
         small.s3.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/large/")
         missed_bytes(small, large)
-        assert missed_bytes(small, hot) == 0
+        # The agent's own count would take in a prefetch that outlasts the scan.
+        missed_bytes(small, hot, x_datacache_query=f"hot-{scan}")
+        assert small.api(f"profile/hot-{scan}")["sources"]["disk"]["bytes"] == 8 * MIB
     assert small.explain(large[-1][0])["queue"] == "disposable"
     small.s3.boto.list_objects_v2(Bucket="lake", Prefix=f"{prefix}/large/")
     missed_bytes(small, large[:-16], x_datacache_populate="always")
