@@ -1,15 +1,23 @@
 """The same answers with the cache, without it, and from DuckDB."""
 
+import json
 import os
 import random
+import zlib
+from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 
 import pyarrow
 import pytest
+from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
+from pyiceberg.typedef import Record
+from pyroaring import BitMap64
 
 from harness import tpch
 from harness.query import assert_same, parquet
+from harness.tables import iceberg_settings
 
 SCHEMA = pyarrow.schema(
     {
@@ -60,10 +68,13 @@ class Lake:
             [],
             0,
         )
+        self.create()
+        self.replace_dimension()
+
+    def create(self):
         for _ in range(6):
             self.append()
         self.write(self.files[0], has_extra=True, count=40)
-        self.replace_dimension()
 
     def load_into(self, database):
         files = f"read_parquet('{self.directory}/t/*/*', union_by_name = true)"
@@ -77,6 +88,9 @@ class Lake:
         self.origin.put(f"/lake/{self.prefix}/{name.replace('=', '%3D')}", data)
 
     def write(self, name, has_extra=False, count=None):
+        self.put(name, self.new_rows(has_extra, count))
+
+    def new_rows(self, has_extra=False, count=None):
         chance = self.chance
         count, nulls = count or chance.choice([0, 1, 30, 60]), chance.choice([0, 0, 0.2, 1])
         makers = {
@@ -91,7 +105,7 @@ class Lake:
         table = pyarrow.table({"id": ids, **columns}, SCHEMA)
         if has_extra or chance.random() < 0.3:
             table = table.add_column(1, "extra", pyarrow.array([chance.randrange(3) for _ in ids], pyarrow.int64()))
-        self.put(name, table)
+        return table
 
     def append(self):
         self.files.append(
@@ -112,6 +126,165 @@ class Lake:
         self.put(
             "dim/0.parquet", {"dk": pyarrow.array(keys, pyarrow.int32()), "label": self.chance.choices("xyz", k=6)}
         )
+
+
+@dataclass
+class ModelFile:
+    """What a data file holds, and the positions of the rows that have been deleted from it."""
+
+    name: str
+    day: date
+    rows: list[dict]
+    gone: set[int] = field(default_factory=set)
+
+    def live(self):
+        return {position: row for position, row in enumerate(self.rows) if position not in self.gone}
+
+
+class LakeWithDeletes(Lake):
+    """Here `t` is partitioned by day in a table format, and DuckDB gets the live rows of a model of it."""
+
+    COLUMNS = pyarrow.schema([*SCHEMA, ("extra", pyarrow.int64()), ("day", pyarrow.date32())])
+
+    def create(self):
+        self.location = f"s3://lake/{self.prefix}/t"
+        self.create_table()
+        for _ in range(5):
+            self.append()
+
+    def load_into(self, database):
+        rows = [row | {"day": file.day} for file in self.files for row in file.live().values()]
+        database.register("model", pyarrow.Table.from_pylist(rows, self.COLUMNS))
+        database.execute("CREATE OR REPLACE TABLE t AS FROM model")
+        database.execute(f"CREATE OR REPLACE TABLE dim AS FROM '{self.directory}/dim/0.parquet'")
+
+    def store(self, name, data):
+        """Writes an object of `t`, and returns its size."""
+        return len(self.origin.put(f"/lake/{self.prefix}/t/{name}", data))
+
+    def with_ids(self, table):
+        ids = {name: {"PARQUET:field_id": str(number)} for number, name in enumerate(self.COLUMNS.names, 1)}
+        return table.cast(pyarrow.schema(column.with_metadata(ids[column.name]) for column in table.schema))
+
+    def append(self):
+        table = self.new_rows(count=self.chance.choice([1, 30, 60]))
+        file = ModelFile(f"{self.ids}.parquet", date(2026, 12, self.chance.randint(1, 3)), table.to_pylist())
+        self.files.append(file)
+        data = parquet(self.with_ids(table), row_group_size=self.chance.choice([7, 1000]))
+        self.commit_file(file, self.store(file.name, data))
+
+    def file_with_rows(self):
+        if not any(file.live() for file in self.files):
+            self.append()
+        return self.chance.choice([file for file in self.files if file.live()])
+
+    def delete_positions(self):
+        """Deletes one row, a run that can empty a row group, scattered rows or all the rows of a file."""
+        file = self.file_with_rows()
+        live = list(file.live())
+        start = self.chance.randrange(len(live))
+        scattered = self.chance.sample(live, len(live) // 3 + 1)
+        positions = self.chance.choice([[live[start]], live[start : start + 15], scattered, live])
+        file.gone.update(positions)
+        self.commit_positions(file, sorted(positions))
+
+
+class DeltaLake(LakeWithDeletes):
+    FORMAT = "Delta"
+    TYPES = ("long", "integer", "string", "decimal(12,2)", "double", "timestamp_ntz", "long", "date")
+
+    def deletes(self):
+        return [self.delete_positions, self.delete_positions, self.restore]
+
+    def create_table(self):
+        self.version = 0
+        self.added = {}
+        features = ["deletionVectors", "timestampNtz"]
+        protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+        protocol |= {"readerFeatures": features, "writerFeatures": features}
+        fields = [
+            {"name": name, "type": kind, "nullable": True, "metadata": {}}
+            for name, kind in zip(self.COLUMNS.names, self.TYPES, strict=True)
+        ]
+        described = {"id": "t", "format": {"provider": "parquet", "options": {}}, "partitionColumns": ["day"]}
+        described |= {"schemaString": json.dumps({"type": "struct", "fields": fields}), "configuration": {}}
+        self.commit({"protocol": protocol}, {"metaData": described})
+
+    def commit(self, *actions):
+        self.store(f"_delta_log/{self.version:020}.json", "\n".join(map(json.dumps, actions)).encode())
+        self.version += 1
+
+    def commit_file(self, file, size):
+        added = {"path": file.name, "partitionValues": {"day": str(file.day)}, "size": size}
+        self.added[file.name] = added | {"modificationTime": 1, "dataChange": True}
+        self.commit({"add": self.added[file.name]})
+
+    def commit_positions(self, file, _):
+        """A file's new deletion vector replaces its last one, so it holds every position that is gone."""
+        name = f"{self.version}.bin"
+        bitmap = bytes.fromhex("d1d33964") + BitMap64(file.gone).serialize()
+        self.store(name, b"\1" + len(bitmap).to_bytes(4) + bitmap + zlib.crc32(bitmap).to_bytes(4))
+        vector = {"storageType": "p", "pathOrInlineDv": f"{self.location}/{name}", "offset": 1}
+        vector |= {"sizeInBytes": len(bitmap), "cardinality": len(file.gone)}
+        self.replace(file, self.added[file.name] | {"deletionVector": vector})
+
+    def restore(self):
+        """Gives a file its deleted rows back, as RESTORE does."""
+        if not any(file.gone for file in self.files):
+            self.delete_positions()
+            return
+        file = self.chance.choice([file for file in self.files if file.gone])
+        file.gone.clear()
+        self.replace(file, {key: value for key, value in self.added[file.name].items() if key != "deletionVector"})
+
+    def replace(self, file, added):
+        self.commit({"remove": self.added[file.name]}, {"add": added})
+        self.added[file.name] = added
+
+
+class IcebergLake(LakeWithDeletes):
+    FORMAT = "Iceberg"
+
+    def deletes(self):
+        return [self.delete_positions, self.delete_values]
+
+    def create_table(self):
+        catalog = SqlCatalog("test", **iceberg_settings(self.origin, self.directory, f"s3://lake/{self.prefix}"))
+        catalog.create_namespace("db")
+        self.table = catalog.create_table("db.t", self.COLUMNS, self.location)
+        self.table.update_spec().add_identity("day").commit()
+
+    def commit(self, name, size, day, content, count, **more):
+        entry = {"file_path": f"{self.location}/{name}", "file_format": FileFormat.PARQUET, **more}
+        entry["partition"] = Record((day - date(1970, 1, 1)).days)
+        file = DataFile.from_args(content=content, record_count=count, file_size_in_bytes=size, **entry)
+        file.spec_id = self.table.spec().spec_id
+        with self.table.transaction() as transaction, transaction.update_snapshot().fast_append() as append:
+            append.append_data_file(file)
+
+    def commit_file(self, file, size):
+        self.commit(file.name, size, file.day, DataFileContent.DATA, len(file.rows))
+
+    def commit_deletes(self, day, content, rows, **more):
+        name = f"deletes-{len(self.table.snapshots())}.parquet"
+        self.commit(name, self.store(name, parquet(rows)), day, content, len(rows), **more)
+
+    def commit_positions(self, file, positions):
+        rows = pyarrow.table({"file_path": [f"{self.location}/{file.name}"] * len(positions), "pos": positions})
+        self.commit_deletes(file.day, DataFileContent.POSITION_DELETES, rows)
+
+    def delete_values(self):
+        """Deletes the rows of one day that equal some rows in some columns. Later files keep such rows."""
+        chosen = self.file_with_rows()
+        names = self.chance.choice([["id"], ["k"], ["s"], ["k", "s"], ["d", "ts"], ["k", "extra"]])
+        samples = self.chance.choices(list(chosen.live().values()), k=2)
+        keys = [[row.get(name) for name in names] for row in samples]
+        for file in self.files:
+            if file.day == chosen.day:
+                file.gone.update(at for at, row in enumerate(file.rows) if [row.get(name) for name in names] in keys)
+        rows = self.with_ids(pyarrow.Table.from_pylist(samples, self.COLUMNS).select(names))
+        ids = [self.COLUMNS.names.index(name) + 1 for name in names]
+        self.commit_deletes(chosen.day, DataFileContent.EQUALITY_DELETES, rows, equality_ids=ids)
 
 
 def condition(chance, ids):
@@ -177,6 +350,36 @@ def test_random_queries_on_a_changing_table_agree_with_duckdb(serve, origin, pre
         assert_same(queries.rows(sql), expected, sql)
         assert_same(queries.rows(sql, cache=False), expected, f"without the cache: {sql}")
     assert queries.admin("GET", "stat")["hit_ratio"] > 0.25
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 1))))
+@pytest.mark.parametrize("kind", [DeltaLake, IcebergLake])
+def test_random_queries_across_appends_and_deletes_agree_with_duckdb(serve, origin, prefix, scratch, kind, seed):
+    chance = random.Random(seed)
+    lake = kind(chance, origin, prefix, scratch)
+    queries = serve(f"t:{kind.FORMAT}", "dim")
+    database = tpch.connect()
+    # A footer alone could answer the first of these, and the second notices any wrong row.
+    asked = [(("", [], ["count(*)"]), []), (("", ["day"], ["sum(id)", "sum(id * id)"]), [])]
+    asked += [(shape(chance), [condition(chance, lake.ids) for _ in range(chance.randint(0, 2))]) for _ in range(4)]
+    changes = [lake.append, *lake.deletes()] * 3
+    chance.shuffle(changes)
+
+    def check(step):
+        lake.load_into(database)
+        for parts, conditions in asked:
+            sql = wording(chance, *parts, conditions)
+            expected = database.execute(sql).fetchall()
+            for state, cache in [("off", False), ("cold or from earlier versions", True), ("warm", True)]:
+                assert_same(queries.rows(sql, cache), expected, f"after {step}, with the cache {state}: {sql}")
+
+    check("the first files")
+    for number, change in enumerate(changes):
+        change()
+        asked[-1] = (shape(chance), [condition(chance, lake.ids)])
+        check(f"change {number}, {change.__name__}")
+    # The warm runs alone would find half of the files, so the rest were found across changes.
+    assert queries.admin("GET", "stat")["hit_ratio"] > 0.6
 
 
 def test_all_of_tpch_gives_duckdbs_answers(serve, origin, prefix):
