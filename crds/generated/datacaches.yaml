@@ -2031,7 +2031,7 @@ spec:
                   entryMaxBytes: 4Mi
                   entryMaxRows: 409600
                   size: 512Mi
-                description: Read-only SQL on the tables, at port 9002, which caches each file's partial aggregates.
+                description: Read-only SQL on the tables, at ports 9002 (HTTP) and 5432 (PostgreSQL), which caches each file's partial aggregates.
                 properties:
                   enabled:
                     default: false
@@ -2069,6 +2069,16 @@ spec:
                   size:
                     default: 512Mi
                     description: 'The memory for cached results on each node: at least 4Mi, and at most half of memoryLimit.'
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 512Mi, 1.5Ti, 10G or 1073741824, or a percentage from 0% to 100%
+                      rule: 'type(self) == int ? self >= 0 : self.matches(''^([0-9]+|[0-9]+([.][0-9]+)?([KMGTPE]i|[kMGTPE]|[eE][0-9]+)|(100([.]0+)?|[0-9]{1,2}([.][0-9]+)?)%)$'')'
+                  spillLimit:
+                    description: |-
+                      The most that queries spill to the node's ephemeral storage. A percentage refers to
+                      memoryLimit. Unset, it is four times that; with 0, nothing spills.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true

@@ -59,6 +59,17 @@ pub const S3_PORT: u16 = 9000;
 pub const ADMIN_PORT: u16 = 9001;
 /// The port of `datacache-query`, in pods and on the Service.
 pub const QUERY_PORT: u16 = 9002;
+/// The query container speaks PostgreSQL's protocol at this port.
+pub const POSTGRES_PORT: u16 = 5432;
+
+/// The operator gives these options of the query container as variables. An older image in
+/// `spec.agent.image` ignores those, where it would refuse a flag.
+pub mod query_variables {
+    pub const POSTGRES_LISTEN: &str = "DATACACHE_POSTGRES_LISTEN";
+    pub const SPILL_DIR: &str = "DATACACHE_SPILL_DIR";
+    pub const SUPERVISE: &str = "DATACACHE_SUPERVISE";
+}
+
 /// The key under which the operator's rendered Secret holds the agents' manifest.
 pub const MANIFEST_KEY: &str = "datacache.yaml";
 /// The key under which the rendered Secret holds the agents' peers file.

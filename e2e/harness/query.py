@@ -80,7 +80,16 @@ class QueryServer(Queries):
         port, self.agent, self.log = free_port(), agent, agent.directory / "query.log"
         super().__init__(replace(agent.s3, url=agent.s3.url.replace(f":{agent.port}", f":{port}")))
         places = (f"--config={agent.config}", f"--agent={agent.s3.url}", f"--listen=127.0.0.1:{port}")
+        self.postgres_port = free_port()
+        options = (f"--postgres-listen=127.0.0.1:{self.postgres_port}", *options)
         self.server = Server([str(binary("datacache-query")), *places, *options], self.log, agent.env).await_port(port)
+
+    def postgres(self, client: Endpoint | None = None) -> dict[str, Any]:
+        """The parameters of a connection to the PostgreSQL port, as libpq names them."""
+        keys = client or self.endpoint
+        token = {"options": f"-c datacache.session_token={keys.token}"} if keys.token else {}
+        place = {"host": "127.0.0.1", "port": self.postgres_port, "dbname": "datacache"}
+        return {**place, "user": keys.key, "password": keys.secret, **token}
 
     def reload(self, **spec: Any) -> None:
         before = self.log.read_text().count("applied a new configuration")

@@ -4,7 +4,7 @@
 #   NAME_about  prints what the suite tests, in a few words.
 #   NAME_lacks  prints what this machine lacks and the suite cannot install.
 #   NAME_run    installs the rest, and runs the tests. It has a subshell of its own, in the repository's root.
-wide_suites=(minio hdfs engines trino spark formats metastore tpcds sdks oldest networks upgrade large image packages)
+wide_suites=(minio hdfs engines trino spark formats metastore tpcds drivers sdks oldest networks upgrade large image packages)
 # The last release, which an upgrade is tested from.
 released_commit=c1dcfe3
 
@@ -60,6 +60,14 @@ metastore_run() { run_tests_of_suite metastore; }
 tpcds_about() { echo "the query cache gives DuckDB's answers to TPC-DS, off, cold and warm"; }
 tpcds_lacks() { :; }
 tpcds_run() { run_tests_of_suite tpcds; }
+
+drivers_about() { echo "psql, the JDBC driver and pgx use the PostgreSQL port"; }
+drivers_lacks() { java_lacks; lacks_programs go javac micromamba; }
+drivers_run() {
+  install_conda_package postgresql=18
+  PATH=$DATACACHE_CACHE/conda/postgresql/bin:$PATH
+  run_tests_of_suite drivers
+}
 
 sdks_about() { echo "a pod with only envFrom reads with AWS's SDKs for Java, Go and JavaScript"; }
 sdks_lacks() { cluster_lacks; lacks_programs javac mvn node npm; }

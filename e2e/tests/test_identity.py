@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from threading import Event
 
+import psycopg
 import pytest
 from botocore.exceptions import ClientError
 
@@ -111,14 +112,18 @@ def test_the_query_port_takes_temporary_keys_and_audits_them(make, origin, prefi
     origin.put(f"/lake/{prefix}/t/0.parquet", parquet({"id": [1, 2]}))
     agent = make(tables=[{"name": "t", "location": f"s3://lake/{prefix}/t/"}], audit={"enabled": True}).start()
     pod = sign_in(agent.s3, "pods", ISSUER.token(ACCOUNT))
-    with QueryServer(agent) as server:
+    with QueryServer(agent) as server, psycopg.connect(**server.postgres(pod), autocommit=True) as connection:
+        assert connection.execute("SELECT sum(id) FROM t").fetchall() == [(3,)]
         assert server.as_client(pod).rows("SELECT sum(id) FROM t") == [(3,)]
         assert server.as_client(replace(pod, secret="wrong")).post("SELECT 1").status == 401
         agent.spec["clients"][1]["serviceAccounts"] = ["etl/*"]
         server.reload()
         assert server.as_client(pod).post("SELECT 1").status == 401
-        lines = eventually(lambda: len(lines := audit_lines(server.log.read_text())) == 3 and lines)
+        with pytest.raises(psycopg.OperationalError, match="no longer valid"):
+            connection.execute("SELECT 1")
+        lines = eventually(lambda: len(lines := audit_lines(server.log.read_text())) == 4 and lines)
     assert [(line.get("serviceAccount"), line["status"]) for line in lines] == [
+        (ACCOUNT, 200),
         (ACCOUNT, 200),
         (None, 401),
         (None, 401),

@@ -38,6 +38,12 @@ pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
     batch_of(batch.schema(), columns, batch.num_rows())
 }
 
+/// Copies a batch into ones of up to `rows` rows, which share no buffer.
+pub fn split(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+    let starts = (0..batch.num_rows()).step_by(rows);
+    starts.map(move |start| compact(&batch.slice(start, rows.min(batch.num_rows() - start))))
+}
+
 /// Measures the memory that arrays keep alive. A buffer that several of them point into counts
 /// once.
 pub fn held_bytes<'a>(arrays: impl IntoIterator<Item = &'a ArrayRef>) -> usize {

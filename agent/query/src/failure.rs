@@ -82,7 +82,14 @@ impl From<DataFusionError> for Failure {
         }
         let root = error.find_root();
         let status = match root {
-            DataFusionError::ResourcesExhausted(_) => {
+            DataFusionError::ResourcesExhausted(message) if message.contains("used disk space") => {
+                return Self::new(
+                    Self::OUT_OF_MEMORY,
+                    "the query needs more disk than spec.queryCache.spillLimit leaves it",
+                );
+            }
+            DataFusionError::ResourcesExhausted(detail) => {
+                tracing::info!(detail, "an operator ran out of memory");
                 return Self::new(
                     Self::OUT_OF_MEMORY,
                     "the query needs more memory than spec.queryCache.memoryLimit leaves it",

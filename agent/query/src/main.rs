@@ -1,10 +1,12 @@
 //! `datacache-query`: read-only SQL on a DataCache's tables. It reads through an agent, with each
 //! caller's own keys.
 //!
-//! A request comes in through `http`, and `run` plans it. `cache` replaces the aggregations that it
-//! can, `scan` reads the rows, and `table` says which files there are. Those three know the query
-//! only as a `context`.
+//! A query comes in through `http` or `postgres`, `job` holds it to its limits, and `run` plans it.
+//! `cache` replaces the aggregations that it can, `scan` reads the rows, and `table` says which
+//! files there are. Those three know the query only as a `context`.
 
+mod answers;
+mod audit;
 mod batches;
 mod bounds;
 mod cache;
@@ -14,22 +16,32 @@ mod digest;
 mod engine;
 mod failure;
 mod http;
+mod job;
+mod json;
 mod lru;
 mod metrics;
 mod nested;
+mod open;
 mod options;
 mod page_cache;
+mod pg_functions;
+mod pg_types;
+mod pool;
+mod postgres;
 mod results;
 mod run;
 mod s3;
 mod scan;
+mod server;
 mod service;
 mod settings;
 mod sql;
+mod supervisor;
+mod system;
 mod table;
 mod types;
 
-use std::{process::ExitCode, time::Duration};
+use std::{env, panic, process::ExitCode, thread, time::Duration};
 
 use anyhow::Context;
 use clap::Parser;
@@ -48,13 +60,31 @@ const WORKER_SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(100);
 
 fn main() -> ExitCode {
     datacache_common::telemetry::start_logging();
-    match serve(Options::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+    let options = Options::parse();
+    let is_supervised = env::var_os(supervisor::SUPERVISED).is_some();
+    let outcome = match options.supervise.filter(|_| !is_supervised) {
+        Some(limit_bytes) => supervise(limit_bytes),
+        None => serve_with_large_stack(options).map(|()| ExitCode::SUCCESS),
+    };
+    match outcome {
+        Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn supervise(limit_bytes: u64) -> anyhow::Result<ExitCode> {
+    supervisor::run(limit_bytes).await
+}
+
+/// PostgreSQL's statements are parsed on the thread that serves the connections.
+fn serve_with_large_stack(options: Options) -> anyhow::Result<()> {
+    let builder = thread::Builder::new().stack_size(STACK_BYTES);
+    let outcome = builder.spawn(|| serve(options))?.join();
+    outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))
 }
 
 fn serve(options: Options) -> anyhow::Result<()> {
@@ -76,8 +106,8 @@ fn serve(options: Options) -> anyhow::Result<()> {
                 service.reload(Ok(&file.0));
             }
         });
-        let listen = http::serve(&service, options.listen, options.stop_delay.duration());
-        let follow_file = follow::file((options.config, file), |file| service.reload(file));
+        let listen = server::serve(&service, &options);
+        let follow_file = follow::file((options.config.clone(), file), |file| service.reload(file));
         tokio::select! {
             outcome = listen => outcome,
             error = follow_file => Err(error),

@@ -1,31 +1,36 @@
 //! One attempt at one query, from its parsed text to a stream of batches.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
-use datacache_tables::Pin;
 use datafusion::{
     arrow::{
         array::{ArrayRef, RecordBatch, StringArray},
+        datatypes::{DataType, Field, Schema, SchemaRef},
         error::ArrowError,
     },
-    common::TableReference,
-    datasource::provider_as_source,
+    common::tree_node::{TreeNode, TreeNodeRecursion},
     error::DataFusionError,
     execution::SendableRecordBatchStream,
-    logical_expr::{LogicalPlan, TableSource},
-    physical_plan::{display::DisplayableExecutionPlan, execute_stream, memory::MemoryStream},
+    logical_expr::{Expr, LogicalPlan},
+    physical_plan::{
+        EmptyRecordBatchStream, display::DisplayableExecutionPlan, execute_stream,
+        memory::MemoryStream,
+    },
 };
-use futures::{TryStreamExt, future};
+use futures::TryStreamExt;
 
 use crate::{
-    cache,
+    answers, cache,
     context::QueryContext,
     engine,
     failure::Failure,
-    scan::Source,
+    open::Opened,
     sql::{self, Mode, Parsed},
     table::Catalog,
 };
+
+/// The columns of EXPLAIN's result, which are both text.
+pub const EXPLANATION_COLUMNS: [&str; 2] = ["plan_type", "plan"];
 
 /// Plans the query and starts it. For EXPLAIN, the stream holds the explanation.
 pub async fn start(
@@ -33,9 +38,64 @@ pub async fn start(
     catalog: &Catalog,
     parsed: &Parsed,
 ) -> Result<SendableRecordBatchStream, Failure> {
-    let tables = open_tables(query, catalog, parsed).await?;
-    let planned = parsed.plan(&query.state, tables)?;
-    let optimised = query.state.optimize(&planned)?;
+    let opened = Opened::of(query, catalog, parsed).await?;
+    let answer_key = answers::key(query, parsed, &opened);
+    if let Some(key) = &answer_key
+        && let Some(answer) = answers::repeat(query, key)?
+    {
+        return Ok(answer);
+    }
+    let tables = opened.into_sources();
+    if query.mode == Mode::Parameters {
+        let plan = parsed.plan_as_written(query.state(), tables);
+        return Ok(no_rows(parameters(plan.ok())));
+    }
+    let planned = parsed.plan(query.state(), tables)?;
+    if query.mode == Mode::Columns {
+        return Ok(no_rows(planned.schema().inner().clone()));
+    }
+    let batches = run(query, &planned).await?;
+    Ok(match answer_key {
+        Some(key) if answers::is_worth_keeping(&planned)? => {
+            answers::record(query.clone(), key, batches)
+        }
+        _ => batches,
+    })
+}
+
+fn no_rows(schema: SchemaRef) -> SendableRecordBatchStream {
+    Box::pin(EmptyRecordBatchStream::new(schema))
+}
+
+/// Describes the parameters whose types follow from a plan, as columns that are named after them.
+fn parameters(plan: Option<LogicalPlan>) -> SchemaRef {
+    let types = plan.and_then(|plan| {
+        let mut types = plan.get_parameter_types().ok()?;
+        let mut note_cast = |part: &Expr| {
+            if let Expr::Cast(cast) = part
+                && let Expr::Placeholder(parameter) = &*cast.expr
+            {
+                types.insert(parameter.id.clone(), Some(cast.field.data_type().clone()));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        };
+        plan.apply_with_subqueries(|node| {
+            node.apply_expressions(|root| root.apply(&mut note_cast))
+        })
+        .ok()?;
+        Some(types)
+    });
+    let fields: Vec<_> = (types.into_iter().flatten())
+        .map(|(name, found)| Field::new(name, found.unwrap_or(DataType::Null), true))
+        .collect();
+    Schema::new(fields).into()
+}
+
+async fn run(
+    query: &Arc<QueryContext>,
+    planned: &LogicalPlan,
+) -> Result<SendableRecordBatchStream, Failure> {
+    let optimised = query.state().optimize(planned)?;
     let volatile = sql::volatile_function(&optimised)?
         .map(|name| format!("{name}() may give another value each time"));
     let plan = match query.options.bypass.map(String::from).or(volatile) {
@@ -45,79 +105,24 @@ pub async fn start(
             optimised.clone()
         }
     };
-    let physical = engine::physical_plan(&plan, &query.state).await?;
+    let physical = engine::physical_plan(&plan, query.state()).await?;
     if query.profile.lock().query_cache.is_empty() {
         query.note_query_cache("not used: the query has no aggregation over a table".into());
     }
 
-    let execute = || execute_stream(physical.clone(), query.state.task_ctx());
+    let execute = || execute_stream(physical.clone(), query.state().task_ctx());
     let shown = match query.mode {
-        Mode::Run => return Ok(execute()?),
         Mode::Explain => DisplayableExecutionPlan::new(&*physical),
         Mode::Analyze => {
             let mut batches = execute()?;
             while batches.try_next().await?.is_some() {}
             DisplayableExecutionPlan::with_metrics(&*physical)
         }
+        _ => return Ok(execute()?),
     };
     let batch = explanation(query, &optimised, &shown).map_err(DataFusionError::from)?;
     let schema = batch.schema();
     Ok(Box::pin(MemoryStream::try_new(vec![batch], schema, None)?))
-}
-
-/// Opens every table that the query names, all at once.
-async fn open_tables(
-    query: &Arc<QueryContext>,
-    catalog: &Catalog,
-    parsed: &Parsed,
-) -> Result<HashMap<TableReference, Arc<dyn TableSource>>, Failure> {
-    let open = async |name: TableReference| match open_table(query, catalog, &name).await {
-        Ok(source) => Ok((name, provider_as_source(Arc::new(source)))),
-        Err(failure) => Err(parsed.at_table(&name, failure)),
-    };
-    let opening: Vec<_> = parsed.tables()?.into_iter().map(open).collect();
-    let tables = future::try_join_all(opening).await?;
-    Ok(tables.into_iter().collect())
-}
-
-async fn open_table(
-    query: &Arc<QueryContext>,
-    catalog: &Catalog,
-    name: &TableReference,
-) -> Result<Source, Failure> {
-    let tables = &query.options.settings.cache.spec.tables;
-    let exact = tables.iter().find(|table| table.name == name.table());
-    let found = exact.or_else(|| {
-        tables
-            .iter()
-            .find(|table| table.name.eq_ignore_ascii_case(name.table()))
-    });
-    let Some(spec) = found.filter(|_| name.schema().is_none()) else {
-        let caller = &query.options.s3.caller;
-        let readable: Vec<_> = tables
-            .iter()
-            .filter(|table| caller.may_read(table.location.bucket(), table.location.prefix()))
-            .map(|table| &table.name)
-            .collect();
-        return Err(Failure::bad_request(format_args!(
-            "{:?} is not one of spec.tables, of which you may read {readable:?}",
-            name.to_string()
-        )));
-    };
-    let mut spec = spec.clone();
-    let mut pin = Pin::None;
-    if spec.catalog.is_some() {
-        let current = query.options.s3.catalog_table(&spec.name).await?;
-        spec.location = current.location;
-        spec.format = current.format;
-        pin = current.pin;
-    }
-    let table = catalog.open(query, &spec, &pin).await?;
-    Ok(Source {
-        query: query.clone(),
-        spec,
-        table,
-    })
 }
 
 /// Builds the rows of EXPLAIN: the decisions about each cache, and then the two plans.
@@ -140,8 +145,6 @@ fn explanation(
     }
     rows.extend(plans);
     let (kinds, texts): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
-    RecordBatch::try_from_iter([
-        ("plan_type", Arc::new(StringArray::from(kinds)) as ArrayRef),
-        ("plan", Arc::new(StringArray::from(texts))),
-    ])
+    let columns = [kinds.into(), texts.into()].map(|it: StringArray| Arc::new(it) as ArrayRef);
+    RecordBatch::try_from_iter(EXPLANATION_COLUMNS.into_iter().zip(columns))
 }

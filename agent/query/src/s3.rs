@@ -13,7 +13,7 @@ use datacache_common::{
     xml::ErrorDocument,
 };
 use datacache_crds::{BucketOrigin, Keys, Pem, admin::Profile};
-use datacache_tables::{CatalogTable, File, Lake};
+use datacache_tables::{CatalogTable, File, KNOWN_LISTING_HEADER, Lake, Resume};
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -140,6 +140,16 @@ impl S3 {
         )?)?)
     }
 
+    /// Asks whether listing a prefix would give the pages that have this digest.
+    pub async fn lists_the_same(&self, bucket: &str, prefix: &str, digest: &str) -> Result<bool> {
+        let path = listing_path(bucket, &Resume::After("").query(prefix));
+        let headers = [(KNOWN_LISTING_HEADER, digest)];
+        let answer = self
+            .send(Method::GET, &path, &headers, MAX_ANSWER_BYTES)
+            .await?;
+        Ok(answer.status() == StatusCode::NOT_MODIFIED)
+    }
+
     fn signed(
         &self,
         method: &Method,
@@ -228,6 +238,18 @@ impl S3 {
     }
 }
 
+fn listing_path(bucket: &str, query: &[(&str, &str)]) -> String {
+    let query: Vec<_> = query
+        .iter()
+        .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY)))
+        .collect();
+    format!(
+        "/{}?{}",
+        utf8_percent_encode(bucket, IN_QUERY),
+        query.join("&")
+    )
+}
+
 fn path_of(bucket: &str, key: &str) -> String {
     format!(
         "/{}/{}",
@@ -262,15 +284,7 @@ impl Lake for S3 {
     }
 
     async fn list_page(&self, bucket: &str, prefix: &str, query: &[(&str, &str)]) -> Result<Bytes> {
-        let query: Vec<_> = query
-            .iter()
-            .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY)))
-            .collect();
-        let path = format!(
-            "/{}?{}",
-            utf8_percent_encode(bucket, IN_QUERY),
-            query.join("&")
-        );
+        let path = listing_path(bucket, query);
         let answer = self.send(Method::GET, &path, &[], MAX_ANSWER_BYTES).await?;
         Ok(body_of(&answer, &format!("s3://{bucket}/{prefix}"))?.clone())
     }

@@ -2,10 +2,14 @@
 
 use std::{
     convert::Infallible,
+    fs,
+    io::ErrorKind,
+    path::{Path, PathBuf},
     sync::{Arc, Weak},
     time::Duration,
 };
 
+use anyhow::Context;
 use arc_swap::ArcSwap;
 use datacache_crds::Manifest;
 use parking_lot::Mutex;
@@ -42,6 +46,7 @@ pub struct Service {
     pub running: Semaphore,
     pub query_timeout: Duration,
     agent_url: String,
+    spill_directory: Option<PathBuf>,
     /// The alarm exists only while a running query holds it.
     memory_alarm: Mutex<Weak<CancellationToken>>,
 }
@@ -53,8 +58,12 @@ impl Service {
         workers: Handle,
     ) -> anyhow::Result<Arc<Self>> {
         let settings = Settings::new(manifest, &options.agent, None)?;
+        let spill_directory = options.spill_dir.as_deref().map(empty_spill_directory);
+        let spill_directory = spill_directory.transpose()?;
+        let engine = Engine::new(settings.budget(), spill_directory.as_deref())?;
         let service = Self {
-            engine: ArcSwap::from_pointee(Engine::new(settings.budget().work)?),
+            engine: ArcSwap::from_pointee(engine),
+            spill_directory,
             settings: ArcSwap::from_pointee(settings),
             catalog: Catalog::default(),
             shared: Arc::default(),
@@ -94,9 +103,10 @@ impl Service {
             return Ok(());
         }
         let settings = Settings::new(&manifest, &self.agent_url, Some(&current))?;
-        let work_bytes = settings.budget().work;
-        if work_bytes != current.budget().work {
-            self.engine.store(Engine::new(work_bytes)?.into());
+        let (new, old) = (settings.budget(), current.budget());
+        if (new.work, new.spill) != (old.work, old.spill) {
+            let engine = Engine::new(new, self.spill_directory.as_deref())?;
+            self.engine.store(engine.into());
         }
         self.settings.store(settings.into());
         self.resize_caches();
@@ -109,7 +119,7 @@ impl Service {
 
     fn resize_caches(&self) {
         let budget = self.settings.load().budget();
-        self.shared.results.entries.resize(budget.results);
+        self.shared.results.resize(budget.results);
         self.catalog.resize(budget.metadata / 2);
         self.shared
             .pages
@@ -117,7 +127,7 @@ impl Service {
     }
 
     pub fn clear_caches(&self) {
-        self.shared.results.entries.clear();
+        self.shared.results.clear();
         self.shared.pages.clear();
         self.catalog.clear();
     }
@@ -171,6 +181,17 @@ impl Service {
             }
         }
     }
+}
+
+/// Makes a directory below `parent`, without what a process that was killed has left in it.
+fn empty_spill_directory(parent: &Path) -> anyhow::Result<PathBuf> {
+    let directory = parent.join("datacache-spill");
+    let emptied = match fs::remove_dir_all(&directory) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => fs::create_dir_all(&directory),
+    };
+    emptied.with_context(|| format!("cannot spill to {}", directory.display()))?;
+    Ok(directory)
 }
 
 fn resident_bytes(system: &mut System) -> u64 {

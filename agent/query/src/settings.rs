@@ -28,6 +28,8 @@ pub struct Budget {
     pub columns: u64,
     /// All running queries share this much.
     pub work: u64,
+    /// They also share this much of the disk.
+    pub spill: u64,
 }
 
 impl Settings {
@@ -84,11 +86,16 @@ impl Settings {
 
     /// Finds the client that has these keys. Temporary ones come with their token.
     pub fn caller(&self, id: &str, secret: &str, token: Option<&str>) -> Option<Arc<Caller>> {
-        let own = self.clients.iter().find(|it| it.keys.access_key_id == id);
-        let client = own.cloned().or_else(|| self.pod(id, token?))?;
+        let client = self.owner(id, token)?;
         let expected = client.keys.secret_access_key.as_bytes();
         let is_right = bool::from(expected.ct_eq(secret.as_bytes()));
         is_right.then_some(client)
+    }
+
+    /// Finds the client that has this key id. Whoever has sent it is yet to prove the secret key.
+    pub fn owner(&self, id: &str, token: Option<&str>) -> Option<Arc<Caller>> {
+        let own = self.clients.iter().find(|it| it.keys.access_key_id == id);
+        own.cloned().or_else(|| self.pod(id, token?))
     }
 
     fn pod(&self, id: &str, token: &str) -> Option<Arc<Caller>> {
@@ -119,6 +126,7 @@ impl Settings {
             metadata: rest / 12,
             columns: rest / 6,
             work: rest / 2,
+            spill: spec.spill_bytes(),
         }
     }
 }

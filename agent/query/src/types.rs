@@ -76,6 +76,9 @@ fn fits_unchanged(a: &DataType, b: &DataType) -> bool {
             _ => false,
         },
         (Null, _) | (Timestamp(TimeUnit::Nanosecond, None), Timestamp(..)) => true,
+        (Timestamp(TimeUnit::Microsecond, None), Timestamp(unit, _)) => {
+            *unit >= TimeUnit::Microsecond
+        }
         _ => canonical(a) == canonical(b),
     }
 }

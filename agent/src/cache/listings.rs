@@ -7,7 +7,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     ops::Bound::{Included, Unbounded},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -43,6 +43,8 @@ pub struct CachedPage {
     pub xml: Bytes,
     pub listing: Arc<Listing>,
     pub sent_at: Instant,
+    /// This is computed when it is first asked for.
+    pub digest: OnceLock<[u8; 32]>,
 }
 
 /// A page that may be served.
@@ -246,6 +248,7 @@ mod tests {
         listings.keep(
             &page_key(prefix),
             Some(CachedPage {
+                digest: OnceLock::new(),
                 xml: vec![0; bytes].into(),
                 listing: Arc::default(),
                 sent_at,

@@ -2,12 +2,12 @@
 //! under `listingStaleness` repeats an earlier one.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use datacache_tables::Listing;
+use datacache_tables::{KNOWN_LISTING_HEADER, Listing, ListingDigest};
 use futures::{StreamExt, stream};
 use http::{HeaderMap, Method, StatusCode};
 use http_body_util::BodyExt;
@@ -27,7 +27,11 @@ use crate::{
 /// S3's pages have 1,000 keys, which take about a third of this.
 const MAX_KEPT_PAGE_BYTES: usize = 1 << 20;
 
+/// A known listing of more pages than this counts as changed.
+const MAX_COMPARED_PAGES: usize = 1000;
+
 /// A request for a page, with all that it needs to run in the background.
+#[derive(Clone)]
 struct PageRequest {
     origin: Arc<dyn Origin>,
     path: Arc<ReadPath>,
@@ -51,13 +55,14 @@ pub async fn answer(
     } = request;
     let path = &gateway.path;
     let key = PageKey::new(request.origin().identity(), target);
+    let known = request.head.headers.get(KNOWN_LISTING_HEADER);
     if is_first_page(target) {
         path.scans
             .note_listing(request.policy.query, &key.prefix, Instant::now());
     }
     let staleness = settings.cache.spec.consistency.listing_staleness.duration();
     let is_plain = is_plain(request, &headers);
-    let mut from_origin = PageRequest {
+    let from_origin = PageRequest {
         origin: request.origin().clone(),
         path: path.clone(),
         query: Some(request.policy.query),
@@ -66,29 +71,25 @@ pub async fn answer(
         target: target.clone(),
         headers,
     };
-    if !is_plain || staleness.is_zero() || !path.is_in_step(settings, request.arrival) {
+    let may_repeat = is_plain && !staleness.is_zero() && path.is_in_step(settings, request.arrival);
+    if let Some(known) = known {
+        let held = may_repeat
+            .then(|| from_origin.held_digest(settings))
+            .flatten();
+        let mut reply = Reply::new(body::full(Bytes::new()));
+        *reply.status_mut() = match held {
+            Some(held) if *known == *held => StatusCode::NOT_MODIFIED,
+            _ => StatusCode::PRECONDITION_FAILED,
+        };
+        return Ok(marked(reply, Source::Memory));
+    }
+    if !may_repeat {
         return from_origin.send(None).await;
     }
-    let Some(hit) = path
-        .cache
-        .listings
-        .get(&key, staleness, refresh_after(settings, staleness))
-    else {
+    let Some(page) = from_origin.held_page(settings) else {
         return from_origin.send(Some(key)).await;
     };
-    if hit.needs_refresh
-        && let Some(permit) = path.cache.try_begin_refresh()
-    {
-        from_origin.query = None;
-        tokio::spawn(async move {
-            let _permit = permit;
-            let _ = from_origin.send(Some(key)).await;
-        });
-    }
-    path.metrics.listing_hits.inc();
-    path.observer
-        .on_listing(request.policy.query, target, &hit.page.listing);
-    let reply = body::xml_reply(body::full(hit.page.xml.clone()));
+    let reply = body::xml_reply(body::full(page.xml.clone()));
     Ok(marked(reply, Source::Memory))
 }
 
@@ -117,6 +118,59 @@ fn refresh_after(settings: &Settings, listing_staleness: Duration) -> Duration {
 }
 
 impl PageRequest {
+    /// Returns the page if it may be repeated, and has it fetched again in time.
+    fn held_page(&self, settings: &Settings) -> Option<Arc<CachedPage>> {
+        let path = &self.path;
+        let key = PageKey::new(self.origin.identity(), &self.target);
+        let staleness = settings.cache.spec.consistency.listing_staleness.duration();
+        let listings = &path.cache.listings;
+        let hit = listings.get(&key, staleness, refresh_after(settings, staleness))?;
+        if hit.needs_refresh
+            && let Some(permit) = path.cache.try_begin_refresh()
+        {
+            let refresh = Self {
+                query: None,
+                ..self.clone()
+            };
+            tokio::spawn(async move {
+                let _permit = permit;
+                let _ = refresh.send(Some(key)).await;
+            });
+        }
+        path.metrics.listing_hits.inc();
+        if let Some(query) = self.query {
+            path.observer
+                .on_listing(query, &self.target, &hit.page.listing);
+        }
+        Some(hit.page)
+    }
+
+    /// Returns the digest of the listing that begins with this page, if all of it may be repeated.
+    fn held_digest(&self, settings: &Settings) -> Option<String> {
+        let mut digest = ListingDigest::default();
+        let mut request = Self {
+            query: None,
+            ..self.clone()
+        };
+        for _ in 0..MAX_COMPARED_PAGES {
+            let page = request.held_page(settings)?;
+            digest.add(
+                *page
+                    .digest
+                    .get_or_init(|| ListingDigest::of_page(&page.xml)),
+            );
+            if !page.listing.truncated {
+                return Some(digest.finish());
+            }
+            let token = page.listing.next_token.as_ref()?;
+            request.target = self
+                .target
+                .clone()
+                .with_parameter("continuation-token", token);
+        }
+        None
+    }
+
     /// Asks the origin. The client sees the page only after the agent has taken in what it shows.
     /// With `keep_as` the page may be cached.
     async fn send(self, mut keep_as: Option<PageKey>) -> Result<Reply, S3Error> {
@@ -176,6 +230,7 @@ impl PageRequest {
                 xml: Bytes::copy_from_slice(&xml),
                 listing,
                 sent_at,
+                digest: OnceLock::new(),
             });
             cache.listings.keep(&key, page, sent_at);
         }

@@ -28,7 +28,7 @@ mod walk;
 pub use datacache_common::xml;
 pub use formats::{snapshot, snapshot_at};
 pub use lake::{File, Lake, Page, Resume, is_directory_bucket};
-pub use listing::{Listed, Listing};
+pub use listing::{KNOWN_LISTING_HEADER, Listed, Listing, ListingDigest};
 pub use pin::{CatalogTable, HiveColumn, HivePartition, Pin};
 pub use snapshot::{
     DataFile, DeletedValues, Deletes, STORED_NAME, Snapshot, TableColumn, Unsupported,

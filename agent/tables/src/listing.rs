@@ -7,8 +7,31 @@ use std::{
 
 use datacache_common::xml::{self, children, text_of};
 use percent_encoding::percent_decode_str;
+use sha2::{Digest, Sha256};
 
 const MAX_XML_NODES: u32 = 200_000;
+
+/// A listing's first request may carry this header, with the [`ListingDigest`] of an earlier one.
+/// The agent then answers 304 if the pages that it holds are still those, and otherwise 412.
+pub const KNOWN_LISTING_HEADER: &str = "x-datacache-known-listing";
+
+/// Stands for all the pages of one listing, byte for byte.
+#[derive(Clone, Default)]
+pub struct ListingDigest(Sha256);
+
+impl ListingDigest {
+    pub fn of_page(xml: &[u8]) -> [u8; 32] {
+        Sha256::digest(xml).into()
+    }
+
+    pub fn add(&mut self, page: [u8; 32]) {
+        self.0.update(page);
+    }
+
+    pub fn finish(self) -> String {
+        hex::encode(self.0.finalize())
+    }
+}
 
 /// One page of a listing.
 #[derive(Debug, Default)]

@@ -40,6 +40,7 @@ pub struct DataFile {
     /// This text is the same for all files of one partition.
     pub partition: String,
     /// Each entry names a column, and gives the value that all of the file's rows have in it.
+    /// Iceberg's bytes are in hexadecimal.
     pub values: Vec<(String, Option<String>)>,
     pub deletes: Deletes,
 }

@@ -40,7 +40,7 @@ spec:
     matchLabels: {app.kubernetes.io/name: datacache-agent}
   policyTypes: [Ingress]
   ingress:
-    - ports: [{port: s3, protocol: TCP}, {port: query, protocol: TCP}]
+    - ports: [{port: s3, protocol: TCP}, {port: query, protocol: TCP}, {port: postgres, protocol: TCP}]
       {{- with $policy.clients }}
       from: {{ toJson . }}
       {{- end }}

@@ -7,7 +7,7 @@ use crate::size::Size;
 
 const LEAST_DEFAULT_LIMIT_BYTES: u64 = 2 << 30;
 
-/// Read-only SQL on the tables, at port 9002, which caches each file's partial aggregates.
+/// Read-only SQL on the tables, at ports 9002 (HTTP) and 5432 (PostgreSQL), which caches each file's partial aggregates.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct QueryCache {
@@ -26,6 +26,10 @@ pub struct QueryCache {
     /// is four times the size.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory_limit: Option<Size>,
+    /// The most that queries spill to the node's ephemeral storage. A percentage refers to
+    /// memoryLimit. Unset, it is four times that; with 0, nothing spills.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spill_limit: Option<Size>,
 }
 
 impl Default for QueryCache {
@@ -36,6 +40,7 @@ impl Default for QueryCache {
             entry_max_bytes: Size::literal("4Mi"),
             entry_max_rows: 409_600,
             memory_limit: None,
+            spill_limit: None,
         }
     }
 }
@@ -57,6 +62,13 @@ impl QueryCache {
     /// Returns `size` in bytes. A percentage refers to the memory limit.
     pub fn size_bytes(&self) -> u64 {
         self.size.of(self.memory_limit_bytes())
+    }
+
+    /// Returns `spillLimit` in bytes, as given or by default.
+    pub fn spill_bytes(&self) -> u64 {
+        let memory = self.memory_limit_bytes();
+        let given = self.spill_limit.as_ref().map(|limit| limit.of(memory));
+        given.unwrap_or(memory.saturating_mul(4))
     }
 
     /// Returns `entryMaxBytes` in bytes. A percentage refers to the size.

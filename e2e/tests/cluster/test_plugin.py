@@ -6,7 +6,9 @@ import pty
 import subprocess
 from contextlib import suppress
 from dataclasses import replace
+from urllib.parse import urlsplit
 
+import psycopg
 import pyarrow.fs
 import pytest
 
@@ -173,3 +175,19 @@ def test_it_runs_queries_also_over_tls_and_the_status_shows_their_cache(plugin, 
     )
     assert list(plugin("status", "-o", "json")[0]["reports"]) == ["node-1"]
     assert "USE_SSL true" in plugin("env", "duckdb")
+
+    def ask_postgres():
+        keys = {"user": engines.key, "password": engines.secret}
+        with psycopg.connect(host=urlsplit(engines.url).hostname, sslmode="require", **keys) as connection:
+            return connection.execute("SELECT sum(n) FROM t").fetchone()
+
+    assert ask_postgres() == (3,)
+    # This makes one batch of 8 GB. The server is killed, and its container and pod go on.
+    digits = "SELECT left((a + b)::text, 1) AS d FROM (SELECT unnest(range(1000)) a) x, (SELECT unnest(range(8)) b) y"
+    with pytest.raises(ConnectionError):
+        queries.post(
+            f"SELECT max(replace(repeat(d, 1000), d, repeat('x', 1000))) FROM ({digits} ORDER BY d LIMIT 8000)"
+        )
+    assert first_result(lambda: queries.rows("SELECT sum(n) FROM t")) == [(3,)]
+    containers = lake.pods()[0]["status"]["containerStatuses"]
+    assert [(each["ready"], each["restartCount"]) for each in containers] == [(True, 0)] * 2

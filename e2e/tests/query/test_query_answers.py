@@ -413,7 +413,9 @@ def test_all_of_tpcds_gives_duckdbs_answers(serve, write):
     assert "Divide by zero" in queries.refusal(texts.pop(20))[1]
     for number, sql in texts.items():
         expected = database.execute(sql).fetchall()
-        for rows in [queries.rows(sql, cache) for cache in (False, True, True)]:
+        answers = [queries.rows(sql, cache) for cache in (False, True, True, True)]
+        assert queries.files(sql)[1] == 0, number
+        for rows in answers:
             # These compute further with a quotient of decimals, which DuckDB makes a float.
             if number in (61, 66, 78):
                 assert [floats(row) for row in rows] == [pytest.approx(floats(row), abs=0.011) for row in expected]

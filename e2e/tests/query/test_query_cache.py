@@ -135,7 +135,7 @@ def test_what_may_differ_between_runs_is_never_cached_and_still_runs(serve, sale
             why in queries.ask(sql)["profile"]["queryCache"][0]
             and why in dict(queries.rows(f"EXPLAIN {sql}"))["query_cache"]
         ), sql
-    assert queries.admin("GET", "stat")["usage"] == 0
+    assert queries.metric("cache_populations_total") == 0
     assert "0 of the 8 files" in dict(queries.rows(f"EXPLAIN {BY_SHOP}"))["query_cache"]
     assert queries.admin("GET", "stat")["lookup_count"] == 0
 

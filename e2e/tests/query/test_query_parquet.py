@@ -386,6 +386,7 @@ WITH_NAN = [1.0, math.nan, 3.0]
     ),
     text_cut_in_a_character=(["aü", "bü"], new_statistics(b"a\xc3", b"b\xc4"), {"x = 'aü'": 1, "x = 'bü'": 1}),
     no_null_count=([1, None], {footers.MIN_VALUE: b"\1" + bytes(7), footers.MAX_VALUE: b"\1" + bytes(7)}, {"x = 1": 1}),
+    unknown_null_count=([1, None], {footers.NULL_COUNT: -1}, {"x IS NULL": 1, "x = 1": 1}),
 )
 def test_faulty_statistics_change_no_answer(agrees, column, statistics, counts):
     body, footer = footers.split(parquet(numbered(x=column), store_schema=False))
@@ -413,7 +414,7 @@ def test_the_first_data_page_may_be_said_to_be_the_dictionary(agrees, dictionary
     assert_finds_row(agrees(footers.join(body, footer)), table, 5555)
 
 
-@pytest.mark.parametrize("claimed", [200, 1000])
+@pytest.mark.parametrize("claimed", [0, 7, 200, 1000])
 def test_the_row_groups_say_how_many_rows_a_file_has(agrees, claimed):
     body, footer = footers.split(parquet(mixed(), row_group_size=200))
     assert count(agrees(footers.join(body, footer | {footers.NUM_ROWS: claimed})), "true") == 300
@@ -423,3 +424,39 @@ def test_a_file_need_not_name_its_writer(agrees):
     body, footer = footers.split(parquet(mixed()))
     del footer[footers.CREATED_BY]
     assert count(agrees(footers.join(body, footer)), "price < 0") == 86
+
+
+@pytest.mark.parametrize("writer", [b"parquet-mr", b"parquet-mr version 1.2.8 (build 0)"])
+def test_a_chunks_size_may_leave_out_the_header_of_its_dictionary(agrees, writer):
+    """Before version 1.2.9, parquet-mr wrote such sizes (PARQUET-816)."""
+    body, footer = footers.split(parquet(mixed(), version="1.0"))
+    footer[footers.CREATED_BY] = writer
+    for chunk in with_dictionaries(footer):
+        start = chunk[footers.DATA_PAGE_OFFSET] = chunk.pop(footers.DICTIONARY_PAGE_OFFSET)
+        chunk[footers.TOTAL_COMPRESSED_SIZE] -= footers.decode(body, start)[1] - start
+    agrees(footers.join(body, footer))
+
+
+@cases("column", in_a_struct=pa.StructArray.from_arrays([FAR], ["at"]), in_a_list=pa.ListArray.from_arrays([0, 3], FAR))
+def test_a_nested_int96_holds_years_that_nanoseconds_cannot(agrees, column):
+    data = parquet(numbered(x=column), use_deprecated_int96_timestamps=True, store_schema=False)
+    agrees(data, coerce_int96_timestamp_unit="us")
+
+
+def test_json_holds_a_map_whose_keys_are_not_text(agrees):
+    queries = agrees(parquet(numbered(x=pa.array([[(1, 2)]], pa.map_(pa.int32(), pa.int32())))))
+    assert queries.ask("SELECT x FROM t")["rows"] == [[{"1": 2}]]
+
+
+@cases(
+    ("column", "condition"),
+    far_literal=(FAR, "x > TIMESTAMP '9999-01-01 00:00:00'"),
+    far_timestamp_and_far_date=(FAR, "x < DATE '1500-01-01'"),
+    far_date_and_now=(ends(pa.date32(), date.min, date.max), "x > now()"),
+    far_date_and_timestamp=(ends(pa.date32(), date.min, date.max), "x > TIMESTAMP '2026-01-01 00:00:00'"),
+    milliseconds_and_time=(ends(pa.time32("ms"), time.min, time(23)), "x > TIME '12:00:00'"),
+    microseconds_and_time=(ends(pa.time64("us"), time.min, time(23)), "x > TIME '12:00:00'"),
+    float16_and_fraction=(ends(pa.float16(), -0.5, 2.0), "x = -0.5"),
+)
+def test_a_column_is_compared_with_a_constant_of_a_related_type(agrees, column, condition):
+    assert count(agrees(parquet(numbered(x=column))), condition) == 1

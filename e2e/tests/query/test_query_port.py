@@ -62,7 +62,8 @@ def test_an_error_has_its_position_and_only_bounded_reads_of_the_tables_are_run(
         (f"SELECT * FROM '{queries.agent.config}'", "not one of spec.tables"),
         (f"SELECT * FROM 's3://lake/{prefix}/shops/0.parquet'", "not one of spec.tables"),
         (f"SELECT * FROM read_parquet('s3://lake/{prefix}/shops/0.parquet')", "not one of spec.tables"),
-        ("SELECT * FROM information_schema.tables", "not one of spec.tables"),
+        ("SELECT * FROM information_schema.df_settings", "not one of spec.tables"),
+        ("SELECT * FROM other.sales", "not one of spec.tables"),
         ("SELECT " + "(" * 10_000 + "1" + ")" * 10_000, "50 deep"),
         ("SELECT 1" + "+1" * 100_000, "256 deep"),
         ("SELECT 1" + " UNION SELECT 1" * 15_000, "128 tables"),
@@ -72,6 +73,10 @@ def test_an_error_has_its_position_and_only_bounded_reads_of_the_tables_are_run(
         ("SELECT shop FROM sales GROUP BY shop WITH ROLLUP", "not supported"),
         ("SELECT count(*) FROM sales TABLESAMPLE BERNOULLI (1)", "not supported"),
         ("SELECT repeat('x', 2000000000)", "up to 1000"),
+        ("SELECT array_repeat(array_repeat(id, 1000), 1000) FROM sales", "up to 1000"),
+        ("SELECT array_resize([1], id) FROM sales", "up to 1000"),
+        ("SELECT range(0, 2000000000)", "up to 1000"),
+        ("SELECT generate_series(1, id) FROM sales", "up to 1000"),
         (b"SELECT '\xff'", "UTF-8"),
     ]:
         status, message = queries.refusal(sql)
@@ -128,7 +133,8 @@ def test_a_query_ends_at_the_time_limit_or_when_its_client_hangs_up(serve, sales
     queries = serve("sales")
     connection = queries.endpoint.connect()
     connection.request("POST", "/api/query", ENDLESS, basic(queries.endpoint))
-    eventually(lambda: queries.metric("scanned_rows_total") > 0)
+    eventually(lambda: queries.metric("scanned_rows_total") >= 4 * 800 or not queries.server.is_idle())
+    assert queries.rows("SELECT 1") == [(1,)]
     connection.sock.shutdown(socket.SHUT_RDWR)
     eventually(lambda: (queries.metric('requests_total{result="cancelled"}'), queries.metric("running")) == (1, 0))
     assert queries.admin("GET", "stat")["usage"] == 0

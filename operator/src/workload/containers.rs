@@ -1,8 +1,8 @@
 //! The containers of the agent pods, and of the pods that remove their files.
 
 use datacache_crds::{
-    ADMIN_PORT, DataCache, MANIFEST_KEY, MEMBERS_FILE_VARIABLE, MEMBERS_KEY, PEERS_KEY, PodSetup,
-    QUERY_PORT, S3_PORT, TOKEN_KEY,
+    ADMIN_PORT, DataCache, MANIFEST_KEY, MEMBERS_FILE_VARIABLE, MEMBERS_KEY, PEERS_KEY,
+    POSTGRES_PORT, PodSetup, QUERY_PORT, S3_PORT, TOKEN_KEY, query_variables,
 };
 use serde_json::{Value, json};
 
@@ -13,6 +13,8 @@ use crate::{disks::Mount, options::Options};
 const STOP_DELAY: &str = "--stop-delay=5s";
 /// Queries that are finishing need the agent for 10 seconds more.
 const STOP_DELAY_WITH_QUERIES: &str = "--stop-delay=15s";
+pub const SPILL_VOLUME: &str = "spill";
+const SPILL_PATH: &str = "/var/spill";
 
 fn mebibytes(bytes: u64) -> Value {
     json!(format!("{}Mi", bytes.div_ceil(1 << 20)))
@@ -130,8 +132,18 @@ pub fn query_container(cache: &DataCache, agent: &Value) -> Value {
     let mut container = agent.clone();
     container["name"] = json!("query");
     container["command"] = json!(["/usr/local/bin/datacache-query"]);
-    container["env"] = variables(cache, Vec::new());
-    container["volumeMounts"] = json!([config_mount()]);
+    let own_variables = [
+        (
+            query_variables::POSTGRES_LISTEN,
+            format!("[::]:{POSTGRES_PORT}"),
+        ),
+        (query_variables::SPILL_DIR, SPILL_PATH.into()),
+        (query_variables::SUPERVISE, limit.to_string()),
+    ];
+    let own_variables = own_variables.map(|(name, value)| json!({"name": name, "value": value}));
+    container["env"] = variables(cache, own_variables.into());
+    container["volumeMounts"] =
+        json!([config_mount(), {"name": SPILL_VOLUME, "mountPath": SPILL_PATH}]);
     container["args"] = json!([
         format!("--config=/etc/datacache/{MANIFEST_KEY}"),
         format!("--watch-secret={}", cache.config_secret()),
@@ -139,7 +151,10 @@ pub fn query_container(cache: &DataCache, agent: &Value) -> Value {
         format!("--listen=[::]:{QUERY_PORT}"),
         STOP_DELAY,
     ]);
-    container["ports"] = json!([{"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"}]);
+    container["ports"] = json!([
+        {"name": "query", "containerPort": QUERY_PORT, "protocol": "TCP"},
+        {"name": "postgres", "containerPort": POSTGRES_PORT, "protocol": "TCP"},
+    ]);
     container["resources"] = json!({
         "requests": {"cpu": "100m", "memory": mebibytes(limit / 2)},
         "limits": {"memory": mebibytes(limit)},

@@ -11,7 +11,7 @@ mod security;
 
 use std::collections::BTreeMap;
 
-use datacache_crds::{DataCache, QUERY_PORT, S3_PORT};
+use datacache_crds::{DataCache, POSTGRES_PORT, QUERY_PORT, S3_PORT};
 pub use pods::{agent_pod, sweep_pod};
 pub use roll::Roll;
 use serde_json::{Value, json};
@@ -82,6 +82,7 @@ pub fn service(cache: &DataCache, routing: Routing) -> Value {
     let mut ports = vec![port("s3", S3_PORT)];
     if cache.spec.query_cache.enabled {
         ports.push(port("query", QUERY_PORT));
+        ports.push(port("postgres", POSTGRES_PORT));
     }
     let mut spec = routing.fields();
     spec["selector"] = json!(selector(cache));

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     INIT_CONTAINER,
-    containers::{agent_container, disks_container, query_container},
+    containers::{SPILL_VOLUME, agent_container, disks_container, query_container},
     pod_account, security,
 };
 use crate::{
@@ -90,6 +90,8 @@ pub fn agent_pod(
     let mut containers = vec![agent_container(cache, disk_mounts, options)];
     if cache.spec.query_cache.enabled {
         containers.push(query_container(cache, &containers[0]));
+        // It has no sizeLimit, as passing one would evict the agent too. The program has its own.
+        volumes.push(json!({"name": SPILL_VOLUME, "emptyDir": {}}));
     }
     let mut init_containers = Vec::new();
     if !mounts.is_empty() {

@@ -203,6 +203,6 @@ impl Spine<'_> {
 
 async fn plan_dimension(query: Arc<QueryContext>, plan: LogicalPlan) -> Result<Plan> {
     let rewritten = rewrite(&query, plan)?;
-    let physical = engine::physical_plan(&rewritten, &query.state).await?;
+    let physical = engine::physical_plan(&rewritten, query.state()).await?;
     Ok(Arc::new(CoalescePartitionsExec::new(physical)))
 }

@@ -77,7 +77,7 @@ impl Partials {
         let mut misses = HashMap::new();
         for (file_index, selected) in scan.files.iter().enumerate() {
             let entry_key = entry_key(key, selected);
-            match results.entries.get(&entry_key) {
+            match results.partial(&entry_key) {
                 Some(batches) if !is_off => hits.extend_from_slice(&batches),
                 _ => {
                     misses.insert(file_index, Mutex::new(Miss::new(entry_key)));
@@ -252,7 +252,7 @@ impl Partials {
                     .first()
                     .map_or(0, |batch| batch.schema().fields().size());
                 let bytes = computed.bytes as usize + name_bytes;
-                shared.results.entries.put(miss.key, batches.into(), bytes)
+                shared.results.put_partial(miss.key, batches, bytes)
             }
             _ => false,
         };

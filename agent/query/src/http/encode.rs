@@ -1,24 +1,16 @@
 //! Results as JSON, CSV or an Arrow stream, batch by batch.
 
-use std::sync::{Arc, LazyLock};
+use std::mem;
 
 use datacache_crds::admin::QueryProfile;
 use datafusion::{
-    arrow::{
-        array::{Array, AsArray, RecordBatch},
-        compute::cast,
-        csv,
-        datatypes::{DataType, FieldRef, Float64Type, SchemaRef},
-        error::ArrowError,
-        ipc::writer::StreamWriter,
-        json::writer::{self, EncoderFactory, EncoderOptions, NullableEncoder, make_encoder},
-    },
+    arrow::{array::RecordBatch, csv, datatypes::SchemaRef, ipc::writer::StreamWriter},
     error::Result,
 };
 use http::StatusCode;
 use serde_json::json;
 
-use crate::{batches::compact, failure::Failure};
+use crate::{batches::compact, failure::Failure, job::Output, json};
 
 /// The format of a result.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,8 +76,11 @@ pub enum Encoder {
     Arrow(Box<StreamWriter<Vec<u8>>>),
 }
 
-impl Encoder {
-    pub fn new(format: Format, schema: &SchemaRef) -> Result<Self> {
+impl Output for Encoder {
+    type Format = Format;
+    type Part = Vec<u8>;
+
+    fn new(format: &Format, schema: &SchemaRef) -> Result<Self> {
         Ok(match format {
             Format::Json => {
                 let (names, types): (Vec<_>, Vec<_>) = schema
@@ -109,15 +104,15 @@ impl Encoder {
         })
     }
 
-    /// Returns what has been written so far. The caller may take it.
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
-        match self {
+    fn take(&mut self, bytes: usize) -> Option<Vec<u8>> {
+        let buffer = match self {
             Self::Json { text, .. } | Self::Csv(text) => text,
             Self::Arrow(writer) => writer.get_mut(),
-        }
+        };
+        (buffer.len() >= bytes).then(|| mem::take(buffer))
     }
 
-    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         match self {
             Self::Csv(text) => csv::WriterBuilder::new()
                 .with_header(false)
@@ -129,8 +124,11 @@ impl Encoder {
         Ok(())
     }
 
-    /// Ends the result, and returns the rest of it. Only JSON has a place for the profile.
-    pub fn finish(self, profile: &QueryProfile) -> Result<Vec<u8>> {
+    fn shows_profile(&self) -> bool {
+        matches!(self, Self::Json { .. })
+    }
+
+    fn finish(self, profile: &QueryProfile) -> Result<Vec<u8>> {
         Ok(match self {
             Self::Json { mut text, .. } => {
                 text.extend(format!("],\n\"profile\":{}}}\n", json!(profile)).as_bytes());
@@ -144,12 +142,9 @@ impl Encoder {
 
 /// Writes each row as an array on a line of its own.
 fn write_json_rows(batch: &RecordBatch, text: &mut Vec<u8>, has_rows: &mut bool) -> Result<()> {
-    let options = EncoderOptions::default()
-        .with_explicit_nulls(true)
-        .with_encoder_factory(Arc::new(FloatEncoderFactory));
     let mut columns = Vec::new();
     for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-        columns.push(make_encoder(field, array, &options)?);
+        columns.push(json::encoder(field, array)?);
     }
     for row in 0..batch.num_rows() {
         if *has_rows {
@@ -170,50 +165,4 @@ fn write_json_rows(batch: &RecordBatch, text: &mut Vec<u8>, has_rows: &mut bool)
         text.push(b']');
     }
     Ok(())
-}
-
-/// Writes NaN and the infinities as strings. The library would write them as null.
-#[derive(Debug)]
-struct FloatEncoderFactory;
-
-struct FloatEncoder<'a> {
-    values: Vec<f64>,
-    finite: NullableEncoder<'a>,
-}
-
-impl EncoderFactory for FloatEncoderFactory {
-    fn make_default_encoder<'a>(
-        &self,
-        field: &'a FieldRef,
-        array: &'a dyn Array,
-        _: &'a EncoderOptions,
-    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
-        static PLAIN: LazyLock<EncoderOptions> = LazyLock::new(EncoderOptions::default);
-        if !array.data_type().is_floating() {
-            return Ok(None);
-        }
-        let values = cast(array, &DataType::Float64)?
-            .as_primitive::<Float64Type>()
-            .values()
-            .to_vec();
-        let encoder = FloatEncoder {
-            values,
-            finite: make_encoder(field, array, &PLAIN)?,
-        };
-        Ok(Some(NullableEncoder::new(
-            Box::new(encoder),
-            array.nulls().cloned(),
-        )))
-    }
-}
-
-impl writer::Encoder for FloatEncoder<'_> {
-    fn encode(&mut self, row: usize, text: &mut Vec<u8>) {
-        match self.values[row] {
-            value if value.is_nan() => text.extend(b"\"NaN\""),
-            f64::INFINITY => text.extend(b"\"Infinity\""),
-            f64::NEG_INFINITY => text.extend(b"\"-Infinity\""),
-            _ => self.finite.encode(row, text),
-        }
-    }
 }

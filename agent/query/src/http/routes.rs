@@ -1,6 +1,6 @@
 //! The routes, and who may use each.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     Json, Router,
@@ -11,10 +11,9 @@ use axum::{
     routing::{get, post, put},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use datacache_common::audit;
 use datacache_crds::{Populate, admin::QueryCacheStat};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use subtle::ConstantTimeEq;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -25,16 +24,16 @@ use super::{
     encode::Format,
 };
 use crate::{
-    context::QueryOptions,
+    audit::Audited,
+    context::{QueryOptions, random_query_id},
     failure::Failure,
-    s3::{Caller, S3},
+    s3::Caller,
     service::Service,
     settings::Settings,
     sql,
 };
 
 const MAX_QUERY_ID_BYTES: usize = 128;
-const MAX_AUDITED_CHARS: usize = 4096;
 
 pub fn router(service: Arc<Service>, draining: CancellationToken) -> Router {
     Router::new()
@@ -122,47 +121,13 @@ struct Parameters {
     cache: Option<bool>,
 }
 
-/// The audit's line for one query.
-#[derive(Default, Serialize)]
-#[serde(rename_all = "camelCase")]
-struct AuditEntry {
-    from: Option<IpAddr>,
-    client: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    service_account: Option<String>,
-    query: Option<String>,
-    sql: Option<String>,
-    status: u16,
-}
-
-/// Writes the entry when the request ends, even if its client leaves first.
-struct Audited {
-    is_enabled: bool,
-    entry: AuditEntry,
-}
-
-impl Drop for Audited {
-    fn drop(&mut self) {
-        if self.is_enabled {
-            audit::record("query", &self.entry);
-        }
-    }
-}
-
 async fn query(State(service): State<Arc<Service>>, request: Request) -> Response {
     let settings = service.settings.load_full();
-    let mut audited = Audited {
-        is_enabled: settings.cache.spec.audit.enabled,
-        entry: AuditEntry {
-            from: request.extensions().get().copied(),
-            status: audit::CLIENT_LEFT,
-            ..AuditEntry::default()
-        },
-    };
-    let response = run(service, settings, request, &mut audited.entry)
+    let mut audited = Audited::new(&settings, request.extensions().get().copied());
+    let response = run(service, settings, request, &mut audited)
         .await
         .into_response();
-    audited.entry.status = response.status().as_u16();
+    audited.note_status(response.status());
     response
 }
 
@@ -170,7 +135,7 @@ async fn run(
     service: Arc<Service>,
     settings: Arc<Settings>,
     request: Request,
-    entry: &mut AuditEntry,
+    audited: &mut Audited,
 ) -> Result<Response, Failure> {
     let (head, body) = request.into_parts();
     let caller = authenticate(&settings, &head.headers).ok_or_else(|| {
@@ -180,37 +145,19 @@ async fn run(
              and with temporary keys their token as x-amz-security-token",
         )
     })?;
-    entry.client = Some(caller.spec.name.clone());
-    entry.service_account.clone_from(&caller.service_account);
+    audited.note_caller(&caller);
     let Query(Parameters { cache }) = Query::try_from_uri(&head.uri)
         .map_err(|refusal| Failure::bad_request(refusal.body_text()))?;
     let format = Format::negotiate(header_text(&head.headers, "accept").unwrap_or("*/*"))?;
     let populate = populate_of(&head.headers)?;
     let query_id = query_id_of(&head.headers)?;
     let sql = read_sql(body).await?;
-    entry.query = Some(query_id.to_string());
-    entry.sql = Some(sql.chars().take(MAX_AUDITED_CHARS).collect());
+    audited.note_query(&query_id, &sql);
 
-    let bypass = if cache == Some(false) {
-        Some("the request has cache=false")
-    } else if !settings.cache.spec.enabled {
-        Some("spec.enabled is false")
-    } else {
-        None
-    };
-    let s3 = S3 {
-        agent: settings.agent.clone(),
-        caller,
-        origins: settings.cache.spec.origins.clone().into(),
-        query_id,
-        populate: populate.header(),
-    };
-    let options = QueryOptions {
-        settings,
-        s3,
-        populate,
-        bypass,
-    };
+    let mut options = QueryOptions::new(settings, caller, query_id, populate);
+    if cache == Some(false) {
+        options.bypass = Some("the request has cache=false");
+    }
     answer::run(service, options, sql, format).await
 }
 
@@ -242,9 +189,7 @@ fn populate_of(headers: &HeaderMap) -> Result<Populate, Failure> {
 /// Returns the id that the caller has given the query, or else a random one.
 fn query_id_of(headers: &HeaderMap) -> Result<Arc<str>, Failure> {
     let Some(id) = header_text(headers, QUERY_ID_HEADER).filter(|id| !id.is_empty()) else {
-        let mut random = [0; 12];
-        getrandom::fill(&mut random).expect("the kernel supplies random bytes");
-        return Ok(hex::encode(random).into());
+        return Ok(random_query_id());
     };
     if id.len() > MAX_QUERY_ID_BYTES || !id.is_ascii() {
         return Err(Failure::bad_request(format_args!(

@@ -6,7 +6,7 @@ use datacache_tables::TableColumn;
 use datafusion::{
     arrow::{
         array::{Array, ArrayRef, UInt64Array},
-        datatypes::{DataType, Schema, SchemaRef, TimeUnit},
+        datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit},
     },
     parquet::{
         arrow::{
@@ -53,29 +53,18 @@ impl Footer {
     pub fn new(parquet: ParquetMetaData, share: impl FnOnce(Schema) -> SchemaRef) -> Result<Self> {
         let layout = parquet.file_metadata().schema_descr();
         let schema = parquet_to_arrow_schema(layout, None)?;
+        let mut leaves = layout.columns().iter().map(|leaf| leaf.physical_type());
         let mut fields = Vec::new();
-        for (field, stored) in schema
-            .fields()
-            .iter()
-            .zip(layout.root_schema().get_fields())
-        {
-            let is_int96 = stored.is_primitive() && stored.get_physical_type() == Type::INT96;
-            let data_type = if is_int96 {
-                // In nanoseconds, the year 9999 would overflow.
-                DataType::Timestamp(TimeUnit::Microsecond, None)
-            } else {
-                types::canonical(field.data_type())
-            };
-            fields.push(field.as_ref().clone().with_data_type(data_type));
+        for field in schema.fields() {
+            let field = widen_int96(field, &mut leaves);
+            let data_type = types::canonical(field.data_type());
+            fields.push(field.with_data_type(data_type));
         }
         let bounds = fields.iter().map(|_| OnceLock::new()).collect();
         let options = ArrowReaderOptions::new().with_schema(share(Schema::new(fields)));
         Ok(Self {
             calendar: Calendar::of(parquet.file_metadata()),
-            metadata: ArrowReaderMetadata::try_new(
-                without_absent_dictionaries(parquet)?.into(),
-                options,
-            )?,
+            metadata: ArrowReaderMetadata::try_new(parquet.into(), options)?,
             bounds,
         })
     }
@@ -213,20 +202,21 @@ impl Footer {
     }
 }
 
-/// Some writers give 0 as the place of a dictionary that is not there.
-fn without_absent_dictionaries(parquet: ParquetMetaData) -> Result<ParquetMetaData> {
-    let mut builder = parquet.into_builder();
-    let mut groups = builder.take_row_groups();
-    for chunk in groups.iter_mut().flat_map(RowGroupMetaData::columns_mut) {
-        if chunk.dictionary_page_offset() == Some(0) {
-            *chunk = chunk
-                .clone()
-                .into_builder()
-                .set_dictionary_page_offset(None)
-                .build()?;
+/// Gives microseconds to each INT96 in a field, as in nanoseconds the year 9999 would overflow.
+/// `leaves` has the physical types from the field's first leaf on.
+fn widen_int96(field: &Field, leaves: &mut dyn Iterator<Item = Type>) -> Field {
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|it| widen_int96(it, leaves)).collect())
         }
-    }
-    Ok(builder.set_row_groups(groups).build())
+        DataType::List(item) => DataType::List(widen_int96(item, leaves).into()),
+        DataType::Map(entries, sorted) => {
+            DataType::Map(widen_int96(entries, leaves).into(), *sorted)
+        }
+        _ if leaves.next() == Some(Type::INT96) => DataType::Timestamp(TimeUnit::Microsecond, None),
+        other => other.clone(),
+    };
+    field.clone().with_data_type(data_type)
 }
 
 /// Turns four parallel arrays of statistics into one `Bounds` for each position.

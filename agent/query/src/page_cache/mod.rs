@@ -4,6 +4,7 @@
 //! Every key has the file's version in it, so nothing here goes stale.
 
 mod footer;
+mod repairs;
 
 use std::{ops::Range, sync::Arc};
 
@@ -23,7 +24,11 @@ use datafusion::{
     parquet::{
         arrow::async_reader::MetadataFetch,
         errors::{ParquetError, Result},
-        file::metadata::{PageIndexPolicy, ParquetMetaDataReader},
+        file::FOOTER_SIZE,
+        file::metadata::{
+            FooterTail, PageIndexPolicy, ParquetMetaData, ParquetMetaDataOptions,
+            ParquetMetaDataReader, ParquetStatisticsPolicy,
+        },
     },
 };
 pub use footer::{Footer, Outline};
@@ -155,11 +160,14 @@ impl PageCache {
         // A footer is read before the query is known to deserve the block cache, and is kept here
         // anyway.
         let s3 = s3.with_populate("never");
-        let footer = ParquetMetaDataReader::new()
-            .with_page_index_policy(policy)
-            .with_prefetch_hint(Some(FOOTER_GUESS_BYTES))
-            .load_and_finish(FooterFetcher { s3: &s3, file }, file.size)
-            .await
+        let parsed = match parse(&s3, file, policy, ParquetStatisticsPolicy::KeepAll).await {
+            // Some writers give -1 for a count that they do not know.
+            Err(ParquetError::General(why)) if why.starts_with("Statistics") => {
+                parse(&s3, file, policy, ParquetStatisticsPolicy::SkipAll).await
+            }
+            other => other,
+        };
+        let footer = parsed
             .and_then(|parsed| Footer::new(parsed, |schema| self.share(schema)))
             .map_err(|error| unreadable(file, error))?;
         let footer = Arc::new(footer);
@@ -195,4 +203,31 @@ impl PageCache {
     pub fn keep(&self, key: ChunkKey, chunk: Chunk, bytes: usize) {
         self.chunks.put(key, chunk, bytes);
     }
+}
+
+async fn parse(
+    s3: &S3,
+    file: &File,
+    page_index: PageIndexPolicy,
+    statistics: ParquetStatisticsPolicy,
+) -> Result<ParquetMetaData, ParquetError> {
+    let options = ParquetMetaDataOptions::new().with_column_stats_policy(statistics);
+    let mut reader = ParquetMetaDataReader::new()
+        .with_page_index_policy(page_index)
+        .with_metadata_options(Some(options))
+        .with_prefetch_hint(Some(FOOTER_GUESS_BYTES));
+    reader
+        .try_load(FooterFetcher { s3, file }, file.size)
+        .await?;
+    let parquet = reader.finish()?;
+    let mut footer_start = None;
+    if repairs::has_short_chunks(&parquet) {
+        let tail_start = file.size.saturating_sub(FOOTER_SIZE as u64);
+        let tail = FooterFetcher { s3, file }
+            .fetch(tail_start..file.size)
+            .await?;
+        let length = FooterTail::try_from(&tail[..])?.metadata_length();
+        footer_start = tail_start.checked_sub(length as u64);
+    }
+    repairs::repair(parquet, footer_start)
 }

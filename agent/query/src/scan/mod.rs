@@ -28,7 +28,7 @@ pub use pieces::{Piece, divide};
 use read::Reader;
 pub use select::SelectedFile;
 
-use crate::{context::QueryContext, sql::reaches_outside, table::Table};
+use crate::{batches::split, context::QueryContext, sql::reaches_outside, table::Table};
 
 /// One thread fetches this much ahead of its decoding, where row groups are small enough.
 const READ_AHEAD_BYTES: u64 = 32 << 20;
@@ -192,7 +192,7 @@ impl Scan {
         let predicate = create_physical_expr(
             &predicate,
             &leaf.schema().to_dfschema()?,
-            source.query.state.execution_props(),
+            source.query.state().execution_props(),
         )?;
         let filter = FilterExecBuilder::new(predicate, leaf)
             .apply_projection(Some((0..self.output_columns).collect()))?
@@ -214,12 +214,18 @@ fn read_pieces(
             groups.push((piece.file.clone(), group.index));
         }
     }
-    stream::iter(groups)
+    let is_frugal = reader.source.query.options.is_frugal;
+    let batch_rows = context.session_config().batch_size();
+    let batches = stream::iter(groups)
         .map(move |(file, group)| reader.clone().fetch(file, group, context.clone()))
-        .buffered(groups_ahead)
+        .buffered(if is_frugal { 1 } else { groups_ahead })
         .map_ok(stream::iter)
-        .try_flatten()
-        .boxed()
+        .try_flatten();
+    if !is_frugal {
+        return batches.boxed();
+    }
+    let small = batches.map_ok(move |batch| stream::iter(split(batch, batch_rows)));
+    small.try_flatten().boxed()
 }
 
 impl fmt::Debug for Source {

@@ -173,6 +173,9 @@ impl Reader {
             ..QueryStage::default()
         };
         query.count(|profile| &mut profile.scan, scanned);
+        // Only deletes need the position, and a file may have thousands of row groups.
+        let earlier = &footer.row_groups()[..if file.deletes.is_empty() { 0 } else { group }];
+        let next_row = earlier.iter().map(|it| it.num_rows() as u64).sum();
         Ok(GroupBatches {
             reader: self.clone(),
             file,
@@ -181,10 +184,7 @@ impl Reader {
             decoder,
             calendar: footer.calendar,
             to_keep,
-            next_row: footer.row_groups()[..group]
-                .iter()
-                .map(|it| it.num_rows() as u64)
-                .sum(),
+            next_row,
             rows_left,
             batches_given: 0,
             _memory: memory,

@@ -53,7 +53,7 @@ impl PartitionFilter {
         let function = create_physical_expr(
             filter,
             &schema.project(&columns)?.to_dfschema()?,
-            source.query.state.execution_props(),
+            source.query.state().execution_props(),
         )?;
         Ok(Self { columns, function })
     }

@@ -11,15 +11,14 @@ use datafusion::{
     },
     error::Result,
     logical_expr::{
-        ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF,
-        ScalarUDFImpl, Signature, SubqueryAlias, Volatility, cast, expr_rewriter::NamePreserver,
-        utils::merge_schema,
+        Expr, ExprSchemable, LogicalPlan, Operator, SubqueryAlias, cast,
+        expr_rewriter::NamePreserver, utils::merge_schema,
     },
     optimizer::{AnalyzerRule, analyzer::type_coercion::TypeCoercion},
     sql::sqlparser::ast::{self, CastKind, ExactNumberInfo, Statement, Value},
 };
 
-use super::overflow;
+use super::{opaque::opaque, overflow, times};
 
 /// These functions return one of their arguments, and so bring them all to one type.
 const CHOOSING_FUNCTIONS: [&str; 6] = ["coalesce", "nvl", "nvl2", "nullif", "greatest", "least"];
@@ -77,21 +76,30 @@ fn rewrite(
 fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     match &mut expression {
         Expr::BinaryExpr(binary) => {
+            if let Some(swapped) = binary.op.swap() {
+                times::round_bound(&binary.left, binary.op, &mut binary.right, schema);
+                times::round_bound(&binary.right, swapped, &mut binary.left, schema);
+            }
             let operands = vec![&mut *binary.left, &mut binary.right];
             if binary.op == Operator::StringConcat {
                 prefer_floats(operands, schema);
+            } else if binary.op.swap().is_some() {
+                compare(operands, schema);
             } else {
                 compare_as_floats(operands, schema);
             }
         }
         Expr::Between(between) => {
+            times::round_bound(&between.expr, Operator::GtEq, &mut between.low, schema);
+            times::round_bound(&between.expr, Operator::LtEq, &mut between.high, schema);
             let operands = vec![&mut *between.expr, &mut between.low, &mut between.high];
-            compare_as_floats(operands, schema);
+            compare(operands, schema);
         }
         Expr::InList(in_list) => {
             let operands = in_list.list.iter_mut().chain([&mut *in_list.expr]);
-            compare_as_floats(operands.collect(), schema);
+            compare(operands.collect(), schema);
         }
+        Expr::Cast(cast) => times::widen_far_timestamp(cast),
         Expr::Case(case) => {
             let (mut tests, mut results): (Vec<_>, Vec<_>) = case
                 .when_then_expr
@@ -106,6 +114,8 @@ fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed
         Expr::ScalarFunction(call) if CHOOSING_FUNCTIONS.contains(&call.name()) => {
             prefer_floats(call.args.iter_mut().collect(), schema);
         }
+        // From `a > 0 AND a NOT IN (SELECT b …)` the optimiser would infer `b > 0`, and so drop the
+        // NULL that decides the answer.
         Expr::InSubquery(test) if test.negated => *test.expr = opaque(mem::take(&mut test.expr)),
         Expr::Not(inner) => {
             let hide = |mut part: Expr| {
@@ -128,33 +138,6 @@ fn fix_expression(mut expression: Expr, schema: &DFSchema) -> Result<Transformed
     Ok(Transformed::yes(expression))
 }
 
-/// Wraps a value so that the optimiser knows nothing of it. From `a > 0 AND a NOT IN (SELECT b …)`
-/// the optimiser would infer `b > 0`, and so drop the NULL that decides the answer.
-fn opaque(value: Expr) -> Expr {
-    ScalarUDF::from(Opaque(Signature::any(1, Volatility::Immutable))).call(vec![value])
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Opaque(Signature);
-
-impl ScalarUDFImpl for Opaque {
-    fn name(&self) -> &str {
-        "opaque"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.0
-    }
-
-    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
-        Ok(arguments[0].clone())
-    }
-
-    fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        Ok(call.args.remove(0))
-    }
-}
-
 /// Casts decimals, such as the literal `0.5`, to floats where they meet floats. DataFusion would
 /// round the floats instead, and fail on NaN.
 fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
@@ -166,6 +149,11 @@ fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
     let Some(widest) = floats.max_by_key(|float| float.primitive_width()) else {
         return;
     };
+    // Arrow has no cast from a decimal to half a float.
+    let widest = match widest {
+        DataType::Float16 => &DataType::Float32,
+        other => other,
+    };
     for (operand, data_type) in operands.into_iter().zip(&types) {
         if data_type.is_decimal() {
             *operand = cast(mem::take(operand), widest.clone());
@@ -176,6 +164,36 @@ fn prefer_floats(operands: Vec<&mut Expr>, schema: &DFSchema) {
 /// Whether a float tells all values of this type apart.
 fn is_short_decimal(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Decimal128(..=15, _))
+}
+
+fn compare(mut operands: Vec<&mut Expr>, schema: &DFSchema) {
+    times::align(&mut operands, schema);
+    let is_decimal = |operand: &&mut Expr| operand.get_type(schema).is_ok_and(|it| it.is_decimal());
+    if operands.iter().any(is_decimal) {
+        operands
+            .iter_mut()
+            .for_each(|operand| read_fraction(operand));
+    }
+    compare_as_floats(operands, schema);
+}
+
+/// Gives a constant such as `'9.995'` all of its digits. DataFusion would round it to the scale of
+/// the decimal that it meets.
+fn read_fraction(operand: &mut Expr) {
+    let text = operand
+        .as_literal()
+        .and_then(|literal| literal.try_as_str()?);
+    if let Some((whole, fraction)) =
+        text.and_then(|text| text.trim_start_matches('-').split_once('.'))
+        && whole
+            .bytes()
+            .chain(fraction.bytes())
+            .all(|byte| byte.is_ascii_digit())
+        && let digits @ 1..=38 = whole.len() + fraction.len()
+    {
+        let exact = DataType::Decimal128(digits as u8, fraction.len() as i8);
+        *operand = cast(mem::take(operand), exact);
+    }
 }
 
 /// Compares text with a short decimal as floats. DataFusion would round it to the decimal's scale.

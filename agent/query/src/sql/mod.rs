@@ -4,10 +4,13 @@
 //! table function and no object store.
 
 mod fixups;
+mod inflation;
 mod limits;
 mod names;
+mod opaque;
 mod overflow;
 mod spelling;
+mod times;
 
 use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
@@ -18,14 +21,14 @@ use datafusion::{
     },
     error::Result,
     execution::SessionState,
-    logical_expr::{Expr, LogicalPlan, TableSource, Volatility, expr::ScalarFunction},
+    logical_expr::{Expr, LogicalPlan, TableSource, Volatility},
     sql::{
         parser,
         planner::{ParserOptions, SqlToRel},
         resolve::resolve_table_references,
         sqlparser::{
             ast::{Statement, Visit},
-            dialect::GenericDialect,
+            dialect::{Dialect, GenericDialect},
             parser::Parser,
         },
     },
@@ -42,16 +45,18 @@ const MAX_NESTING: usize = 50;
 /// Each square bracket may nest a type, which no other limit counts.
 const MAX_BRACKETS: usize = 500;
 const MAX_OPERATORS: usize = 2000;
-/// The second argument of these functions decides how much they allocate.
-const INFLATING_FUNCTIONS: [&str; 3] = ["repeat", "lpad", "rpad"];
-const MAX_INFLATION: i64 = 1000;
 
-/// Whether a query is run, explained, or run and then explained.
+/// What is to be done with a query.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Run,
     Explain,
+    /// It is run, and then explained.
     Analyze,
+    /// It is only planned, for the types of its parameters.
+    Parameters,
+    /// It is only planned, for the columns of its result.
+    Columns,
 }
 
 /// A query that has been parsed, and is within the limits on its text.
@@ -63,19 +68,27 @@ pub struct Parsed {
 }
 
 pub fn parse(text: &str) -> Result<Parsed, Failure> {
+    let Ok([statement]) = <[Statement; 1]>::try_from(statements(text, &GenericDialect)?) else {
+        return Err(Failure::bad_request("send exactly one statement"));
+    };
+    check(statement)
+}
+
+pub fn statements(text: &str, dialect: &dyn Dialect) -> Result<Vec<Statement>, Failure> {
     if text.matches('[').count() > MAX_BRACKETS {
         return Err(Failure::bad_request(format_args!(
             "a query may have {MAX_BRACKETS} square brackets at most"
         )));
     }
-    let statements = Parser::new(&GenericDialect)
+    Parser::new(dialect)
         .with_recursion_limit(MAX_NESTING)
         .try_with_sql(text)
         .and_then(|mut parser| parser.parse_statements())
-        .map_err(|error| syntax_error(text, &error.to_string()))?;
-    let Ok([statement]) = <[Statement; 1]>::try_from(statements) else {
-        return Err(Failure::bad_request("send exactly one statement"));
-    };
+        .map_err(|error| syntax_error(text, &error.to_string()))
+}
+
+/// Refuses a statement that is not a query, or is too large.
+pub fn check(statement: Statement) -> Result<Parsed, Failure> {
     let (mode, mut statement) = match statement {
         Statement::Explain {
             analyze, statement, ..
@@ -134,6 +147,15 @@ fn read_only() -> Failure {
 }
 
 impl Parsed {
+    pub fn statement(&self) -> &Statement {
+        &self.statement
+    }
+
+    /// A change must not make the query much larger, as the limits are not checked again.
+    pub fn statement_mut(&mut self) -> &mut Statement {
+        &mut self.statement
+    }
+
     /// Returns the names of the tables that the query reads.
     pub fn tables(&self) -> Result<Vec<TableReference>> {
         let statement = parser::Statement::Statement(self.statement.clone().into());
@@ -148,8 +170,8 @@ impl Parsed {
         failure.at(line, column)
     }
 
-    /// Plans the query on these tables, and refuses a plan that writes or is too large.
-    pub fn plan(
+    /// Plans the query with no checks and no fixes. Such a plan is not for running.
+    pub fn plan_as_written(
         &self,
         state: &SessionState,
         tables: HashMap<TableReference, Arc<dyn TableSource>>,
@@ -158,7 +180,7 @@ impl Parsed {
         let options = ParserOptions::from(&state.config_options().sql_parser);
         let planner = || SqlToRel::new_with_options(&names, options);
         // A query that has a meaning as it is written keeps it.
-        let plan = planner()
+        planner()
             .sql_statement_to_plan(self.statement.clone())
             .or_else(|error| {
                 let schemas: Vec<_> = names.tables.values().map(|table| table.schema()).collect();
@@ -166,11 +188,20 @@ impl Parsed {
                 let respelled =
                     spelling::respell(&self.statement, fields.map(|field| field.name()));
                 planner().sql_statement_to_plan(respelled.ok_or(error)?)
-            })?;
+            })
+    }
+
+    /// Plans the query on these tables, and refuses a plan that writes or is too large.
+    pub fn plan(
+        &self,
+        state: &SessionState,
+        tables: HashMap<TableReference, Arc<dyn TableSource>>,
+    ) -> Result<LogicalPlan> {
+        let plan = self.plan_as_written(state, tables)?;
         let mut operators = 0;
         let mut check_expression = |expression: &Expr| {
             if let Expr::ScalarFunction(call) = expression {
-                check_inflation(call)?;
+                inflation::check(call)?;
             }
             Ok(TreeNodeRecursion::Continue)
         };
@@ -189,8 +220,8 @@ impl Parsed {
     }
 }
 
-/// Names a function of an optimised plan that may give another value the next time. By then `now()`
-/// and its kind have become constants.
+/// Names a function of a plan that may give another value the next time. In an optimised plan,
+/// `now()` and its kind have become constants.
 pub fn volatile_function(plan: &LogicalPlan) -> Result<Option<String>> {
     let mut found = None;
     let mut note = |expression: &Expr| {
@@ -208,29 +239,6 @@ pub fn volatile_function(plan: &LogicalPlan) -> Result<Option<String>> {
 fn is_write(node: &LogicalPlan) -> bool {
     use LogicalPlan::{Copy, Ddl, Dml, Statement};
     matches!(node, Ddl(_) | Dml(_) | Copy(_) | Statement(_))
-}
-
-/// Refuses a call that could make a huge text out of a small one.
-fn check_inflation(call: &ScalarFunction) -> Result<(), Failure> {
-    if !INFLATING_FUNCTIONS.contains(&call.name()) {
-        return Ok(());
-    }
-    let literal = call.args.get(1).and_then(Expr::as_literal);
-    let count = literal.and_then(|literal| i64::try_from(literal.clone()).ok());
-    let is_nested_repeat = call.name() == "repeat" && call.args.iter().any(calls_repeat);
-    if count.is_none_or(|count| count > MAX_INFLATION) || is_nested_repeat {
-        return Err(Failure::bad_request(format_args!(
-            "{} takes only a constant count of up to {MAX_INFLATION}, and repeat may not be nested",
-            call.name()
-        )));
-    }
-    Ok(())
-}
-
-fn calls_repeat(expression: &Expr) -> bool {
-    let is_repeat =
-        |part: &Expr| Ok(matches!(part, Expr::ScalarFunction(call) if call.name() == "repeat"));
-    expression.exists(is_repeat).unwrap_or(true)
 }
 
 /// Says whether this node of an expression takes a value from outside its own row.

@@ -3,11 +3,12 @@
 mod catalog;
 mod deletes;
 mod hive;
+mod listed;
 
 use std::{collections::HashMap, sync::Arc};
 
 pub use catalog::Catalog;
-use datacache_tables::{File, Snapshot, TableColumn};
+use datacache_tables::{File, Layout, Snapshot, TableColumn};
 use datafusion::{
     arrow::datatypes::{Field, Schema, SchemaRef},
     scalar::ScalarValue,
@@ -80,18 +81,25 @@ impl DataFile {
         &mut self,
         values: &[(String, Option<String>)],
         columns: &[TableColumn],
+        layout: Layout,
     ) -> Result<(), Failure> {
         for (name, text) in values {
             let is_named = |column: &TableColumn| column.name.eq_ignore_ascii_case(name);
             let Some(position) = columns.iter().position(is_named) else {
                 continue;
             };
-            let value = ScalarValue::Utf8(text.clone())
-                .cast_to(&columns[position].data_type)
-                .map_err(|error| {
-                    let message = format!("the partition of {}: {}", self.object, error.message());
-                    Failure::unprocessable(message)
-                })?;
+            let data_type = &columns[position].data_type;
+            let written = match text {
+                Some(text) if layout == Layout::Iceberg && data_type.is_binary() => {
+                    ScalarValue::Binary(Some(hex::decode(text).map_err(Failure::unprocessable)?))
+                }
+                None => ScalarValue::Null,
+                text => ScalarValue::Utf8(text.clone()),
+            };
+            let value = written.cast_to(data_type).map_err(|error| {
+                let message = format!("the partition of {}: {}", self.object, error.message());
+                Failure::unprocessable(message)
+            })?;
             self.constants.push((position, value));
         }
         Ok(())
@@ -104,6 +112,7 @@ impl Table {
     async fn new(
         query: &QueryContext,
         location: Digest,
+        layout: Layout,
         snapshot: Snapshot,
         previous: Option<&Self>,
     ) -> Result<Self, Failure> {
@@ -148,7 +157,7 @@ impl Table {
                 file.deletes = value_sets.prepare(&listed.deletes, &columns)?;
                 file.content = digest((file.content, file.deletes.identity()));
             }
-            file.set_constants(&listed.values, &columns)?;
+            file.set_constants(&listed.values, &columns, layout)?;
         }
         let fields: Vec<_> = columns
             .iter()

@@ -1,6 +1,7 @@
 //! The files of an Iceberg table's current snapshot.
 
 mod deletes;
+mod literals;
 mod manifest;
 mod metadata;
 
@@ -11,8 +12,8 @@ use futures::TryStreamExt;
 use iceberg::{
     arrow::type_to_arrow_type,
     spec::{
-        DataContentType, Manifest, ManifestEntry, NameMapping, PrimitiveType, Schema, Struct,
-        TableMetadata, Transform,
+        DataContentType, Manifest, ManifestEntry, NameMapping, Schema, Struct, TableMetadata,
+        Transform,
     },
 };
 
@@ -113,7 +114,6 @@ pub async fn snapshot(
     let mut delete_files = Vec::new();
     while let Some((manifest, _, sequence_number)) = manifests.stream.try_next().await? {
         let spec = manifest.metadata().partition_spec();
-        let schema = manifest.metadata().schema();
         for entry in manifest.entries().iter().filter(|entry| entry.is_alive()) {
             let file = file_of(&*lake, table, entry)?;
             let incarnation = format!("{} {:?}", metadata.uuid(), entry.snapshot_id());
@@ -129,7 +129,7 @@ pub async fn snapshot(
                 file,
                 incarnation,
                 deletes: Deletes::default(),
-                partition: spec.partition_to_path(partition, schema.clone()),
+                partition: format!("{partition:?}"),
                 values,
             })?;
         }
@@ -158,35 +158,15 @@ fn partition_values(
         let Some((column, written)) = column.zip(written) else {
             continue;
         };
-        let written_type = &written.field_type;
-        if !written_type.as_primitive_type().is_some_and(has_exact_text) {
+        let Some(written_type) = written.field_type.as_primitive_type() else {
             continue;
-        }
-        let json = value
-            .map(|value| value.clone().try_into_json(written_type))
+        };
+        let text = value
+            .map(|value| literals::text(value, written_type))
             .transpose()?;
-        let text = json.map(|json| json.as_str().map_or(json.to_string(), Into::into));
         values.push((column.name.clone(), text));
     }
     Ok(values)
-}
-
-fn has_exact_text(primitive: &PrimitiveType) -> bool {
-    use PrimitiveType::*;
-    matches!(
-        primitive,
-        Boolean
-            | Int
-            | Long
-            | Decimal { .. }
-            | Date
-            | Time
-            | Timestamp
-            | Timestamptz
-            | TimestampNs
-            | TimestamptzNs
-            | String
-    )
 }
 
 fn columns(table: &Table, metadata: &TableMetadata) -> Result<Vec<TableColumn>> {
