@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::{
     arrow::{
-        array::{ArrayRef, AsArray},
+        array::{ArrayData, ArrayRef, AsArray, make_array},
         compute::{cast, min},
         datatypes::{DataType, Date32Type, Int64Type, TimeUnit},
     },
@@ -61,6 +61,19 @@ impl Calendar {
                 {
                     return None;
                 }
+            }
+            nested if nested.is_nested() && self.has_old_timestamps => {
+                let data = stored.to_data();
+                let convert =
+                    |child: &ArrayData| Some(self.convert(&make_array(child.clone()))?.to_data());
+                let children = data
+                    .child_data()
+                    .iter()
+                    .map(convert)
+                    .collect::<Option<_>>()?;
+                return Some(make_array(
+                    data.into_builder().child_data(children).build().ok()?,
+                ));
             }
             _ => {}
         }

@@ -42,6 +42,11 @@ def test_integers_never_wrap(serve, write):
     queries = serve("t")
     for values in ("sum(n)", "sum(n) OVER ()", "n + n", "n * 2", "-n - n - n", "small * small * small", "sum(n * 4)"):
         assert "overflow" in queries.refusal(f"SELECT {values} FROM t WHERE n > 0")[1].lower(), values
+    for sql in (
+        "SELECT sum(DISTINCT n - k) OVER () FROM t, (VALUES (0), (1), (2)) v(k) WHERE n > 0",
+        "SELECT (SELECT sum(n) FROM t u WHERE u.small = t.small GROUP BY u.small HAVING count(*) > 1) FROM t",
+    ):
+        assert "overflow" in queries.refusal(sql)[1].lower(), sql
     for values in ("-n", "-small", "n - 1"):
         assert queries.refusal(f"SELECT {values} FROM t WHERE n < 0")[0] == 400, values
     assert answer(queries, "SELECT sum(n), sum(small) / 4, max(small + 1) FROM t") == [(1 << 62, 2**30 - 1, 2**31)]
@@ -61,6 +66,11 @@ def test_the_checks_for_overflow_change_no_other_answer(serve, write):
         ("SELECT (SELECT max(u.k) + 1 FROM t u WHERE u.k = t.small) FROM t ORDER BY 1", [(2,), (3,), (None,)]),
         ("SELECT -k, count(*) FROM t GROUP BY ROLLUP (-k) ORDER BY 2", [(-2, 1), (-1, 2), (None, 3)]),
         ("SELECT (SELECT sum(u.k) FROM t u WHERE u.k = t.k GROUP BY u.k HAVING sum(u.k) > 0) FROM t", [(2,)] * 3),
+        ("SELECT sum(DISTINCT k) OVER (ORDER BY small ROWS 1 PRECEDING) FROM t ORDER BY small", [(1,), (1,), (3,)]),
+        (
+            "SELECT (SELECT sum(DISTINCT u.k) FROM t u WHERE u.k = t.k GROUP BY u.k) FROM t ORDER BY 1",
+            [(1,), (1,), (2,)],
+        ),
         ("SELECT count(*) FROM ids WHERE text = id", [(0,)]),
     ]:
         assert answer(queries, sql) == rows, sql
@@ -161,3 +171,10 @@ def test_an_iceberg_partition_may_have_a_name_that_avro_cannot(serve, origin, sc
     table.update_spec().add_identity("event-type").commit()
     table.append(rows)
     assert answer(serve("t:Iceberg"), 'SELECT max("event-type"), count(*) FROM t') == [("a", 2)]
+
+
+def test_the_legacy_calendar_holds_inside_a_nested_column(serve, write):
+    first_julian_day = pa.array([-719_164], pa.date32())
+    days = pa.ListArray.from_arrays([0, 1], pa.StructArray.from_arrays([first_julian_day], ["day"]))
+    write("t/0.parquet", pa.table({"days": days}, metadata={"org.apache.spark.version": "2.4.8"}))
+    assert answer(serve("t"), "SELECT max(days[1]['day']) FROM t") == [(date(1, 1, 1),)]

@@ -3,6 +3,7 @@
 //! Invariant: the planner can name only the tables that it is given here. It has no catalog, no
 //! table function and no object store.
 
+mod exact_sum;
 mod fixups;
 mod inflation;
 mod limits;

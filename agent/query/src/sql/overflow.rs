@@ -8,11 +8,14 @@ use datafusion::{
     error::Result,
     logical_expr::{
         Aggregate, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, Projection,
-        ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, Window, cast,
-        expr::ScalarFunction, lit, type_coercion::binary::binary_numeric_coercion,
+        ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, Window,
+        WindowFunctionDefinition, cast, expr::ScalarFunction, lit,
+        type_coercion::binary::binary_numeric_coercion,
     },
     physical_expr_common::datum::apply,
 };
+
+use super::exact_sum;
 
 /// This holds every integer. A sum of it has ten digits more.
 const WIDE: DataType = DataType::Decimal128(20, 0);
@@ -140,15 +143,51 @@ fn widened(calls: &[Expr], input: &LogicalPlan) -> Option<Vec<Expr>> {
     (wide != calls).then_some(wide)
 }
 
-/// Sums integers as decimals, and casts the totals back.
-pub fn check_sums(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let wide = match &node {
-        // DataFusion allows nothing between such an aggregation and its HAVING.
-        LogicalPlan::Aggregate(it)
-            if !it.group_expr.is_empty() && !node.all_out_ref_exprs().is_empty() =>
+/// Replaces a sum of integers that cannot be widened. Over a window, only a distinct one is such.
+fn make_exact(call: &mut Expr, schema: &DFSchema) {
+    let is_of_integers = |arguments: &[Expr]| {
+        arguments
+            .iter()
+            .all(|it| integer_type(it, schema).is_some())
+    };
+    match call {
+        Expr::Alias(alias) => make_exact(&mut alias.expr, schema),
+        Expr::AggregateFunction(call)
+            if call.func.name() == "sum" && is_of_integers(&call.params.args) =>
         {
-            return Ok(Transformed::no(node));
+            call.func = exact_sum::function();
         }
+        Expr::WindowFunction(call)
+            if call.fun.name() == "sum"
+                && call.params.distinct
+                && is_of_integers(&call.params.args) =>
+        {
+            call.fun = WindowFunctionDefinition::AggregateUDF(exact_sum::function());
+        }
+        _ => {}
+    }
+}
+
+/// Sums integers as decimals, and casts the totals back.
+pub fn check_sums(mut node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let is_correlated =
+        matches!(node, LogicalPlan::Aggregate(_)) && !node.all_out_ref_exprs().is_empty();
+    match &mut node {
+        // DataFusion allows nothing between such an aggregation and its HAVING.
+        LogicalPlan::Aggregate(it) if is_correlated && !it.group_expr.is_empty() => {
+            it.aggr_expr
+                .iter_mut()
+                .for_each(|call| make_exact(call, it.input.schema()));
+            return Ok(Transformed::yes(node));
+        }
+        LogicalPlan::Window(it) => {
+            it.window_expr
+                .iter_mut()
+                .for_each(|call| make_exact(call, it.input.schema()));
+        }
+        _ => {}
+    }
+    let wide = match &node {
         LogicalPlan::Aggregate(it) if let Some(calls) = widened(&it.aggr_expr, &it.input) => {
             LogicalPlan::Aggregate(Aggregate::try_new(
                 it.input.clone(),
