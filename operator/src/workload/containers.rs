@@ -15,6 +15,9 @@ const STOP_DELAY: &str = "--stop-delay=5s";
 const STOP_DELAY_WITH_QUERIES: &str = "--stop-delay=15s";
 pub const SPILL_VOLUME: &str = "spill";
 const SPILL_PATH: &str = "/var/spill";
+const STORAGE: &str = "ephemeral-storage";
+/// This is for the query container's logs, and for the last write that passes the spill limit.
+const STORAGE_MARGIN_BYTES: u64 = 512 << 20;
 
 fn mebibytes(bytes: u64) -> Value {
     json!(format!("{}Mi", bytes.div_ceil(1 << 20)))
@@ -159,6 +162,13 @@ pub fn query_container(cache: &DataCache, agent: &Value) -> Value {
         "requests": {"cpu": "100m", "memory": mebibytes(limit / 2)},
         "limits": {"memory": mebibytes(limit)},
     });
+    // A pod's storage limit is the sum of its containers', and what is spilled counts against it.
+    if cache.spec.agent.resources.limits.contains_key(STORAGE) {
+        let spill = cache.spec.query_cache.spill_bytes();
+        let resources = &mut container["resources"];
+        resources["limits"][STORAGE] = mebibytes(spill.saturating_add(STORAGE_MARGIN_BYTES));
+        resources["requests"][STORAGE] = json!("0");
+    }
     for probe in ["startupProbe", "livenessProbe"] {
         container[probe]["httpGet"]["port"] = json!("query");
     }
@@ -207,4 +217,25 @@ pub fn disks_container(
         },
         "volumeMounts": volume_mounts,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pod_with_a_storage_limit_has_room_for_what_queries_spill() {
+        let limit_of_query = |limits: Value| {
+            let spec = json!({
+                "origin": {},
+                "clients": [],
+                "agent": {"resources": {"limits": limits}},
+                "queryCache": {"spillLimit": "1Gi"},
+            });
+            let cache = DataCache::new("analytics", serde_json::from_value(spec).unwrap());
+            query_container(&cache, &json!({}))["resources"]["limits"][STORAGE].clone()
+        };
+        assert_eq!(limit_of_query(json!({})), Value::Null);
+        assert_eq!(limit_of_query(json!({STORAGE: "20Gi"})), "1536Mi");
+    }
 }
