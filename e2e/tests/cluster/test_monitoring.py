@@ -89,7 +89,11 @@ def test_every_panel_has_data_and_labels_stay_bounded(lake, cache, origin, store
         assert set(re.findall(r"(?<!:)\bdatacache_\w+", ALERTS.read_text())) <= set(known)
 
     plain = [pod for pod in pods if "secure" not in pod["metadata"]["name"]]
-    ports = [(pod, each["ports"][-1]["containerPort"]) for pod in plain for each in pod["spec"]["containers"]]
+    ports = [
+        (pod, [port for port in each["ports"] if port["name"] != "postgres"][-1]["containerPort"])
+        for pod in plain
+        for each in pod["spec"]["containers"]
+    ]
     for pod, port in ports:
         page = (
             replace(clients[0], url=f"http://{pod['status']['podIP']}:{port}").send("GET", "/metrics", {}).body.decode()

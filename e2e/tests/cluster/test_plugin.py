@@ -3,9 +3,11 @@
 import json
 import os
 import pty
+import signal
 import subprocess
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import psycopg
@@ -153,6 +155,16 @@ def test_its_settings_work_when_pasted_and_the_doctor_finds_what_is_wrong(plugin
     assert "->" in plugin("doctor", fails=True)
 
 
+def query_server(pod):
+    """The id of the process that the supervisor of this pod's query container has started."""
+    marks = {b"DATACACHE_SUPERVISED=", f"HOSTNAME={pod['metadata']['name']}".encode()}
+    for variables in Path("/proc").glob("[0-9]*/environ"):
+        with suppress(OSError):
+            if marks <= set(variables.read_bytes().split(b"\0")):
+                return int(variables.parent.name)
+    return None
+
+
 def test_it_runs_queries_also_over_tls_and_the_status_shows_their_cache(plugin, lake, cache, authority, origin, prefix):
     origin.put(f"/lake/{prefix}/0.parquet", parquet({"n": [1, 2], "s": ["\x1b[2J", None]}))
     tls = secret("tls", authority.issue(f"DNS:analytics.{lake.name}.svc"))
@@ -182,12 +194,10 @@ def test_it_runs_queries_also_over_tls_and_the_status_shows_their_cache(plugin, 
             return connection.execute("SELECT sum(n) FROM t").fetchone()
 
     assert ask_postgres() == (3,)
-    # This makes one batch of 8 GB. The server is killed, and its container and pod go on.
-    digits = "SELECT left((a + b)::text, 1) AS d FROM (SELECT unnest(range(1000)) a) x, (SELECT unnest(range(8)) b) y"
-    with pytest.raises(ConnectionError):
-        queries.post(
-            f"SELECT max(replace(repeat(d, 1000), d, repeat('x', 1000))) FROM ({digits} ORDER BY d LIMIT 8000)"
-        )
+    # When the server dies, its container and its pod go on.
+    dead = query_server(lake.pods()[0])
+    os.kill(dead, signal.SIGKILL)
+    eventually(lambda: query_server(lake.pods()[0]) not in (dead, None))
     assert first_result(lambda: queries.rows("SELECT sum(n) FROM t")) == [(3,)]
     containers = lake.pods()[0]["status"]["containerStatuses"]
     assert [(each["ready"], each["restartCount"]) for each in containers] == [(True, 0)] * 2
