@@ -414,7 +414,8 @@ def test_all_of_tpcds_gives_duckdbs_answers(serve, write):
     for number, sql in texts.items():
         expected = database.execute(sql).fetchall()
         answers = [queries.rows(sql, cache) for cache in (False, True, True, True)]
-        assert queries.files(sql)[1] == 0, number
+        # Only that one aggregates nothing.
+        assert (queries.files(sql)[1] == 0) == (number != 84), number
         for rows in answers:
             # These compute further with a quotient of decimals, which DuckDB makes a float.
             if number in (61, 66, 78):
