@@ -28,9 +28,7 @@ use crate::{
 /// Returns the key of a query's answer, unless that is neither to be looked up nor stored.
 pub fn key(query: &QueryContext, parsed: &Parsed, opened: &Opened) -> Option<Digest> {
     let options = &query.options;
-    let limits = options.settings.query_cache();
-    let is_off = limits.entry_bytes() == 0 || limits.entry_max_rows == 0;
-    if is_off || options.bypass.is_some() || query.mode != Mode::Run {
+    if !options.settings.keeps_results() || options.bypass.is_some() || query.mode != Mode::Run {
         return None;
     }
     let versions = opened.versions()?;
@@ -112,8 +110,8 @@ impl Recording {
         self.bytes += held_bytes(copy.columns());
         self.rows += copy.num_rows();
         batches.push(copy);
-        let limits = self.query.options.settings.query_cache();
-        if self.bytes as u64 > limits.entry_bytes() || self.rows as u64 > limits.entry_max_rows {
+        let settings = &self.query.options.settings;
+        if !settings.fits_an_entry(self.bytes as u64, self.rows as u64) {
             self.batches = None;
         }
         Ok(())

@@ -6,10 +6,12 @@ use datafusion::{
     arrow::{
         array::{ArrayData, ArrayRef, AsArray, make_array},
         compute::{cast, min},
-        datatypes::{DataType, Date32Type, Int64Type, TimeUnit},
+        datatypes::{DataType, Date32Type, Int64Type},
     },
     parquet::file::metadata::FileMetaData,
 };
+
+use crate::types::per_second;
 
 /// This is 1582-10-15.
 const FIRST_GREGORIAN_DAY: i32 = -141_427;
@@ -49,15 +51,9 @@ impl Calendar {
                 return Some(Arc::new(days.unary::<_, Date32Type>(gregorian)));
             }
             DataType::Timestamp(unit, _) if self.has_old_timestamps => {
-                let per_second = match unit {
-                    TimeUnit::Second => 1,
-                    TimeUnit::Millisecond => 1_000,
-                    TimeUnit::Microsecond => 1_000_000,
-                    TimeUnit::Nanosecond => 1_000_000_000,
-                };
                 let ticks = cast(stored, &DataType::Int64).ok()?;
                 if min(ticks.as_primitive::<Int64Type>())
-                    .is_some_and(|first| first / per_second < FIRST_SURE_SECOND)
+                    .is_some_and(|first| first / per_second(*unit) < FIRST_SURE_SECOND)
                 {
                     return None;
                 }

@@ -115,6 +115,17 @@ impl Settings {
         &self.cache.spec.query_cache
     }
 
+    /// Says whether a result of this size may be stored.
+    pub fn fits_an_entry(&self, bytes: u64, rows: u64) -> bool {
+        let limits = self.query_cache();
+        bytes <= limits.entry_bytes() && rows <= limits.entry_max_rows
+    }
+
+    /// With either limit at 0, no result is stored or found.
+    pub fn keeps_results(&self) -> bool {
+        self.fits_an_entry(1, 1)
+    }
+
     /// Divides the memory limit. A quarter of what the results leave is for the program itself, and
     /// for what DataFusion does not count.
     pub fn budget(&self) -> Budget {

@@ -82,3 +82,12 @@ fn fits_unchanged(a: &DataType, b: &DataType) -> bool {
         _ => canonical(a) == canonical(b),
     }
 }
+
+pub fn per_second(unit: TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Second => 1,
+        TimeUnit::Millisecond => 1_000,
+        TimeUnit::Microsecond => 1_000_000,
+        TimeUnit::Nanosecond => 1_000_000_000,
+    }
+}

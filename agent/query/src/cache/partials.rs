@@ -70,8 +70,7 @@ impl Partials {
     pub fn look_up(query: &Arc<QueryContext>, key: &Key, scan: &Scan) -> Self {
         let started = Instant::now();
         let results = &query.shared.results;
-        let limits = query.options.settings.query_cache();
-        let is_off = limits.entry_bytes() == 0 || limits.entry_max_rows == 0;
+        let is_off = !query.options.settings.keeps_results();
         query.is_passing_through.fetch_or(is_off, Relaxed);
         let mut hits = Vec::new();
         let mut misses = HashMap::new();
@@ -223,9 +222,8 @@ impl Partials {
             None => measure_slice(batch),
         };
         miss.computed = miss.computed.plus(added);
-        let limits = self.query.options.settings.query_cache();
-        if miss.computed.bytes > limits.entry_bytes() || miss.computed.rows > limits.entry_max_rows
-        {
+        let settings = &self.query.options.settings;
+        if !settings.fits_an_entry(miss.computed.bytes, miss.computed.rows) {
             miss.batches = None;
             self.query.is_passing_through.store(true, Relaxed);
         }

@@ -6,7 +6,7 @@ use std::mem;
 use datafusion::{
     arrow::datatypes::{
         DataType::{self, Date32, Time32, Time64, Timestamp},
-        TimeUnit::{self, Microsecond, Millisecond, Nanosecond, Second},
+        TimeUnit::{Microsecond, Millisecond, Nanosecond, Second},
     },
     common::{DFSchema, tree_node::TreeNode},
     logical_expr::{Cast, Expr, ExprSchemable, Operator, cast, lit},
@@ -14,6 +14,7 @@ use datafusion::{
 };
 
 use super::{opaque::opaque, reaches_outside};
+use crate::types::per_second;
 
 /// Gives microseconds to a timestamp constant that nanoseconds cannot hold.
 pub fn widen_far_timestamp(constant: &mut Cast) {
@@ -55,15 +56,6 @@ fn neighbours(constant: &Expr, coarse: &DataType) -> Option<[Expr; 2]> {
     };
     let below = ticks.div_euclid(ratio);
     Some([lit(at(below)?), lit(at(below + 1)?)])
-}
-
-fn per_second(unit: TimeUnit) -> i64 {
-    match unit {
-        Second => 1,
-        Millisecond => 1_000,
-        Microsecond => 1_000_000,
-        Nanosecond => 1_000_000_000,
-    }
 }
 
 /// In `value OPERATOR bound`, rounds a constant to the value's unit in the direction that keeps the

@@ -8,9 +8,9 @@ use std::{convert::Infallible, ops::ControlFlow};
 use datafusion::{
     common::TableReference,
     sql::sqlparser::ast::{
-        Expr, FunctionArg, FunctionArguments, GroupByExpr, Ident, JoinOperator, ObjectName, Query,
-        Select, SelectItem, SetExpr, Statement, TableFactor, TableWithJoins, VisitMut, VisitorMut,
-        visit_expressions,
+        Expr, Function, FunctionArg, FunctionArguments, GroupByExpr, Ident, JoinOperator,
+        ObjectName, Query, Select, SelectItem, SetExpr, Statement, TableFactor, TableWithJoins,
+        Visit, VisitMut, VisitorMut, visit_expressions,
     },
 };
 
@@ -146,7 +146,7 @@ impl VisitorMut for Pruner<'_> {
                 ..
             } if conditions
                 .iter()
-                .all(|when| when.result == null() && !has_call(&when.condition))
+                .all(|when| when.result == null() && !has_call(&when.condition, |_| true))
                 && else_result.as_deref().is_none_or(|last| *last == null()) =>
             {
                 null()
@@ -202,35 +202,32 @@ fn take_rows_from(select: &mut Select) {
     select.having = None;
 }
 
-fn has_call(expression: &Expr) -> bool {
+/// Says whether any call in a part of a query is of some kind.
+fn has_call(tree: &impl Visit, is_of_kind: impl Fn(&Function) -> bool) -> bool {
     let stop_at_one = |part: &Expr| match part {
-        Expr::Function(_) => ControlFlow::Break(()),
+        Expr::Function(call) if is_of_kind(call) => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),
     };
-    visit_expressions(expression, stop_at_one).is_break()
+    visit_expressions(tree, stop_at_one).is_break()
 }
 
-fn aggregate_name(expression: &Expr) -> Option<String> {
-    let Expr::Function(call) = expression else {
-        return None;
-    };
+fn aggregate_name(call: &Function) -> Option<String> {
     Some(last_part(&call.name)).filter(|name| call.over.is_none() && AGGREGATES.contains(&&**name))
 }
 
 fn bare_aggregate(item: &SelectItem) -> Option<String> {
     match item {
-        SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => {
-            aggregate_name(expr)
-        }
+        SelectItem::UnnamedExpr(Expr::Function(call))
+        | SelectItem::ExprWithAlias {
+            expr: Expr::Function(call),
+            ..
+        } => aggregate_name(call),
         _ => None,
     }
 }
 
 fn aggregates(item: &SelectItem) -> bool {
-    let stop_at_one = |expression: &Expr| {
-        aggregate_name(expression).map_or(ControlFlow::Continue(()), ControlFlow::Break)
-    };
-    visit_expressions(item, stop_at_one).is_break()
+    has_call(item, |call| aggregate_name(call).is_some())
 }
 
 /// Says whether a query is what [`take_rows_from`] leaves of one without rows.
@@ -255,16 +252,11 @@ fn splits_search_path(query: &Query) -> bool {
     let SetExpr::Select(select) = &*query.body else {
         return false;
     };
-    let stop_at_it = |expression: &Expr| match expression {
-        Expr::Function(call)
-            if last_part(&call.name) == "current_setting"
-                && arguments(call).first().and_then(|it| text_of(it)) == Some("search_path") =>
-        {
-            ControlFlow::Break(())
-        }
-        _ => ControlFlow::Continue(()),
+    let reads_it = |call: &Function| {
+        last_part(&call.name) == "current_setting"
+            && arguments(call).first().and_then(|it| text_of(it)) == Some("search_path")
     };
     let is_function =
         |from: &TableWithJoins| matches!(from.relation, TableFactor::Table { args: Some(_), .. });
-    select.from.iter().all(is_function) && visit_expressions(&select.from, stop_at_it).is_break()
+    select.from.iter().all(is_function) && has_call(&select.from, reads_it)
 }
